@@ -1,0 +1,1 @@
+"""Distributed nonsmooth convex optimisation over real MPI messages."""

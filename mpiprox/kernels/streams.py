@@ -1,0 +1,45 @@
+"""Random numbers as pure functions of (seed, purpose, who, when), never of the order of asking."""
+
+import functools
+import hashlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox import kernels
+from mpiprox.arrays import Floats
+
+
+@functools.cache
+def _key(seed: int, purpose: str) -> int:
+    digest = hashlib.blake2b(f"{seed}/{purpose}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little")
+
+
+def uniform(
+    seed: int,
+    purpose: str,
+    first: ArrayLike,
+    second: ArrayLike = 0,
+    third: int = 0,
+    *,
+    start: int = 0,
+    count: int = 1,
+) -> Floats:
+    """Numbers `start` to `start + count` in [0, 1) of each stream (first, second, third).
+
+    The labels are integers below 2³², such as a user, a sample and an iteration. `first` and
+    `second` are broadcast together; the result has shape (count, *their shape).
+    """
+    labels = np.empty((2, *np.broadcast(first, second).shape), dtype=np.int64)
+    labels[0], labels[1] = first, second
+    flat = labels.reshape(2, -1)
+    out = np.empty((count, flat.shape[1]))
+    kernels.uniform(_key(seed, purpose), flat[0], flat[1], third, start, out)
+    return out.reshape(count, *labels.shape[1:])
+
+
+def generator(seed: int, purpose: str, *labels: int) -> "np.random.Generator":
+    """A NumPy generator of its own for up to three labels, to hand to a user's function."""
+    counter = np.array([0, *labels, 0, 0, 0][:4], dtype=np.uint64)
+    return np.random.Generator(np.random.Philox(key=_key(seed, purpose), counter=counter))

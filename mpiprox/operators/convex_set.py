@@ -1,0 +1,56 @@
+"""What a constraint set is."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+
+
+class ConvexSet:
+    """A closed convex set. Define `project`.
+
+    It gets one point of shape (d,), or with `batched = True` any number at once, shape (..., d).
+    It returns a new array.
+    """
+
+    batched: bool = False
+    #: The length of x, if the data fix it.
+    dimension: int | None = None
+    #: False if `project` is not the nearest point, which the paper's theorems assume.
+    exact: bool = True
+    #: How many sets the object stands for, each drawn on its own; `project` visits them in turn.
+    count: int = 1
+
+    def project(self, x: Floats) -> Floats:
+        raise InputError(f"{type(self).__name__} defines no project(x)")
+
+    def conic(self, x: Any) -> list[Any]:
+        """CVXPY constraints that put x in the set, for the reference solution."""
+        raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
+
+
+class ObservedSets(ConvexSet):
+    """Sets that are never stored: each time one is drawn, `observe(rng)` makes it.
+
+    D is estimated on a fixed sample of `probes` of them.
+    """
+
+    def __init__(
+        self, observe: Callable[["np.random.Generator"], ConvexSet], probes: int = 100
+    ) -> None:
+        if probes < 1:
+            raise InputError(f"probes is {probes}; it must be at least 1")
+        self.observe, self.probes = observe, probes
+
+    def conic(self, x: Any) -> list[Any]:
+        raise InputError("sets that are only observed have no reference solution")
+
+
+def project_points(convex_set: ConvexSet, x: Floats) -> Floats:
+    """Project any number of points, whether or not the set is batched."""
+    if convex_set.batched:
+        return convex_set.project(x)
+    return np.apply_along_axis(convex_set.project, -1, x.copy())

@@ -1,0 +1,69 @@
+"""What an objective is."""
+
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+
+Step = float | Floats
+
+
+class Objective:
+    """A convex function f. Define `value`, and `subgradient` or `prox` or both.
+
+    The methods get one point of shape (d,). With `batched = True` they get any number at once,
+    shape (..., d), and a step that is a number or has shape (..., 1). They return new arrays.
+    """
+
+    batched: bool = False
+    #: The length of x, if the data fix it.
+    dimension: int | None = None
+    #: Whether the subgradients are bounded on the whole space; None if unknown.
+    lipschitz: bool | None = None
+
+    def value(self, x: Floats) -> Any:
+        raise InputError(f"{type(self).__name__} defines no value(x)")
+
+    def subgradient(self, x: Floats) -> Floats:
+        raise InputError(
+            f"{type(self).__name__} defines no subgradient(x); use the proximal algorithm"
+        )
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        """The minimiser over y of f(y) + ‖y − x‖² / (2 step)."""
+        raise InputError(
+            f"{type(self).__name__} defines no prox(x, step); use the subgradient algorithm"
+        )
+
+    def conic(self, x: Any) -> Any:
+        """f(x) as a CVXPY expression, for the reference solution."""
+        raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
+
+
+class _PointByPoint(Objective):
+    batched = True
+
+    def __init__(self, inner: Objective) -> None:
+        self.inner, self.dimension, self.lipschitz = inner, inner.dimension, inner.lipschitz
+
+    def value(self, x: Floats) -> Any:
+        return np.apply_along_axis(self.inner.value, -1, x.copy())
+
+    def subgradient(self, x: Floats) -> Floats:
+        return np.apply_along_axis(self.inner.subgradient, -1, x.copy())
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        steps = np.broadcast_to(step, (*x.shape[:-1], 1)).reshape(-1)
+        points = x.reshape(-1, x.shape[-1]).copy()
+        moved = np.array([self.inner.prox(*pair) for pair in zip(points, steps, strict=True)])
+        return moved.reshape(x.shape[:-1] + moved.shape[1:])
+
+    def conic(self, x: Any) -> Any:
+        return self.inner.conic(x)
+
+
+def batched_objective(objective: Objective) -> Objective:
+    """The same function, taking any number of points at once."""
+    return objective if objective.batched else _PointByPoint(objective)

@@ -1,0 +1,98 @@
+"""Slabs lower_j ≤ ⟨a_j, x⟩ ≤ upper_j, with half-spaces and hyperplanes, on kernels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox import kernels
+from mpiprox.arrays import Floats, Ints, real_array
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ConvexSet
+
+
+class Slabs(ConvexSet):
+    """One slab for each row of a NumPy or SciPy sparse matrix, or a single one for a vector.
+
+    The rows are stored compressed and scaled to unit length; full rows need no `columns`.
+    """
+
+    batched = True
+
+    def __init__(self, rows: Any, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.columns: Ints | None = None
+        if hasattr(rows, "tocsr"):
+            matrix = rows.reshape(-1, rows.shape[-1]).tocsr(copy=True)
+            matrix.sum_duplicates()
+            entries = real_array("the stored entries of rows", matrix.data, 1)
+            self.ends = matrix.indptr.astype(np.int64)
+            self.columns = matrix.indices.astype(np.int64)
+        else:
+            matrix = np.atleast_2d(real_array("rows", rows, 1, 2))
+            entries = matrix.reshape(-1)
+            self.ends = np.arange(len(matrix) + 1) * matrix.shape[1]
+        self.count, self.dimension = matrix.shape
+        bounds = np.stack([self._bound("lower", lower), self._bound("upper", upper)], axis=1)
+        owner = np.repeat(np.arange(self.count), np.diff(self.ends))
+        lengths = np.sqrt(np.bincount(owner, entries**2, self.count))
+        _refuse_empty(bounds, lengths)
+        lengths[lengths == 0] = 1
+        self.normals = entries / lengths[owner]
+        self.bounds = bounds / lengths[:, None]
+
+    def _bound(self, name: str, data: ArrayLike) -> Floats:
+        bound = real_array(f"{name} bound", data, 0, 1, infinite=True)
+        if bound.ndim and len(bound) != self.count:
+            raise InputError(f"{self.count} rows need as many {name} bounds, not {len(bound)}")
+        return np.full(self.count, bound)
+
+    def project(self, x: Floats) -> Floats:
+        block = np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
+        starts = np.array([0, self.count])
+        kernels.sweep_slabs(block, starts, self.ends, self.columns, self.normals, self.bounds)
+        return block.reshape(x.shape)
+
+    def matrix(self) -> Any:
+        """The unit normals as a NumPy or SciPy matrix."""
+        if self.columns is None:
+            return self.normals.reshape(self.count, self.dimension or 0)
+        import scipy.sparse
+
+        parts = self.normals, self.columns, self.ends
+        return scipy.sparse.csr_array(parts, shape=(self.count, self.dimension))
+
+    def conic(self, x: Any) -> list[Any]:
+        matrix, (lower, upper) = self.matrix(), self.bounds.T
+        flat = lower == upper
+        constraints = []
+        if flat.any():
+            constraints.append(matrix[flat] @ x == upper[flat])
+        if (rows := ~flat & np.isfinite(lower)).any():
+            constraints.append(matrix[rows] @ x >= lower[rows])
+        if (rows := ~flat & np.isfinite(upper)).any():
+            constraints.append(matrix[rows] @ x <= upper[rows])
+        return constraints
+
+
+class HalfSpaces(Slabs):
+    """⟨row_j, x⟩ ≤ bound_j."""
+
+    def __init__(self, rows: Any, bounds: ArrayLike) -> None:
+        super().__init__(rows, -np.inf, bounds)
+
+
+class Hyperplanes(Slabs):
+    """⟨row_j, x⟩ = level_j."""
+
+    def __init__(self, rows: Any, levels: ArrayLike) -> None:
+        super().__init__(rows, levels, levels)
+
+
+def _refuse_empty(bounds: Floats, lengths: Floats) -> None:
+    lower, upper = bounds.T
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    empty |= (lengths == 0) & ((lower > 0) | (upper < 0))
+    if empty.any():
+        row = int(np.argmax(empty))
+        form = "⟨row, x⟩" if lengths[row] else "0 (the row is all zero)"
+        raise InputError(f"no point satisfies row {row}: {lower[row]:g} ≤ {form} ≤ {upper[row]:g}")

@@ -1,0 +1,85 @@
+"""A problem: how many users, and how to build any one of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats, nonnegative_array, real_array
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.separable import Separable
+
+
+class User:
+    """What one user alone knows.
+
+    `probabilities` has one entry for each set, in order (default: uniform). Without a `start`,
+    each sample begins at its own random point of [−2, 2]^d.
+    """
+
+    def __init__(
+        self,
+        objective: Objective | None = None,
+        sets: ConvexSet | Sequence[ConvexSet] = (),
+        probabilities: ArrayLike | None = None,
+        start: ArrayLike | None = None,
+    ) -> None:
+        self.objective = Separable() if objective is None else objective
+        if not isinstance(self.objective, Objective):
+            raise InputError(f"the objective must be an Objective, not {type(objective).__name__}")
+        given = list(sets) if isinstance(sets, Sequence) else [sets]
+        for convex_set in given:
+            if not isinstance(convex_set, ConvexSet):
+                raise InputError(f"a set must be a ConvexSet, not {type(convex_set).__name__}")
+        self.sets = [convex_set for convex_set in given if convex_set.count]
+        self.count = sum(convex_set.count for convex_set in self.sets)
+        self.start = None if start is None else real_array("start", start, 1)
+        self.probabilities = None if probabilities is None else self._checked(probabilities)
+
+    def _checked(self, probabilities: ArrayLike) -> Floats:
+        chances = nonnegative_array("probabilities", probabilities, 1)
+        if len(chances) != self.count:
+            raise InputError(f"{self.count} sets need as many probabilities, not {len(chances)}")
+        if abs(chances.sum() - 1) > 1e-6:
+            raise InputError(f"the probabilities add up to {chances.sum():.9g}, not to 1")
+        return chances / chances.sum()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ f_i over the intersection of all users' sets.
+
+    `user(i)` builds user i, counting from 0. Only a rank that owns user i calls it, and it must
+    give the same user every time. `metrics(x)` names figures to report for the final point.
+    """
+
+    users: int
+    dimension: int
+    user: Callable[[int], User]
+    metrics: Callable[[Floats], dict[str, float]] | None = field(default=None, kw_only=True)
+    #: The memory that one user's data take, if known, so that a run too large is refused at once.
+    bytes_per_user: int = field(default=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in ("users", "dimension"):
+            value = getattr(self, name)
+            if not hasattr(value, "__index__") or value < 1:
+                raise InputError(f"{name} is {value!r}; it must be a whole number from 1")
+
+    def build(self, index: int) -> User:
+        """User `index`, checked against the dimension."""
+        try:
+            user = self.user(index)
+            if not isinstance(user, User):
+                raise InputError(f"user(i) must return a User, not {type(user).__name__}")
+            lengths = [(type(part).__name__, part.dimension) for part in user.sets]
+            lengths.append((type(user.objective).__name__, user.objective.dimension))
+            lengths.append(("start", None if user.start is None else len(user.start)))
+            for name, length in lengths:
+                if length not in (None, self.dimension):
+                    raise InputError(f"{name} has dimension {length}, the problem {self.dimension}")
+        except InputError as error:
+            raise InputError(f"user {index + 1}: {error}") from None
+        return user
