@@ -1,5 +1,8 @@
 """Array types, and the check that every array from a user goes through."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -8,6 +11,23 @@ from mpiprox.errors import InputError
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+class Entries(NamedTuple):
+    """State in a form that any split over ranks can share: a row of values for each label.
+
+    A label is (user, sample, key).
+    """
+
+    labels: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, block: Floats) -> "Entries":
+        """One entry for each point of an array of shape (users, samples, ...)."""
+        labels = np.zeros((block.shape[0] * block.shape[1], 3), dtype=np.int64)
+        labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), block.shape[1])
+        return cls(labels, block.reshape(len(labels), -1))
 
 
 def real_array(name: str, data: ArrayLike, *ndims: int, infinite: bool = False) -> Floats:
@@ -40,6 +60,23 @@ def first_entry(name: str, array: Floats, where: Bools) -> str:
     position = tuple(int(axis) for axis in np.argwhere(where)[0])
     value = "NaN" if np.isnan(array[position]) else f"{array[position]:g}"
     return f"{name}{list(position) if position else ''} is {value}"
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Floats:
+    """Zeros that start on a cache line, so that vector loads do not straddle two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+def as_block(x: Floats) -> Floats:
+    """A copy of any number of points, as the samples of one user."""
+    return np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
+
+
+def norms(x: Floats) -> Floats:
+    """The length of each point, keeping the last axis."""
+    return np.sqrt((x * x).sum(axis=-1, keepdims=True))
 
 
 def offsets(counts: ArrayLike) -> Ints:

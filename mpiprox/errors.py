@@ -3,12 +3,35 @@
 from collections.abc import Iterable
 
 
-class InputError(ValueError):
-    """The experiment, a file or an argument is wrong. The command exits with 2."""
+class Failure(Exception):
+    exit_code = 1
+    #: Whether this rank is the one to print it; None unless all ranks have agreed on it.
+    printed_here: bool | None = None
 
 
-class RunError(RuntimeError):
-    """A valid experiment could not be carried through. The command exits with 1."""
+class InputError(Failure, ValueError):
+    """The experiment, a file or an argument is wrong."""
+
+    exit_code = 2
+
+
+class RunError(Failure, RuntimeError):
+    """A valid experiment could not be carried through."""
+
+
+class Diverged(RunError):
+    def __init__(self, user: str, iteration: int, run: str) -> None:
+        super().__init__(
+            f"run {run}: the estimate of user {user} is not finite at iteration {iteration}; "
+            "try a smaller step, or check what its operators return"
+        )
+        self.iteration = iteration
+
+
+class Stopped(RunError):
+    """A signal or the wall time ended the job early, with a checkpoint."""
+
+    exit_code = 75
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:

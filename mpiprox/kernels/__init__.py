@@ -1,3 +1,24 @@
-"""The hot array routines: compiled if possible, else their NumPy twins, which define them."""
+"""The hot array routines: compiled if possible, else their NumPy twins, which define them.
 
-from mpiprox.kernels.twins import *  # noqa: F403
+The environment variable MPIPROX_KERNELS overrides the choice; `VARIANT` tells what is in use.
+"""
+
+import os
+from typing import TYPE_CHECKING
+
+try:
+    from mpiprox.kernels import _compiled  # type: ignore[attr-defined]
+
+    AVAILABLE = (*_compiled.variants(), "numpy")
+except ImportError:
+    AVAILABLE = ("numpy",)
+
+REQUESTED = os.environ.get("MPIPROX_KERNELS") or AVAILABLE[0]
+VARIANT = REQUESTED if REQUESTED in AVAILABLE else AVAILABLE[0]
+
+if TYPE_CHECKING or VARIANT == "numpy":
+    from mpiprox.kernels.twins import *  # noqa: F403
+else:
+    from mpiprox.kernels._compiled import *  # noqa: F403
+
+    _compiled.choose(VARIANT)

@@ -1,7 +1,7 @@
 """The kernels in NumPy: their definition, and the fallback when nothing was compiled.
 
-A block has shape (users, samples, d). Arrays are C-ordered float64 or int64. A `step` has one
-entry, or one for each sample. An `index` names one stored set for each (user, sample); a negative
+A block has shape (users, samples, d). Arrays are C-ordered float64 or int64. A `step` is a float,
+or has an entry for each sample. An `index` names one stored set for each (user, sample); a negative
 entry leaves that point alone. User i's sets are rows `starts[i]` to `starts[i + 1]`.
 """
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiprox.arrays import Floats, Ints
 
+Step = float | Floats
 _WORD = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
 
@@ -31,23 +32,30 @@ def uniform(key: int, first: Ints, second: Ints, third: int, start: int, out: Fl
     out[...] = (bits >> np.uint64(12)) * 2.0**-52
 
 
-def mix(rows: Floats, starts: Ints, sources: Ints, weights: Floats, out: Floats) -> bool:
-    """out[i] = Σ weights[l] rows[sources[l]] over user i's links l, in order. True if finite."""
+def mix(
+    own: Floats, received: Floats, starts: Ints, sources: Ints, weights: Floats, out: Floats
+) -> bool:
+    """out[i] = Σ weights[l] rows[sources[l]] over user i's links l, in order. True if finite.
+
+    The rows are those of `own`, followed by those of `received`.
+    """
     counts = np.diff(starts)
     out[...] = 0
     with np.errstate(invalid="ignore", over="ignore"):
         for rank in range(counts.max(initial=0)):
             users = np.flatnonzero(counts > rank)
             links = starts[users] + rank
-            out[users] += weights[links, None, None] * rows[sources[links]]
+            for rows, row in (own, sources[links]), (received, sources[links] - len(own)):
+                there = (row >= 0) & (row < len(rows))
+                out[users[there]] += weights[links[there], None, None] * rows[row[there]]
     return bool(np.isfinite(out).all())
 
 
 def separable_prox(
-    v: Floats, step: Floats, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
+    v: Floats, step: Step, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
 ) -> None:
     """v ← the prox of Σ a|x − b| + linear x + square x²/2; the last two are both None or not."""
-    alpha = step[:, None]
+    alpha = np.reshape(step, (-1, 1))
     threshold = alpha * a[:, None]
     if linear is not None and square is not None:
         shrink = 1 / (1 + alpha * square[:, None])
@@ -57,13 +65,13 @@ def separable_prox(
 
 
 def separable_descend(
-    v: Floats, step: Floats, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
+    v: Floats, step: Step, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
 ) -> None:
     """v ← v − step g for a subgradient g of the same function, taking 0 at a kink."""
     slope = a[:, None] * np.sign(v - b[:, None])
     if linear is not None and square is not None:
         slope += linear[:, None] + square[:, None] * v
-    v -= step[:, None] * slope
+    v -= np.reshape(step, (-1, 1)) * slope
 
 
 def separable_value(
@@ -88,10 +96,12 @@ def project_balls(v: Floats, index: Ints, centres: Floats, radii: Floats) -> Non
     v[drawn] = points
 
 
-def sweep_balls(v: Floats, starts: Ints, centres: Floats, radii: Floats) -> None:
-    """Project each point onto its user's balls, one after another."""
+def sweep_balls(v: Floats, starts: Ints, centres: Floats, radii: Floats, travelled: Floats) -> None:
+    """Project each point onto its user's balls in turn, adding each move to `travelled`."""
     for rank in range(np.diff(starts).max(initial=0)):
+        before = v.copy()
         project_balls(v, _nth_set(starts, rank, v.shape[1]), centres, radii)
+        travelled += np.linalg.norm(v - before, axis=2)
 
 
 def project_slabs(
@@ -108,11 +118,19 @@ def project_slabs(
 
 
 def sweep_slabs(
-    v: Floats, starts: Ints, ends: Ints, columns: Ints | None, normals: Floats, bounds: Floats
+    v: Floats,
+    starts: Ints,
+    ends: Ints,
+    columns: Ints | None,
+    normals: Floats,
+    bounds: Floats,
+    travelled: Floats,
 ) -> None:
-    """Project each point onto its user's slabs, one after another."""
+    """Project each point onto its user's slabs in turn, adding each move to `travelled`."""
     for rank in range(np.diff(starts).max(initial=0)):
+        before = v.copy()
         project_slabs(v, _nth_set(starts, rank, v.shape[1]), ends, columns, normals, bounds)
+        travelled += np.linalg.norm(v - before, axis=2)
 
 
 def distances(x: Floats, y: Floats, out: Floats) -> None:
@@ -140,6 +158,95 @@ def grid_sums(terms: Floats, anchors: Floats, out: Floats) -> None:
     coarse = (terms + anchors[0]) - anchors[0]
     fine = ((terms - coarse) + anchors[1]) - anchors[1]
     out[0], out[1] = coarse.sum(axis=0), fine.sum(axis=0)
+
+
+def ascend_agreement(x: Floats, sigma: Floats, boost: float, z: Floats, v: Floats) -> None:
+    """With Δu = sigma (x − v): z ← z + Δu, and v becomes z̄ = z + boost Δu."""
+    change = sigma[:, None] * (x - v)
+    z += change
+    v[...] = z + boost * change
+
+
+def ascend_slabs(
+    x: Floats,
+    index: Ints,
+    chance: Floats,
+    sigma: Floats,
+    ends: Ints,
+    columns: Ints | None,
+    normals: Floats,
+    bounds: Floats,
+    duals: Floats,
+    z: Floats,
+    z_bar: Floats,
+) -> None:
+    """The dual step, of size sigma·chance, for the drawn slabs: y_j = duals[j, s] n_j."""
+    point, slab, owner, place, normal = _drawn_entries(x, index, ends, columns, normals)
+    sample, drawn_chance = point % x.shape[1], chance.reshape(-1)[point]
+    size, old = sigma[sample] * drawn_chance, duals[slab, sample]
+    level = np.bincount(owner, normal * x.reshape(-1)[place], len(point)) + old / size
+    duals[slab, sample] = fresh = size * (level - np.clip(level, *bounds[slab].T))
+    z.reshape(-1)[place] += (fresh - old)[owner] * normal
+    z_bar.reshape(-1)[place] += ((fresh - old) * (1 + 1 / drawn_chance))[owner] * normal
+
+
+def shift_by_duals(
+    x: Floats,
+    index: Ints,
+    chance: Floats,
+    sigma: Floats,
+    slots: Ints,
+    vectors: Floats,
+    q: Floats,
+    copy: Floats,
+) -> None:
+    """q = copy = x + y_j / (sigma·chance) for the drawn sets.
+
+    y_j is vectors[slots[j, s]], or zero if that slot is negative.
+    """
+    user, sample = np.nonzero(index >= 0)
+    slot = slots[index[user, sample], sample]
+    reach = np.where(slot >= 0, 1 / (sigma[sample] * chance[user, sample]), 0)
+    q[user, sample] = copy[user, sample] = x[user, sample] + reach[:, None] * vectors[slot]
+
+
+def ascend_pooled(
+    q: Floats,
+    projected: Floats,
+    index: Ints,
+    chance: Floats,
+    sigma: Floats,
+    slots: Ints,
+    vectors: Floats,
+    vacant: Ints,
+    vacancies: int,
+    z: Floats,
+    z_bar: Floats,
+) -> int:
+    """y_j ← sigma·chance (q − projected) for the drawn sets. Returns the new `vacancies`.
+
+    vacant[:vacancies] lists the unused vectors, all zero. A dual takes one while it is not zero.
+    """
+    user, sample = np.nonzero(index >= 0)
+    drawn = index[user, sample]
+    excess = q[user, sample] - projected[user, sample]
+    slot, outside = slots[drawn, sample], excess.any(axis=1)
+    left = vacancies - int((slot < 0).sum())
+    slot[slot < 0] = vacant[left:vacancies]
+    fresh = (sigma[sample] * chance[user, sample])[:, None] * excess
+    change = fresh - vectors[slot]
+    vectors[slot] = fresh
+    z[user, sample] += change
+    z_bar[user, sample] += change * (1 + 1 / chance[user, sample])[:, None]
+    slots[drawn, sample] = np.where(outside, slot, -1)
+    freed = slot[~outside]
+    vacant[left : left + len(freed)] = freed
+    return left + len(freed)
+
+
+def step_against(x: Floats, tau: Floats, direction: Floats) -> None:
+    """direction ← x − tau direction."""
+    direction[...] = x - tau[:, None] * direction
 
 
 def _nth_set(starts: Ints, rank: int, samples: int) -> Ints:

@@ -1,0 +1,54 @@
+/* The table of routines that each instruction set fills. twins.py says what each computes. */
+#ifndef MPIPROX_KERNELS_H
+#define MPIPROX_KERNELS_H
+
+#include <stdint.h>
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define HAVE_X86_VARIANTS
+#endif
+
+typedef int64_t i64;
+
+typedef struct { double *data; i64 users, samples, d; } Block;
+/* Rows from `count` on are in `received`. */
+typedef struct { const double *own, *received; i64 count; } Rows;
+/* Sample s takes values[s * stride], so a stride of 0 gives all samples one value. */
+typedef struct { const double *values; i64 stride; } Steps;
+typedef struct { const double *a, *b, *linear, *square; } Separable;
+typedef struct { const double *centres, *radii; } Balls;
+typedef struct { const i64 *ends, *columns; const double *normals, *bounds; } Slabs;
+/* The drawn set of each point, the probability of that draw, and each sample's dual step. */
+typedef struct { const i64 *index; const double *chance, *sigma; } Draws;
+typedef struct { i64 *slots; double *vectors; } Pool;
+
+typedef struct {
+    const char *name;
+    void (*uniform)(uint64_t key, const i64 *first, const i64 *second, uint32_t third, i64 start,
+                    i64 count, i64 streams, double *out);
+    int (*mix)(Rows rows, const i64 *starts, const i64 *sources, const double *weights, Block out);
+    void (*separable_prox)(Block v, Steps step, Separable f);
+    void (*separable_descend)(Block v, Steps step, Separable f);
+    void (*separable_value)(Block x, Separable f, double *out);
+    void (*project_balls)(Block v, const i64 *index, Balls balls);
+    int (*sweep_balls)(Block v, const i64 *starts, Balls balls, double *travelled);
+    void (*project_slabs)(Block v, const i64 *index, Slabs slabs);
+    void (*sweep_slabs)(Block v, const i64 *starts, Slabs slabs, double *travelled);
+    void (*distances)(Block x, Block y, double *out);
+    void (*multiply)(const double *matrix, i64 rows, const double *points, i64 count, i64 d,
+                     double *out);
+    void (*largest_magnitudes)(const double *terms, i64 count, i64 width, double *out);
+    void (*grid_sums)(const double *terms, i64 count, i64 width, const double *anchors,
+                      double *out);
+    void (*ascend_agreement)(Block x, const double *sigma, double boost, double *z, double *v);
+    void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z,
+                         double *z_bar);
+    void (*shift_by_duals)(Block x, Draws draws, Pool pool, double *q, double *copy);
+    i64 (*ascend_pooled)(Block q, const double *projected, Draws draws, Pool pool, i64 *vacant,
+                         i64 vacancies, double *z, double *z_bar);
+    void (*step_against)(Block x, const double *tau, double *direction);
+} Kernels;
+
+extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;
+
+#endif
