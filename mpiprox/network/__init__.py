@@ -1,0 +1,1 @@
+"""Graphs, weights, schedules E(k), faults, and the checks of the assumptions."""

@@ -1,0 +1,168 @@
+"""The paper's assumptions on the network, tested."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.kernels import streams
+from mpiprox.network.graph import Graph, Weights, some
+from mpiprox.network.network import Network, flaw_in, stochasticity_errors
+
+#: How many graphs of a schedule that never repeats are tested.
+HORIZON = 1000
+
+
+@dataclass(frozen=True)
+class Finding:
+    assumption: str
+    verdict: Literal["holds", "fails", "not checkable"]
+    detail: str
+    #: Whether a run refuses to start when it fails; otherwise it only warns.
+    binding: bool = True
+
+
+def check_network(network: Network, iterations: int, *, thorough: bool) -> list[Finding]:
+    """`thorough` adds the window Q and the spectral gap, which can take a while."""
+    findings = [_weights(network, thorough), _connectivity(network, iterations, thorough)]
+    if thorough:
+        findings.append(_spectral_gap(network, findings))
+    if network.faults:
+        kinds = ", ".join(type(fault).__name__.lower() for fault in network.faults)
+        detail = f"the convergence guarantee does not cover this run's faults ({kinds})"
+        findings.append(Finding("exact messages", "fails", detail, binding=False))
+    return findings
+
+
+def _weights(network: Network, thorough: bool) -> Finding:
+    name = "weights"
+    if network.schedule.random and not thorough:
+        tested = [network.base.weights]
+    else:
+        count = min(network.period or (HORIZON if thorough else 1), 10 * HORIZON)
+        tested = map(network.weights, range(count))  # type: ignore[assignment]
+    smallest, error = 1.0, 0.0
+    for k, weights in enumerate(tested):
+        if flaw := flaw_in(weights, network.graph):
+            when = "" if network.period == 1 else f"at k = {k}, "
+            advice = '; weights = "metropolis" would use the links alone'
+            return Finding(name, "fails", when + flaw + (advice if network.graph.given else ""))
+        smallest = min(smallest, weights.weight.min())
+        error = max(error, np.abs(stochasticity_errors(weights)).max())
+    detail = f"smallest weight {smallest:.3g}, stochasticity error {error:.1e}"
+    if network.period or network.schedule.random:
+        return Finding(name, "holds", f"doubly stochastic; {detail}")
+    return Finding(name, "not checkable", f"tested at each k as it comes; at first, {detail}")
+
+
+def _connected(graph: Graph) -> bool:
+    return not graph.components().any()
+
+
+def _connectivity(network: Network, iterations: int, thorough: bool) -> Finding:
+    name = "connectivity"
+    union = network.usual_links
+    if not network.schedule.random and network.period != 1:
+        for k in range(min(network.period or 2**32, max(iterations, HORIZON))):
+            if k % 16 == 0 and _connected(union):
+                break
+            union = Graph.union([union, network.weights(k)])
+    if not _connected(union):
+        return Finding(name, "fails", _components(replace(union, names=network.graph.names)))
+    if network.period == 1:
+        return Finding(name, "holds", "strongly connected; window Q = 1, with ∪ and with ∩")
+    if network.period:
+        detail = f"strongly connected over its period of {network.period}"
+        if thorough and network.period <= HORIZON:
+            window = longest_window(network, network.period, 2 * network.period)
+            # Windows of one graph are the most that ∩ can keep.
+            also = "holds too" if window == 1 else "does not hold"
+            detail += f"; window Q = {window} with ∪; the paper's ∩ {also}"
+        return Finding(name, "holds", detail)
+    detail = "the links are strongly connected together, but no Q is sure to hold for every k"
+    if thorough:
+        window = longest_window(network, HORIZON // 2, 10 * HORIZON)
+        detail += f"; for k < {HORIZON // 2}, Q = {window or f'more than {9 * HORIZON}'} with ∪"
+        detail += f"; the paper's ∩ {'holds too' if window == 1 else 'does not hold'}"
+    return Finding(name, "not checkable", detail)
+
+
+def _components(graph: Graph) -> str:
+    label = graph.components()
+    sizes = np.bincount(label)
+    listed = []
+    for component in np.argsort(-sizes, kind="stable")[:5]:
+        members = np.flatnonzero(label == component)
+        listed.append("{" + some([*map(graph.name, members[:5])], len(members)) + "}")
+    kind = "disconnected" if graph.undirected else "not strongly connected"
+    return f"the network is {kind}; its {len(sizes)} components are {some(listed, len(sizes))}"
+
+
+def longest_window(network: Network, starts: int, limit: int) -> int | None:
+    """The least Q such that the Q graphs from each k < `starts` are strongly connected together.
+
+    None if that takes graphs from `limit` on.
+    """
+    window: list[Weights] = []
+    longest = 0
+    for start in range(starts):
+        # A window only has to be tested at the greatest length seen so far.
+        while len(window) < max(longest, 1) or not _connected(Graph.union(window)):
+            if start + len(window) >= limit:
+                return None
+            window.append(network.weights(start + len(window)))
+        longest = len(window)
+        window.pop(0)
+    return longest
+
+
+def contraction(network: Network) -> float:
+    """The factor by which averaging shrinks disagreement in an iteration.
+
+    It is the second singular value of W; of the product over a period, per iteration; or, for a
+    schedule that never repeats, the root of the second eigenvalue of the mean of W(k)ᵀW(k).
+    """
+    steps = range(network.period or HORIZON)
+    if network.period:
+        matrices = [network.weights(k).matrix() for k in steps]
+        chain = matrices + [matrix.T for matrix in reversed(matrices)]
+    else:
+        each = (network.weights(k).matrix() for k in steps)
+        chain = [sum(matrix.T @ matrix for matrix in each) / HORIZON]
+
+    def gram(x: Floats) -> Floats:
+        x = functools.reduce(lambda y, matrix: matrix @ y, chain, x - x.mean())
+        return x - x.mean()
+
+    return largest_eigenvalue(gram, network.users) ** (0.5 / (network.period or 1))
+
+
+def largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> float:
+    """Of a symmetric positive semidefinite map, to about eight digits."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    if size == 1:
+        return float(apply(np.ones(1))[0])
+    # ARPACK fails on a map that is zero, so add the identity.
+    shifted = LinearOperator((size, size), lambda x: apply(x) + x, dtype=np.float64)
+    start = streams.uniform(0, "eigenvalue", 0, count=size)
+    found = eigsh(shifted, 1, which="LA", v0=start, tol=1e-8, ncv=min(size, 40))[0][0] - 1
+    return float(found) if found > 1e-14 else 0.0
+
+
+def _spectral_gap(network: Network, earlier: list[Finding]) -> Finding:
+    name = "spectral gap"
+    if any(finding.verdict == "fails" for finding in earlier):
+        return Finding(name, "not checkable", "it needs sound weights and a connected network")
+    if (network.period or 0) > HORIZON:
+        return Finding(name, "not checkable", f"the period is longer than {HORIZON}")
+    factor = contraction(network)
+    how = "in the mean square, estimated" if network.period is None else "or better"
+    return Finding(
+        name,
+        "holds",
+        f"{1 - factor:.6g}; averaging shrinks disagreement by {factor:.6f} an iteration, {how}",
+    )

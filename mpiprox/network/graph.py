@@ -1,0 +1,176 @@
+"""Who can send to whom, and the sparse matrix W."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Bools, Floats, Ints, real_array
+from mpiprox.errors import InputError
+
+if TYPE_CHECKING:
+    from mpiprox.readers.graph_files import EdgeList
+
+MOST_LINKS = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The entries w[receiver, sender] of W, sorted by receiver and then sender, with its diagonal."""
+
+    users: int
+    receiver: Ints
+    sender: Ints
+    weight: Floats
+
+    @classmethod
+    def completed(cls, graph: "Graph", weight: Floats, diagonal: Floats | None = None) -> "Weights":
+        """The graph's links with these weights; by default the diagonal fills each row to 1."""
+        if diagonal is None:
+            diagonal = 1 - np.bincount(graph.receiver, weight, graph.users)
+        everyone = np.arange(graph.users)
+        receiver = np.concatenate((graph.receiver, everyone))
+        sender = np.concatenate((graph.sender, everyone))
+        order = np.argsort(receiver * graph.users + sender, kind="stable")
+        values = np.concatenate((weight, diagonal))
+        return cls(graph.users, receiver[order], sender[order], values[order])
+
+    @cached_property
+    def on_diagonal(self) -> Bools:
+        return self.receiver == self.sender
+
+    @cached_property
+    def symmetric(self) -> bool:
+        mirror = np.lexsort((self.receiver, self.sender))
+        return bool(
+            (self.sender[mirror] == self.receiver).all()
+            and (self.receiver[mirror] == self.sender).all()
+            and np.allclose(self.weight[mirror], self.weight, rtol=0, atol=1e-14)
+        )
+
+    def subset(self, keep: Bools) -> "Weights":
+        return Weights(self.users, self.receiver[keep], self.sender[keep], self.weight[keep])
+
+    def without(self, down: Bools) -> "Weights":
+        """Each link that is down hands its weight to its receiver's own estimate."""
+        down = down & ~self.on_diagonal
+        freed = np.bincount(self.receiver[down], self.weight[down], self.users)
+        weight = np.where(self.on_diagonal, self.weight + freed[self.receiver], self.weight)
+        return Weights(self.users, self.receiver[~down], self.sender[~down], weight[~down])
+
+    def matrix(self) -> Any:
+        import scipy.sparse
+
+        shape = self.users, self.users
+        return scipy.sparse.csr_array((self.weight, (self.receiver, self.sender)), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Distinct one-way links between different users, sorted like the entries of W."""
+
+    users: int
+    receiver: Ints
+    sender: Ints
+    names: tuple[str, ...] | None = None
+    #: Weights that came with the graph, and whether they are used unless a rule is asked for.
+    given: Weights | None = None
+    prefers_given: bool = False
+
+    @classmethod
+    def of(cls, users: int, sender: ArrayLike, receiver: ArrayLike, *, both_ways: bool) -> "Graph":
+        tail, head = (np.asarray(end, dtype=np.int64).reshape(-1) for end in (sender, receiver))
+        if both_ways:
+            tail, head = np.concatenate((tail, head)), np.concatenate((head, tail))
+        keys = distinct((head * users + tail)[head != tail])
+        return cls(users, keys // users, keys % users)
+
+    @classmethod
+    def union(cls, parts: "Iterable[Graph | Weights]") -> "Graph":
+        parts = list(parts)
+        sender = np.concatenate([part.sender for part in parts])
+        receiver = np.concatenate([part.receiver for part in parts])
+        return cls.of(parts[0].users, sender, receiver, both_ways=False)
+
+    @classmethod
+    def from_edges(cls, edges: "EdgeList") -> "Graph":
+        users = len(edges.names)
+        graph = cls.of(users, edges.sender, edges.receiver, both_ways=not edges.directed)
+        given = None if edges.weight is None else _edge_weights(graph, edges, edges.weight)
+        return replace(graph, names=edges.names, given=given)
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, names: tuple[str, ...] | None = None) -> "Graph":
+        """Zeros and ones are an adjacency matrix; anything else is W itself."""
+        if hasattr(matrix, "tocoo"):
+            entries = matrix.tocoo(copy=True)
+            entries.sum_duplicates()
+            entries.eliminate_zeros()
+            row, column, value = entries.row, entries.col, real_array("W", entries.data, 1)
+        else:
+            matrix = real_array("the network's matrix", matrix, 2)
+            row, column = np.nonzero(matrix)
+            value = matrix[row, column]
+        if matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"the network's matrix must be square, not {matrix.shape}")
+        users = matrix.shape[0]
+        refuse_too_many(users)
+        graph = cls.of(users, column, row, both_ways=False)
+        order = np.lexsort((column, row))
+        loop, value = (row == column)[order], value[order]
+        diagonal = np.bincount(row[order][loop], value[loop], users)
+        given = Weights.completed(graph, value[~loop], diagonal)
+        return replace(graph, names=names, given=given, prefers_given=bool((value != 1).any()))
+
+    @cached_property
+    def undirected(self) -> bool:
+        mirrored = np.sort(self.sender * self.users + self.receiver)
+        return bool((mirrored == self.receiver * self.users + self.sender).all())
+
+    def name(self, user: int) -> str:
+        return self.names[user] if self.names else str(user + 1)
+
+    def matrix(self) -> Any:
+        return Weights(self.users, self.receiver, self.sender, np.ones(len(self.sender))).matrix()
+
+    def components(self) -> Ints:
+        """A label for each user: equal for users that can reach each other."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.matrix(), connection="strong")[1]
+
+
+def distinct(keys: Ints) -> Ints:
+    """The sorted distinct values; several times faster than np.unique on short arrays."""
+    keys = np.sort(keys)
+    return np.concatenate((keys[:1], keys[1:][keys[1:] != keys[:-1]]))
+
+
+def refuse_too_many(links: float) -> None:
+    if links > MOST_LINKS:
+        raise InputError(f"the network would have {links:,.0f} links; the limit is {MOST_LINKS:,}")
+
+
+def some(words: list[str], total: int, most: int = 5) -> str:
+    """The first few of a list that may be long."""
+    return ", ".join(words[:most]) + (f" and {total - most} more" if total > most else "")
+
+
+def _edge_weights(graph: Graph, edges: "EdgeList", weight: Floats) -> Weights | None:
+    """The edges' own numbers as W, or None if a link has two different ones."""
+    sender, receiver = edges.sender, edges.receiver
+    if not edges.directed:
+        sender, receiver = np.concatenate((sender, receiver)), np.concatenate((receiver, sender))
+        weight = np.tile(weight, 2)
+    keys, first, copies = np.unique(
+        receiver * graph.users + sender, return_index=True, return_inverse=True
+    )
+    if (weight[first][copies] != weight).any():
+        return None
+    weight, loop = weight[first], keys // graph.users == keys % graph.users
+    diagonal = 1 - np.bincount(graph.receiver, weight[~loop], graph.users)
+    diagonal[keys[loop] // graph.users] = weight[loop]
+    return Weights.completed(graph, weight[~loop], diagonal)

@@ -1,0 +1,207 @@
+"""Schedules: which links are up at iteration k, and with what weights.
+
+Each is a pure function of k and the seed, so both ends of a link know its state without a message.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mpiprox.errors import InputError
+from mpiprox.kernels import streams
+from mpiprox.network import families
+from mpiprox.network.graph import Graph, Weights
+from mpiprox.network.sources import on_users_of, users_named
+
+
+@dataclass(frozen=True)
+class Base:
+    """What a schedule works on."""
+
+    graph: Graph
+    #: The graph's weights; on a rank, only those of the links that touch its users.
+    weights: Weights
+    weigh: Callable[[Graph], Weights]
+    seed: int
+
+
+class Schedule:
+    #: After how many iterations it repeats; None if it never does.
+    period: int | None = None
+    #: Whether it switches links of the base graph at random, which needs symmetric weights.
+    random: ClassVar[bool] = False
+
+    def prepare(self, graph: Graph) -> None:
+        """Called once, before any weights are asked for."""
+
+    def weights(self, k: int, base: Base) -> Weights:
+        raise NotImplementedError
+
+
+class Fixed(Schedule):
+    period = 1
+
+    def weights(self, k: int, base: Base) -> Weights:
+        return base.weights
+
+
+class Periodic(Schedule):
+    """The listed graphs in turn."""
+
+    def __init__(self, graphs: Sequence[Any]) -> None:
+        if not len(graphs):
+            raise InputError("a periodic schedule needs at least one graph")
+        self.graphs = graphs
+
+    def prepare(self, graph: Graph) -> None:
+        self._turns = [on_users_of(graph, turn) for turn in self._sources(graph)]
+        self.period = len(self._turns)
+
+    def _sources(self, graph: Graph) -> Sequence[Any]:
+        return self.graphs
+
+    def weights(self, k: int, base: Base) -> Weights:
+        return base.weigh(self._turns[k % len(self._turns)])
+
+
+class Matchings(Periodic):
+    """The graph's links in turns, so that no user has two partners at once."""
+
+    def __init__(self) -> None:
+        pass
+
+    def _sources(self, graph: Graph) -> Sequence[Graph]:
+        if not graph.undirected:
+            raise InputError("the matchings schedule needs an undirected graph")
+        once = graph.receiver < graph.sender
+        low, high = graph.receiver[once], graph.sender[once]
+        busy = [0] * graph.users
+        turn = np.zeros(len(low), dtype=np.int64)
+        for link, (i, j) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+            taken = busy[i] | busy[j]
+            first_free = ~taken & (taken + 1)
+            busy[i], busy[j] = busy[i] | first_free, busy[j] | first_free
+            turn[link] = first_free.bit_length() - 1
+        return [
+            Graph.of(graph.users, low[turn == n], high[turn == n], both_ways=True)
+            for n in range(turn.max(initial=0) + 1)
+        ]
+
+
+class OnePeerExponential(Periodic):
+    """User i sends to i + 1, then to i + 2, i + 4, …, whatever the graph."""
+
+    def __init__(self) -> None:
+        pass
+
+    def _sources(self, graph: Graph) -> Sequence[Graph]:
+        hops = families.powers_of_two(graph.users)
+        return [families.circulant(graph.users, [hop], both_ways=False) for hop in hops]
+
+
+class Trace(Schedule):
+    """Recorded rows of (k, sender, receiver), repeated after the last k."""
+
+    def __init__(self, file: Path, both_ways: bool = False) -> None:
+        from mpiprox.readers.graph_files import read_trace
+
+        times, self.edges = read_trace(file)
+        self._order = np.argsort(times, kind="stable")
+        self._times, self.both_ways = times[self._order], both_ways
+        self._length = self.period = int(self._times[-1]) + 1
+
+    def prepare(self, graph: Graph) -> None:
+        user = users_named(graph, self.edges.names)
+        self._sender = user[self.edges.sender[self._order]]
+        self._receiver = user[self.edges.receiver[self._order]]
+
+    def weights(self, k: int, base: Base) -> Weights:
+        now = slice(*np.searchsorted(self._times, [k % self._length, k % self._length + 1]))
+        users = base.graph.users
+        graph = Graph.of(users, self._sender[now], self._receiver[now], both_ways=self.both_ways)
+        return base.weigh(replace(graph, names=base.graph.names))
+
+
+@dataclass
+class FunctionOfK(Schedule):
+    """A user's function that gives the k-th graph, matrix or list of (sender, receiver)."""
+
+    function: Callable[[int], Any]
+
+    def weights(self, k: int, base: Base) -> Weights:
+        return base.weigh(on_users_of(base.graph, self.function(k)))
+
+
+def _check_chance(probability: float) -> None:
+    if not 0 <= probability < 1:
+        raise InputError(f"probability is {probability}; it must be at least 0 and below 1")
+
+
+@dataclass
+class LinkFailures(Schedule):
+    """Each link is down with `probability`, and keeps its state for `burst` iterations."""
+
+    random = True
+    probability: float = 0.1
+    burst: int = 1
+
+    def __post_init__(self) -> None:
+        _check_chance(self.probability)
+        if self.burst < 1:
+            raise InputError(f"burst is {self.burst}; it must be at least 1")
+
+    def weights(self, k: int, base: Base) -> Weights:
+        links = base.weights
+        ends = np.minimum(links.receiver, links.sender), np.maximum(links.receiver, links.sender)
+        if self.burst == 1:
+            luck = streams.uniform(base.seed, "link", *ends, start=k)[0]
+        else:
+            # Each link has its own phase, so that the links do not all switch together.
+            phase = np.floor(streams.uniform(base.seed, "phase", *ends)[0] * self.burst)
+            now, then = streams.uniform(base.seed, "link", *ends, start=k // self.burst, count=2)
+            luck = np.where(k % self.burst + phase < self.burst, now, then)
+        return links.without(luck < self.probability)
+
+
+@dataclass
+class Sleep(Schedule):
+    """Each user is off the network with `probability`; it still takes its own step."""
+
+    random = True
+    probability: float = 0.1
+
+    def __post_init__(self) -> None:
+        _check_chance(self.probability)
+
+    def weights(self, k: int, base: Base) -> Weights:
+        links = base.weights
+        luck = streams.uniform(base.seed, "sleep", [links.receiver, links.sender], start=k)[0]
+        return links.without(luck.min(axis=0) < self.probability)
+
+
+class Gossip(Schedule):
+    """One link, drawn uniformly, whose two ends average their estimates."""
+
+    random = True
+
+    def weights(self, k: int, base: Base) -> Weights:
+        graph = base.graph
+        luck = streams.uniform(base.seed, "gossip", 0, start=k)[0]
+        link = slice(first := int(luck * len(graph.sender)), first + 1)
+        pair = Graph.of(graph.users, graph.sender[link], graph.receiver[link], both_ways=True)
+        return Weights.completed(pair, np.full(len(pair.sender), 0.5))
+
+
+SCHEDULES: dict[str, Callable[..., Schedule]] = {
+    "fixed": Fixed,
+    "periodic": Periodic,
+    "matchings": Matchings,
+    "one-peer-exponential": OnePeerExponential,
+    "link-failures": LinkFailures,
+    "gossip": Gossip,
+    "sleep": Sleep,
+    "trace": Trace,
+}

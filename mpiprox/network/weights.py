@@ -1,0 +1,69 @@
+"""Rules that give a graph doubly stochastic weights."""
+
+from typing import Literal
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.errors import InputError
+from mpiprox.network.graph import Graph, Weights, some
+
+Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "given"]
+_SCALING_ROUNDS = 500
+
+
+def weigh(graph: Graph, rule: Rule | None = None, *, lenient: bool = False) -> Weights:
+    """If no doubly stochastic weights exist, `lenient` settles for rows that add up to 1."""
+    if rule == "given" or (rule is None and graph.prefers_given):
+        if graph.given is None:
+            raise InputError('weights = "given" needs exactly one weight on every link')
+        return graph.given
+    degree = np.bincount(graph.receiver, minlength=graph.users)
+    if not graph.undirected:
+        weight = _balanced(graph, degree, lenient)
+    elif rule == "max-degree":
+        weight = np.full(len(graph.sender), 1 / (1 + degree.max()))
+    else:
+        weight = 1 / (1 + np.maximum(degree[graph.receiver], degree[graph.sender]))
+    return Weights.completed(graph, weight / 2 if rule == "lazy-metropolis" else weight)
+
+
+def _balanced(graph: Graph, degree: Ints, lenient: bool) -> Floats:
+    """Positive link weights with which every user takes in as much as it gives out."""
+    users, sender, receiver = graph.users, graph.sender, graph.receiver
+    if (degree == np.bincount(sender, minlength=users)).all():
+        return np.full(len(sender), 1 / (1 + degree.max()))
+    component = graph.components()
+    stranded = np.flatnonzero(component[sender] != component[receiver])
+    if len(stranded) and lenient:
+        return 1 / (1 + degree[receiver])
+    if len(stranded):
+        links = [f"{graph.name(sender[n])} → {graph.name(receiver[n])}" for n in stranded[:5]]
+        raise InputError(
+            "no doubly stochastic weights exist, because no path leads back along these links: "
+            + some(links, len(stranded))
+        )
+    # Sinkhorn's scaling finds even weights, but may take very long to make them exact.
+    column = np.ones(users)
+    for _ in range(_SCALING_ROUNDS):
+        row = 1 / (column + np.bincount(receiver, column[sender], users))
+        column = 1 / (row + np.bincount(sender, row[receiver], users))
+    weight = row[receiver] * column[sender]
+    surplus = np.bincount(receiver, weight, users) - np.bincount(sender, weight, users)
+    roots = np.unique(component, return_index=True)[1]
+    weight += _carried(users, sender, receiver, roots, np.maximum(surplus, 0))
+    weight += _carried(users, receiver, sender, roots, np.maximum(-surplus, 0))
+    # Keep at least the diagonal that the scaling found.
+    return weight / max(1, (np.bincount(receiver, weight, users) + row * column).max())
+
+
+def _carried(users: int, tail: Ints, head: Ints, roots: Ints, load: Floats) -> Floats:
+    """The flow on each link when every user sends its load to a root by a shortest path."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import dijkstra
+
+    backwards = scipy.sparse.csr_matrix((np.ones(len(tail)), (head, tail)), shape=(users, users))
+    hops, onward, _ = dijkstra(backwards, indices=roots, min_only=True, return_predecessors=True)
+    for user in np.argsort(-hops, kind="stable")[: users - len(roots)]:
+        load[onward[user]] += load[user]
+    return np.where(onward[tail] == head, load[tail], 0)
