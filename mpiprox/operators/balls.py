@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, nonnegative_array, real_array
+from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 
@@ -25,8 +25,9 @@ class Balls(ConvexSet):
         self.radii = np.full(self.count, given)
 
     def project(self, x: Floats) -> Floats:
-        block = np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
-        kernels.sweep_balls(block, np.array([0, self.count]), self.centres, self.radii)
+        block = as_block(x)
+        starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
+        kernels.sweep_balls(block, starts, self.centres, self.radii, travelled)
         return block.reshape(x.shape)
 
     def conic(self, x: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """What an objective is."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Objective:
     dimension: int | None = None
     #: Whether the subgradients are bounded on the whole space; None if unknown.
     lipschitz: bool | None = None
+    #: A Lipschitz constant of the gradient, if f is smooth.
+    smoothness: float | None = None
 
     def value(self, x: Floats) -> Any:
         raise InputError(f"{type(self).__name__} defines no value(x)")
@@ -41,12 +43,18 @@ class Objective:
         """f(x) as a CVXPY expression, for the reference solution."""
         raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
 
+    def require(self, method: Literal["prox", "subgradient"]) -> None:
+        """Raise now the error that the method would raise for not being available."""
+        if getattr(type(self), method) is getattr(Objective, method):
+            self.prox(np.empty(0), 1) if method == "prox" else self.subgradient(np.empty(0))
+
 
 class _PointByPoint(Objective):
     batched = True
 
     def __init__(self, inner: Objective) -> None:
         self.inner, self.dimension, self.lipschitz = inner, inner.dimension, inner.lipschitz
+        self.smoothness = inner.smoothness
 
     def value(self, x: Floats) -> Any:
         return np.apply_along_axis(self.inner.value, -1, x.copy())
@@ -62,6 +70,9 @@ class _PointByPoint(Objective):
 
     def conic(self, x: Any) -> Any:
         return self.inner.conic(x)
+
+    def require(self, method: Literal["prox", "subgradient"]) -> None:
+        self.inner.require(method)
 
 
 def batched_objective(objective: Objective) -> Objective:

@@ -1,12 +1,12 @@
-"""f(x) = Σ_j a_j |x_j − b_j| + linear_j x_j + square_j x_j² / 2, on kernels."""
+"""f(x) = Σ_j a_j |x_j − b_j| + linear_j x_j + square_j x_j² / 2, plus a constant, on kernels."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, nonnegative_array, real_array
+from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Objective, Step
 
@@ -22,29 +22,36 @@ class Separable(Objective):
     batched = True
 
     def __init__(
-        self, a: ArrayLike = 0, b: ArrayLike = 0, linear: ArrayLike = 0, square: ArrayLike = 0
+        self,
+        a: ArrayLike = 0,
+        b: ArrayLike = 0,
+        linear: ArrayLike = 0,
+        square: ArrayLike = 0,
+        constant: float = 0,
     ) -> None:
         self.a = nonnegative_array("weights", a, 0, 1)
         self.b = real_array("centre", b, 0, 1)
         self.linear = real_array("linear coefficients", linear, 0, 1)
         self.square = nonnegative_array("quadratic weights", square, 0, 1)
+        self.constant = float(real_array("constant", constant, 0))
         lengths = {len(part) for part in (self.a, self.b, self.linear, self.square) if part.ndim}
         if len(lengths) > 1:
             raise InputError(f"{type(self).__name__} has vectors of lengths {sorted(lengths)}")
         self.dimension = lengths.pop() if lengths else None
         self.lipschitz = not self.square.any()
+        self.smoothness = None if self.a.any() else float(self.square.max())
 
     def value(self, x: Floats) -> Any:
-        block = _as_block(x)
+        block = as_block(x)
         out = np.empty(block.shape[:2])
         kernels.separable_value(block, *coefficients([self], x.shape[-1]), out)
-        return out.reshape(x.shape[:-1])[()]
+        return out.reshape(x.shape[:-1])[()] + self.constant
 
     def subgradient(self, x: Floats) -> Floats:
         return self.a * np.sign(x - self.b) + (self.linear + self.square * x)
 
     def prox(self, x: Floats, step: Step) -> Floats:
-        block = _as_block(x)
+        block = as_block(x)
         steps = np.full((*x.shape[:-1], 1), step, dtype=np.float64).reshape(-1)
         kernels.separable_prox(block, steps, *coefficients([self], x.shape[-1]))
         return block.reshape(x.shape)
@@ -55,7 +62,7 @@ class Separable(Objective):
         a, b, linear, square = (
             np.broadcast_to(part, x.shape) for part in (self.a, self.b, self.linear, self.square)
         )
-        total = linear @ x
+        total = linear @ x + self.constant
         if len(kinked := np.flatnonzero(a)):
             total += a[kinked] @ cvxpy.abs(x[kinked] - b[kinked])
         if len(curved := np.flatnonzero(square)):
@@ -70,6 +77,26 @@ class WeightedL1(Separable):
         super().__init__(a=weights, b=centre)
 
 
+class Linear(Separable):
+    """f(x) = ⟨cost, x⟩ + constant."""
+
+    def __init__(self, cost: ArrayLike, constant: float = 0) -> None:
+        super().__init__(linear=cost, constant=constant)
+
+
+class ElasticNet(Separable):
+    """f(x) = Σ_j l1_j |x_j| + l2_j x_j² / 2."""
+
+    def __init__(self, l1: ArrayLike = 1, l2: ArrayLike = 1) -> None:
+        super().__init__(a=l1, square=l2)
+
+
+def on_kernels(f: Objective) -> TypeGuard[Separable]:
+    """Whether the kernels compute f: not so for a subclass that redefines a method."""
+    methods = "value", "subgradient", "prox"
+    return all(getattr(type(f), name) is getattr(Separable, name) for name in methods)
+
+
 def coefficients(objectives: list[Separable], dimension: int) -> Coefficients:
     """The kernels' four arguments for several users."""
     table = np.empty((4, len(objectives), dimension))
@@ -79,7 +106,3 @@ def coefficients(objectives: list[Separable], dimension: int) -> Coefficients:
     if table[2:].any():
         return table[0], table[1], table[2], table[3]
     return table[0], table[1], None, None
-
-
-def _as_block(x: Floats) -> Floats:
-    return np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, real_array
+from mpiprox.arrays import Floats, Ints, as_block, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 
@@ -35,6 +35,8 @@ class Slabs(ConvexSet):
         bounds = np.stack([self._bound("lower", lower), self._bound("upper", upper)], axis=1)
         owner = np.repeat(np.arange(self.count), np.diff(self.ends))
         lengths = np.sqrt(np.bincount(owner, entries**2, self.count))
+        if not np.isfinite(lengths).all():
+            raise InputError(f"row {np.argmax(lengths)} is too long to scale to unit length")
         _refuse_empty(bounds, lengths)
         lengths[lengths == 0] = 1
         self.normals = entries / lengths[owner]
@@ -47,9 +49,10 @@ class Slabs(ConvexSet):
         return np.full(self.count, bound)
 
     def project(self, x: Floats) -> Floats:
-        block = np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
-        starts = np.array([0, self.count])
-        kernels.sweep_slabs(block, starts, self.ends, self.columns, self.normals, self.bounds)
+        block = as_block(x)
+        starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
+        stored = self.ends, self.columns, self.normals, self.bounds
+        kernels.sweep_slabs(block, starts, *stored, travelled)
         return block.reshape(x.shape)
 
     def matrix(self) -> Any:

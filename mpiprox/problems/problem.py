@@ -11,6 +11,13 @@ from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 
+DEFAULT_USERS = 48
+
+
+def share_of(user: int, users: int, rows: int) -> tuple[int, int]:
+    """The first row and the end of a user's even share of consecutive rows."""
+    return user * rows // users, (user + 1) * rows // users
+
 
 class User:
     """What one user alone knows.
@@ -59,6 +66,8 @@ class Problem:
     dimension: int
     user: Callable[[int], User]
     metrics: Callable[[Floats], dict[str, float]] | None = field(default=None, kw_only=True)
+    #: A line on how the data were understood, printed before the run.
+    summary: str = field(default="", kw_only=True)
     #: The memory that one user's data take, if known, so that a run too large is refused at once.
     bytes_per_user: int = field(default=0, kw_only=True)
 

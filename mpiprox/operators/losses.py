@@ -1,0 +1,165 @@
+"""Losses summed over a user's rows. Their proxes are solved for, to a checked tolerance."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError, RunError
+from mpiprox.operators.linear_map import LinearMap
+from mpiprox.operators.objective import Objective, Step
+
+#: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
+TOLERANCE = 1e-12
+
+
+class _RowLoss(Objective):
+    lipschitz = True
+
+    def __init__(self, rows: Any) -> None:
+        self.rows = LinearMap(rows)
+        self.dimension = self.rows.columns
+
+    def _signs(self, labels: ArrayLike) -> Floats:
+        signs = self.rows.one_per_row("labels", labels)
+        if (np.abs(signs) != 1).any():
+            raise InputError(f"labels must be −1 or 1, not {signs[np.abs(signs) != 1][0]:g}")
+        return signs
+
+    def _unsolved(self) -> RunError:
+        return RunError(
+            f"the prox of {type(self).__name__} did not reach its tolerance; scale the features, "
+            "take a smaller step, or use the subgradient algorithm"
+        )
+
+
+class _KinkedLoss(_RowLoss):
+    """Σ_r max(low_r t_r, high_r t_r), where t = rows x − kinks."""
+
+    kinks: Floats
+    low: Floats
+    high: Floats
+
+    def value(self, x: Floats) -> Any:
+        t = self.rows(x) - self.kinks
+        return np.maximum(self.low * t, self.high * t).sum()
+
+    def subgradient(self, x: Floats) -> Floats:
+        t = self.rows(x) - self.kinks
+        return self.rows.transpose(self.low * (t < 0) + self.high * (t > 0))
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        """y = x − step rowsᵀ slopes, with the slopes found by an active-set method.
+
+        A row's slope must be `high` where t > 0 and `low` where t < 0. The rows in `pinned` sit
+        at their kink, and stay there while the row that is most wrong is put right.
+        """
+        rows, low, high = self.rows.dense, self.low, self.high
+        lengths = np.sqrt((rows * rows).sum(axis=1))
+        slack = TOLERANCE * (lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks))
+        slopes = np.where(rows @ x > self.kinks, high, low)
+        pinned: list[int] = []
+        row = None
+        for _ in range(100 * (len(rows) + 1)):
+            y = x - step * (slopes @ rows)
+            t = rows @ y - self.kinks
+            if row is None:
+                wrong = np.where(t > 0, slopes < high, slopes > low) & (np.abs(t) > slack)
+                if not wrong.any():
+                    return y
+                row = int(np.argmax(wrong * np.abs(t) / np.maximum(lengths, 1e-300)))
+                pinned = [other for other in pinned if other != row]
+            shares = np.linalg.lstsq(rows[pinned].T, rows[row])[0] if pinned else np.empty(0)
+            across = rows[row] - shares @ rows[pinned]
+            moving, rates = [*pinned, row], np.copysign(1, t[row]) * np.append(-shares, 1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                stops = np.where(rates > 0, high[moving], low[moving])
+                room = np.where(rates != 0, (stops - slopes[moving]) / rates, np.inf)
+                to_kink = abs(t[row]) / (step * (across @ across))
+            first = int(room.argmin())
+            slopes[moving] += rates * min(room[first], to_kink)
+            if to_kink < room[first]:
+                pinned, row = moving, None
+                continue
+            slopes[moving[first]] = stops[first]
+            if first == len(pinned):
+                row = None
+            else:
+                del pinned[first]
+        raise self._unsolved()
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        t = self.rows.matrix @ x - self.kinks
+        return self.low @ t + (self.high - self.low) @ cvxpy.pos(t)
+
+
+class AbsoluteDeviation(_KinkedLoss):
+    """f(x) = Σ_r |⟨row_r, x⟩ − target_r|."""
+
+    def __init__(self, rows: Any, targets: ArrayLike) -> None:
+        super().__init__(rows)
+        self.kinks = self.rows.one_per_row("targets", targets)
+        self.high = np.ones(self.rows.rows)
+        self.low = -self.high
+
+
+class Hinge(_KinkedLoss):
+    """f(x) = Σ_r max(0, 1 − label_r ⟨row_r, x⟩), for labels ±1."""
+
+    def __init__(self, rows: Any, labels: ArrayLike) -> None:
+        super().__init__(rows)
+        self.kinks = self._signs(labels)
+        self.low, self.high = np.minimum(-self.kinks, 0), np.maximum(-self.kinks, 0)
+
+
+class Logistic(_RowLoss):
+    """f(x) = Σ_r log(1 + exp(−label_r ⟨row_r, x⟩)), for labels ±1."""
+
+    def __init__(self, rows: Any, labels: ArrayLike) -> None:
+        super().__init__(rows)
+        self.labels = self._signs(labels)
+        matrix = self.rows.matrix
+        self.smoothness = float(((matrix.data if self.rows.sparse else matrix) ** 2).sum()) / 4
+
+    def _doubts(self, x: Floats) -> Floats:
+        return np.exp(-np.logaddexp(0, self.labels * self.rows(x)))
+
+    def value(self, x: Floats) -> Any:
+        return np.logaddexp(0, -self.labels * self.rows(x)).sum()
+
+    def subgradient(self, x: Floats) -> Floats:
+        return self.rows.transpose(-self.labels * self._doubts(x))
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
+        rows = self.rows.dense
+        allowed = TOLERANCE * (np.sqrt(x @ x) + step * np.sqrt((rows * rows).sum(axis=1)).sum())
+
+        def residual(y: Floats) -> Floats:
+            return y - x + step * self.subgradient(y)
+
+        y = x.astype(np.float64)
+        for _ in range(500):
+            if np.linalg.norm(error := residual(y)) <= allowed:
+                return y
+            doubts = self._doubts(y)
+            root = rows * np.sqrt(step * doubts * (1 - doubts))[:, None]
+            if len(rows) < len(x):
+                small = np.eye(len(rows)) + root @ root.T
+                move = error - np.linalg.solve(small, root @ error) @ root
+            else:
+                move = np.linalg.solve(np.eye(len(x)) + root.T @ root, error)
+            # Stop short of the lowest point along the line, unless the full step halves the error.
+            if np.linalg.norm(residual(y - move)) > np.linalg.norm(error) / 2:
+                while residual(y - move) @ move < 0:
+                    move /= 2
+            y -= move
+        raise self._unsolved()
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))

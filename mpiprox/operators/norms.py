@@ -1,0 +1,111 @@
+"""Norms and their relatives, each with a prox in closed form."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats, nonnegative_array, norms, real_array
+from mpiprox.errors import InputError
+from mpiprox.operators.objective import Objective, Step
+
+
+class EuclideanNorm(Objective):
+    """f(x) = weight ‖x − centre‖."""
+
+    batched = True
+    lipschitz = True
+
+    def __init__(self, weight: float = 1, centre: ArrayLike = 0) -> None:
+        self.weight = float(nonnegative_array("weight", weight, 0))
+        self.centre = real_array("centre", centre, 0, 1)
+        self.dimension = len(self.centre) if self.centre.ndim else None
+
+    def value(self, x: Floats) -> Any:
+        return self.weight * norms(x - self.centre)[..., 0]
+
+    def subgradient(self, x: Floats) -> Floats:
+        length = norms(x - self.centre)
+        return self.weight * (x - self.centre) / np.where(length > 0, length, 1)
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        length = norms(x - self.centre)
+        kept = np.maximum(length - step * self.weight, 0) / np.where(length > 0, length, 1)
+        return self.centre + kept * (x - self.centre)
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        return self.weight * cvxpy.norm(x - self.centre)
+
+
+class GroupLasso(Objective):
+    """f(x) = Σ_g weights_g ‖x[g]‖ over groups of coordinates that do not overlap."""
+
+    batched = True
+    lipschitz = True
+
+    def __init__(self, groups: Sequence[Sequence[int]], weights: ArrayLike = 1) -> None:
+        self.groups = [np.asarray(group) for group in groups]
+        if not self.groups or any(g.ndim != 1 or g.dtype.kind not in "iu" for g in self.groups):
+            raise InputError("groups must be lists of coordinate numbers")
+        members = np.concatenate(self.groups)
+        if members.min() < 0 or len(np.unique(members)) < len(members):
+            raise InputError(
+                "groups must be distinct coordinates from 0; for overlapping groups, take a Sum "
+                "and use the subgradient algorithm"
+            )
+        given = nonnegative_array("weights", weights, 0, 1)
+        if given.ndim and len(given) != len(groups):
+            raise InputError(f"{len(groups)} groups need as many weights, not {len(given)}")
+        self.norms = [EuclideanNorm(weight) for weight in np.full(len(groups), given)]
+
+    def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Any, Floats]]:
+        return [(f, g, x.take(g, axis=-1)) for f, g in zip(self.norms, self.groups, strict=True)]
+
+    def value(self, x: Floats) -> Any:
+        return sum(norm.value(part) for norm, _, part in self._parts(x))
+
+    def subgradient(self, x: Floats) -> Floats:
+        slope = np.zeros(x.shape)
+        for norm, group, part in self._parts(x):
+            slope[..., group] = norm.subgradient(part)
+        return slope
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        moved = x.astype(np.float64)
+        for norm, group, part in self._parts(x):
+            moved[..., group] = norm.prox(part, step)
+        return moved
+
+    def conic(self, x: Any) -> Any:
+        return sum(norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
+
+
+class Huber(Objective):
+    """f(x) = Σ_j h(x_j − centre_j), where h(t) = t²/2 up to |t| = delta and is linear beyond."""
+
+    batched = True
+    lipschitz = True
+    smoothness = 1.0
+
+    def __init__(self, delta: float = 1, centre: ArrayLike = 0) -> None:
+        self.delta = float(nonnegative_array("delta", delta, 0))
+        self.centre = real_array("centre", centre, 0, 1)
+        self.dimension = len(self.centre) if self.centre.ndim else None
+
+    def value(self, x: Floats) -> Any:
+        slope = self.subgradient(x)
+        return (slope * (x - self.centre - slope / 2)).sum(axis=-1)
+
+    def subgradient(self, x: Floats) -> Floats:
+        return np.clip(x - self.centre, -self.delta, self.delta)
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        return x - step * np.clip((x - self.centre) / (1 + step), -self.delta, self.delta)
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2

@@ -1,0 +1,85 @@
+"""Quadratics. One factorisation gives the prox for every step."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.linear_map import LinearMap
+from mpiprox.operators.objective import Objective, Step
+
+
+class Quadratic(Objective):
+    """f(x) = xᵀ matrix x / 2 + ⟨linear, x⟩, for a symmetric positive semidefinite matrix."""
+
+    batched = True
+
+    def __init__(self, matrix: Any, linear: ArrayLike = 0) -> None:
+        self.hessian = LinearMap(matrix, "matrix")
+        self.dimension = self.hessian.columns
+        dense = self.hessian.dense
+        rounding = 1e-12 * np.abs(dense).max()
+        if dense.shape != dense.T.shape or np.abs(dense - dense.T).max() > rounding:
+            raise InputError("the matrix of a Quadratic must be square and symmetric")
+        self.linear = self.hessian.one_per_row("linear coefficients", linear)
+        curvatures, axes = np.linalg.eigh(dense)
+        if curvatures[0] < -rounding * len(dense):
+            raise InputError(f"the Quadratic is not convex: an eigenvalue is {curvatures[0]:g}")
+        self._curvatures, self._axes = np.maximum(curvatures, 0), LinearMap(axes)
+        self.smoothness, self.lipschitz = float(self._curvatures[-1]), not dense.any()
+
+    def value(self, x: Floats) -> Any:
+        return (x * (self.hessian(x) / 2 + self.linear)).sum(axis=-1)
+
+    def subgradient(self, x: Floats) -> Floats:
+        return self.hessian(x) + self.linear
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        along = self._axes.transpose(x - step * self.linear)
+        return self._axes(along / (1 + step * self._curvatures))
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        root = (self._axes.matrix * np.sqrt(self._curvatures)).T
+        return cvxpy.sum_squares(root @ x) / 2 + self.linear @ x
+
+
+class LeastSquares(Objective):
+    """f(x) = ‖rows x − targets‖² / 2."""
+
+    batched = True
+    lipschitz = False
+
+    def __init__(self, rows: Any, targets: ArrayLike) -> None:
+        self.rows = LinearMap(rows)
+        self.targets = self.rows.one_per_row("targets", targets)
+        self.dimension = self.rows.columns
+
+    @cached_property
+    def _factors(self) -> tuple[Floats, Floats, LinearMap]:
+        left, singular, right = np.linalg.svd(self.rows.dense, full_matrices=False)
+        return left.T @ self.targets, singular, LinearMap(right)
+
+    @property
+    def smoothness(self) -> float:  # type: ignore[override]
+        return float(self._factors[1].max(initial=0) ** 2)
+
+    def value(self, x: Floats) -> Any:
+        return ((self.rows(x) - self.targets) ** 2).sum(axis=-1) / 2
+
+    def subgradient(self, x: Floats) -> Floats:
+        return self.rows.transpose(self.rows(x) - self.targets)
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        targets, singular, right = self._factors
+        gain = step * singular / (1 + step * singular**2)
+        return x + right.transpose(gain * (targets - singular * right(x)))
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        return cvxpy.sum_squares(self.rows.matrix @ x - self.targets) / 2

@@ -1,0 +1,160 @@
+"""The sets of several users, applied to their block of shape (users, samples, d).
+
+A user's list is cut into runs of one kind, and all users' n-th runs of a kind form a piece.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiprox import kernels
+from mpiprox.arrays import Floats, Ints, norms, offsets
+from mpiprox.errors import InputError
+from mpiprox.kernels import streams
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
+from mpiprox.operators.objective_stack import shaped
+from mpiprox.operators.slabs import Slabs
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The global numbers of a block's users and samples, on which its random values depend."""
+
+    seed: int
+    users: Ints
+    samples: range
+
+
+class Piece:
+    """User i has rows starts[i] to starts[i + 1], which are its sets from number first[i] on."""
+
+    def __init__(self, runs: list[list[Any]], first: Ints, labels: Labels) -> None:
+        self.counts = np.array([sum(part.count for part in run) for run in runs])
+        self.starts, self.first, self.labels = offsets(self.counts), first, labels
+        self._store([part for run in runs for part in run])
+
+    def rows(self, numbers: Ints) -> Ints:
+        """The row of each drawn set, of shape (..., users, samples); −1 if it is not here."""
+        within = numbers - self.first[:, None]
+        here = (within >= 0) & (within < self.counts[:, None])
+        return np.where(here, within + self.starts[:-1, None], -1)
+
+    def _store(self, parts: list[Any]) -> None:
+        raise NotImplementedError
+
+    def project(self, v: Floats, index: Ints, draw: int) -> None:
+        """Project each point onto the set in its row, in place."""
+        raise NotImplementedError
+
+    def sweep(self, v: Floats, travelled: Floats) -> None:
+        """Project each point onto its user's sets in turn, adding each move to `travelled`."""
+        raise NotImplementedError
+
+
+class BallPiece(Piece):
+    def _store(self, parts: list[Balls]) -> None:
+        self.centres = np.concatenate([part.centres for part in parts])
+        self.radii = np.concatenate([part.radii for part in parts])
+
+    def project(self, v: Floats, index: Ints, draw: int) -> None:
+        kernels.project_balls(v, index, self.centres, self.radii)
+
+    def sweep(self, v: Floats, travelled: Floats) -> None:
+        kernels.sweep_balls(v, self.starts, self.centres, self.radii, travelled)
+
+
+class SlabPiece(Piece):
+    def _store(self, parts: list[Slabs]) -> None:
+        columns = [part.columns for part in parts if part.columns is not None]
+        self.stored = (
+            offsets(np.concatenate([np.diff(part.ends) for part in parts])),
+            np.concatenate(columns) if columns else None,
+            np.concatenate([part.normals for part in parts]),
+            np.concatenate([part.bounds for part in parts]),
+        )
+
+    def project(self, v: Floats, index: Ints, draw: int) -> None:
+        kernels.project_slabs(v, index, *self.stored)
+
+    def sweep(self, v: Floats, travelled: Floats) -> None:
+        kernels.sweep_slabs(v, self.starts, *self.stored, travelled)
+
+
+class PythonPiece(Piece):
+    def _store(self, parts: list[ConvexSet]) -> None:
+        self.sets = parts
+
+    def project(self, v: Floats, index: Ints, draw: int) -> None:
+        seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
+        for user, points, drawn in zip(users, v, index, strict=True):
+            for row in set(drawn.tolist()) - {-1}:
+                chosen, convex_set = np.flatnonzero(drawn == row), self.sets[row]
+                if not isinstance(convex_set, ObservedSets):
+                    points[chosen] = _projected(convex_set, points[chosen])
+                    continue
+                for s in chosen:
+                    rng = streams.generator(seed, "observe", draw, samples[s], user)
+                    points[s] = _projected(convex_set.observe(rng), points[s])
+
+    def sweep(self, v: Floats, travelled: Floats) -> None:
+        for place, user in enumerate(self.labels.users):
+            for stored in self.sets[self.starts[place] : self.starts[place + 1]]:
+                for convex_set in self._probes(stored, user):
+                    moved = _projected(convex_set, v[place].copy())
+                    travelled[place] += norms(moved - v[place])[:, 0]
+                    v[place] = moved
+
+    def _probes(self, stored: ConvexSet, user: int) -> Any:
+        if not isinstance(stored, ObservedSets):
+            return [stored]
+        rng = streams.generator(self.labels.seed, "probe", user)
+        return (stored.observe(rng) for _ in range(stored.probes))
+
+
+def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
+    name = type(convex_set).__name__
+    if not isinstance(convex_set, ConvexSet):
+        raise InputError(f"observe(rng) must return a ConvexSet, not {name}")
+    if convex_set.dimension not in (None, points.shape[-1]):
+        raise InputError(f"{name} has dimension {convex_set.dimension}, x {points.shape[-1]}")
+    return shaped(project_points(convex_set, points), points.shape, f"{name}.project")
+
+
+def _kind(convex_set: ConvexSet) -> tuple[type[Piece], bool]:
+    """The class of piece, and whether the rows are sparse."""
+    if type(convex_set).project is Balls.project:
+        return BallPiece, False
+    if isinstance(convex_set, Slabs) and type(convex_set).project is Slabs.project:
+        return SlabPiece, convex_set.columns is not None
+    if convex_set.count > 1:
+        raise InputError(f"give each {type(convex_set).__name__} as a set of its own, in a list")
+    return PythonPiece, False
+
+
+class SetStack:
+    def __init__(self, sets: list[list[ConvexSet]], labels: Labels) -> None:
+        runs: dict[tuple[int, tuple[type[Piece], bool]], tuple[list[list[ConvexSet]], Ints]] = {}
+        self.counts = np.zeros(len(sets), dtype=np.int64)
+        for user, own in enumerate(sets):
+            for position, (kind, run) in enumerate(itertools.groupby(own, _kind)):
+                if (position, kind) not in runs:
+                    runs[position, kind] = [[]] * len(sets), np.zeros_like(self.counts)
+                members, first = runs[position, kind]
+                members[user], first[user] = list(run), self.counts[user]
+                self.counts[user] += sum(part.count for part in members[user])
+        in_order = sorted(runs, key=lambda key: key[0])
+        self.pieces = [key[1][0](*runs[key], labels) for key in in_order]
+
+    def sweep(self, x: Floats) -> tuple[Floats, Floats]:
+        """‖x − T(x)‖, which is D, and the length of the path from x to T(x).
+
+        Only the second is sure to be zero just when x lies in every set.
+        """
+        moved, (distance, travelled) = x.copy(), np.zeros((2, *x.shape[:2]))
+        for piece in self.pieces:
+            piece.sweep(moved, travelled)
+        kernels.distances(x, moved, distance)
+        return distance, travelled

@@ -1,0 +1,123 @@
+"""Sets whose projection has a closed form."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats, first_entry, nonnegative_array, norms, real_array
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.linear_map import LinearMap
+
+
+class Box(ConvexSet):
+    """lower ≤ x ≤ upper; each is a number or a vector, and may be infinite."""
+
+    batched = True
+
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
+        low = real_array("lower", lower, 0, 1, infinite=True)
+        high = real_array("upper", upper, 0, 1, infinite=True)
+        if low.ndim and high.ndim and low.shape != high.shape:
+            raise InputError(f"the Box has {len(low)} lower and {len(high)} upper bounds")
+        self.lower, self.upper = np.broadcast_arrays(low, high)
+        self.dimension = len(self.lower) if self.lower.ndim else None
+        if (empty := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+            sides = first_entry("lower", self.lower, empty), first_entry("upper", self.upper, empty)
+            raise InputError(f"the Box is empty: {' and '.join(sides)}")
+
+    def project(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def conic(self, x: Any) -> list[Any]:
+        constraints = []
+        for sign, side in (-1, self.lower), (1, self.upper):
+            bound = np.broadcast_to(side, x.shape)
+            if len(finite := np.flatnonzero(np.isfinite(bound))):
+                constraints.append(sign * x[finite] <= sign * bound[finite])
+        return constraints
+
+
+class AffineSubspace(ConvexSet):
+    """rows x = levels, as one set. The rows may be dependent."""
+
+    batched = True
+
+    def __init__(self, rows: Any, levels: ArrayLike) -> None:
+        given = LinearMap(rows)
+        self.dimension = given.columns
+        # Unit rows, so that a short one is not mistaken for a dependent one.
+        lengths = np.where((lengths := norms(given.dense)) > 0, lengths, 1)
+        matrix, wanted = given.dense / lengths, given.one_per_row("levels", levels) / lengths[:, 0]
+        left, singular, right = np.linalg.svd(matrix, full_matrices=False)
+        kept = singular > max(matrix.shape) * np.finfo(float).eps * singular.max(initial=0)
+        along = left[:, kept].T @ wanted
+        if np.linalg.norm(left[:, kept] @ along - wanted) > 1e-9 * np.linalg.norm(wanted):
+            raise InputError("the AffineSubspace is empty: its equations contradict each other")
+        self.basis, self.levels = LinearMap(right[kept]), along / singular[kept]
+
+    def project(self, x: Floats) -> Floats:
+        return x - self.basis.transpose(self.basis(x) - self.levels)
+
+    def conic(self, x: Any) -> list[Any]:
+        return [self.basis.matrix @ x == self.levels] if self.basis.rows else []
+
+
+class Simplex(ConvexSet):
+    """x ≥ 0 and Σ x = total."""
+
+    batched = True
+
+    def __init__(self, total: float = 1) -> None:
+        self.total = float(nonnegative_array("total", total, 0))
+
+    def project(self, x: Floats) -> Floats:
+        return np.maximum(x - _water_level(x, self.total), 0)
+
+    def conic(self, x: Any) -> list[Any]:
+        return [x >= 0, x.sum() == self.total]
+
+
+class L1Ball(ConvexSet):
+    """Σ |x_j − centre_j| ≤ radius."""
+
+    batched = True
+
+    def __init__(self, radius: float = 1, centre: ArrayLike = 0) -> None:
+        self.radius = float(nonnegative_array("radius", radius, 0))
+        self.centre = real_array("centre", centre, 0, 1)
+        self.dimension = len(self.centre) if self.centre.ndim else None
+
+    def project(self, x: Floats) -> Floats:
+        level = np.maximum(_water_level(np.abs(x - self.centre), self.radius), 0)
+        return x - np.clip(x - self.centre, -level, level)
+
+    def conic(self, x: Any) -> list[Any]:
+        import cvxpy
+
+        return [cvxpy.norm1(x - self.centre) <= self.radius]
+
+
+class SecondOrderCone(ConvexSet):
+    """‖x[:-1]‖ ≤ x[-1]."""
+
+    batched = True
+
+    def project(self, x: Floats) -> Floats:
+        length, height = norms(x[..., :-1]), x[..., -1:]
+        rim = np.maximum((length + height) / 2, 0)
+        on_rim = np.concatenate((x[..., :-1] * rim / np.where(length > 0, length, 1), rim), axis=-1)
+        return np.where(length <= height, x, on_rim)
+
+    def conic(self, x: Any) -> list[Any]:
+        import cvxpy
+
+        return [cvxpy.norm(x[:-1]) <= x[-1]] if x.size > 1 else [x >= 0]
+
+
+def _water_level(x: Floats, total: float) -> Floats:
+    """The t with Σ max(x − t, 0) = total."""
+    descending = -np.sort(-x, axis=-1)
+    levels = (np.cumsum(descending, axis=-1) - total) / np.arange(1, x.shape[-1] + 1)
+    return levels.max(axis=-1, keepdims=True)

@@ -1,0 +1,61 @@
+"""f(x) = weight Σ_j |x_{j+1} − x_j|."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats, nonnegative_array
+from mpiprox.operators.objective import Objective, Step
+
+
+class TotalVariation(Objective):
+    """The total variation of a signal. Its prox is exact, and takes linear time."""
+
+    lipschitz = True
+
+    def __init__(self, weight: float = 1) -> None:
+        self.weight = float(nonnegative_array("weight", weight, 0))
+
+    def value(self, x: Floats) -> Any:
+        return self.weight * np.abs(np.diff(x)).sum()
+
+    def subgradient(self, x: Floats) -> Floats:
+        return -self.weight * np.diff(np.sign(np.diff(x)), prepend=0, append=0)
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        """Dynamic programming over the coordinates (Johnson, 2013).
+
+        The best cost of y_0 … y_j has a derivative in y_j that is increasing and piecewise linear.
+        Passing to j + 1 clips it to ±bound; the best y_j is y_{j+1} clipped to where it was not.
+        """
+        bound, signal = float(step) * self.weight, x.tolist()
+        # At each knot the derivative gains (slope, intercept), going right.
+        knots: deque[tuple[float, float, float]] = deque()
+
+        def rising_to(level: float, intercept: float) -> tuple[float, float, float]:
+            slope = 1.0
+            while knots and slope * knots[0][0] + intercept < level:
+                _, more_slope, more_intercept = knots.popleft()
+                slope, intercept = slope + more_slope, intercept + more_intercept
+            return (level - intercept) / slope, slope, intercept - level
+
+        limits, edge = [], 0.0
+        for value in signal[:-1]:
+            knots.appendleft(rising_to(-bound, -edge - value))
+            slope, intercept = 1.0, edge - value
+            while len(knots) > 1 and slope * knots[-1][0] + intercept > bound:
+                _, less_slope, less_intercept = knots.pop()
+                slope, intercept = slope - less_slope, intercept - less_intercept
+            knots.append(((bound - intercept) / slope, -slope, bound - intercept))
+            limits.append((knots[0][0], knots[-1][0]))
+            edge = bound
+        best = [rising_to(0.0, -edge - signal[-1])[0]]
+        for low, high in reversed(limits):
+            best.append(min(max(best[-1], low), high))
+        return np.array(best[::-1])
+
+    def conic(self, x: Any) -> Any:
+        import cvxpy
+
+        return self.weight * cvxpy.norm1(cvxpy.diff(x)) if x.size > 1 else cvxpy.Constant(0)

@@ -1,0 +1,212 @@
+"""Classification and regression on a data file whose rows are dealt out to the users."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.calculus import Sum
+from mpiprox.operators.losses import AbsoluteDeviation
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.quadratics import LeastSquares
+from mpiprox.operators.separable import Separable, WeightedL1
+from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.slabs import Slabs
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.readers.examples import Examples, Label, Layout, as_label, open_examples
+
+Bound = float | list[float] | None
+_ROWS_AT_ONCE = 4096
+_POSITIVE_WORDS = {"yes", "y", "true", "t", "positive", "pos", "present", "+"}
+
+
+def svm(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    C: float = 1,
+    test: Path | None = None,
+    positive: str | float | None = None,
+    **layout: Unpack[Layout],
+) -> Problem:
+    """Minimise ‖w‖²/2 + C Σ max(ξ_r, 0) subject to y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r; x = (w, b, ξ)."""
+    import scipy.sparse
+
+    if C <= 0:
+        raise InputError(f"C is {C}; it must be positive")
+    train = open_examples(data, layout, words=True)
+    chosen = _positive_class(train, positive)
+    files = {"training": train}
+    if test is not None:
+        files["test"] = _matching(open_examples(test, layout, words=True), train)
+        if positive is None and (new := set(files["test"].labels) - set(train.labels)):
+            raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
+    n, p = train.rows, train.features
+
+    def signs(labels: list[Label]) -> Floats:
+        return np.array([1.0 if label == chosen else -1.0 for label in labels])
+
+    def user(i: int) -> User:
+        first, end = share_of(i, users, n)
+        features, labels = train.take(first, end)
+        slack, square = np.zeros((2, p + 1 + n))
+        # max(ξ, 0) = (|ξ| + ξ)/2
+        slack[p + 1 :][first:end], square[:p] = C / 2, 1 / users
+        margins = scipy.sparse.diags_array(signs(labels)) @ _with_ones(
+            scipy.sparse.csr_array(features)
+        )
+        rows = scipy.sparse.hstack([margins, scipy.sparse.eye_array(end - first, n, k=first)])
+        objective = Separable(a=slack, linear=slack, square=square)
+        return User(objective, Slabs(rows, 1, np.inf), start=np.zeros(p + 1 + n))
+
+    def metrics(x: Floats) -> dict[str, float]:
+        found = {}
+        for name, examples in files.items():
+            right, loss = 0, 0.0
+            for predicted, labels in _predictions(examples, x[:p], x[p]):
+                right += int(((predicted > 0) == (signs(labels) > 0)).sum())
+                loss += np.maximum(1 - signs(labels) * predicted, 0).sum()
+            if examples is train:
+                found["objective"] = x[:p] @ x[:p] / 2 + C * loss
+            found[f"{name} accuracy"] = right / examples.rows
+        return found
+
+    summary = f"{_summary(train)}, positive class {_shown(chosen)}"
+    size = 32 * (p + n) + 16 * train.entries // users
+    return Problem(users, p + 1 + n, user, metrics=metrics, summary=summary, bytes_per_user=size)
+
+
+def lasso(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    penalty: float = 1,
+    intercept: bool = True,
+    lower: Bound = None,
+    upper: Bound = None,
+    **layout: Unpack[Layout],
+) -> Problem:
+    """Minimise ‖A w + b − y‖²/2 + penalty ‖w‖₁ with w within the bounds; x = (w, b)."""
+    if penalty < 0:
+        raise InputError(f"penalty is {penalty}; it must not be negative")
+    fit = _Regression(open_examples(data, layout, words=False), intercept, lower, upper)
+    norm = WeightedL1(fit.padded(penalty, 0))
+
+    def objective(i: int) -> Objective:
+        # The last user holds the penalty and no rows, so that every prox has a closed form.
+        if users == 1:
+            return Sum([LeastSquares(*fit.rows(0, 1)), norm])
+        return norm if i == users - 1 else LeastSquares(*fit.rows(i, users - 1))
+
+    return fit.problem(users, objective, lambda errors: errors @ errors / 2, norm)
+
+
+def lad(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    intercept: bool = True,
+    lower: Bound = None,
+    upper: Bound = None,
+    **layout: Unpack[Layout],
+) -> Problem:
+    """Minimise ‖A w + b − y‖₁ with w within the bounds; x = (w, b)."""
+    fit = _Regression(open_examples(data, layout, words=False), intercept, lower, upper)
+
+    def objective(i: int) -> Objective:
+        return AbsoluteDeviation(*fit.rows(i, users))
+
+    return fit.problem(users, objective, lambda errors: np.abs(errors).sum(), Separable())
+
+
+class _Regression:
+    def __init__(self, examples: Examples, intercept: bool, lower: Bound, upper: Bound) -> None:
+        self.examples, self.intercept, self.sets = examples, intercept, []
+        if lower is not None or upper is not None:
+            low, high = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
+            self.sets = [Box(self.padded(low, -np.inf), self.padded(high, np.inf))]
+
+    def padded(self, values: float | list[float], for_intercept: float) -> Floats:
+        count = self.examples.features
+        if isinstance(values, list) and len(values) != count:
+            raise InputError(f"{count} features need as many bounds, not {len(values)}")
+        return np.append(np.full(count, values), [for_intercept] * self.intercept)
+
+    def rows(self, i: int, users: int) -> tuple[Any, Floats]:
+        features, targets = self.examples.take(*share_of(i, users, self.examples.rows))
+        return _with_ones(features) if self.intercept else features, np.array(targets, dtype=float)
+
+    def problem(
+        self,
+        users: int,
+        objective: Callable[[int], Objective],
+        loss: Callable[[Floats], float],
+        penalty: Objective,
+    ) -> Problem:
+        examples, p = self.examples, self.examples.features
+        d = p + self.intercept
+
+        def metrics(x: Floats) -> dict[str, float]:
+            pieces = _predictions(examples, x[:p], x[p:].sum())
+            return {
+                "objective": sum(loss(got - np.array(y)) for got, y in pieces) + penalty.value(x)
+            }
+
+        return Problem(
+            users,
+            d,
+            lambda i: User(objective(i), self.sets, start=np.zeros(d)),
+            metrics=metrics,
+            summary=_summary(examples),
+            bytes_per_user=32 * examples.entries // users,
+        )
+
+
+def _with_ones(features: Any) -> Any:
+    ones = np.ones((features.shape[0], 1))
+    if isinstance(features, np.ndarray):
+        return np.hstack([features, ones])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([features, ones], format="csr")
+
+
+def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, list[Label]]]:
+    # A LIBSVM test file may end at another feature than the training file.
+    w = np.append(w, np.zeros(examples.features))[: examples.features]
+    for first in range(0, examples.rows, _ROWS_AT_ONCE):
+        features, labels = examples.take(first, min(examples.rows, first + _ROWS_AT_ONCE))
+        yield features @ w + b, labels
+
+
+def _summary(examples: Examples) -> str:
+    return f"{examples.rows} rows, {examples.features} features, {examples.summary}"
+
+
+def _shown(label: Label) -> str:
+    return label if isinstance(label, str) else f"{label:g}"
+
+
+def _positive_class(train: Examples, positive: str | float | None) -> Label:
+    labels = sorted(
+        train.labels, key=lambda label: (label in _POSITIVE_WORDS, isinstance(label, str), label)
+    )
+    listed = ", ".join(map(_shown, labels[:6])) + ", …" * (len(labels) > 6)
+    if positive is not None and as_label(str(positive)) not in labels:
+        raise InputError(f"{train.path}: no row has the label {positive!r}; there are {listed}")
+    if len(labels) == 1 or (len(labels) > 2 and positive is None):
+        raise InputError(
+            f"{train.path}: an SVM needs two labels, but found {listed} ({train.summary}); "
+            "`target` chooses the column, and `positive` sets one class against the rest"
+        )
+    return labels[-1] if positive is None else as_label(str(positive))
+
+
+def _matching(test: Examples, train: Examples) -> Examples:
+    if test.first_index is not None and train.first_index is not None:
+        return test.counted_from(train.first_index)
+    if test.features != train.features or (
+        test.names and train.names and test.names != train.names
+    ):
+        raise InputError(f"{test.path}: its features differ from those of {train.path}")
+    return test

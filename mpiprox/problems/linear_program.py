@@ -1,0 +1,44 @@
+"""A linear program from an MPS file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mpiprox.operators.separable import Linear
+from mpiprox.operators.slabs import Slabs
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.readers.mps import read_mps
+
+
+def lp(data: Path, users: int = DEFAULT_USERS) -> Problem:
+    """The rows are dealt out, and so are the bounds, one set for each bounded column.
+
+    Every user has an equal share of the cost, negated if the file maximises.
+    """
+    import scipy.sparse
+
+    program = read_mps(data)
+    rows, d = program.matrix.shape
+    sign = -1 if program.maximise else 1
+    objective = Linear(sign * program.cost / users, sign * program.offset / users)
+    bounded = np.flatnonzero(np.isfinite(program.column_bounds).any(axis=0))
+    identity = scipy.sparse.eye_array(d, format="csr")
+
+    def user(i: int) -> User:
+        own = slice(*share_of(i, users, rows))
+        columns = bounded[slice(*share_of(i, users, len(bounded)))]
+        sets = [
+            Slabs(program.matrix[own], *(side[own] for side in program.row_bounds)),
+            Slabs(identity[columns], *(side[columns] for side in program.column_bounds)),
+        ]
+        return User(objective, sets, start=np.zeros(d))
+
+    cost, offset = program.cost, program.offset
+    return Problem(
+        users,
+        d,
+        user,
+        metrics=lambda x: {"objective": cost @ x + offset},
+        summary=f"{rows} rows, {d} columns, {'maximise' if program.maximise else 'minimise'}",
+        bytes_per_user=32 * d + 16 * program.matrix.nnz // users,
+    )
