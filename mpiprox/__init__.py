@@ -1,1 +1,27 @@
-"""Distributed nonsmooth convex optimisation over real MPI messages."""
+"""Distributed nonsmooth convex optimisation over real MPI messages.
+
+Names load when they are first used, so that ranks start light and importing starts no MPI.
+"""
+
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from mpiprox._public import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        import importlib.util
+
+        # `from mpiprox import kernels` asks here first.
+        if (
+            name.startswith("_")
+            and name != "__all__"
+            or importlib.util.find_spec(f"{__name__}.{name}")
+        ):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module("mpiprox._public"), name)
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -1,0 +1,72 @@
+"""The public names. Everything else in the package may change."""
+
+from mpiprox.algorithms.algorithm import Algorithm
+from mpiprox.algorithms.tile import Tile
+from mpiprox.analysis.reference import add_reference, solve_centrally
+from mpiprox.analysis.report import write_report
+from mpiprox.errors import InputError, RunError, Stopped
+from mpiprox.experiment.experiment import Experiment
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.calculus import Scaled, Shifted, Sliced, Sum
+from mpiprox.operators.convex_set import ConvexSet, ObservedSets
+from mpiprox.operators.implicit_sets import FixedPoints, Inequality
+from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
+from mpiprox.operators.norms import EuclideanNorm, GroupLasso, Huber
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.quadratics import LeastSquares, Quadratic
+from mpiprox.operators.separable import ElasticNet, Linear, WeightedL1
+from mpiprox.operators.simple_sets import AffineSubspace, Box, L1Ball, SecondOrderCone, Simplex
+from mpiprox.operators.slabs import HalfSpaces, Hyperplanes, Slabs
+from mpiprox.operators.testing import check_operator
+from mpiprox.operators.total_variation import TotalVariation
+from mpiprox.problems.problem import Problem, User
+from mpiprox.results.result import Reference, Result, Run, load
+
+__all__ = [
+    "AbsoluteDeviation",
+    "AffineSubspace",
+    "Algorithm",
+    "Balls",
+    "Box",
+    "ConvexSet",
+    "ElasticNet",
+    "EuclideanNorm",
+    "Experiment",
+    "FixedPoints",
+    "GroupLasso",
+    "HalfSpaces",
+    "Hinge",
+    "Huber",
+    "Hyperplanes",
+    "Inequality",
+    "InputError",
+    "L1Ball",
+    "LeastSquares",
+    "Linear",
+    "Logistic",
+    "Objective",
+    "ObservedSets",
+    "Problem",
+    "Quadratic",
+    "Reference",
+    "Result",
+    "Run",
+    "RunError",
+    "Scaled",
+    "SecondOrderCone",
+    "Shifted",
+    "Simplex",
+    "Slabs",
+    "Sliced",
+    "Stopped",
+    "Sum",
+    "Tile",
+    "TotalVariation",
+    "User",
+    "WeightedL1",
+    "add_reference",
+    "check_operator",
+    "load",
+    "solve_centrally",
+    "write_report",
+]

@@ -1,0 +1,47 @@
+"""The draws Ω_i(k): number t of each (user, sample) is a function of the seed alone."""
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.kernels import streams
+from mpiprox.operators.set_stack import Labels, Piece, SetStack
+
+# Drawing for many iterations at once spreads the cost of the NumPy calls.
+_AHEAD = 32
+
+
+class Draws:
+    def __init__(self, sets: SetStack, probabilities: list[Floats | None], labels: Labels) -> None:
+        self.sets, self.labels = sets, labels
+        self.given = {user: p for user, p in enumerate(probabilities) if p is not None}
+        self._thresholds = {user: _thresholds(p) for user, p in self.given.items()}
+        self._ready: list[list[tuple[Piece, Ints]]] = []
+        self._first = 0
+
+    def at(self, t: int) -> list[tuple[Piece, Ints]]:
+        """Each piece, with the row that each point draws from it."""
+        if not 0 <= t - self._first < len(self._ready):
+            self._first = t - t % _AHEAD
+            numbers = self.choose(self.luck(self._first, _AHEAD))
+            rows = [piece.rows(numbers) for piece in self.sets.pieces]
+            pieces = self.sets.pieces
+            self._ready = [list(zip(pieces, at, strict=True)) for at in zip(*rows, strict=True)]
+            self._ready = self._ready or [[]] * _AHEAD
+        return self._ready[t - self._first]
+
+    def luck(self, start: int, count: int) -> Floats:
+        seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
+        each = np.arange(samples.start, samples.stop)
+        return streams.uniform(seed, "draw", users[:, None], each, start=start, count=count)
+
+    def choose(self, luck: Floats) -> Ints:
+        """The set numbers that uniform numbers of shape (draws, users, samples) stand for."""
+        numbers = (luck * self.sets.counts[:, None]).astype(np.int64)
+        for user, thresholds in self._thresholds.items():
+            numbers[:, user] = np.searchsorted(thresholds, luck[:, user], side="right")
+        return numbers
+
+
+def _thresholds(probabilities: Floats) -> Floats:
+    total = np.cumsum(probabilities)
+    return total / total[-1]

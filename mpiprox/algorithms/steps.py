@@ -1,0 +1,52 @@
+"""Step sizes α_k."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpiprox.errors import InputError
+from mpiprox.network.checks import Finding
+
+StepRule = Callable[[int], float]
+
+
+@dataclass(frozen=True)
+class PowerSteps:
+    """α_k = scale / (k + offset)^power."""
+
+    scale: float = 1
+    offset: float = 1
+    power: float = 1
+
+    def __post_init__(self) -> None:
+        for name, value in ("step", self.scale), ("step_offset", self.offset):
+            if value <= 0:
+                raise InputError(f"{name} is {value:g}; it must be positive")
+        if not 0 <= self.power <= 10:
+            raise InputError(f"step_power is {self.power:g}; it must be from 0 to 10")
+
+    def __call__(self, k: int) -> float:
+        return self.scale / (k + self.offset) ** self.power
+
+
+@dataclass(frozen=True)
+class OwnSteps:
+    """A user's rule, with every value checked."""
+
+    rule: StepRule
+
+    def __call__(self, k: int) -> float:
+        step = float(self.rule(k))
+        if not 0 < step < float("inf"):
+            raise InputError(f"the step rule gives {step} at k = {k}; a step must be positive")
+        return step
+
+
+def check_steps(rule: StepRule) -> Finding:
+    name = "step sizes"
+    if not isinstance(rule, PowerSteps):
+        return Finding(name, "not checkable", "your rule must have Σ α = ∞ and Σ α² < ∞")
+    if 0.5 < rule.power <= 1:
+        return Finding(name, "holds", f"Σ α = ∞ and Σ α² < ∞, as 1/2 < power {rule.power:g} ≤ 1")
+    broken = "Σ α is finite" if rule.power > 1 else "Σ α² is infinite"
+    detail = f"with step power {rule.power:g}, {broken}; the theorem needs 1/2 < power ≤ 1"
+    return Finding(name, "fails", detail, binding=False)

@@ -1,0 +1,1 @@
+"""After a run, in one process: the reference optimum, theory terms, tables and plots."""

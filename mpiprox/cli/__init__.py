@@ -1,0 +1,39 @@
+"""The `mpiprox` command: flags, messages and exit codes."""
+
+import os
+import sys
+import time
+
+from mpiprox.engine import signals
+from mpiprox.errors import Failure, Stopped
+from mpiprox.parallel.world import launcher
+
+_THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
+# A launcher may kill rank 0 as soon as another process exits with an error.
+_TIME_TO_PRINT = 3
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # Before NumPy loads: by then every rank has started a thread for every core.
+    for variable in _THREAD_LIMITS:
+        os.environ.setdefault(variable, "1")
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    if arguments[:1] == ["run"]:
+        # For good: a stop may be asked for during the imports, or asked for again during the exit.
+        signals.listen()
+    from mpiprox.cli.commands import dispatch
+
+    try:
+        return dispatch(arguments)
+    except Failure as error:
+        if error.printed_here or (error.printed_here is None and launcher()[2] == 0):
+            kind = "" if isinstance(error, Stopped) else "error: "
+            print(f"mpiprox: {kind}{error}", file=sys.stderr, flush=True)
+        elif error.printed_here is None:
+            time.sleep(_TIME_TO_PRINT)
+        return error.exit_code
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,165 @@
+"""The parser. The flags of `run` and `check` are the fields of an Experiment."""
+
+import argparse
+import dataclasses
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mpiprox import __version__
+from mpiprox.errors import InputError, unknown
+from mpiprox.experiment.experiment import Experiment
+
+_HEADINGS = {
+    "problem": "the problem",
+    "network": "the network",
+    "algorithm": "the runs",
+    "record_every": "the output",
+}
+_LISTS = {"PART": "NAME", "PARTS": "NAME", "KS": "K"}
+_RUN_EPILOGUE = """\
+A NAME may be followed by its options as KEY=VALUE, and may be your own code, FILE.py:NAME.
+Every flag is also a key of the experiment file, with _ for -.
+
+examples:
+  mpirun -n 48 python -m mpiprox.run
+  mpiprox run --problem svm C=10 --data train.csv --users 6 --algorithm primal-dual
+  mpiprox run --network torus --schedule link-failures probability=0.2
+  mpiprox run study.toml --output study.h5 --resume
+
+exit codes: 0 done, 2 bad input, 75 stopped early with a checkpoint, 1 anything else"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if stray := re.match(r"unrecognized arguments:.*?(--[\w-]+)", message):
+            flags = [f"--{key.name.replace('_', '-')}" for key in dataclasses.fields(Experiment)]
+            raise unknown("flag", stray[1], flags)
+        raise InputError(f"{message}; see --help")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="mpiprox", description="Distributed nonsmooth convex optimisation over MPI.")
+    top.add_argument("--version", action="version", version=f"mpiprox {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, **details: Any) -> argparse.ArgumentParser:
+        layout = argparse.RawDescriptionHelpFormatter
+        details.setdefault("description", f"{text[0].upper()}{text[1:]}.")
+        return commands.add_parser(
+            name, help=text, formatter_class=layout, allow_abbrev=False, **details
+        )
+
+    usage = "%(prog)s [EXPERIMENT.toml] [flags]"
+    run = command(
+        "run",
+        "run an experiment, alone or under mpirun",
+        usage=usage,
+        description="Run an experiment, alone or under mpirun. Flags override the file;\n"
+        "with neither, this is the paper's experiment.",
+        epilog=_RUN_EPILOGUE,
+    )
+    _add_experiment(run)
+    _add_experiment(
+        command("check", "test an experiment's assumptions, and run nothing", usage=usage)
+    )
+
+    reference = command(
+        "reference", "solve a result's problem centrally, and store x* and f* in it"
+    )
+    reference.add_argument("result", type=Path, metavar="RESULT.h5")
+    reference.add_argument(
+        "--experiment",
+        type=Path,
+        metavar="FILE",
+        help="its TOML file: needed if it names your own code, or if its data have moved",
+    )
+    report = command("report", "write an HTML page, figures and tables from result files")
+    report.add_argument("results", type=Path, nargs="+", metavar="RESULT.h5")
+    report.add_argument("--output", type=Path, metavar="FOLDER", help="default: RESULT-report")
+    report.add_argument("--force", action="store_true", help="write into a folder with other files")
+    return top
+
+
+def _add_experiment(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file",
+        nargs="?",
+        metavar="EXPERIMENT.toml",
+        help="or a result file, to repeat its experiment",
+    )
+    for key in dataclasses.fields(Experiment):
+        if key.name in _HEADINGS:
+            group = command.add_argument_group(_HEADINGS[key.name])
+        metavar = key.metadata["metavar"]
+        form: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
+        if metavar in _LISTS:
+            shown = "STEP" if key.name == "step" else _LISTS[metavar]
+            form = {"metavar": shown, "nargs": "+", "action": "extend"}
+        flag = "--" + key.name.replace("_", "-")
+        group.add_argument(flag, default=None, help=key.metadata["help"], **form)
+
+
+def experiment_from(flags: argparse.Namespace) -> Experiment:
+    from mpiprox.experiment.files import read_settings
+
+    given = {key: getattr(flags, key.name) for key in dataclasses.fields(Experiment)}
+    file = flags.file
+    for key, words in given.items():
+        # A list of values swallows an experiment file that follows it.
+        if not file and isinstance(words, list) and len(words) > 1 and words[-1].endswith(".toml"):
+            file = words.pop()
+    settings = read_settings(Path(file)) if file else {}
+    for key, words in given.items():
+        metavar = key.metadata["metavar"]
+        if words is None:
+            continue
+        if metavar == "PART":
+            settings[key.name] = _one_part(key.name, words, settings.get(key.name, key.default))
+        elif metavar == "PARTS":
+            settings[key.name] = _parts(key.name, words)
+        elif metavar == "KS":
+            settings[key.name] = "all" if words == ["all"] else [*map(_value, words)]
+        else:
+            settings[key.name] = words if metavar in ("FILE", "") else _value(words)
+    return Experiment.from_settings(settings)
+
+
+def _value(word: str) -> Any:
+    """A number, a TOML value such as true or [1, 2], a comma-separated list, or else text."""
+    for reader in int, float, lambda text: tomllib.loads(f"value = {text}")["value"]:
+        try:
+            return reader(word)
+        except ValueError:
+            continue
+    pieces = word.split(",")
+    if len(pieces) > 1 and all(pieces) and not re.fullmatch(r"-?\d+,\d+", word):
+        return [*map(_value, pieces)]
+    return word
+
+
+def _parts(key: str, words: list[str]) -> list[Any]:
+    parts: list[Any] = []
+    for word in words:
+        if not (option := re.fullmatch(r"([\w-]+)=(.*)", word)):
+            parts.append(_value(word) if key == "step" else word)
+            continue
+        if not parts:
+            raise InputError(f"--{key} needs a name before the option {word}")
+        if not isinstance(parts[-1], dict):
+            parts[-1] = {"name": parts[-1]}
+        parts[-1][option[1].replace("-", "_")] = _value(option[2])
+    return parts
+
+
+def _one_part(key: str, words: list[str], earlier: Any) -> Any:
+    """Options add to the file's if the name is the same, or is left out."""
+    earlier = earlier if isinstance(earlier, dict) else {"name": earlier}
+    if re.match(r"[\w-]+=", words[0]) and earlier.get("name"):
+        words = [earlier["name"], *words]
+    part, *more = _parts(key, words)
+    if more:
+        raise InputError(f"--{key} takes one name, and then options of the form KEY=VALUE")
+    named = part if isinstance(part, dict) else {"name": part}
+    return earlier | named if len(earlier) > 1 and named["name"] == earlier.get("name") else part

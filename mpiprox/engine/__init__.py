@@ -1,0 +1,1 @@
+"""The one loop: exchange, step, record, checkpoint, stop."""

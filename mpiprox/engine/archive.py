@@ -1,0 +1,196 @@
+"""Writing a study to its file, and taking it up again. All ranks call; root does the writing."""
+
+import contextlib
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpiprox import __version__, kernels
+from mpiprox.arrays import Entries
+from mpiprox.engine import outcome
+from mpiprox.engine.block import Block, Tally
+from mpiprox.engine.recorder import measure
+from mpiprox.engine.study import Study
+from mpiprox.errors import InputError
+from mpiprox.network.checks import Finding
+from mpiprox.parallel.gathering import gather_entries, gather_measures
+from mpiprox.parallel.team import Team
+from mpiprox.parallel.world import library, usable_cores
+
+if TYPE_CHECKING:
+    from mpiprox.results.journal import Journal
+    from mpiprox.results.store import Store
+
+_TIMES = "compute", "exchange", "waiting", "diagnostics", "io"
+
+
+class Archive:
+    """`store` is None except on root. `header` has the attributes that describe the experiment."""
+
+    def __init__(
+        self, team: Team, study: Study, store: "Store | None", header: dict[str, str], resume: bool
+    ) -> None:
+        self.team, self.study, self.store, self.header = team, study, store, header
+        self.findings: list[Finding] = []
+        self._fresh, self._described = not (resume and store and store.path.exists()), False
+        self._ranks = team.collect([os.uname().nodename, _ranges(usable_cores()), kernels.VARIANT])
+        self.path = Path(team.share(store and str(store.path)))
+        #: The status and the iteration of each run that the file already holds.
+        self.stored_runs: dict[str, tuple[str, int]] = team.share(store and self._read_runs())
+
+    def _read_runs(self) -> dict[str, tuple[str, int]]:
+        from mpiprox.results.layout import open_result
+
+        if self._fresh:
+            return {}
+        with open_result(self.path) as file:
+            runs = file["runs"].items()
+            return {name: (run.attrs["status"], int(run.attrs["iterations"])) for name, run in runs}
+
+    def journal(self) -> "Journal | None":
+        if self.store is None:
+            return None
+        from mpiprox.results.journal import Journal
+
+        return Journal(self.path, self.study.shape, self.study.records.snapshots)
+
+    def restore(self, block: Block, journal: "Journal | None") -> None:
+        """Move a block that has just begun a run to where the file left that run."""
+        from mpiprox.results.checkpoint import read_entries, read_estimates
+        from mpiprox.results.layout import open_result
+
+        own = block.layout.own_users, block.layout.group.samples
+        with open_result(self.path) as file:
+            run, state = file["runs"][block.run.name], file["checkpoint"][block.run.name]
+            self._require_same_problem(block, run)
+            read_estimates(run["x"], *own, block.x)
+            for name, part in block.state().items():
+                part.restore(read_entries(state[name], *own))
+            block.k = int(run.attrs["iterations"])
+            if journal is not None:
+                last = self.study.iterations
+                journal.take_over(run, lambda k: k == last or self.study.records.due(k))
+                block.tally = Tally(
+                    *(run.attrs[f"seconds_{part}"] * self.team.size for part in _TIMES),
+                    *(
+                        int(run.attrs[name])
+                        for name in ("user_messages", "mpi_messages", "mpi_bytes")
+                    ),
+                )
+        # No rank may still be reading when root replaces the file.
+        self.team.poll()
+
+    def _require_same_problem(self, block: Block, run: Any) -> None:
+        """A problem built in Python has no file to compare, but it must give the same record 0."""
+        measures = gather_measures(self.team, block.layout, measure(block)[0], 0)[0]
+        if not self.team.is_root:
+            return
+        for name, now in zip(("objective", "feasibility"), measures.mean(axis=2), strict=False):
+            same = np.isclose(now, run[name][0], rtol=1e-9, atol=1e-12)
+            if not same.all():
+                user = self.study.network.graph.name(int(same.argmin()))
+                raise InputError(
+                    f"cannot resume {self.path}: the problem has changed (the {name} of user "
+                    f"{user} at the start differs)"
+                )
+
+    def save(self, block: Block, journal: "Journal | None", status: str) -> str:
+        """Publish a version of the file with this run as it stands. Returns the run's message."""
+        block.require_finite()
+        team, layout = self.team, block.layout
+        counted = asdict(block.tally)
+        counted["user_messages"] *= layout.group is layout.groups[0]
+        tallies = team.collect(counted)
+        estimates = gather_entries(team, layout, block.labelled(Entries.of(block.x)))
+        state = (
+            (name, gather_entries(team, layout, block.labelled(part.entries())))
+            for name, part in block.state().items()
+        )
+        if self.store is None or journal is None:
+            list(estimates)
+            for _, pieces in state:
+                list(pieces)
+            return ""
+        from mpiprox.results.checkpoint import write_entries
+
+        attributes = self._attributes(block, journal, status, tallies)
+        with self.store.revision(fresh=self._fresh) as file:
+            if not self._described:
+                self._describe(file, block)
+            run = _anew(file.require_group("runs"), block.run.name)
+            stored_state = _anew(file.require_group("checkpoint"), block.run.name)
+            with contextlib.suppress(KeyError):
+                del file["theory"][block.run.name]
+            run.attrs.update(attributes)
+            journal.write(run)
+            journal.write_estimates(run, estimates)
+            for name, pieces in state:
+                write_entries(stored_state, name, pieces)
+        self._fresh, self._described = False, True
+        return attributes["message"]
+
+    def _attributes(
+        self, block: Block, journal: "Journal", status: str, tallies: list[dict[str, float]]
+    ) -> dict[str, Any]:
+        study, totals = self.study, {name: sum(t[name] for t in tallies) for name in tallies[0]}
+        message = outcome.describe(status, block.k, study.tolerance)
+        # Faults and steps that stay large leave an error of their own.
+        judgeable = not any(
+            finding.verdict == "fails" and finding.assumption != "a common point"
+            for finding in self.findings
+        )
+        if status == outcome.COMPLETED and judgeable and outcome.seems_infeasible(journal, block.k):
+            message += (
+                "; D and the disagreement are not falling, so the sets seem to have no common "
+                "point, or else the run is far too short"
+            )
+        report = study.problem.metrics
+        metrics = report(journal.last_record()["average"]) if report else {}
+        return {
+            "algorithm": block.run.algorithm_name,
+            "step": block.run.algorithm.first_step(block.tiles[0]),
+            "status": status,
+            "message": message,
+            "iterations": block.k,
+            "metrics": json.dumps({name: float(value) for name, value in metrics.items()}),
+            **{f"seconds_{part}": totals.pop(part) / self.team.size for part in _TIMES},
+            **totals,
+        }
+
+    def _describe(self, file: Any, block: Block) -> None:
+        from mpiprox.results.layout import FORMAT_VERSION, write
+
+        hosts, cores, variants = zip(*self._ranks, strict=True)
+        file.attrs.update(
+            self.header,
+            format_version=FORMAT_VERSION,
+            package=f"mpiprox {__version__}",
+            mpi_library=library(),
+            kernels=", ".join(sorted(set(variants))),
+            run_names=json.dumps([run.name for run in self.study.runs]),
+            assumptions=json.dumps([asdict(finding) for finding in self.findings]),
+        )
+        ranks = _anew(file, "ranks")
+        write(ranks, "host", ("rank",), hosts)
+        write(ranks, "cores", ("rank",), cores)
+        group, links = _anew(file, "network"), self.study.network.usual_links
+        write(group, "name", ("user",), [links.name(user) for user in range(links.users)])
+        write(group, "owner", ("user",), block.layout.groups[0].owner)
+        write(group, "sender", ("link",), links.sender)
+        write(group, "receiver", ("link",), links.receiver)
+
+
+def _anew(parent: Any, name: str) -> Any:
+    if name in parent:
+        del parent[name]
+    return parent.create_group(name)
+
+
+def _ranges(cores: list[int]) -> str:
+    """Such as '0-7,16'."""
+    runs = np.split(np.array(cores), np.flatnonzero(np.diff(cores) > 1) + 1)
+    return ",".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

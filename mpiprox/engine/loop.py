@@ -1,0 +1,154 @@
+"""The loop over a study's runs and their iterations."""
+
+import contextlib
+import functools
+import signal
+from collections.abc import Iterator
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiprox.engine import outcome, signals
+from mpiprox.engine.archive import Archive
+from mpiprox.engine.block import Block
+from mpiprox.engine.progress import Progress
+from mpiprox.engine.recorder import record
+from mpiprox.engine.study import PlannedRun
+from mpiprox.errors import InputError, Stopped
+from mpiprox.parallel.gathering import sum_over_users
+
+if TYPE_CHECKING:
+    from mpiprox.results.journal import Journal
+
+#: Ranks poll for a stop or a checkpoint at records, and this often if records are further apart.
+POLL_SECONDS = 1.0
+
+
+class Loop:
+    def __init__(self, block: Block, archive: Archive, progress: Progress, began: float) -> None:
+        """`began` is the `perf_counter` from which the wall time counts."""
+        self.block, self.archive, self.progress = block, archive, progress
+        self.team, self.study = block.team, block.study
+        self._deadline = began + (self.study.wall_time or np.inf)
+        self._last_saved, self._save_seconds = perf_counter(), 0.0
+        self._to_do = {run.name: self._remaining(run) for run in self.study.runs}
+
+    def _remaining(self, run: PlannedRun) -> int | None:
+        """The iterations that a run still needs; None if it is finished."""
+        status, done = self.archive.stored_runs.get(run.name, (outcome.RUNNING, 0))
+        if done > self.study.iterations:
+            raise InputError(
+                f"cannot resume {self.archive.path}: run {run.name} is already at iteration "
+                f"{done}, past iterations = {self.study.iterations}"
+            )
+        ended = status == outcome.COMPLETED and done == self.study.iterations
+        return (
+            None
+            if ended or status in (outcome.AGREED, outcome.OPTIMAL)
+            else self.study.iterations - done
+        )
+
+    def run(self) -> None:
+        runs = [run for run in self.study.runs if self._to_do[run.name] is not None]
+        if not runs:
+            self.progress.note(f"{self.archive.path} is already complete; nothing to do")
+        for run in runs:
+            journal = self.archive.journal()
+            # An overflow is reported once, by the check of the estimates.
+            with (
+                contextlib.closing(journal) if journal else contextlib.nullcontext(),
+                np.errstate(all="ignore"),
+            ):
+                self.block.begin(run)
+                if run.name in self.archive.stored_runs:
+                    self.archive.restore(self.block, journal)
+                    self.progress.note(f"{run.name}: resuming at iteration {self.block.k}")
+                del self._to_do[run.name]
+                self._iterate(journal)
+
+    def _iterate(self, journal: "Journal | None") -> None:
+        block, study, algorithm = self.block, self.study, self.block.run.algorithm
+        total = functools.partial(sum_over_users, self.team, block.layout)
+        # A resumed run has been recorded where it stands, unless it is now to end there.
+        recorded = block.run.name in self.archive.stored_runs
+        if recorded and block.k == study.iterations:
+            recorded = self.team.share(
+                journal and int(journal.last_record()["iteration"]) == block.k
+            )
+        next_poll, polled_at = block.k, (block.k, perf_counter())
+        while True:
+            k, status, error = block.k, outcome.RUNNING, np.inf
+            with self._timed("diagnostics"):
+                if at_record := not recorded and (k == study.iterations or study.records.due(k)):
+                    error = record(block, journal)
+                if at_record or k >= next_poll:
+                    error, stop, save, gap = self.team.poll(error, *self._wishes(k, *polled_at))
+                    next_poll, polled_at = k + int(gap), (k, perf_counter())
+                    status = self._verdict(error, bool(stop))
+                    later = sum(left or 0 for left in self._to_do.values())
+                    self.progress.update(
+                        block.run.name, k, study.iterations, study.iterations - k + later
+                    )
+                    save = save or status != outcome.RUNNING
+                else:
+                    save = False
+            if save:
+                self._save(journal, status, int(stop))
+                if status != outcome.RUNNING:
+                    return
+                polled_at = k, perf_counter()
+            recorded, review = False, algorithm.next_review(k)
+            block.advance(
+                min(study.iterations, study.records.after(k), next_poll, review or next_poll)
+            )
+            if block.k == review:
+                with self._timed("compute"):
+                    algorithm.review(block.tiles, block.k, total)
+
+    def _wishes(self, k: int, last_k: int, last_time: float) -> tuple[float, float, float]:
+        """Why to stop, whether to save, and how many iterations to go before the next poll."""
+        signalled = signals.received[0] + 1 if signals.received else 0
+        if not self.team.is_root:
+            return signalled, 0, 0
+        now, every = perf_counter(), self.study.checkpoint_every or np.inf
+        interval = min(POLL_SECONDS, every / 2)
+        # Leave time for one more stretch and for the checkpoint.
+        late = now + interval + self._save_seconds > self._deadline
+        gap = (k - last_k) * min(interval / max(now - last_time, 1e-9), 32)
+        return signalled or late, now + interval / 2 - self._last_saved > every, max(1, gap)
+
+    def _verdict(self, error: float, stop: bool) -> str:
+        tolerance, block = self.study.tolerance, self.block
+        if tolerance and error <= tolerance:
+            residuals = [block.run.algorithm.residual(tile) for tile in block.tiles]
+            if residuals[0] is None:
+                return outcome.AGREED
+            if self.team.poll(max(r or 0 for r in residuals))[0] <= tolerance:
+                return outcome.OPTIMAL
+        if block.k == self.study.iterations:
+            return outcome.COMPLETED
+        return outcome.STOPPED if stop else outcome.RUNNING
+
+    def _save(self, journal: "Journal | None", status: str, stop: int) -> None:
+        began = perf_counter()
+        with self._timed("io"):
+            message = self.archive.save(self.block, journal, status)
+            self.team.poll()
+        self._last_saved = perf_counter()
+        self._save_seconds = self._last_saved - began
+        if status == outcome.STOPPED:
+            cause = "the wall time" if stop == 1 else signal.Signals(stop - 1).name
+            raise Stopped(
+                f"stopped by {cause} at iteration {self.block.k} of run {self.block.run.name}; "
+                f"continue with --output {self.archive.path} --resume"
+            )
+        if status != outcome.RUNNING:
+            self.progress.note(f"{self.block.run.name}: {message}")
+
+    @contextlib.contextmanager
+    def _timed(self, part: str) -> Iterator[None]:
+        began = perf_counter()
+        yield
+        tally = self.block.tally
+        setattr(tally, part, getattr(tally, part) + perf_counter() - began)

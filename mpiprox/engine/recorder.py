@@ -1,0 +1,60 @@
+"""Measuring F, D and the disagreement, and bringing them to root."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiprox import kernels
+from mpiprox.arrays import Entries, Floats
+from mpiprox.engine.block import Block
+from mpiprox.parallel.gathering import gather_entries, gather_measures, sum_over_users
+
+
+if TYPE_CHECKING:
+    from mpiprox.results.journal import Journal
+
+
+def measure(block: Block) -> tuple[Floats, Floats, float]:
+    """F, D and the disagreement as one array (3, users, samples); the users' average; and the
+    longest way that a point travels when it is projected onto all its sets."""
+    average = sum_over_users(block.team, block.layout, block.x)[None] / block.layout.users
+    measures, first, furthest = np.empty((3, *block.x.shape[:2])), 0, 0.0
+    for tile in block.tiles:
+        own = measures[:, first : (first := first + len(tile.x))]
+        own[0] = tile.objective.value(tile.x)
+        own[1], travelled = tile.sets.sweep(tile.x)
+        kernels.distances(tile.x, average, own[2])
+        furthest = max(furthest, travelled.max())
+    if not np.isfinite(measures).all():
+        block.require_finite()
+    return measures, average[0], furthest
+
+
+def record(block: Block, journal: "Journal | None") -> float:
+    """Add a record. Returns how far this rank's users are from agreeing and being feasible."""
+    team, layout = block.team, block.layout
+    own, average, furthest = measure(block)
+    # Every group of ranks sends the same messages; count one group's.
+    counted = block.tally.user_messages * (layout.group is layout.groups[0])
+    measures, messages = gather_measures(team, layout, own, counted)
+    if journal is not None:
+        row = np.zeros((), journal.record_type)
+        row["iteration"], row["messages"], row["average"] = block.k, messages, average[0]
+        row["objective"], row["feasibility"], row["disagreement"] = measures.mean(axis=2)
+        row["objective_std"], row["feasibility_std"], row["disagreement_std"] = measures.std(axis=2)
+        row["total_objective"] = measures[0].sum(axis=0)
+        row["worst_feasibility"], row["worst_disagreement"] = measures[1:].max(axis=1)
+        journal.records.append(row)
+    if block.study.records.saves_at(block.k):
+        _save_estimates(block, journal)
+    return max(furthest, own[2].max())
+
+
+def _save_estimates(block: Block, journal: "Journal | None") -> None:
+    for name in block.study.records.snapshots:
+        entries = block.labelled(Entries.of(block.averages() if name == "saved_v" else block.x))
+        for piece in gather_entries(block.team, block.layout, entries):
+            assert journal is not None
+            journal.snapshots[name].append(piece.values)
+    if journal is not None:
+        journal.saved_at.append(np.array([block.k]))

@@ -1,0 +1,65 @@
+"""What the engine is asked to do, with every part built."""
+
+import bisect
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from mpiprox.algorithms.algorithm import Algorithm
+from mpiprox.network.network import Network
+from mpiprox.problems.problem import Problem
+
+
+@dataclass(frozen=True)
+class Records:
+    """At which iterations to record. Apart from the last, none depends on the run's length, so a
+    run that is extended has the records of one that was long from the start."""
+
+    every: int | None
+    #: Sorted iterations at which all estimates are saved; these are records too.
+    saves: tuple[int, ...] | Literal["all"]
+    theory: bool
+
+    def after(self, k: int) -> int:
+        stride = self.every or (1 if k < 10 else 10 ** max(1, len(str(k)) - 2))
+        due = (k // stride + 1) * stride
+        if self.saves != "all" and (place := bisect.bisect(self.saves, k)) < len(self.saves):
+            return min(due, self.saves[place])
+        return due
+
+    def due(self, k: int) -> bool:
+        return k == 0 or self.after(k - 1) == k
+
+    def saves_at(self, k: int) -> bool:
+        return self.saves == "all" or k in self.saves
+
+    @property
+    def snapshots(self) -> list[str]:
+        return ["saved_x", "saved_v"][: bool(self.saves) + self.theory]
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    name: str
+    algorithm_name: str
+    algorithm: Algorithm
+
+
+@dataclass(frozen=True)
+class Study:
+    problem: Problem
+    network: Network
+    runs: list[PlannedRun]
+    samples: int
+    iterations: int
+    seed: int
+    projections: int
+    records: Records
+    tolerance: float | None
+    checkpoint_every: float
+    wall_time: float | None
+    #: The resolved experiment, as the keys of an experiment file.
+    settings: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.problem.users, self.samples, self.problem.dimension

@@ -1,0 +1,141 @@
+"""Experiments as TOML: reading, writing, the files they name, and how two of them differ."""
+
+import hashlib
+import numbers
+import os
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpiprox.errors import InputError
+from mpiprox.experiment.parts import label, own_code
+from mpiprox.network.families import FAMILIES
+from mpiprox.readers.text import read_text, reading
+
+_FILE_KEYS = {"data", "test", "file", "per_user", "dealt", "output"}
+_GRAPH_KEYS = {"network", "graphs"}
+_LARGEST_EXPERIMENT = 2**24
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """The keys of an experiment file, with its file names taken from its own folder."""
+    with reading(path, "TOML"):
+        with path.open("rb") as file:
+            is_result = file.read(4) == b"\x89HDF"
+        if is_result:
+            from mpiprox.results.layout import open_result
+
+            with open_result(path) as result:
+                settings = tomllib.loads(result.attrs["experiment"])
+            _visit(settings, str, _refuse_code)
+            return settings
+        if path.stat().st_size > _LARGEST_EXPERIMENT:
+            raise InputError("an experiment file is at most 16 MiB; give data with --data")
+        return anchored(tomllib.loads(read_text(path)), path.parent)
+
+
+def _refuse_code(source: str) -> str:
+    raise InputError(
+        f"its experiment names Python code ({source}), and code named by a result file is never "
+        "run; give the experiment's own TOML file"
+    )
+
+
+def anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The settings with every file name made absolute."""
+
+    def absolute(name: str) -> str:
+        return os.path.abspath(folder / os.path.expanduser(name))
+
+    return _visit(
+        settings, absolute, lambda source: absolute(source) if source.endswith(".py") else source
+    )
+
+
+def named_files(settings: dict[str, Any]) -> list[Path]:
+    found: list[str] = []
+
+    def note(name: str) -> str:
+        found.append(name)
+        return name
+
+    _visit(settings, note, note)
+    return [Path(name) for name in dict.fromkeys(found) if os.path.isfile(name)]
+
+
+def _visit(
+    value: Any, on_file: Callable[[str], str], on_code: Callable[[str], str], key: str = ""
+) -> Any:
+    """A copy with each file name, and each source of a user's code, passed through a function."""
+    if isinstance(value, dict):
+        return {
+            inner: _visit(item, on_file, on_code, key if inner == "name" else inner)
+            for inner, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_visit(item, on_file, on_code, key) for item in value]
+    if isinstance(value, os.PathLike):
+        return on_file(os.fspath(value))
+    if not isinstance(value, str):
+        return value
+    if key not in _FILE_KEYS and (code := own_code(value)):
+        return f"{on_code(code[0])}:{code[1]}"
+    is_graph_file = key in _GRAPH_KEYS and value not in FAMILIES
+    if key in _FILE_KEYS or (is_graph_file and (os.path.exists(value) or {".", "/"} & set(value))):
+        return on_file(value)
+    return value
+
+
+def plain(value: Any) -> Any:
+    """Settings as TOML can hold them: a Python object leaves only its name."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    return {"python": label(value)}
+
+
+def as_toml(settings: dict[str, Any]) -> str:
+    import tomli_w
+
+    return tomli_w.dumps(settings)
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def difference(
+    old: dict[str, Any], old_digests: dict[str, str], new: dict[str, Any], digests: dict[str, str]
+) -> str | None:
+    """The first thing that differs. A file is the same if its content is, wherever it lies."""
+    before, after = _flattened(old), _flattened(new)
+    same = [
+        _flattened(
+            _visit(settings, lookup := (lambda name, known=known: known.get(name, name)), lookup)
+        )
+        for settings, known in ((old, old_digests), (new, digests))
+    ]
+    for key in sorted(before | after, key=lambda key: key in ("users", "dimension")):
+        if same[0].get(key) != same[1].get(key):
+            if before.get(key) == after.get(key):
+                return f"the content of {key} ({after[key]}) has changed"
+            was, now = (repr(side[key]) if key in side else "unset" for side in (before, after))
+            return f"{key} was {was}, and is now {now}"
+    return None
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        else:
+            flat[(prefix + key).removesuffix(".name")] = value
+    return flat

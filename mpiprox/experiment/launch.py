@@ -1,0 +1,148 @@
+"""Carrying an experiment out on a team of ranks."""
+
+import contextlib
+import dataclasses
+import os
+import time
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import threadpoolctl
+
+from mpiprox import kernels
+from mpiprox.algorithms.steps import check_steps
+from mpiprox.algorithms.tile import Tile
+from mpiprox.engine import signals
+from mpiprox.engine.archive import Archive
+from mpiprox.engine.block import Block
+from mpiprox.engine.loop import Loop
+from mpiprox.engine.memory import require_memory
+from mpiprox.engine.progress import Progress
+from mpiprox.engine.study import Study
+from mpiprox.engine.users import build_tiles
+from mpiprox.errors import InputError
+from mpiprox.experiment.build import build_study, validated
+from mpiprox.experiment.experiment import Experiment
+from mpiprox.network.checks import Finding, check_network
+from mpiprox.parallel.layout import Layout
+from mpiprox.parallel.team import Team, together
+from mpiprox.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from mpiprox.results.result import Result
+
+
+@contextlib.contextmanager
+def launched(comm: Any) -> Iterator[Team]:
+    # One BLAS thread: more would fight the other ranks, and their number would change the bits.
+    with together(comm) as team, threadpoolctl.threadpool_limits(1):
+        yield team
+
+
+def check_study(team: Team, experiment: Experiment) -> list[Finding]:
+    e = validated(experiment)
+    study = _build(team, dataclasses.replace(e, allow_violations=True))
+    findings = _check_set_up(study, thorough=True) if team.is_root else []
+    _, _, on_users = _deal(team, study)
+    return findings + on_users
+
+
+def run_study(
+    team: Team, experiment: Experiment, *, verbose: bool, folder: Path | None = None
+) -> "Result | None":
+    """Without an output, the file gets a new name in `folder`, or else lasts as long as its Result."""
+    began, e = time.perf_counter(), validated(experiment)
+    progress, store, scratch = Progress(team.is_root, verbose), None, None
+    with contextlib.ExitStack() as stack:
+        stack.callback(progress.clear)
+        if lasting := bool(e.output or folder):
+            stack.enter_context(signals.listening())
+        else:
+            e = dataclasses.replace(e, checkpoint_every=0, wall_time=None)
+        if team.is_root:
+            import tempfile
+
+            from mpiprox.experiment import output
+
+            scratch = None if lasting else tempfile.TemporaryDirectory(prefix="mpiprox-")
+            store = output.claim(e, Path(scratch.name) if scratch else folder or Path())
+            stack.callback(store.close)
+        team.poll()
+        study = _build(team, e)
+        findings = _check_set_up(study, thorough=False) if team.is_root else []
+        _refuse_violations(findings, e)
+        header = output.header(study, store, e.resume) if store else {}
+        layout, tiles, on_users = _deal(team, study)
+        _refuse_violations(on_users, e)
+        archive = Archive(team, study, store, header, e.resume)
+        archive.findings = findings + on_users
+        loop = Loop(Block(team, layout, study, tiles), archive, progress, began)
+        _announce(team, study, archive, progress, lasting)
+        loop.run()
+        if store is None:
+            return None
+        from mpiprox.results.result import Result
+
+        result = Result(store.path)
+        if scratch:
+            weakref.finalize(result, scratch.cleanup)
+        return result
+
+
+def _build(team: Team, e: Experiment) -> Study:
+    hosts = team.collect(os.uname().nodename)
+
+    def admit(problem: Problem, samples: int, copies: int) -> None:
+        if team.is_root:
+            shape = problem.users, samples, problem.dimension
+            require_memory(shape, copies, problem.bytes_per_user, team.size, hosts.count(hosts[0]))
+        team.poll()
+
+    study = build_study(e, admit)
+    for run in study.runs:
+        run.algorithm.accept_network(study.network)
+    return study
+
+
+def _check_set_up(study: Study, *, thorough: bool) -> list[Finding]:
+    steps = [check_steps(run.algorithm.step) for run in study.runs if run.algorithm.takes_steps]
+    return [
+        *check_network(study.network, study.iterations, thorough=thorough),
+        *dict.fromkeys(steps),
+    ]
+
+
+def _deal(team: Team, study: Study) -> tuple[Layout, list[Tile], list[Finding]]:
+    layout = Layout(team, study.network, study.samples)
+    return layout, *build_tiles(team, layout, study)
+
+
+def _refuse_violations(findings: list[Finding], e: Experiment) -> None:
+    for finding in findings:
+        if finding.verdict == "fails" and finding.binding and not e.allow_violations:
+            raise InputError(f"{finding.detail} (--allow-violations runs it all the same)")
+
+
+def _announce(
+    team: Team, study: Study, archive: Archive, progress: Progress, lasting: bool
+) -> None:
+    users, samples, dimension = study.shape
+    progress.note(
+        f"users {users}, dimension {dimension}, samples {samples}, iterations {study.iterations}, "
+        f"ranks {team.size}, kernels {kernels.VARIANT}"
+    )
+    if study.problem.summary:
+        progress.note(f"data: {study.problem.summary}")
+    if lasting:
+        progress.note(f"output: {archive.path}")
+    if kernels.AVAILABLE == ("numpy",):
+        progress.warn(
+            "no compiled kernels, so NumPy's run, much slower; reinstall with a C compiler"
+        )
+    elif kernels.REQUESTED != kernels.VARIANT:
+        progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
+    for finding in archive.findings:
+        if finding.verdict == "fails":
+            progress.warn(finding.detail)

@@ -1,0 +1,94 @@
+"""Checking what a user wrote against the parameters of the function that is to receive it."""
+
+import collections.abc
+import inspect
+import math
+import numbers
+import os
+import types
+import typing
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from mpiprox.errors import InputError, unknown
+
+_WORDS = {
+    int: "a whole number",
+    float: "a finite number",
+    bool: "true or false",
+    str: "text",
+    Path: "a file name",
+}
+_MISFIT = object()
+
+
+def conformed(name: str, value: Any, annotation: Any) -> Any:
+    """The value as the annotated type. Annotations other than plain ones accept anything."""
+    if (result := _converted(value, annotation)) is _MISFIT:
+        raise InputError(f"{name} is {value!r}; it must be {_described(annotation)}")
+    return result
+
+
+def _converted(value: Any, annotation: Any) -> Any:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (typing.Union, types.UnionType):
+        tried = (_converted(value, choice) for choice in arguments)
+        return next((result for result in tried if result is not _MISFIT), _MISFIT)
+    if origin is Literal:
+        return value if isinstance(value, str) and value in arguments else _MISFIT
+    if origin in (list, collections.abc.Sequence):
+        if not isinstance(value, list | tuple | range):
+            return _MISFIT
+        items = [_converted(item, arguments[0]) for item in value]
+        return _MISFIT if any(item is _MISFIT for item in items) else items
+    if annotation in (int, float):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or abs(value) > 1e308:
+            return _MISFIT
+        if annotation is float:
+            return _MISFIT if math.isnan(value) else float(value)
+        return int(value) if not math.isnan(value) and value == int(value) else _MISFIT  # type: ignore[call-overload]
+    if annotation is Path:
+        return Path(value) if isinstance(value, str | os.PathLike) else _MISFIT
+    if annotation in (bool, str, type(None)):
+        return value if isinstance(value, annotation) else _MISFIT
+    return value
+
+
+def _described(annotation: Any) -> str:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Literal:
+        return " or ".join(map(repr, arguments))
+    if origin in (list, collections.abc.Sequence):
+        return "a list" + (f", each {_described(arguments[0])}" if arguments[0] is not Any else "")
+    if origin:
+        return " or ".join(_described(choice) for choice in arguments if choice is not type(None))
+    return _WORDS.get(annotation, "something else")
+
+
+def call_with(
+    function: Callable[..., Any], what: str, options: dict[str, Any], **context: Any
+) -> Any:
+    """Call with a user's options, and with those of `context` that it takes and that are set."""
+    annotations, required, takes_any = {}, [], False
+    for name, parameter in inspect.signature(function).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            unpacked = typing.get_args(parameter.annotation)
+            annotations |= typing.get_type_hints(unpacked[0]) if unpacked else {}
+            takes_any = not unpacked
+        elif parameter.kind is not parameter.VAR_POSITIONAL:
+            annotations[name] = parameter.annotation
+            required += [name] * (parameter.default is parameter.empty)
+    arguments = {name: v for name, v in context.items() if name in annotations and v is not None}
+    try:
+        for name, value in options.items():
+            if name in context:
+                raise InputError(f"`{name}` is a key of the experiment, not an option")
+            if name not in annotations and not takes_any:
+                raise unknown("option", name, [key for key in annotations if key not in context])
+            arguments[name] = conformed(name, value, annotations.get(name))
+        if missing := [name for name in required if name not in arguments]:
+            raise InputError(f"it needs `{missing[0]}`")
+        return function(**arguments)
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None

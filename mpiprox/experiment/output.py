@@ -1,0 +1,65 @@
+"""Claiming the output file, on root, and making sure that a resumed one is the same experiment."""
+
+import hashlib
+import itertools
+import json
+import time
+import tomllib
+from pathlib import Path
+
+from mpiprox.engine.study import Study
+from mpiprox.errors import InputError
+from mpiprox.experiment import files
+from mpiprox.experiment.experiment import Experiment
+from mpiprox.results.layout import open_result
+from mpiprox.results.store import Busy, Store
+
+
+def claim(e: Experiment, folder: Path) -> Store:
+    """The experiment's output, or else a new name in `folder`."""
+    if e.output is not None:
+        store = Store(Path(e.output))
+        if store.path.exists() and not (e.force or e.resume):
+            store.close()
+            raise InputError(f"{e.output} exists; --resume continues it, and --force replaces it")
+        return store
+    stem = time.strftime("mpiprox-%Y%m%d-%H%M%S")
+    for attempt in itertools.count(1):
+        try:
+            store = Store(folder / (stem + f"-{attempt}" * (attempt > 1) + ".h5"))
+        except Busy:
+            continue
+        if not store.path.exists():
+            break
+        store.close()
+    return store
+
+
+def header(study: Study, store: Store, resume: bool) -> dict[str, str]:
+    """The attributes that say which experiment a file holds."""
+    inputs = files.named_files(study.settings)
+    if store.path in [path.resolve() for path in inputs]:
+        raise InputError(f"the output {store.path} is also an input of the experiment")
+    digests = {str(path): files.digest(path) for path in inputs} | _digests_of_objects(study)
+    if resume and store.path.exists():
+        with open_result(store.path, verify=True) as file:
+            old = tomllib.loads(file.attrs["experiment"]) | {"iterations": study.iterations}
+            old_digests = json.loads(file.attrs["digests"])
+        change = files.difference(old, old_digests, study.settings, digests)
+        for part in "network", "step":
+            if not change and old_digests[part] != digests[part]:
+                change = f"the {part} has changed"
+        if change:
+            raise InputError(f"cannot resume {store.path}: {change}")
+    return {"experiment": files.as_toml(study.settings), "digests": json.dumps(digests)}
+
+
+def _digests_of_objects(study: Study) -> dict[str, str]:
+    """A network or step rule given in Python is known only by its first values."""
+    network = hashlib.sha256()
+    for k in range(min(study.network.period or 8, 8)):
+        weights = study.network.weights(k)
+        for array in weights.receiver, weights.sender, weights.weight.astype("<f4"):
+            network.update(array.tobytes())
+    steps = " ".join(f"{run.algorithm.step(k):.6e}" for run in study.runs for k in range(8))
+    return {"network": network.hexdigest(), "step": hashlib.sha256(steps.encode()).hexdigest()}

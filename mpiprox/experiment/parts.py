@@ -1,0 +1,99 @@
+"""Parts of an experiment that are given by name, the user's own code among them."""
+
+import functools
+import importlib
+import importlib.util
+import inspect
+import os
+import re
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpiprox.errors import InputError, unknown
+from mpiprox.experiment.options import call_with
+
+_OWN_CODE = re.compile(r"(.+\.py|[A-Za-z_][\w.]*):([A-Za-z_]\w*)")
+
+
+def split(part: Any, what: str) -> tuple[Any, dict[str, Any]]:
+    """The part's name, or the object itself; and its options."""
+    if not isinstance(part, dict):
+        return os.fspath(part) if isinstance(part, os.PathLike) else part, {}
+    if "python" in part:
+        raise InputError(
+            f"the {what} was a Python object, which a result file cannot hold; use its script"
+        )
+    options = dict(part)
+    if "name" not in options and "file" in options:
+        return os.fspath(options.pop("file")), options
+    if "name" not in options:
+        raise InputError(f"the {what} needs a `name`; it has {', '.join(options) or 'no keys'}")
+    return split(options.pop("name"), what)[0], options
+
+
+def listed(parts: Any) -> list[Any]:
+    return list(parts) if isinstance(parts, list | tuple) else [parts]
+
+
+def own_code(name: Any) -> tuple[str, str] | None:
+    """The file or module, and the name in it, if `name` has the form FILE.py:NAME."""
+    found = _OWN_CODE.fullmatch(name) if isinstance(name, str) else None
+    return (found[1], found[2]) if found else None
+
+
+def find(name: Any, what: str, known: Mapping[str, Any]) -> Any:
+    """What a name stands for; an object stands for itself."""
+    if not isinstance(name, str):
+        return name
+    if name in known:
+        return known[name]
+    if not (code := own_code(name)):
+        raise unknown(what, name, known)
+    names = vars(_module(code[0]))
+    if code[1] not in names:
+        raise InputError(
+            f"{code[0]}: {unknown('name', code[1], (n for n in names if n[0] != '_'))}"
+        )
+    return names[code[1]]
+
+
+def function_of_k(part: Any, what: str, known: Mapping[str, Any]) -> Callable[[int], Any]:
+    """A user's function, with its options filled in, or an instance of a user's class."""
+    name, options = split(part, what)
+    found = find(name, what, known)
+    if inspect.isclass(found):
+        found, options = call_with(found, f"{what} {label(name)}", options), {}
+    if not callable(found):
+        raise InputError(f"the {what} is {found!r}; it must be a name, or a function of k")
+    return functools.partial(found, **options)
+
+
+def label(name: Any) -> str:
+    """A short name for messages and for runs."""
+    if isinstance(name, str):
+        return code[1] if (code := own_code(name)) else name
+    return getattr(name, "__name__", type(name).__name__).strip("<>")
+
+
+def _module(source: str) -> Any:
+    if source.endswith(".py"):
+        if not Path(source).is_file():
+            raise InputError(f"{source}: no such file")
+        return _run_file(source, Path(source).stat().st_mtime_ns)
+    try:
+        return importlib.import_module(source)
+    except ModuleNotFoundError as error:
+        raise InputError(f"cannot import {source}: {error}") from None
+
+
+@functools.cache
+def _run_file(path: str, version: int) -> Any:
+    """`version` makes a notebook see its edits."""
+    spec = importlib.util.spec_from_file_location(f"mpiprox_own_{Path(path).stem}", path)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

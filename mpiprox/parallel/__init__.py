@@ -1,0 +1,1 @@
+"""Ownership, exchange, gathering and ending together: the only importer of mpi4py."""

@@ -1,0 +1,67 @@
+"""Sums over all users, and bringing the users' arrays to root in pieces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpiprox import kernels
+from mpiprox.arrays import Entries, Floats
+from mpiprox.parallel.layout import Layout
+from mpiprox.parallel.team import Team
+
+PIECE_BYTES = 2**24
+
+
+def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
+    """The sum over the first axis of all ranks' terms, with the same bits however they are split.
+
+    Every term is rounded to a grid so coarse that no partial sum rounds, which makes their order
+    irrelevant; a second, finer grid recovers what the first dropped.
+    """
+    flat = terms.reshape(len(terms), -1)
+    largest, parts = np.empty(flat.shape[1]), np.empty((2, flat.shape[1]))
+    kernels.largest_magnitudes(flat, largest)
+    team.poll()
+    team.combine(largest, by_sum=False)
+    headroom = layout.users.bit_length() + 1
+    power_of_two = (largest.view(np.int64) & 0x7FF0000000000000).view(np.float64)
+    anchors = np.array([[3 * 2.0**headroom], [3 * 2.0 ** (2 * headroom - 52)]]) * power_of_two
+    kernels.grid_sums(flat, anchors, parts)
+    team.combine(parts, by_sum=True)
+    return (parts[0] + parts[1]).reshape(terms.shape[1:])
+
+
+def gather_measures(team: Team, layout: Layout, own: Floats, count: int) -> tuple[Floats, int]:
+    """On root, the (n, users, samples) array of which each rank has a part, and the total count."""
+    if team.size == 1:
+        return own, count
+    if not team.is_root:
+        team.send(np.append(own, count), 0)
+        team.wait()
+        return own, count
+    parts = [np.empty(1 + len(own) * len(u) * (s.stop - s.start)) for u, s in layout.holdings]
+    for rank in range(1, team.size):
+        team.receive(parts[rank], rank)
+    parts[0] = np.append(own, count)
+    team.wait()
+    whole = np.empty((len(own), layout.users, layout.samples))
+    for (users, samples), part in zip(layout.holdings, parts, strict=True):
+        whole[:, users, samples] = part[:-1].reshape(len(own), len(users), -1)
+    return whole, sum(int(part[-1]) for part in parts)
+
+
+def gather_entries(team: Team, layout: Layout, own: Entries) -> Iterator[Entries]:
+    """On root, all ranks' entries, sorted, a few users at a time. Every rank must exhaust it.
+
+    Each rank's entries must be in order of user.
+    """
+    user = own.labels[:, 0]
+    most = np.bincount(user).max(initial=0) * 8 * (own.values.shape[1] + 3)
+    (bytes_per_user,) = team.poll(most * len(layout.groups))
+    stride = max(1, int(PIECE_BYTES // max(bytes_per_user, 1)))
+    for first in range(0, layout.users, stride):
+        part = slice(*np.searchsorted(user, [first, first + stride]))
+        labels, values = team.gather(own.labels[part]), team.gather(own.values[part])
+        if team.is_root:
+            order = np.lexsort((every := np.concatenate(labels)).T[::-1])
+            yield Entries(every[order], np.concatenate(values)[order])

@@ -1,0 +1,51 @@
+"""Starting MPI, and noticing when the launcher belongs to another MPI."""
+
+import os
+from typing import Any
+
+from mpiprox.errors import InputError
+
+# The launchers' variables for size and rank. Slurm's come last: mpirun itself may use srun.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launcher() -> tuple[str, int, int]:
+    """The variable that tells how many processes were started, that number, and this one's."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdecimal():
+            return size, int(os.environ[size]), int(os.environ.get(rank) or 0)
+    return "", 1, 0
+
+
+def world() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"no MPI library could be loaded ({str(error).splitlines()[0]}); load your site's MPI "
+            "module, or `pip install mpich`"
+        ) from None
+    variable, size, _ = launcher()
+    if size > 1 and MPI.COMM_WORLD.size == 1:
+        raise InputError(
+            f"the launcher started {size} processes ({variable}), but each is alone in its MPI "
+            f"world. Use the mpirun of {library()}, or give srun the right --mpi (pmi2 for MPICH, "
+            "pmix for Open MPI)"
+        )
+    return MPI.COMM_WORLD
+
+
+def library() -> str:
+    from mpi4py import MPI
+
+    return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+
+
+def usable_cores() -> list[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))

@@ -1,0 +1,119 @@
+"""The format's version, and how every array in it is written."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from mpiprox.errors import InputError
+
+FORMAT_VERSION = 1
+_CHUNK_BYTES = 2**18
+_SLAB_BYTES = 2**23
+
+#: What each record holds, and its axes after the record's own.
+RECORD_FIELDS: dict[str, tuple[str, ...]] = {
+    "iteration": (),
+    "messages": (),
+    "objective": ("user",),
+    "feasibility": ("user",),
+    "disagreement": ("user",),
+    "objective_std": ("user",),
+    "feasibility_std": ("user",),
+    "disagreement_std": ("user",),
+    "total_objective": ("sample",),
+    "worst_feasibility": ("sample",),
+    "worst_disagreement": ("sample",),
+    "average": ("coordinate",),
+}
+POINT_AXES = ("user", "sample", "coordinate")
+
+
+def record_type(sizes: dict[str, int]) -> np.dtype[Any]:
+    return np.dtype(
+        [
+            (name, np.float64 if axes else np.int64, tuple(sizes[axis] for axis in axes))
+            for name, axes in RECORD_FIELDS.items()
+        ]
+    )
+
+
+def create(
+    group: h5py.Group,
+    name: str,
+    axes: tuple[str, ...],
+    shape: tuple[int, ...],
+    dtype: DTypeLike = np.float64,
+) -> h5py.Dataset:
+    """A dataset with a checksum on each chunk, and a dimension scale on each axis for xarray."""
+    dataset = _checksummed(group, name, shape, dtype)
+    for place, (axis, length) in enumerate(zip(axes, shape, strict=True)):
+        if axis not in group:
+            scale = _checksummed(group, axis, (length,), np.int64)
+            scale[...] = np.arange(length)
+            scale.make_scale(axis)
+        dataset.dims[place].attach_scale(group[axis])
+    return dataset
+
+
+def write(group: h5py.Group, name: str, axes: tuple[str, ...], data: ArrayLike) -> None:
+    array = np.asarray(data)
+    if array.dtype.kind == "U":
+        # Only strings of fixed length can have checksums.
+        array = np.char.encode(array, "utf-8", "replace")
+        array = array.astype(h5py.string_dtype("utf-8", max(1, array.itemsize)))
+    create(group, name, axes, array.shape, array.dtype)[...] = array
+
+
+def _checksummed(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    if 0 in shape:
+        return group.create_dataset(name, shape, dtype)
+    chunk, room = [], max(1, _CHUNK_BYTES // np.dtype(dtype).itemsize)
+    for length in reversed(shape):
+        pieces = -(-length // room)
+        chunk.insert(0, -(-length // pieces))
+        room = max(1, room // length)
+    return group.create_dataset(name, shape, dtype, chunks=tuple(chunk), fletcher32=True)
+
+
+def slabs(rows: int, bytes_per_row: int) -> Iterator[slice]:
+    """Ranges of rows that are each small enough to hold in memory."""
+    stride = max(1, _SLAB_BYTES // max(1, bytes_per_row))
+    return (slice(first, min(rows, first + stride)) for first in range(0, rows, stride))
+
+
+def read_through(file: h5py.File) -> None:
+    """Read every value, so that HDF5 tests every checksum."""
+
+    def read(name: str, node: Any) -> None:
+        dict(node.attrs)
+        if isinstance(node, h5py.Dataset) and node.shape and node.size:
+            for leading in np.ndindex(node.shape[:-3]):
+                rows = node.shape[len(leading)]
+                size = node.dtype.itemsize * int(np.prod(node.shape[len(leading) + 1 :]))
+                for part in slabs(rows, size):
+                    node[(*leading, part)]
+
+    dict(file.attrs)
+    file.visititems(read)
+
+
+def open_result(path: Path, *, verify: bool = False) -> h5py.File:
+    """Without HDF5's own locking, which fails on some NFS mounts; files are replaced whole."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        file = h5py.File(path, "r", locking=False)
+        version = file.attrs.get("format_version")
+        if verify and version == FORMAT_VERSION:
+            read_through(file)
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        raise InputError(f"{path} is damaged, or not an HDF5 file ({error})") from None
+    if version is None or "runs" not in file:
+        raise InputError(f"{path} is not a result file of mpiprox")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, which needs a newer mpiprox")
+    return file

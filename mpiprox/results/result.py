@@ -1,0 +1,146 @@
+"""Reading a result file."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.errors import InputError, unknown
+from mpiprox.results.layout import open_result
+
+
+class _Stored:
+    """A group of the file. Its datasets and attributes appear as attributes; arrays are read when
+    they are asked for. The file stays open, so a job that replaces it changes nothing here."""
+
+    def __init__(self, group: Any) -> None:
+        self.group = group
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "group" or name.startswith("__"):
+            raise AttributeError(name)
+        if name in self.group.attrs:
+            value = self.group.attrs[name]
+            return value.item() if isinstance(value, np.generic) else value
+        if name not in self.group:
+            raise AttributeError(f"{self.group.name} holds no {name!r}")
+        dataset = self.group[name]
+        try:
+            return dataset.asstr()[()] if dataset.dtype.kind == "S" else dataset[()]
+        except OSError as error:
+            raise InputError(f"the result file is damaged in {dataset.name} ({error})") from None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The central solution. `x` and `value` are None unless the status is 'optimal'."""
+
+    status: str
+    x: Floats | None
+    value: float | None
+    seconds: float
+
+
+class Run(_Stored):
+    """One algorithm with one step rule. The result format's page lists all that it holds."""
+
+    algorithm: str
+    step: float
+    status: str
+    message: str
+    iteration: Ints
+    objective: Floats
+    feasibility: Floats
+    disagreement: Floats
+    x: Floats
+
+    def __init__(self, name: str, group: Any, reference: Reference | None) -> None:
+        super().__init__(group)
+        self.name, self._reference = name, reference
+
+    def __repr__(self) -> str:
+        return f"<Run {self.name}: {self.message}>"
+
+    @property
+    def solution(self) -> Floats:
+        """The users' average at the last record, in the first sample."""
+        return self.group["average"][-1]
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """The problem's own figures for `solution`, such as a classifier's accuracy."""
+        return json.loads(self.group.attrs["metrics"])
+
+    def _optimum(self) -> tuple[Floats, float]:
+        if self._reference is None or self._reference.x is None or self._reference.value is None:
+            raise InputError("this result has no optimum; `mpiprox reference FILE` adds it")
+        return self._reference.x, self._reference.value
+
+    @property
+    def gap(self) -> Floats:
+        """(Σ_i F_i − f*) / |f*| by record and sample; negative values come from infeasibility."""
+        best = self._optimum()[1]
+        return (self.total_objective - best) / _scale(abs(best))
+
+    @property
+    def distance(self) -> Floats:
+        """‖x̄ − x*‖ / ‖x*‖ by record, for the users' average x̄ in the first sample."""
+        best = self._optimum()[0]
+        return np.linalg.norm(self.average - best, axis=1) / _scale(np.linalg.norm(best))
+
+    @property
+    def worst_distance(self) -> float:
+        """The largest ‖x_i − x*‖ / ‖x*‖ among the last estimates."""
+        best = self._optimum()[0]
+        return float(np.linalg.norm(self.x - best, axis=2).max() / _scale(np.linalg.norm(best)))
+
+
+def _scale(size: Any) -> float:
+    """Errors are absolute when the optimum is zero, as far as a solver can tell."""
+    return float(size) if size > 1e-8 else 1.0
+
+
+class Result(_Stored, Mapping[str, Run]):
+    """A study's runs by name, such as result["proximal-0.001"]."""
+
+    experiment: str
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(open_result(path))
+        self.path = path
+        self.reference: Reference | None = None
+        if "reference" in self.group:
+            stored = _Stored(self.group["reference"])
+            solved = "x" in stored.group
+            x, value = (stored.x, stored.value) if solved else (None, None)
+            self.reference = Reference(stored.status, x, value, stored.seconds)
+        planned = json.loads(self.group.attrs["run_names"])
+        self._names = [name for name in planned if name in self.group["runs"]]
+
+    def __getitem__(self, name: str) -> Run:
+        if name not in self._names:
+            raise KeyError(str(unknown("run", name, self._names)))
+        return Run(name, self.group["runs"][name], self.reference)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"<Result with runs {', '.join(self)}>"
+
+    def part(self, name: str) -> Any:
+        """Another group of the file, such as "network" or "ranks"."""
+        return _Stored(self.group[name])
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a result file or a checkpoint. This needs no MPI."""
+    return Result(Path(path))
