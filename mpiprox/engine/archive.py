@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,7 @@ from mpiprox.errors import InputError
 from mpiprox.network.checks import Finding
 from mpiprox.parallel.gathering import gather_entries, gather_measures
 from mpiprox.parallel.team import Team
-from mpiprox.parallel.world import library, usable_cores
+from mpiprox.parallel.world import library
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
@@ -37,7 +36,7 @@ class Archive:
         self.team, self.study, self.store, self.header = team, study, store, header
         self.findings: list[Finding] = []
         self._fresh, self._described = not (resume and store and store.path.exists()), False
-        self._ranks = team.collect([os.uname().nodename, _ranges(usable_cores()), kernels.VARIANT])
+        self._variants = team.collect(kernels.VARIANT)
         self.path = Path(team.share(store and str(store.path)))
         #: The status and the iteration of each run that the file already holds.
         self.stored_runs: dict[str, tuple[str, int]] = team.share(store and self._read_runs())
@@ -164,19 +163,18 @@ class Archive:
     def _describe(self, file: Any, block: Block) -> None:
         from mpiprox.results.layout import FORMAT_VERSION, write
 
-        hosts, cores, variants = zip(*self._ranks, strict=True)
         file.attrs.update(
             self.header,
             format_version=FORMAT_VERSION,
             package=f"mpiprox {__version__}",
             mpi_library=library(),
-            kernels=", ".join(sorted(set(variants))),
+            kernels=", ".join(sorted(set(self._variants))),
             run_names=json.dumps([run.name for run in self.study.runs]),
             assumptions=json.dumps([asdict(finding) for finding in self.findings]),
         )
         ranks = _anew(file, "ranks")
-        write(ranks, "host", ("rank",), hosts)
-        write(ranks, "cores", ("rank",), cores)
+        write(ranks, "host", ("rank",), [host for host, _ in self.team.places])
+        write(ranks, "cores", ("rank",), [_ranges(cores) for _, cores in self.team.places])
         group, links = _anew(file, "network"), self.study.network.usual_links
         write(group, "name", ("user",), [links.name(user) for user in range(links.users)])
         write(group, "owner", ("user",), block.layout.groups[0].owner)

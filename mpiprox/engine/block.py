@@ -76,14 +76,17 @@ class Block:
             self.x, self._next = self._next, self.x
             self._views, self._next_views = self._next_views, self._views
             if self._history is not None:
+                exchange.flush()
                 self._history[1:] = self._history[:-1]
             tally.exchange += posted - ended
             ended = perf_counter()
             tally.compute += (overlapped - posted) + (ended - arrived)
             tally.waiting += arrived - overlapped
             tally.user_messages += plan.user_messages
-            tally.mpi_messages += len(plan.sends)
+            tally.mpi_messages += len(plan.channel.sends)
             tally.mpi_bytes += plan.bytes_sent
+        exchange.flush()
+        tally.waiting += perf_counter() - ended
         self.k = until
 
     def _update(
@@ -126,6 +129,7 @@ class Block:
         own = self.x if self._history is None else self._with_history()
         plan = self._exchange.start(self.k, own)
         received, sources = self._exchange.finish(self.k, own, plan)
+        self._exchange.flush()
         for n, starts in plan.interior + plan.boundary:
             kernels.mix(own, received, starts, sources, plan.weights, self._next_views[n])
         return self._next

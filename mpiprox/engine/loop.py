@@ -21,7 +21,7 @@ from mpiprox.parallel.gathering import sum_over_users
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
-#: Ranks poll for a stop or a checkpoint at records, and this often if records are further apart.
+#: About how often the ranks poll for a stop or a checkpoint.
 POLL_SECONDS = 1.0
 
 
@@ -82,7 +82,7 @@ class Loop:
             with self._timed("diagnostics"):
                 if at_record := not recorded and (k == study.iterations or study.records.due(k)):
                     error = record(block, journal)
-                if at_record or k >= next_poll:
+                if k >= next_poll or k == study.iterations or (at_record and study.tolerance):
                     error, stop, save, gap = self.team.poll(error, *self._wishes(k, *polled_at))
                     next_poll, polled_at = k + int(gap), (k, perf_counter())
                     status = self._verdict(error, bool(stop))

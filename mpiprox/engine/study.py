@@ -20,7 +20,7 @@ class Records:
     theory: bool
 
     def after(self, k: int) -> int:
-        stride = self.every or (1 if k < 10 else 10 ** max(1, len(str(k)) - 2))
+        stride = self.every or (1 if k < 10 else 10 if k < 100 else 2 * 10 ** (len(str(k)) - 2))
         due = (k // stride + 1) * stride
         if self.saves != "all" and (place := bisect.bisect(self.saves, k)) < len(self.saves):
             return min(due, self.saves[place])

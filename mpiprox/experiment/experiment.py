@@ -78,7 +78,7 @@ class Experiment:
     seed: int = _key(0, "N", "of every random value (default: 0)", 0)
     allow_violations: bool = _key(False, "", "run even if an assumption of the theorem fails")
     record_every: int | None = _key(
-        None, "N", "default: every k to 10, every 10th to 1000, every 100th to 10000, ...", 1
+        None, "N", "default: every k to 10, every 10th to 100, 20th to 1000, 200th to 10000, ...", 1
     )
     save_estimates: list[int] | Literal["all"] | None = _key(
         None, "KS", "iterations at which to save all estimates, or `all` records"

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import time
 import weakref
 from collections.abc import Iterator
@@ -92,7 +91,7 @@ def run_study(
 
 
 def _build(team: Team, e: Experiment) -> Study:
-    hosts = team.collect(os.uname().nodename)
+    hosts = [host for host, _ in team.places]
 
     def admit(problem: Problem, samples: int, copies: int) -> None:
         if team.is_root:

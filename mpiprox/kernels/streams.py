@@ -1,7 +1,6 @@
 """Random numbers as pure functions of (seed, purpose, who, when), never of the order of asking."""
 
-import functools
-import hashlib
+import zlib
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +9,10 @@ from mpiprox import kernels
 from mpiprox.arrays import Floats
 
 
-@functools.cache
 def _key(seed: int, purpose: str) -> int:
-    digest = hashlib.blake2b(f"{seed}/{purpose}".encode(), digest_size=8).digest()
-    return int.from_bytes(digest, "little")
+    """Two odd multipliers spread both over the 64 bits of a Philox key."""
+    mixed = seed * 0x9E3779B97F4A7C15 + zlib.crc32(purpose.encode()) * 0xD1342543DE82EF95
+    return mixed % 2**64
 
 
 def uniform(

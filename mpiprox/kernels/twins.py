@@ -144,20 +144,18 @@ def multiply(matrix: Floats, points: Floats, out: Floats) -> None:
         product[...] = (matrix * point).sum(axis=1)
 
 
-def largest_magnitudes(terms: Floats, out: Floats) -> None:
-    """out[n] = max |terms[:, n]|."""
-    out[...] = np.abs(terms).max(axis=0, initial=0)
+def largest_exponents(x: Floats, out: Ints) -> None:
+    """out[s] = the largest stored exponent, from 0 to 2047, among the numbers x[:, s]."""
+    out[...] = (x.view(np.int64) >> 52 & 0x7FF).max(axis=(0, 2))
 
 
-def grid_sums(terms: Floats, anchors: Floats, out: Floats) -> None:
-    """Sum each column in two parts, out[0] and out[1], in which no addition rounds.
+def grid_sums(x: Floats, anchors: Floats, out: Ints) -> None:
+    """out[s] = Σ_i x[i, s], with each term rounded to whole units of anchors[s]'s last place.
 
-    Adding and subtracting a large anchors[0] rounds a term to a coarse grid; what is left is
-    rounded to the finer grid of anchors[1] (Demmel and Nguyen's reproducible summation).
+    An anchor is 1.5 times a power of two, and at least three times every term.
     """
-    coarse = (terms + anchors[0]) - anchors[0]
-    fine = ((terms - coarse) + anchors[1]) - anchors[1]
-    out[0], out[1] = coarse.sum(axis=0), fine.sum(axis=0)
+    origin = anchors[:, None]
+    out[...] = ((x + origin).view(np.int64) - origin.view(np.int64)).sum(axis=0)
 
 
 def ascend_agreement(x: Floats, sigma: Floats, boost: float, z: Floats, v: Floats) -> None:

@@ -42,6 +42,9 @@ class Piece:
         here = (within >= 0) & (within < self.counts[:, None])
         return np.where(here, within + self.starts[:-1, None], -1)
 
+    def user_of(self, rows: Ints) -> Ints:
+        return np.searchsorted(self.starts, rows, side="right") - 1
+
     def _store(self, parts: list[Any]) -> None:
         raise NotImplementedError
 

@@ -9,9 +9,9 @@ from mpiprox.arrays import Floats, Ints
 from mpiprox.network.graph import distinct
 from mpiprox.network.network import Network
 from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.team import Channel, Team
 
-_MOST_KEPT_PLANS = 64
+_LONGEST_KEPT_PERIOD = 32
 
 
 @dataclass(slots=True)
@@ -26,8 +26,9 @@ class Plan:
     #: The tiles that need no message, then those that do, each with where its users' links start.
     interior: list[tuple[int, Ints]]
     boundary: list[tuple[int, Ints]]
-    sends: list[tuple[int, slice | Ints]]
-    receives: list[tuple[int, Floats]]
+    channel: Channel
+    #: Rows that do not lie side by side, and the buffer in which they are sent.
+    packing: list[tuple[Ints, Floats]]
     received: Floats
     #: The global numbers at the two ends of each entry; the sender of a lost message is its receiver.
     receiver: Ints
@@ -49,28 +50,46 @@ class Exchange:
         self._inbox = np.empty((0, len(self._samples), d))
         self._distorts = any(fault.distorts for fault in network.faults)
         rerouted = any(fault.reroutes for fault in network.faults)
-        short = network.period is not None and network.period <= _MOST_KEPT_PLANS
+        short = network.period is not None and network.period <= _LONGEST_KEPT_PERIOD
         self._period = network.period if short and not rerouted else None
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[tuple[int, int], Plan] = {}
+        self._sending: Channel | None = None
 
     def start(self, k: int, own: Floats) -> Plan:
-        """Post iteration k's messages. `own` holds x(k), then any older estimates, by age."""
-        if self._period is None:
-            plan = self._plan(k)
-        elif (kept := self._plans.get(k % self._period)) is not None:
-            plan = kept
-        else:
-            plan = self._plans[k % self._period] = self._plan(k)
-        for rank, rows in plan.receives:
-            self._team.receive(rows, rank)
-        for rank, chosen in plan.sends:
-            self._team.send(own[chosen], rank)
+        """Post iteration k's messages. `own` holds x(k), then any older estimates, by age.
+
+        It must be one of a few lasting arrays, and stay as it is until the next `finish` or `flush`.
+        """
+        key = k % (self._period or 1), id(own)
+        if (plan := self._plans.get(key)) is None:
+            plan = self._plan(k, own)
+            if self._period:
+                self._plans[key] = plan
+        if self._team.size > 1:
+            for rows, buffer in plan.packing:
+                np.take(own, rows, axis=0, out=buffer, mode="clip")
+            plan.channel.start()
+            if plan.interior:
+                self.flush()
         return plan
+
+    def flush(self) -> None:
+        """Wait for the last iteration's sends, after which its estimates may be overwritten.
+
+        Leaving this as late as possible saves a wait: mostly the neighbour's reply has come first.
+        """
+        if self._sending:
+            self._team.wait_on(self._sending.sends)
+            if not self._period:
+                self._team.close(self._sending)
+            self._sending = None
 
     def finish(self, k: int, own: Floats, plan: Plan) -> tuple[Floats, Ints]:
         """Wait for the messages. Returns the received rows, and the sources that go with them."""
-        if plan.receives or plan.sends:
-            self._team.wait()
+        if self._team.size > 1:
+            self._team.wait_on(plan.channel.receives)
+        self.flush()
+        self._sending = plan.channel
         if not self._distorts:
             return plan.received, plan.sources
         # Each link distorts its own copy, whether or not it crossed between ranks.
@@ -82,7 +101,7 @@ class Exchange:
         sources[real] = len(own) + np.arange(len(real))
         return messages, sources
 
-    def _plan(self, k: int) -> Plan:
+    def _plan(self, k: int, own: Floats) -> Plan:
         links, count, ages = self._network.weights(k), len(self._users), self._network.depth + 1
         origin, age = self._network.delivered(k, links)
         incoming, from_here = self._owned[links.receiver], self._owned[origin]
@@ -92,7 +111,14 @@ class Exchange:
         outgoing = from_here & ~incoming
         sent = distinct(self._owner[links.receiver[outgoing]] * span + row[outgoing])
         sent_rows = sent % span // links.users * count + self._place[sent % links.users]
-        sends = [(rank, _as_slice(sent_rows[part])) for rank, part in _by_rank(sent // span)]
+        sends, packing = [], []
+        for rank, part in _by_rank(sent // span):
+            rows = sent_rows[part]
+            buffer = own[rows[0] : rows[-1] + 1]
+            if len(buffer) != len(rows):
+                buffer = np.empty((len(rows), *own.shape[1:]))
+                packing.append((rows, buffer))
+            sends.append((rank, buffer))
 
         receiver, sender, remote = links.receiver[incoming], origin[incoming], ~from_here[incoming]
         keys = self._owner[sender[remote]] * span + row[incoming][remote]
@@ -107,13 +133,14 @@ class Exchange:
         tiles: tuple[list[tuple[int, Ints]], ...] = [], []
         for n, (first, end) in enumerate(itertools.pairwise(self._tiles.tolist())):
             tiles[int(waits[n])].append((n, starts[first : end + 1]))
+        receives = [(rank, self._inbox[part]) for rank, part in _by_rank(wanted // span)]
         return Plan(
             sources,
             links.weight[incoming],
             interior=tiles[0],
             boundary=tiles[1],
-            sends=sends,
-            receives=[(rank, self._inbox[part]) for rank, part in _by_rank(wanted // span)],
+            channel=self._team.open(receives, sends),
+            packing=packing,
             received=self._inbox[: len(wanted)],
             receiver=receiver,
             sender=sender,
@@ -128,9 +155,3 @@ def _by_rank(ranks: Ints) -> list[tuple[int, slice]]:
         return []
     cuts = [0, *(np.flatnonzero(ranks[1:] != ranks[:-1]) + 1).tolist(), len(ranks)]
     return [(int(ranks[first]), slice(first, end)) for first, end in itertools.pairwise(cuts)]
-
-
-def _as_slice(rows: Ints) -> slice | Ints:
-    """Consecutive rows are sent from where they lie."""
-    first, last = int(rows[0]), int(rows[-1])
-    return slice(first, last + 1) if last - first + 1 == len(rows) else rows

@@ -13,22 +13,19 @@ PIECE_BYTES = 2**24
 
 
 def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
-    """The sum over the first axis of all ranks' terms, with the same bits however they are split.
+    """The sum of a block over all ranks' users, with the same bits however they are split.
 
-    Every term is rounded to a grid so coarse that no partial sum rounds, which makes their order
-    irrelevant; a second, finer grid recovers what the first dropped.
+    The terms are rounded to multiples of one unit for each sample, near the last place of its
+    largest term, and added as integers, whose sum does not depend on their order.
     """
-    flat = terms.reshape(len(terms), -1)
-    largest, parts = np.empty(flat.shape[1]), np.empty((2, flat.shape[1]))
-    kernels.largest_magnitudes(flat, largest)
-    team.poll()
-    team.combine(largest, by_sum=False)
-    headroom = layout.users.bit_length() + 1
-    power_of_two = (largest.view(np.int64) & 0x7FF0000000000000).view(np.float64)
-    anchors = np.array([[3 * 2.0**headroom], [3 * 2.0 ** (2 * headroom - 52)]]) * power_of_two
-    kernels.grid_sums(flat, anchors, parts)
-    team.combine(parts, by_sum=True)
-    return (parts[0] + parts[1]).reshape(terms.shape[1:])
+    exponents, units = np.empty(terms.shape[1], np.int64), np.empty(terms.shape[1:], np.int64)
+    kernels.largest_exponents(terms, exponents)
+    team.combine(exponents, np.maximum, layout.group.ranks)
+    # A term takes up to 51 bits of the 63; with many users it must take fewer.
+    top = exponents - 1021 + max(0, layout.users.bit_length() - 12)
+    kernels.grid_sums(terms, np.ldexp(1.5, top), units)
+    team.combine(units, np.add, layout.group.ranks)
+    return units * np.ldexp(1.0, top - 52)[:, None]
 
 
 def gather_measures(team: Team, layout: Layout, own: Floats, count: int) -> tuple[Floats, int]:

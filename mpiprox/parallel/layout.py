@@ -51,8 +51,6 @@ class Layout:
         ]
         self.group = next(group for group in self.groups if team.rank in group.ranks)
         self.own_users = np.flatnonzero(self.group.owner == team.rank)
-        if count > 1:
-            team.form_groups(self.group.ranks.start)
 
     @cached_property
     def holdings(self) -> list[tuple[Ints, slice]]:

@@ -9,24 +9,26 @@ import contextlib
 import json
 import os
 import sys
-import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import Failure, InputError, RunError, Stopped
+from mpiprox.parallel.waiting import crowding, first_guess_of_crowding, wait_for
+from mpiprox.parallel.world import usable_cores
 
-_DATA, _ALARM = 0, 1
+Routes = list[tuple[int, Floats]]
+_ESTIMATES, _DATA, _ALARM = range(3)
 _POLL_SLOTS = 8
 #: Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
-_SPINS_BETWEEN_LOOKS = 64
-_PATIENCE = 0.05
+_FAN_OUT, _COMBINED_AT_ONCE = 48, 2**18
 _KINDS: dict[str, type[Failure]] = {kind.__name__: kind for kind in (InputError, RunError, Stopped)}
 
 
@@ -38,49 +40,79 @@ class _Outvoted(BaseException):
     """A poll has shown that another rank failed."""
 
 
+@dataclass(eq=False, slots=True)
+class Channel:
+    """Messages that can be started again and again, on the same buffers."""
+
+    receives: list[MPI.Prequest]
+    sends: list[MPI.Prequest]
+
+    def start(self) -> None:
+        MPI.Prequest.Startall(self.receives)
+        MPI.Prequest.Startall(self.sends)
+
+
 class Team:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self.rank, self.size = comm.rank, comm.size
         self.is_root = self.rank == 0
+        #: On root, each rank's host and usable cores.
+        self.places: list[tuple[str, list[int]]] = []
+        self._crowding = first_guess_of_crowding(self.size)
+        self._channels: set[Channel] = set()
         self._sends: list[MPI.Request] = []
         self._receives: list[MPI.Request] = []
-        self._group = comm
 
     def send(self, data: NDArray[Any], rank: int) -> None:
         """Start sending a C-ordered array. It must stay as it is until `wait` returns."""
-        for piece in (data,) if data.nbytes <= LARGEST_MESSAGE else _pieces(data):
+        for piece in _pieces(data, LARGEST_MESSAGE):
             self._sends.append(self._comm.Isend(piece, rank, _DATA))
 
     def receive(self, data: NDArray[Any], rank: int) -> None:
-        for piece in (data,) if data.nbytes <= LARGEST_MESSAGE else _pieces(data):
+        for piece in _pieces(data, LARGEST_MESSAGE):
             self._receives.append(self._comm.Irecv(piece, rank, _DATA))
 
     def wait(self) -> None:
         """Complete everything that was started."""
-        requests = self._receives + self._sends
-        if not MPI.Request.Testall(requests):
-            self._spin(requests, self._listen)
+        self._spin(self._receives + self._sends, self._listen)
         self._sends, self._receives = [], []
 
-    def _listen(self, waited: float) -> None:
+    def open(self, receives: Routes, sends: Routes) -> Channel:
+        def requests(prepare: Callable[..., MPI.Prequest], routes: Routes) -> list[MPI.Prequest]:
+            pieces = (
+                (piece, rank) for rank, data in routes for piece in _pieces(data, LARGEST_MESSAGE)
+            )
+            return [prepare(piece, rank, _ESTIMATES) for piece, rank in pieces]
+
+        channel = Channel(
+            requests(self._comm.Recv_init, receives), requests(self._comm.Send_init, sends)
+        )
+        self._channels.add(channel)
+        return channel
+
+    def close(self, channel: Channel) -> None:
+        self._channels.remove(channel)
+        for request in channel.receives + channel.sends:
+            request.Free()
+
+    def wait_on(self, requests: list[MPI.Prequest]) -> None:
+        self._spin(requests, self._listen)
+
+    def _listen(self) -> None:
         if self._comm.Iprobe(MPI.ANY_SOURCE, _ALARM):
             raise _Alarmed
 
-    @staticmethod
-    def _spin(requests: list[MPI.Request], look: Callable[[float], None] | None = None) -> None:
-        """MPI's own waits hold the core, which another rank may need, and hear no alarm."""
-        done, since = MPI.Request.Testall, time.monotonic()
-        while True:
-            for _ in range(_SPINS_BETWEEN_LOOKS):
-                if done(requests):
-                    return
-                os.sched_yield()
-            waited = time.monotonic() - since
-            if look:
-                look(waited)
-            if waited > _PATIENCE:
-                time.sleep(min(waited / 50, 0.01))
+    def _spin(
+        self, requests: Sequence[MPI.Request], look: Callable[[], None] | None = None
+    ) -> None:
+        if not MPI.Request.Testall(requests):
+            wait_for(requests, self._crowding, look)
+
+    def introduce(self) -> None:
+        """Learn where the ranks run."""
+        self.places = self.collect([os.uname().nodename, usable_cores()])
+        self._crowding = self.share(crowding(self.places))[self.rank]
 
     def poll(self, *values: float) -> list[float]:
         """The largest of each value over all ranks."""
@@ -92,23 +124,35 @@ class Team:
         return largest[: len(values)]
 
     def _vote(
-        self, failed: int, values: tuple[float, ...], look: Callable[[float], None] | None = None
+        self, failed: int, values: tuple[float, ...], look: Callable[[], None] | None = None
     ) -> list[float]:
         ballot = np.array([failed, *values, *[0] * (_POLL_SLOTS - len(values))], dtype=np.float64)
         self._spin([self._comm.Iallreduce(MPI.IN_PLACE, ballot, MPI.MAX)], look)
         return ballot.tolist()
 
-    def form_groups(self, group: int) -> None:
-        """From now on `combine` works among the ranks that give the same number."""
-        self.poll()
-        self._group = self._comm.Split(group, self.rank)  # type: ignore[assignment]
+    def combine(self, data: Ints, operation: np.ufunc, ranks: range) -> None:
+        """Reduce an array over some ranks, in place on each of them.
 
-    def combine(self, data: Floats, *, by_sum: bool) -> None:
-        """Replace an array by its sum, or its maximum, over the group. Call `poll` just before."""
-        if self._group.size > 1:
-            operation = MPI.SUM if by_sum else MPI.MAX
-            for piece in _pieces(data):
-                self._spin([self._group.Iallreduce(MPI.IN_PLACE, piece, operation)])
+        It goes up and down a flat tree. That takes fewer rounds than MPI's all-reduce, and on an
+        oversubscribed host a round costs a turn of every rank.
+        """
+        place = ranks.index(self.rank)
+        children = ranks[_FAN_OUT * place + 1 : _FAN_OUT * (place + 1) + 1]
+        for piece in _pieces(data, _COMBINED_AT_ONCE) if len(ranks) > 1 else ():
+            parts = np.empty((len(children), len(piece)), np.int64)
+            for child, part in zip(children, parts, strict=True):
+                self.receive(part, child)
+            self.wait()
+            for part in parts:
+                operation(piece, part, out=piece)
+            if place:
+                parent = ranks[(place - 1) // _FAN_OUT]
+                self.send(piece.copy(), parent)
+                self.receive(piece, parent)
+                self.wait()
+            for child in children:
+                self.send(piece, child)
+            self.wait()
 
     def gather(self, data: NDArray[Any]) -> list[NDArray[Any]]:
         """On root, every rank's array, which may differ in the length of its first axis."""
@@ -144,9 +188,9 @@ class Team:
         """The first failure among all ranks."""
         alarms: list[MPI.Request] = []
 
-        def raise_alarm(waited: float) -> None:
-            # Not at once: if all ranks fail together, none needs to be told.
-            if waited > _PATIENCE and not alarms and not isinstance(error, _Alarmed):
+        def raise_alarm() -> None:
+            # Only after a while: if all ranks fail together, none needs to be told.
+            if not alarms and not isinstance(error, _Alarmed):
                 alarms.extend(self._comm.Isend(b"", rank, _ALARM) for rank in range(self.size))
 
         if not isinstance(error, _Outvoted):
@@ -159,18 +203,22 @@ class Team:
 
     def _drain(self, alarms: list[MPI.Request]) -> None:
         """Leave no message in flight: MPI would complain of it, or match it to a later one."""
-        for request in filter(None, self._receives):
-            request.Cancel()
+        for channel in self._channels:
+            self._receives += channel.receives
+            self._sends += channel.sends
+        for request in self._receives:
+            if not request.Test():
+                request.Cancel()
         unfinished = self._receives + self._sends + alarms
         status = MPI.Status()
 
-        def discard(waited: float) -> None:
+        def discard() -> None:
             while message := self._comm.Improbe(status=status):
                 message.Recv(bytearray(status.Get_count(MPI.BYTE)))
 
         self._spin(unfinished, discard)
         self._spin([self._comm.Ibarrier()], discard)
-        discard(0)
+        discard()
         self._sends, self._receives = [], []
         # A short message may still be on its way, so go on under a new context.
         self._comm = self._comm.Dup()
@@ -180,9 +228,10 @@ class Team:
 def together(comm: MPI.Intracomm) -> Iterator[Team]:
     """A team whose ranks all leave this block the same way."""
     private, request = comm.Idup()
-    Team._spin([request])
+    wait_for([request], first_guess_of_crowding(comm.size))
     team = Team(private)
     try:
+        team.introduce()
         yield team
         team.poll()
     except BaseException as error:
@@ -194,15 +243,15 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
             _leave_to_root(shared)
         raise shared from (None if isinstance(error, _Alarmed | _Outvoted) else error)
     finally:
-        if team._group is not private:
-            team._group.Free()
+        for channel in list(team._channels):
+            team.close(channel)
         if team._comm is not private:
             team._comm.Free()
         private.Free()
 
 
-def _pieces(data: NDArray[Any]) -> list[NDArray[Any]]:
-    flat, length = data.reshape(-1), LARGEST_MESSAGE // data.itemsize
+def _pieces(data: NDArray[Any], size: int) -> list[NDArray[Any]]:
+    flat, length = data.reshape(-1), size // data.itemsize
     return [flat[start : start + length] for start in range(0, len(flat), length)]
 
 

@@ -156,18 +156,17 @@ KERNEL(multiply)
     Py_RETURN_NONE;
 }
 
-KERNEL(largest_magnitudes)
+KERNEL(largest_exponents)
 {
-    UNPACK("Fun F!n");
-    chosen->largest_magnitudes(ARG(0), SIZE('u'), SIZE('n'), ARG(1));
+    UNPACK("Fusd I!s");
+    chosen->largest_exponents(BLOCK(0), ARG(1));
     Py_RETURN_NONE;
 }
 
 KERNEL(grid_sums)
 {
-    UNPACK("Fun Fpn F!pn");
-    REQUIRE(SIZE('p') == 2);
-    chosen->grid_sums(ARG(0), SIZE('u'), SIZE('n'), ARG(1), ARG(2));
+    UNPACK("Fusd Fs I!sd");
+    chosen->grid_sums(BLOCK(0), ARG(1), ARG(2));
     Py_RETURN_NONE;
 }
 
@@ -254,7 +253,7 @@ static PyObject *choose(PyObject *self, PyObject *name)
 static PyMethodDef methods[] = {
     METHOD(uniform), METHOD(mix), METHOD(separable_prox), METHOD(separable_descend),
     METHOD(separable_value), METHOD(project_balls), METHOD(sweep_balls), METHOD(project_slabs),
-    METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_magnitudes),
+    METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_exponents),
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(shift_by_duals),
     METHOD(ascend_pooled), METHOD(step_against),
     {"variants", variants, METH_NOARGS, "The instruction sets that can run here, best first."},

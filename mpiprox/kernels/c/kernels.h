@@ -37,9 +37,8 @@ typedef struct {
     void (*distances)(Block x, Block y, double *out);
     void (*multiply)(const double *matrix, i64 rows, const double *points, i64 count, i64 d,
                      double *out);
-    void (*largest_magnitudes)(const double *terms, i64 count, i64 width, double *out);
-    void (*grid_sums)(const double *terms, i64 count, i64 width, const double *anchors,
-                      double *out);
+    void (*largest_exponents)(Block x, i64 *out);
+    void (*grid_sums)(Block x, const double *anchors, i64 *out);
     void (*ascend_agreement)(Block x, const double *sigma, double boost, double *z, double *v);
     void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z,
                          double *z_bar);

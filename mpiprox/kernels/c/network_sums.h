@@ -54,21 +54,35 @@ ROUTINE int mix(Rows rows, const i64 *starts, const i64 *sources, const double *
     return alarm == 0;
 }
 
-ROUTINE void largest_magnitudes(const double *terms, i64 count, i64 width, double *restrict out)
+ROUTINE void largest_exponents(Block x, i64 *restrict out)
 {
-    memset(out, 0, width * sizeof *out);
-    for (i64 i = 0; i < count; i++, terms += width)
-        for (i64 n = 0; n < width; n++) out[n] = larger(fabs(terms[n]), out[n]);
+    memset(out, 0, x.samples * sizeof *out);
+    for (i64 i = 0; i < x.users; i++)
+        for (i64 s = 0; s < x.samples; s++) {
+            const double *terms = point(x, i, s);
+            int32_t largest = out[s];
+            for (i64 j = 0; j < x.d; j++) {
+                uint64_t bits;
+                memcpy(&bits, terms + j, sizeof bits);
+                int32_t exponent = bits >> 52 & 0x7FF;
+                largest = exponent > largest ? exponent : largest;
+            }
+            out[s] = largest;
+        }
 }
 
-ROUTINE void grid_sums(const double *terms, i64 count, i64 width, const double *anchors,
-                       double *restrict out)
+ROUTINE void grid_sums(Block x, const double *anchors, i64 *restrict out)
 {
-    memset(out, 0, 2 * width * sizeof *out);
-    for (i64 i = 0; i < count; i++, terms += width)
-        for (i64 n = 0; n < width; n++) {
-            double coarse = (terms[n] + anchors[n]) - anchors[n];
-            out[n] += coarse;
-            out[width + n] += ((terms[n] - coarse) + anchors[width + n]) - anchors[width + n];
+    memset(out, 0, x.samples * x.d * sizeof *out);
+    for (i64 i = 0; i < x.users; i++)
+        for (i64 s = 0; s < x.samples; s++) {
+            const double *terms = point(x, i, s);
+            uint64_t origin, rounded, *sums = (uint64_t *)out + s * x.d;
+            memcpy(&origin, anchors + s, sizeof origin);
+            for (i64 j = 0; j < x.d; j++) {
+                double shifted = terms[j] + anchors[s];
+                memcpy(&rounded, &shifted, sizeof rounded);
+                sums[j] += rounded - origin;
+            }
         }
 }

@@ -15,6 +15,6 @@
 
 const Kernels TABLE = {
     NAME, uniform, mix, separable_prox, separable_descend, separable_value, project_balls,
-    sweep_balls, project_slabs, sweep_slabs, distances, multiply, largest_magnitudes, grid_sums,
+    sweep_balls, project_slabs, sweep_slabs, distances, multiply, largest_exponents, grid_sums,
     ascend_agreement, ascend_slabs, shift_by_duals, ascend_pooled, step_against,
 };
