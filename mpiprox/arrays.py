@@ -23,6 +23,10 @@ class Entries(NamedTuple):
     values: Floats
 
     @classmethod
+    def none(cls, width: int) -> "Entries":
+        return cls(np.empty((0, 3), dtype=np.int64), np.empty((0, width)))
+
+    @classmethod
     def of(cls, block: Floats) -> "Entries":
         """One entry for each point of an array of shape (users, samples, ...)."""
         labels = np.zeros((block.shape[0] * block.shape[1], 3), dtype=np.int64)

@@ -6,8 +6,8 @@ from mpiprox.arrays import Floats, Ints
 from mpiprox.kernels import streams
 from mpiprox.operators.set_stack import Labels, Piece, SetStack
 
-# Drawing for many iterations at once spreads the cost of the NumPy calls.
-_AHEAD = 32
+#: Drawing for many iterations at once spreads the cost of the NumPy calls.
+AHEAD = 50
 
 
 class Draws:
@@ -21,12 +21,10 @@ class Draws:
     def at(self, t: int) -> list[tuple[Piece, Ints]]:
         """Each piece, with the row that each point draws from it."""
         if not 0 <= t - self._first < len(self._ready):
-            self._first = t - t % _AHEAD
-            numbers = self.choose(self.luck(self._first, _AHEAD))
-            rows = [piece.rows(numbers) for piece in self.sets.pieces]
-            pieces = self.sets.pieces
-            self._ready = [list(zip(pieces, at, strict=True)) for at in zip(*rows, strict=True)]
-            self._ready = self._ready or [[]] * _AHEAD
+            self._first = t
+            numbers = self.choose(self.luck(t, AHEAD))
+            rows = [(piece, piece.rows(numbers)) for piece in self.sets.pieces]
+            self._ready = [[(piece, at[n]) for piece, at in rows] for n in range(AHEAD)]
         return self._ready[t - self._first]
 
     def luck(self, start: int, count: int) -> Floats:

@@ -115,13 +115,14 @@ class Archive:
                 list(pieces)
             return ""
         from mpiprox.results.checkpoint import write_entries
+        from mpiprox.results.layout import anew
 
         attributes = self._attributes(block, journal, status, tallies)
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
                 self._describe(file, block)
-            run = _anew(file.require_group("runs"), block.run.name)
-            stored_state = _anew(file.require_group("checkpoint"), block.run.name)
+            run = anew(file.require_group("runs"), block.run.name)
+            stored_state = anew(file.require_group("checkpoint"), block.run.name)
             with contextlib.suppress(KeyError):
                 del file["theory"][block.run.name]
             run.attrs.update(attributes)
@@ -161,7 +162,7 @@ class Archive:
         }
 
     def _describe(self, file: Any, block: Block) -> None:
-        from mpiprox.results.layout import FORMAT_VERSION, write
+        from mpiprox.results.layout import FORMAT_VERSION, anew, write
 
         file.attrs.update(
             self.header,
@@ -172,20 +173,14 @@ class Archive:
             run_names=json.dumps([run.name for run in self.study.runs]),
             assumptions=json.dumps([asdict(finding) for finding in self.findings]),
         )
-        ranks = _anew(file, "ranks")
+        ranks = anew(file, "ranks")
         write(ranks, "host", ("rank",), [host for host, _ in self.team.places])
         write(ranks, "cores", ("rank",), [_ranges(cores) for _, cores in self.team.places])
-        group, links = _anew(file, "network"), self.study.network.usual_links
+        group, links = anew(file, "network"), self.study.network.usual_links
         write(group, "name", ("user",), [links.name(user) for user in range(links.users)])
         write(group, "owner", ("user",), block.layout.groups[0].owner)
         write(group, "sender", ("link",), links.sender)
         write(group, "receiver", ("link",), links.receiver)
-
-
-def _anew(parent: Any, name: str) -> Any:
-    if name in parent:
-        del parent[name]
-    return parent.create_group(name)
 
 
 def _ranges(cores: list[int]) -> str:

@@ -57,4 +57,10 @@ def _save_estimates(block: Block, journal: "Journal | None") -> None:
             assert journal is not None
             journal.snapshots[name].append(piece.values)
     if journal is not None:
-        journal.saved_at.append(np.array([block.k]))
+        algorithm = block.run.algorithm
+        step = (
+            algorithm.step(block.k)
+            if algorithm.takes_steps
+            else algorithm.first_step(block.tiles[0])
+        )
+        journal.saved_at.append(np.array((block.k, step), journal.SAVED_TYPE))

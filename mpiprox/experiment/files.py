@@ -28,18 +28,21 @@ def read_settings(path: Path) -> dict[str, Any]:
 
             with open_result(path) as result:
                 settings = tomllib.loads(result.attrs["experiment"])
-            _visit(settings, str, _refuse_code)
+            refuse_code(settings)
             return settings
         if path.stat().st_size > _LARGEST_EXPERIMENT:
             raise InputError("an experiment file is at most 16 MiB; give data with --data")
         return anchored(tomllib.loads(read_text(path)), path.parent)
 
 
-def _refuse_code(source: str) -> str:
-    raise InputError(
-        f"its experiment names Python code ({source}), and code named by a result file is never "
-        "run; give the experiment's own TOML file"
-    )
+def refuse_code(stored_settings: dict[str, Any]) -> None:
+    def refuse(source: str) -> str:
+        raise InputError(
+            f"the experiment names Python code ({source}), and code named by a result file is "
+            "never run; give the experiment's own TOML file"
+        )
+
+    _visit(stored_settings, str, refuse)
 
 
 def anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:

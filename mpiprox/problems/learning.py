@@ -31,7 +31,10 @@ def svm(
     positive: str | float | None = None,
     **layout: Unpack[Layout],
 ) -> Problem:
-    """Minimise ‖w‖²/2 + C Σ max(ξ_r, 0) subject to y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r; x = (w, b, ξ)."""
+    """Minimise ‖w‖²/2 + C Σ |ξ_r| subject to y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r; x = (w, b, ξ).
+
+    A negative ξ_r never helps, so ξ ≥ 0 needs no constraint of its own.
+    """
     import scipy.sparse
 
     if C <= 0:
@@ -52,13 +55,12 @@ def svm(
         first, end = share_of(i, users, n)
         features, labels = train.take(first, end)
         slack, square = np.zeros((2, p + 1 + n))
-        # max(ξ, 0) = (|ξ| + ξ)/2
-        slack[p + 1 :][first:end], square[:p] = C / 2, 1 / users
+        slack[p + 1 :][first:end], square[:p] = C, 1 / users
         margins = scipy.sparse.diags_array(signs(labels)) @ _with_ones(
             scipy.sparse.csr_array(features)
         )
         rows = scipy.sparse.hstack([margins, scipy.sparse.eye_array(end - first, n, k=first)])
-        objective = Separable(a=slack, linear=slack, square=square)
+        objective = Separable(a=slack, square=square)
         return User(objective, Slabs(rows, 1, np.inf), start=np.zeros(p + 1 + n))
 
     def metrics(x: Floats) -> dict[str, float]:

@@ -16,11 +16,13 @@ from mpiprox.results.spool import Spool
 class Journal:
     """`snapshots` names the whole arrays that are saved at chosen records."""
 
+    SAVED_TYPE = np.dtype([("saved_iteration", np.int64), ("saved_step", np.float64)])
+
     def __init__(self, output: Path, shape: tuple[int, int, int], snapshots: list[str]) -> None:
         self.shape = shape
         self.record_type = layout.record_type(dict(zip(POINT_AXES, shape, strict=True)))
         self.records = Spool(output, self.record_type)
-        self.saved_at = Spool(output, np.dtype(np.int64))
+        self.saved_at = Spool(output, self.SAVED_TYPE)
         one_user = np.dtype((np.float64, shape[1:]))
         self.snapshots = {name: Spool(output, one_user) for name in snapshots}
 
@@ -42,7 +44,8 @@ class Journal:
         if "saved_iteration" not in run:
             return
         saved = _kept(run["saved_iteration"], keep)
-        self.saved_at.append(run["saved_iteration"][:saved])
+        columns = [run[name][:saved] for name in self.SAVED_TYPE.names or ()]
+        self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
         for name, spool in self.snapshots.items():
             for snapshot in range(saved):
                 for part in layout.slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
@@ -59,8 +62,9 @@ class Journal:
                 run[name][part] = rows[name]
         if not (saved := len(self.saved_at)):
             return
-        iterations = np.concatenate([rows for _, rows in self.saved_at.pieces()])
-        layout.write(run, "saved_iteration", ("saved",), iterations)
+        when = np.concatenate([rows for _, rows in self.saved_at.pieces()])
+        for name in self.SAVED_TYPE.names or ():
+            layout.write(run, name, ("saved",), when[name])
         users = self.shape[0]
         for name, spool in self.snapshots.items():
             dataset = layout.create(run, name, ("saved", *POINT_AXES), (saved, *self.shape))

@@ -41,6 +41,12 @@ def record_type(sizes: dict[str, int]) -> np.dtype[Any]:
     )
 
 
+def anew(parent: h5py.Group, name: str) -> h5py.Group:
+    if name in parent:
+        del parent[name]
+    return parent.create_group(name)
+
+
 def create(
     group: h5py.Group,
     name: str,

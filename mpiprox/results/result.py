@@ -109,6 +109,8 @@ class Result(_Stored, Mapping[str, Run]):
     """A study's runs by name, such as result["proximal-0.001"]."""
 
     experiment: str
+    #: An earlier Result of this file; a temporary file goes when the first one does.
+    keeps_alive: object = None
 
     def __init__(self, path: Path) -> None:
         super().__init__(open_result(path))

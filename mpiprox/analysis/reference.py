@@ -1,0 +1,113 @@
+"""The true optimum, from a central conic solver."""
+
+import contextlib
+import os
+import time
+import tomllib
+import warnings
+
+import numpy as np
+
+from mpiprox.analysis import theory
+from mpiprox.analysis.conic import constraints_of, load_cvxpy, solve
+from mpiprox.errors import InputError
+from mpiprox.experiment import files
+from mpiprox.experiment.build import build_problem, validated
+from mpiprox.experiment.experiment import Experiment
+from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.problem import Problem, User
+from mpiprox.results import layout
+from mpiprox.results.result import Reference, Result, load
+from mpiprox.results.store import Store
+
+
+def _solve_users(users: list[User], dimension: int) -> Reference:
+    cvxpy, began = load_cvxpy(), time.perf_counter()
+    x = cvxpy.Variable(dimension)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # CVXPY finds a sum over many users long.
+        objective = cvxpy.sum([user.objective.conic(x) for user in users]) + 0 * x.sum()
+        constraints = constraints_of([part for user in users for part in user.sets], x)
+        program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
+    if (status := solve(program)) != "optimal":
+        return Reference(status, None, None, time.perf_counter() - began)
+    return Reference(status, x.value, float(program.value), time.perf_counter() - began)
+
+
+def _users(problem: Problem) -> list[User]:
+    return [problem.build(index) for index in range(problem.users)]
+
+
+def solve_centrally(problem: Problem) -> Reference:
+    """Gather all users' data in this process, and solve with CVXPY."""
+    return _solve_users(_users(problem), problem.dimension)
+
+
+def add_reference(
+    result: Result | str | os.PathLike[str], source: Problem | Experiment | None = None
+) -> Result:
+    """Solve a result's problem centrally, and store x* and f* in its file, with the terms of the
+    rate propositions if the run saved what they need.
+
+    The problem is rebuilt from the file, unless it was Python code: then give it as `source`.
+    """
+    opened = result if isinstance(result, Result) else load(result)
+    with contextlib.closing(Store(opened.path)) as store:
+        current = load(opened.path)
+        problem = _problem(current, source)
+        users = _users(problem)
+        _require_same_objectives(current, users)
+        reference = current.reference or _solve_users(users, problem.dimension)
+        terms = {}
+        if reference.x is not None:
+            terms = {
+                name: theory.terms(run, users, reference)
+                for name, run in current.items()
+                if "saved_v" in run.group and run.algorithm != "primal-dual"
+            }
+        with store.revision(fresh=False) as file:
+            group = layout.anew(file, "reference")
+            group.attrs.update(status=reference.status, seconds=reference.seconds)
+            if reference.x is not None:
+                group.attrs["value"] = reference.value
+                layout.write(group, "x", ("coordinate",), reference.x)
+            stored_terms = layout.anew(file, "theory")
+            for name, columns in terms.items():
+                for column, values in columns.items():
+                    layout.write(stored_terms.require_group(name), column, ("saved",), values)
+    updated = load(opened.path)
+    updated.keeps_alive = opened
+    return updated
+
+
+def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
+    settings = tomllib.loads(result.experiment)
+    if isinstance(source, Problem):
+        problem = source
+    else:
+        known = {key: settings[key] for key in ("users", "dimension", "seed")}
+        if source is None:
+            part = {key: settings[key] for key in ("problem", "data") if key in settings}
+            files.refuse_code(part)
+            source = Experiment(**part)
+        experiment = validated(Experiment(source.problem, source.data, **known))
+        used = files.named_files({"problem": experiment.problem, "data": experiment.data})
+        for path in used:
+            if files.digest(path) not in result.digests:
+                raise InputError(f"{path} has changed since the run")
+        problem = build_problem(experiment, experiment.users)
+    if (problem.users, problem.dimension) != (settings["users"], settings["dimension"]):
+        raise InputError(f"{result.path} is the result of a problem of another size")
+    return problem
+
+
+def _require_same_objectives(result: Result, users: list[User]) -> None:
+    for run in result.values():
+        if run.iteration[-1] == run.iterations:
+            x = run.group["x"]
+            values = [
+                batched_objective(u.objective).value(x[i]).mean() for i, u in enumerate(users)
+            ]
+            if not np.allclose(values, run.group["objective"][-1], rtol=1e-9):
+                raise InputError(f"{result.path} is the result of another problem: F differs")
+            return
