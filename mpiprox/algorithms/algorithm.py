@@ -11,6 +11,8 @@ from mpiprox.network.network import Network
 
 #: Adds an array over its first axis, which is this rank's users, and over all other users.
 NetworkSum = Callable[[Floats], Floats]
+#: Calls a function on root alone, and gives every rank its value.
+Once = Callable[[Callable[[], float]], float]
 
 
 class Algorithm:
@@ -34,7 +36,7 @@ class Algorithm:
     #: How many arrays the size of x the state takes.
     state_blocks = 0
 
-    def accept_network(self, network: Network) -> None:
+    def accept_network(self, network: Network, once: Once) -> None:
         """Refuse a network that the method cannot work on."""
 
     def accept_users(self, users: Tile) -> None:

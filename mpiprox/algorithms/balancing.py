@@ -16,7 +16,7 @@ from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.arrays import Entries, Floats, norms
 
 FIRST_TAU = 0.1
-LOWEST_FRACTION = 0.03
+LOWEST_FRACTION = 0.01
 _LARGEST_CHANGE, _LARGEST_TAU = 1e4, 1e60
 
 

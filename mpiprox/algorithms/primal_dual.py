@@ -3,25 +3,28 @@
 Chambolle, Ehrhardt, Richtárik and Schönlieb, arXiv 1706.04957.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.algorithms import balancing
-from mpiprox.algorithms.algorithm import Algorithm, NetworkSum
+from mpiprox.algorithms.algorithm import Algorithm, NetworkSum, Once
 from mpiprox.algorithms.duals import Duals, PooledDuals, SlabDuals, StoredDuals
 from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Floats, aligned_zeros, norms
 from mpiprox.errors import InputError
+from mpiprox.network.checks import largest_eigenvalue
+from mpiprox.network.graph import Weights
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import Fixed, LinkFailures
 from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.set_stack import PythonPiece, SlabPiece
 
 #: τ (σ_0 ‖I − W‖ + max σ_ij/p_ij), which must be below 1, and the first term's part of it.
-BUDGET, AGREEMENT_SHARE = 0.99, 1 / 3
+BUDGET, AGREEMENT_SHARE = 0.99, 0.4
 RENEW_DRAWS_EVERY = 100
 
 
@@ -126,7 +129,7 @@ class PrimalDual(Algorithm):
     def first_step(self, users: Tile) -> float:
         return float(users.state.tau[0, 0])
 
-    def accept_network(self, network: Network) -> None:
+    def accept_network(self, network: Network, once: Once) -> None:
         weights, schedule = network.base.weights, network.schedule
         independent = isinstance(schedule, LinkFailures) and schedule.burst == 1
         if not (isinstance(schedule, Fixed) or independent):
@@ -136,10 +139,12 @@ class PrimalDual(Algorithm):
         if network.faults:
             raise _refusal("exact messages, with no faults")
         up = 1 - schedule.probability if isinstance(schedule, LinkFailures) else 1.0
-        links = np.where(weights.on_diagonal, 0, np.abs(weights.weight))
-        # Gershgorin's bound on ‖I − W‖, and the variance that failing links add to it.
-        norm = 2 * np.bincount(weights.receiver, links).max() + 2 * links.max() * (1 - up) / up
-        self._agreement_norm, self._boost = float(norm) or 1.0, 1 / up
+        heaviest = weights.weight[~weights.on_diagonal].max(initial=0)
+        # The second term is the variance that failing links add.
+        self._agreement_norm = (
+            once(lambda: _disagreement_norm(weights)) + 2 * heaviest * (1 - up) / up
+        )
+        self._boost = 1 / up
 
     def accept_users(self, users: Tile) -> None:
         users.objective.require("prox")
@@ -151,6 +156,14 @@ class PrimalDual(Algorithm):
                     raise _refusal("stored sets, to keep a dual for each, not observed ones")
                 if not convex_set.exact:
                     raise _refusal(f"true projections, which {type(convex_set).__name__} lacks")
+
+
+def _disagreement_norm(weights: Weights) -> float:
+    """‖I − W‖, rounded up so coarsely that it is the same on any machine."""
+    matrix = weights.matrix()
+    estimate = largest_eigenvalue(lambda x: x - matrix @ x, weights.users, tolerance=1e-4)
+    unit = 2.0 ** (math.frexp(estimate)[1] - 7)
+    return math.ceil(estimate / unit + 0.3) * unit
 
 
 def _refusal(need: str) -> InputError:

@@ -177,15 +177,11 @@ def summary_text(result: Result) -> str:
     return "\n\n".join(["", *(table.text() for table in tables), f"Result: {result.path}"])[1:]
 
 
-def reference_text(result: Result) -> str:
+def reference_line(result: Result) -> str:
     reference = result.reference
     assert reference is not None
-    if reference.value is None:
-        meaning = (
-            "the sets have no common point"
-            if reference.status == "infeasible"
-            else "f has no lower bound"
-        )
-        return f"The problem is {reference.status}: {meaning}."
-    solved = f"f* = {reference.value:.10g} ({reference.status}, {reference.seconds:.2g} s)"
-    return f"{solved}\n\n{summary_table(result).text()}"
+    if reference.status == "infeasible":
+        return "The problem is infeasible: the sets have no common point."
+    if reference.status == "unbounded":
+        return "The problem is unbounded: f has no least value on the sets."
+    return f"The central solver found f* = {reference.value:.10g} in {reference.seconds:.2g} s."

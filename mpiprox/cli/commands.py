@@ -52,11 +52,12 @@ def _on_ranks(arguments: list[str]) -> int:
 
 def _reference(parsed: argparse.Namespace) -> int:
     from mpiprox.analysis.reference import add_reference
-    from mpiprox.analysis.tables import reference_text
+    from mpiprox.analysis.tables import reference_line, summary_table
     from mpiprox.experiment.experiment import Experiment
 
     experiment = Experiment.from_file(parsed.experiment) if parsed.experiment else None
-    _print(reference_text(add_reference(parsed.result, experiment)))
+    result = add_reference(parsed.result, experiment)
+    _print(f"{reference_line(result)}\n\n{summary_table(result).text()}")
     return 0
 
 

@@ -78,7 +78,7 @@ def parser() -> argparse.ArgumentParser:
     report = command("report", "write an HTML page, figures and tables from result files")
     report.add_argument("results", type=Path, nargs="+", metavar="RESULT.h5")
     report.add_argument("--output", type=Path, metavar="FOLDER", help="default: RESULT-report")
-    report.add_argument("--force", action="store_true", help="write into a folder with other files")
+    report.add_argument("--force", action="store_true", help="replace an earlier report")
     return top
 
 

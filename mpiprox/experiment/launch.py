@@ -101,7 +101,9 @@ def _build(team: Team, e: Experiment) -> Study:
 
     study = build_study(e, admit)
     for run in study.runs:
-        run.algorithm.accept_network(study.network)
+        run.algorithm.accept_network(
+            study.network, lambda work: team.share(team.is_root and work())
+        )
     return study
 
 

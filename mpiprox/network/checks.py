@@ -140,8 +140,10 @@ def contraction(network: Network) -> float:
     return largest_eigenvalue(gram, network.users) ** (0.5 / (network.period or 1))
 
 
-def largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> float:
-    """Of a symmetric positive semidefinite map, to about eight digits."""
+def largest_eigenvalue(
+    apply: Callable[[Floats], Floats], size: int, tolerance: float = 1e-8
+) -> float:
+    """Of a symmetric positive semidefinite map."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     if size == 1:
@@ -149,7 +151,7 @@ def largest_eigenvalue(apply: Callable[[Floats], Floats], size: int) -> float:
     # ARPACK fails on a map that is zero, so add the identity.
     shifted = LinearOperator((size, size), lambda x: apply(x) + x, dtype=np.float64)
     start = streams.uniform(0, "eigenvalue", 0, count=size)
-    found = eigsh(shifted, 1, which="LA", v0=start, tol=1e-8, ncv=min(size, 40))[0][0] - 1
+    found = eigsh(shifted, 1, which="LA", v0=start, tol=tolerance, ncv=min(size, 40))[0][0] - 1
     return float(found) if found > 1e-14 else 0.0
 
 

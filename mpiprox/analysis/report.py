@@ -1,0 +1,159 @@
+"""A report on one or more result files."""
+
+import itertools
+import json
+import os
+import shlex
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpiprox.analysis import published, tables
+from mpiprox.analysis.page import Page
+from mpiprox.analysis.tables import Cell, Table
+from mpiprox.errors import InputError
+from mpiprox.results.layout import open_result
+from mpiprox.results.result import Result, load
+
+Source = Result | str | os.PathLike[str]
+
+
+def write_report(
+    results: Source | Sequence[Source],
+    folder: str | os.PathLike[str] | None = None,
+    *,
+    force: bool = False,
+) -> Path:
+    """Write index.html, with the figures as PNG and PDF and the tables as CSV and LaTeX beside it.
+
+    Returns the page's path. The folder is by default a new one named after the first result.
+    """
+    sources = [results] if isinstance(results, Result | str | os.PathLike) else results
+    opened = [source if isinstance(source, Result) else load(source) for source in sources]
+    for result in opened:
+        open_result(result.path, verify=True).close()
+    if folder is None:
+        names = (f"{opened[0].path.stem}-report" + f"-{n}" * (n > 1) for n in itertools.count(1))
+        folder = next(name for name in names if force or not os.path.lexists(name))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        page = _page(opened)
+    files = page.files | {"index.html": page.html().encode()}
+    if not force and (taken := [name for name in files if Path(folder, name).exists()]):
+        raise InputError(f"{Path(folder, taken[-1])} exists; --force replaces it")
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write the report to {folder}: {error.strerror}") from None
+    return Path(folder, "index.html")
+
+
+def _page(results: list[Result]) -> Page:
+    from mpiprox.analysis import figures
+
+    stems = [result.path.stem for result in results]
+    titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in results]
+    several = len(results) > 1
+    curves = [
+        (f"{title}: " * several + name, run, result)
+        for title, result in zip(titles, results, strict=True)
+        for name, run in result.items()
+    ]
+    page = Page(f"mpiprox report: {', '.join(titles)}")
+    for n, (title, result) in enumerate(zip(titles, results, strict=True), 1):
+        page.heading("Summary" + f" of {title}" * several)
+        _summary(page, result, f"{n}-" * several)
+
+    page.heading("Convergence")
+    bands = (
+        "Lines are medians over the samples, and bands span their 10th to 90th percentile. "
+        "A curve that leaves a logarithmic axis at the bottom is exactly zero there."
+    )
+    page.figure("convergence", figures.convergence(curves, by_messages=False), bands)
+    caption = "The same, against the messages that the users of one sample have sent."
+    page.figure("communication", figures.convergence(curves, by_messages=True), caption)
+    if any(map(tables.has_optimum, results)):
+        caption = "First sample. If the optimum is not unique, this need not fall to zero."
+        page.figure("distance", figures.distance(curves), caption)
+    terms = {
+        label: result.group["theory"][run.name]
+        for label, run, result in curves
+        if f"theory/{run.name}" in result.group
+    }
+    if terms:
+        page.heading("The terms of the rate propositions")
+        caption = (
+            "First sample, numbered as for the proximal algorithm. The theorem says that each sum "
+            "stays finite. Iterations between saved ones are interpolated."
+        )
+        page.figure("theory", figures.theory(terms), caption)
+
+    page.heading("Where the time went")
+    page.figure("time", figures.time_spent(curves), "The last write of each run is not counted.")
+    rows: list[list[Cell]] = [
+        [
+            label,
+            *(round(s, 3) for s in tables.seconds(run)),
+            run.user_messages,
+            run.mpi_messages,
+            run.mpi_bytes,
+        ]
+        for label, run, _ in curves
+    ]
+    columns = ["run", *tables.TIME_PARTS, "user messages", "MPI messages", "MPI bytes"]
+    page.table(Table("time", "Seconds, and what the iterations sent", columns, rows))
+
+    for n, (title, result) in enumerate(zip(titles, results, strict=True), 1):
+        prefix, of_file = f"{n}-" * several, f" of {title}" * several
+        if groups := tables.group_tables(result):
+            page.heading("Group tables" + of_file)
+            for table in groups:
+                page.table(table, prefix)
+        page.heading("Network and assumptions" + of_file)
+        if len(result.group["network/owner"]) <= figures.MOST_USERS_DRAWN:
+            page.figure(
+                f"{prefix}network", figures.network(result), "Every link that the schedule uses."
+            )
+        else:
+            page.paragraph(
+                f"Networks of more than {figures.MOST_USERS_DRAWN:,} users are not drawn."
+            )
+        page.table(_assumptions(result), prefix)
+        page.heading("The experiment" + of_file)
+        page.listing(result.experiment)
+    return page
+
+
+def _summary(page: Page, result: Result, prefix: str) -> None:
+    settings, hosts = tables.settings_of(result), result.part("ranks").host
+    page.paragraph(
+        f"Problem {tables.name_of(settings['problem'])}: users {settings['users']}, dimension "
+        f"{settings['dimension']}, samples {settings['samples']}. Run by {result.package} with "
+        f"ranks {len(hosts)}, hosts {len(set(hosts))}, kernels {result.kernels}, {result.mpi_library}."
+    )
+    page.table(tables.summary_table(result), prefix)
+    page.items([f"{name}: {run.message}" for name, run in result.items()])
+    if result.reference is None:
+        page.paragraph(
+            "There is no reference solution, so nothing here tells how far a run is from the "
+            "optimum. This adds one:"
+        )
+        page.listing(f"mpiprox reference {shlex.quote(str(result.path))}")
+    else:
+        page.paragraph(tables.reference_line(result))
+    if ours := published.our_means(result):
+        page.heading("Beside the paper")
+        page.table(published.comparison(ours), prefix)
+        page.items(published.claims(ours, result.reference.value if result.reference else None))
+
+
+def _assumptions(result: Result) -> Table:
+    rows = [[f["assumption"], f["verdict"], f["detail"]] for f in json.loads(result.assumptions)]
+    for row in rows:
+        if row[0] == "a common point" and result.reference:
+            verdict = "fails" if result.reference.status == "infeasible" else "holds"
+            row[1:] = verdict, "decided by the central solver"
+    title = "The paper's assumptions; mpiprox check adds the spectral gap and the window"
+    return Table("assumptions", title, ["assumption", "verdict", "detail"], rows)
