@@ -1,6 +1,7 @@
 """Array types, and the check that every array from a user goes through."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,12 @@ class Entries(NamedTuple):
     values: Floats
 
     @classmethod
-    def none(cls, width: int) -> "Entries":
-        return cls(np.empty((0, 3), dtype=np.int64), np.empty((0, width)))
+    def merged(cls, parts: "Sequence[Entries]", width: int) -> "Entries":
+        """All the entries, sorted by label."""
+        labels = np.concatenate([np.empty((0, 3), np.int64), *(part.labels for part in parts)])
+        values = np.concatenate([np.empty((0, width)), *(part.values for part in parts)])
+        order = np.argsort(label_keys(labels), kind="stable")
+        return cls(labels[order], values[order])
 
     @classmethod
     def of(cls, block: Floats) -> "Entries":
@@ -32,6 +37,12 @@ class Entries(NamedTuple):
         labels = np.zeros((block.shape[0] * block.shape[1], 3), dtype=np.int64)
         labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), block.shape[1])
         return cls(labels, block.reshape(len(labels), -1))
+
+
+def label_keys(labels: Ints) -> Ints:
+    """Numbers that sort as the rows of labels do."""
+    user, sample, key = labels.T
+    return (user * (sample.max(initial=0) + 1) + sample) * (key.max(initial=0) + 1) + key
 
 
 def real_array(name: str, data: ArrayLike, *ndims: int, infinite: bool = False) -> Floats:

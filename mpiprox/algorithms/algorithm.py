@@ -12,7 +12,7 @@ from mpiprox.network.network import Network
 #: Adds an array over its first axis, which is this rank's users, and over all other users.
 NetworkSum = Callable[[Floats], Floats]
 #: Calls a function on root alone, and gives every rank its value.
-Once = Callable[[Callable[[], float]], float]
+Once = Callable[[Callable[[], Any]], Any]
 
 
 class Algorithm:
@@ -35,6 +35,8 @@ class Algorithm:
 
     #: How many arrays the size of x the state takes.
     state_blocks = 0
+    #: Whether `update` touches its arrays through kernels alone, so that these may be deferred.
+    only_calls_kernels = False
 
     def accept_network(self, network: Network, once: Once) -> None:
         """Refuse a network that the method cannot work on."""

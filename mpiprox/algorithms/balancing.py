@@ -1,4 +1,4 @@
-"""The rule for the primal-dual method's τ. It is a heuristic.
+"""The rules for the primal-dual method's steps. They are heuristics.
 
 The method's error bound is ‖x − x*‖²/τ + τ ‖y − y*‖², so the best τ is the ratio of the two
 distances. How far x and y have lately moved stands in for how far they have yet to go. That alone
@@ -6,18 +6,36 @@ can run away, because a larger τ makes x move more; so it is kept within a fixe
 same ratio taken over the whole run, which settles as the run converges.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpiprox import kernels
 from mpiprox.algorithms.algorithm import NetworkSum
-from mpiprox.algorithms.duals import KeptDuals, StoredDuals
 from mpiprox.algorithms.favoured_draws import FavouredDraws
-from mpiprox.arrays import Entries, Floats, norms
+from mpiprox.arrays import Entries, Floats, label_keys
+from mpiprox.network.checks import largest_eigenvalue
+from mpiprox.network.graph import Weights
 
 FIRST_TAU = 0.1
 LOWEST_FRACTION = 0.01
 _LARGEST_CHANGE, _LARGEST_TAU = 1e4, 1e60
+
+
+def norm_and_share(weights: Weights) -> tuple[float, float]:
+    """A bound on ‖I − W‖, and the share of the step budget that goes to agreement.
+
+    Agreement slows with the root of the condition number of I − W, so its share grows with that
+    root. Both numbers are rounded so coarsely that they are the same on any machine.
+    """
+    matrix, users = weights.matrix(), weights.users
+    largest = largest_eigenvalue(lambda x: x - matrix @ x, users, tolerance=1e-4)
+    unit = 2.0 ** (math.frexp(largest)[1] - 7)
+    norm = math.ceil(largest / unit + 0.3) * unit
+    second = largest_eigenvalue(lambda x: matrix @ x + x - 2 * x.mean(), users, tolerance=1e-4) - 1
+    root = math.sqrt(norm / max(1 - second, 1e-9))
+    return norm, min(max(round(16 * root / (root + 5)) / 16, 0.25), 0.75)
 
 
 def next_balance(k: int) -> int:
@@ -29,42 +47,51 @@ def next_balance(k: int) -> int:
 
 
 @dataclass
+class _Sizes:
+    kept: Entries
+
+    def entries(self) -> Entries:
+        return self.kept
+
+    def restore(self, entries: Entries) -> None:
+        self.kept = entries
+
+
+@dataclass
 class Milestones:
     """Where the run began, and where it stood at the last balance."""
 
     first_x: Floats
     last_x: Floats
     last_z: Floats
-    last_slab_duals: KeptDuals
-    last_vector_duals: KeptDuals
+    last_dual_sizes: _Sizes
 
     @classmethod
     def at_start(cls, x: Floats) -> "Milestones":
-        return cls(x.copy(), x.copy(), np.zeros(x.shape), KeptDuals(1), KeptDuals(x.shape[2]))
+        return cls(x.copy(), x.copy(), np.zeros(x.shape), _Sizes(Entries.merged([], 1)))
 
-    def travel(
-        self, x: Floats, z: Floats, slabs: StoredDuals, vectors: StoredDuals, draws: FavouredDraws
-    ) -> Floats:
+    def travel(self, x: Floats, z: Floats, sizes: Entries, draws: FavouredDraws) -> Floats:
         """The squared primal and dual distances since the last call, then since the start.
 
-        The shape is (users, 4, samples). z stands in for the duals of agreement, which are not kept.
+        The shape is (users, 4, samples). z stands in for the duals of agreement, and a set's dual
+        is known by its size alone, so that neither needs a copy.
         """
-        moves = x - self.last_x, z - self.last_z, x - self.first_x, z
-        travel = np.stack([norms(move)[..., 0] ** 2 for move in moves], axis=1)
-        for duals, kept in (slabs, self.last_slab_duals), (vectors, self.last_vector_duals):
-            now = duals.entries()
-            for row, (labels, values) in (1, _minus(now, kept.entries())), (3, now):
-                users, samples, numbers = labels.T
-                lengths = norms(values)[:, 0] / draws.chance(users, samples, numbers)
-                np.add.at(travel[:, row], (users, samples), lengths**2)
-            kept.restore(now)
-        self.last_x[...], self.last_z[...] = x, z
-        return travel
+        origin, travel = np.zeros((1, *x.shape[1:])), np.empty((4, *x.shape[:2]))
+        ends = (x, self.last_x), (z, self.last_z), (x, self.first_x), (z, origin)
+        for (now, then), distance in zip(ends, travel, strict=True):
+            kernels.distances(now, then, distance)
+        travel **= 2
+        for row, (labels, change) in (1, _minus(sizes, self.last_dual_sizes.kept)), (3, sizes):
+            users, samples, numbers = labels.T
+            weighed = change[:, 0] / draws.chance(users, samples, numbers)
+            np.add.at(travel[row], (users, samples), weighed**2)
+        self.last_x[...], self.last_z[...], self.last_dual_sizes.kept = x, z, sizes
+        return travel.transpose(1, 0, 2)
 
 
 def balanced(tau: Floats, travel: Floats, total: NetworkSum) -> Floats:
     """The next τ of each sample: halfway, on a log scale, to what its distances suggest."""
-    squared = total(travel.reshape(len(travel), -1, 1)).reshape(4, -1)
+    squared = total(np.ascontiguousarray(travel).reshape(len(travel), -1, 1)).reshape(4, -1)
     lately, overall = np.sqrt(squared[0::2] / (2 * squared[1::2]))
     aim = np.clip(lately, LOWEST_FRACTION * overall, overall)
     aim = np.clip(aim, tau / _LARGEST_CHANGE, np.minimum(tau * _LARGEST_CHANGE, _LARGEST_TAU))
@@ -73,10 +100,6 @@ def balanced(tau: Floats, travel: Floats, total: NetworkSum) -> Floats:
 
 
 def _minus(now: Entries, before: Entries) -> Entries:
-    labels = np.concatenate((now.labels, before.labels))
-    keys = np.ravel_multi_index(tuple(labels.T), tuple(labels.max(axis=0, initial=0) + 1))
-    _, first, place = np.unique(keys, return_index=True, return_inverse=True)
-    values = np.zeros((len(first), now.values.shape[1]))
-    values[place[: len(now.labels)]] = now.values
-    values[place[len(now.labels) :]] -= before.values
-    return Entries(labels[first], values)
+    labels, values = Entries.merged([now, Entries(before.labels, -before.values)], 1)
+    first = np.flatnonzero(np.diff(label_keys(labels), prepend=-1))
+    return Entries(labels[first], np.add.reduceat(values, first))

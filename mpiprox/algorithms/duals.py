@@ -1,13 +1,13 @@
 """The duals y_ij of a tile's sets: a number for a slab, and a vector for any other set."""
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.arrays import Entries, Floats, Ints, aligned_zeros, norms
-from mpiprox.operators.set_stack import Piece, SlabPiece
+from mpiprox.kernels.twins import ascend_pooled
+from mpiprox.operators.set_stack import BallPiece, Piece, SlabPiece
 
 
 class Duals:
@@ -15,12 +15,19 @@ class Duals:
 
     def __init__(self, piece: Piece) -> None:
         self.piece = piece
-        self.shape = int(piece.starts[-1]), len(piece.labels.samples)
+        self.shape = len(piece.labels.samples), int(piece.starts[-1])
 
     def ascend(
-        self, x: Floats, index: Ints, chance: Floats, sigma: Floats, z: Floats, z_bar: Floats
+        self,
+        x: Floats,
+        index: Ints,
+        chance: Floats,
+        sigma: Floats,
+        tau: Floats,
+        z: Floats,
+        v: Floats,
     ) -> None:
-        """Δy = σ (q − P(q)) − y with q = x + y/σ; z gains Δy, and z̄ gains Δy + Δy/p."""
+        """Δy = σ (q − P(q)) − y with q = x + y/σ; z gains Δy, and the z̄ in v = x − τ z̄ gains Δy + Δy/p."""
         raise NotImplementedError
 
     def _nonzero(self) -> tuple[Ints, Ints]:
@@ -38,7 +45,7 @@ class Duals:
         rows, samples = self._nonzero()
         values = self._get(rows, samples)
         users, worst = self.piece.user_of(rows), 0.0
-        for batch in _one_for_each_point(users * self.shape[1] + samples):
+        for batch in _one_for_each_point(users * self.shape[0] + samples):
             at = users[batch], samples[batch]
             index, moved = np.full(x.shape[:2], -1), x.copy()
             index[at] = rows[batch]
@@ -55,9 +62,9 @@ class Duals:
         numbers = rows - self.piece.starts[users] + self.piece.first[users]
         return np.stack((users, samples, numbers), axis=1)
 
-    def support(self) -> Ints:
-        """The (user, sample, set number) of each dual that is not zero."""
-        return self._labels(*self._nonzero())
+    def sizes(self) -> Entries:
+        """One number for each dual that is not zero: its length, with a sign for a slab's."""
+        return self.entries()
 
     def entries(self) -> Entries:
         where = self._nonzero()
@@ -76,18 +83,25 @@ class SlabDuals(Duals):
         self._stored, self._multiples = piece.stored, np.zeros(self.shape)
 
     def ascend(
-        self, x: Floats, index: Ints, chance: Floats, sigma: Floats, z: Floats, z_bar: Floats
+        self,
+        x: Floats,
+        index: Ints,
+        chance: Floats,
+        sigma: Floats,
+        tau: Floats,
+        z: Floats,
+        v: Floats,
     ) -> None:
-        kernels.ascend_slabs(x, index, chance, sigma, *self._stored, self._multiples, z, z_bar)
+        kernels.ascend_slabs(x, index, chance, sigma, tau, *self._stored, self._multiples, z, v)
 
     def _nonzero(self) -> tuple[Ints, Ints]:
-        return np.divmod(np.flatnonzero(self._multiples != 0), self.shape[1])
+        return np.divmod(np.flatnonzero(self._multiples != 0), self.shape[1])[::-1]
 
     def _get(self, rows: Ints, samples: Ints) -> Floats:
-        return self._multiples[rows, samples, None]
+        return self._multiples[samples, rows, None]
 
     def _put(self, rows: Ints, samples: Ints, values: Floats) -> None:
-        self._multiples[rows, samples] = values[:, 0]
+        self._multiples[samples, rows] = values[:, 0]
 
     def _directions(self, rows: Ints, values: Floats, dimension: int) -> Floats:
         ends, columns, normals, _ = self._stored
@@ -103,62 +117,61 @@ class PooledDuals(Duals):
 
     def __init__(self, piece: Piece, block_shape: tuple[int, ...]) -> None:
         super().__init__(piece)
-        self._q, self._projected = _scratch(block_shape)
-        self._width, self._points = self._q.shape[2], self._q.shape[0] * self._q.shape[1]
+        self._points = block_shape[0] * block_shape[1]
         self._slots = np.full(self.shape, -1)
-        self._vectors, self._vacant = np.zeros((0, self._width)), np.zeros(0, np.int64)
-        self._vacancies = 0
+        self._vectors, self._vacant = np.zeros((0, block_shape[2])), np.zeros(1, np.int64)
 
     def _reserve(self, count: int) -> None:
-        old = len(self._vectors)
-        more = count - self._vacancies + old // 2
-        grown = aligned_zeros((old + more, self._width))
+        """Make sure of `count` vacant slots."""
+        (old, width), vacancies = self._vectors.shape, self._vacant[0]
+        if vacancies >= count:
+            return
+        more = count - vacancies + old // 2
+        grown = aligned_zeros((old + more, width))
         grown[:old] = self._vectors
-        # Vacant slots are taken from the end of the list; keep the used part of the pool compact.
-        vacant = np.zeros(old + more, np.int64)
-        vacant[:more] = np.arange(old, old + more)[::-1]
-        vacant[more : more + self._vacancies] = self._vacant[: self._vacancies]
-        self._vectors, self._vacant, self._vacancies = grown, vacant, self._vacancies + more
+        # Slots are taken from the end of the list; the new ones come last into use.
+        vacant = [vacancies + more], np.arange(old, old + more)[::-1], self._vacant[1:]
+        self._vectors, self._vacant = grown, np.concatenate(vacant)
 
     def ascend(
-        self, x: Floats, index: Ints, chance: Floats, sigma: Floats, z: Floats, z_bar: Floats
+        self,
+        x: Floats,
+        index: Ints,
+        chance: Floats,
+        sigma: Floats,
+        tau: Floats,
+        z: Floats,
+        v: Floats,
     ) -> None:
-        if self._vacancies < self._points:
-            self._reserve(self._points)
-        q, projected, slots, vectors = self._q, self._projected, self._slots, self._vectors
-        kernels.shift_by_duals(x, index, chance, sigma, slots, vectors, q, projected)
-        self.piece.project(projected, index, 0)
-        self._vacancies = kernels.ascend_pooled(
-            q,
-            projected,
-            index,
-            chance,
-            sigma,
-            slots,
-            vectors,
-            self._vacant,
-            self._vacancies,
-            z,
-            z_bar,
-        )
+        self._reserve(self._points)
+        piece, rest = self.piece, (self._slots, self._vectors, self._vacant, z, v)
+        if isinstance(piece, BallPiece):
+            kernels.ascend_balls(x, index, chance, sigma, tau, piece.centres, piece.radii, *rest)
+        else:
+            ascend_pooled(x, index, chance, sigma, tau, lambda q: piece.project(q, index, 0), *rest)
 
     def _nonzero(self) -> tuple[Ints, Ints]:
-        return np.divmod(np.flatnonzero(self._slots >= 0), self.shape[1])
+        return np.divmod(np.flatnonzero(self._slots >= 0), self.shape[1])[::-1]
 
     def _get(self, rows: Ints, samples: Ints) -> Floats:
-        return self._vectors[self._slots[rows, samples]]
+        return self._vectors[self._slots[samples, rows]]
+
+    def sizes(self) -> Entries:
+        rows, samples = self._nonzero()
+        if len(self._vectors) > 4 * (len(rows) + self._points):
+            # Far from the solution most sets are violated; give that memory back.
+            vectors = self._get(rows, samples)
+            self._vectors, self._vacant = vectors[:0], np.zeros(1, np.int64)
+            self._put(rows, samples, vectors)
+        lengths = np.empty((len(self._vectors), 1))
+        kernels.distances(self._vectors[:, None], np.zeros((1, 1, self._vectors.shape[1])), lengths)
+        return Entries(self._labels(rows, samples), lengths[self._slots[samples, rows]])
 
     def _put(self, rows: Ints, samples: Ints, values: Floats) -> None:
-        self._reserve(self._vacancies + len(rows))
-        taken = self._vacant[self._vacancies - len(rows) : self._vacancies]
-        self._slots[rows, samples], self._vectors[taken] = taken, values
-        self._vacancies -= len(rows)
-
-
-@functools.lru_cache(maxsize=4)
-def _scratch(shape: tuple[int, ...]) -> tuple[Floats, Floats]:
-    """Shared by all tiles of a shape, so that it stays in cache."""
-    return aligned_zeros(shape), aligned_zeros(shape)
+        self._reserve(len(rows))
+        self._vacant[0] -= len(rows)
+        taken = self._vacant[self._vacant[0] + 1 :][: len(rows)][::-1]
+        self._slots[samples, rows], self._vectors[taken] = taken, values
 
 
 class StoredDuals:
@@ -168,27 +181,11 @@ class StoredDuals:
         self.parts, self._width = parts, width
 
     def entries(self) -> Entries:
-        each = [Entries.none(self._width), *(part.entries() for part in self.parts)]
-        labels, values = (np.concatenate(field) for field in zip(*each, strict=True))
-        order = np.lexsort(labels.T[::-1])
-        return Entries(labels[order], values[order])
+        return Entries.merged([part.entries() for part in self.parts], self._width)
 
     def restore(self, entries: Entries) -> None:
         for part in self.parts:
             part.restore(entries)
-
-
-class KeptDuals:
-    """A copy of some duals as they once were."""
-
-    def __init__(self, width: int) -> None:
-        self._entries = Entries.none(width)
-
-    def entries(self) -> Entries:
-        return self._entries
-
-    def restore(self, entries: Entries) -> None:
-        self._entries = entries
 
 
 def _one_for_each_point(points: Ints) -> Iterator[Ints]:

@@ -19,12 +19,11 @@ class FavouredDraws:
             self._usual_chance[self._first_set[user] : self._first_set[user + 1]] = probabilities
         # A user without sets still draws a number, which names nothing.
         self._usual_chance = np.append(self._usual_chance, 1.0)
-        self.favour([])
+        self.favour(np.empty((0, 3), np.int64))
 
-    def favour(self, labels: list[Ints]) -> None:
-        """Each row of the labels is a (user, sample, set number)."""
-        every = np.concatenate([np.empty((0, 3), np.int64), *labels])
-        self._labels = every[np.lexsort(every.T[::-1])]
+    def favour(self, labels: Ints) -> None:
+        """The labels are sorted rows of (user, sample, set number)."""
+        self._labels = labels
         users, samples, numbers = self._labels.T
         sizes = np.bincount(users * self._shape[1] + samples, minlength=np.prod(self._shape))
         self._sizes, self._starts = (
@@ -66,4 +65,4 @@ class FavouredDraws:
         return Entries(self._labels, np.ones((len(self._labels), 1)))
 
     def restore(self, entries: Entries) -> None:
-        self.favour([entries.labels])
+        self.favour(entries.labels)

@@ -3,7 +3,6 @@
 Chambolle, Ehrhardt, Richtárik and Schönlieb, arXiv 1706.04957.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,17 +13,15 @@ from mpiprox.algorithms.algorithm import Algorithm, NetworkSum, Once
 from mpiprox.algorithms.duals import Duals, PooledDuals, SlabDuals, StoredDuals
 from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Floats, aligned_zeros, norms
+from mpiprox.arrays import Entries, Floats, aligned_zeros, norms
 from mpiprox.errors import InputError
-from mpiprox.network.checks import largest_eigenvalue
-from mpiprox.network.graph import Weights
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import Fixed, LinkFailures
 from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.set_stack import PythonPiece, SlabPiece
 
-#: τ (σ_0 ‖I − W‖ + max σ_ij/p_ij), which must be below 1, and the first term's part of it.
-BUDGET, AGREEMENT_SHARE = 0.99, 0.4
+#: τ (σ_0 ‖I − W‖ + max σ_ij/p_ij), which must be below 1.
+BUDGET = 0.99
 RENEW_DRAWS_EVERY = 100
 
 
@@ -58,7 +55,8 @@ class PrimalDual(Algorithm):
     """
 
     takes_steps = False
-    state_blocks = 6
+    only_calls_kernels = True
+    state_blocks = 7
     tau: float | None = None
     adapt_until: int | None = None
 
@@ -71,17 +69,16 @@ class PrimalDual(Algorithm):
         tau, sigma_0, sigma_over_p = state.steps or self._steps(state)
         if k == 0:
             return users.prox(x.copy(), tau)
-        z_bar = v
-        kernels.ascend_agreement(x, sigma_0, self._boost, state.z, z_bar)
+        # v turns into x − τ z̄, as each dual step adds its part of z̄.
+        kernels.ascend_agreement(x, sigma_0, self._boost, tau, state.z, v)
         for piece, index, chance in state.favoured.at(k):
-            state.duals[piece].ascend(x, index, chance, sigma_over_p, state.z, z_bar)
-        kernels.step_against(x, tau, z_bar)
-        return users.prox(z_bar, tau)
+            state.duals[piece].ascend(x, index, chance, sigma_over_p, tau, state.z, v)
+        return users.prox(v, tau)
 
     def _steps(self, state: State) -> tuple[Floats, Floats, Floats]:
         tau = state.tau[0]
-        sigma_0 = BUDGET * AGREEMENT_SHARE / self._agreement_norm / tau
-        state.steps = tau, sigma_0, BUDGET * (1 - AGREEMENT_SHARE) / tau
+        sigma_0 = BUDGET * self._share / self._agreement_norm / tau
+        state.steps = tau, sigma_0, BUDGET * (1 - self._share) / tau
         return state.steps
 
     def start(self, users: Tile) -> State:
@@ -103,16 +100,15 @@ class PrimalDual(Algorithm):
 
     def review(self, tiles: list[Tile], k: int, total: NetworkSum) -> None:
         states: list[State] = [tile.state for tile in tiles]
+        sizes = [Entries.merged([part.sizes() for part in s.duals.values()], 1) for s in states]
         if k % RENEW_DRAWS_EVERY == 0:
-            for state in states:
-                state.favoured.favour([part.support() for part in state.duals.values()])
+            for state, nonzero in zip(states, sizes, strict=True):
+                state.favoured.favour(nonzero.labels)
         if self.tau or balancing.next_balance(k - 1) != k:
             return
         travel = [
-            state.milestones.travel(
-                tile.x, state.z, state.slab_duals, state.vector_duals, state.favoured
-            )
-            for tile, state in zip(tiles, states, strict=True)
+            state.milestones.travel(tile.x, state.z, nonzero, state.favoured)
+            for tile, state, nonzero in zip(tiles, states, sizes, strict=True)
             if state.milestones
         ]
         tau = balancing.balanced(states[0].tau[0], np.concatenate(travel), total)
@@ -140,10 +136,9 @@ class PrimalDual(Algorithm):
             raise _refusal("exact messages, with no faults")
         up = 1 - schedule.probability if isinstance(schedule, LinkFailures) else 1.0
         heaviest = weights.weight[~weights.on_diagonal].max(initial=0)
+        norm, self._share = once(lambda: balancing.norm_and_share(weights))
         # The second term is the variance that failing links add.
-        self._agreement_norm = (
-            once(lambda: _disagreement_norm(weights)) + 2 * heaviest * (1 - up) / up
-        )
+        self._agreement_norm = norm + 2 * heaviest * (1 - up) / up
         self._boost = 1 / up
 
     def accept_users(self, users: Tile) -> None:
@@ -156,14 +151,6 @@ class PrimalDual(Algorithm):
                     raise _refusal("stored sets, to keep a dual for each, not observed ones")
                 if not convex_set.exact:
                     raise _refusal(f"true projections, which {type(convex_set).__name__} lacks")
-
-
-def _disagreement_norm(weights: Weights) -> float:
-    """‖I − W‖, rounded up so coarsely that it is the same on any machine."""
-    matrix = weights.matrix()
-    estimate = largest_eigenvalue(lambda x: x - matrix @ x, weights.users, tolerance=1e-4)
-    unit = 2.0 ** (math.frexp(estimate)[1] - 7)
-    return math.ceil(estimate / unit + 0.3) * unit
 
 
 def _refusal(need: str) -> InputError:

@@ -8,6 +8,8 @@ from mpiprox.arrays import Floats
 class Proximal(Algorithm):
     """x_i(k + 1) = P_{Ω_i(k)}(prox_{α_k f_i}(v_i(k)))."""
 
+    only_calls_kernels = True
+
     def update(self, users: Tile, v: Floats, k: int) -> Floats:
         return users.project(users.prox(v, self.step(k)), k)
 

@@ -11,6 +11,8 @@ from mpiprox.arrays import Floats
 class Subgradient(Algorithm):
     """x_i(k + 1) = P_{Ω_i(k)}(v_i(k) − α_k g), with g ∈ ∂f_i(v_i(k))."""
 
+    only_calls_kernels = True
+
     def update(self, users: Tile, v: Floats, k: int) -> Floats:
         return users.project(users.descend(v, self.step(k)), k)
 

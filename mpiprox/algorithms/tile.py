@@ -1,4 +1,4 @@
-"""A few users with all their samples: small enough to stay in cache through a whole update."""
+"""A few users with all their samples: the unit that an algorithm updates."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from mpiprox.algorithms.draws import Draws
 from mpiprox.arrays import Floats
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import stack_objectives
-from mpiprox.operators.set_stack import Labels, SetStack
+from mpiprox.operators.set_stack import Labels, PythonPiece, SetStack
 from mpiprox.problems.problem import User
 
 
@@ -26,6 +26,8 @@ class Tile:
         self.objective = stack_objectives([user.objective for user in users], dimension)
         self.sets = SetStack([user.sets for user in users], labels)
         self.draws = Draws(self.sets, [user.probabilities for user in users], labels)
+        in_python = any(isinstance(piece, PythonPiece) for piece in self.sets.pieces)
+        self.on_kernels = self.objective.on_kernels and not in_python
         self.starts = {n: user.start for n, user in enumerate(users) if user.start is not None}
 
     def prox(self, v: Floats, step: Step) -> Floats:

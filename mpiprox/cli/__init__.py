@@ -1,5 +1,6 @@
 """The `mpiprox` command: flags, messages and exit codes."""
 
+import gc
 import os
 import sys
 import time

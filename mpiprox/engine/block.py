@@ -101,11 +101,17 @@ class Block:
     ) -> None:
         for n, starts in tiles:
             tile, v = self.tiles[n], self._next_views[n]
-            if not kernels.mix(own, received, starts, sources, plan.weights, v):
-                self._blame(
-                    k, own, received, sources[starts[0] : starts[-1]], plan.sender[starts[0] :]
-                )
-            if (updated := algorithm.update(tile, v, k)) is not v:
+            if algorithm.only_calls_kernels and tile.on_kernels:
+                kernels.defer()
+            try:
+                if not kernels.mix(own, received, starts, sources, plan.weights, v):
+                    self._blame(k, own, received, sources, plan, starts)
+                updated = algorithm.update(tile, v, k)
+            finally:
+                finite = kernels.flush()
+            if not finite:
+                self._blame(k, own, received, sources, plan, starts)
+            if updated is not v:
                 v[...] = shaped(updated, v.shape, f"{type(algorithm).__name__}.update")
             tile.x = v
 
@@ -114,15 +120,22 @@ class Block:
         self._history[0] = self.x
         return self._history.reshape(-1, *self.x.shape[1:])
 
-    def _blame(self, k: int, own: Floats, received: Floats, sources: Ints, senders: Ints) -> None:
-        """An average is not finite: name the estimate that made it so."""
-        for source, user in zip(sources, senders, strict=False):
+    def _blame(
+        self, k: int, own: Floats, received: Floats, sources: Ints, plan: Plan, starts: Ints
+    ) -> None:
+        """A tile's average may not be finite: name the estimate that made it so, if there is one."""
+        for link in range(starts[0], starts[-1]):
+            source = sources[link]
             row = own[source] if source < len(own) else received[source - len(own)]
             if not np.isfinite(row).all():
-                raise Diverged(self.study.network.graph.name(user), k, self.run.name)
+                raise self._diverged(plan.sender[link], k)
+
+    def _diverged(self, user: int, k: int) -> Diverged:
+        return Diverged(self.study.network.graph.name(user), k, self.run.name)
 
     def require_finite(self) -> None:
-        self._blame(self.k, self.x, self.x, np.arange(len(self.x)), self.layout.own_users)
+        if not (finite := np.isfinite(self.x).all(axis=(1, 2))).all():
+            raise self._diverged(self.layout.own_users[finite.argmin()], self.k)
 
     def averages(self) -> Floats:
         """v(k), by an exchange of its own. It lives until the next iteration."""

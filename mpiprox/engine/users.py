@@ -14,8 +14,8 @@ from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import User
 
-# A tile, its neighbours' rows and its drawn sets should fit in a core's second-level cache.
-_TILE_BYTES = 160_000
+# Large enough to hide the Python calls, and small enough that some tiles need no message.
+_TILE_BYTES = 1_000_000
 _MOST_USERS_IN_A_TILE = 1024
 
 

@@ -42,9 +42,9 @@ def launched(comm: Any) -> Iterator[Team]:
 
 def check_study(team: Team, experiment: Experiment) -> list[Finding]:
     e = validated(experiment)
-    study = _build(team, dataclasses.replace(e, allow_violations=True))
+    study = build(team, dataclasses.replace(e, allow_violations=True))
     findings = _check_set_up(study, thorough=True) if team.is_root else []
-    _, _, on_users = _deal(team, study)
+    _, _, on_users = deal(team, study)
     return findings + on_users
 
 
@@ -69,11 +69,11 @@ def run_study(
             store = output.claim(e, Path(scratch.name) if scratch else folder or Path())
             stack.callback(store.close)
         team.poll()
-        study = _build(team, e)
+        study = build(team, e)
         findings = _check_set_up(study, thorough=False) if team.is_root else []
         _refuse_violations(findings, e)
         header = output.header(study, store, e.resume) if store else {}
-        layout, tiles, on_users = _deal(team, study)
+        layout, tiles, on_users = deal(team, study)
         _refuse_violations(on_users, e)
         archive = Archive(team, study, store, header, e.resume)
         archive.findings = findings + on_users
@@ -90,7 +90,7 @@ def run_study(
         return result
 
 
-def _build(team: Team, e: Experiment) -> Study:
+def build(team: Team, e: Experiment) -> Study:
     hosts = [host for host, _ in team.places]
 
     def admit(problem: Problem, samples: int, copies: int) -> None:
@@ -115,7 +115,7 @@ def _check_set_up(study: Study, *, thorough: bool) -> list[Finding]:
     ]
 
 
-def _deal(team: Team, study: Study) -> tuple[Layout, list[Tile], list[Finding]]:
+def deal(team: Team, study: Study) -> tuple[Layout, list[Tile], list[Finding]]:
     layout = Layout(team, study.network, study.samples)
     return layout, *build_tiles(team, layout, study)
 

@@ -5,6 +5,9 @@ or has an entry for each sample. An `index` names one stored set for each (user,
 entry leaves that point alone. User i's sets are rows `starts[i]` to `starts[i + 1]`.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from mpiprox.arrays import Floats, Ints
@@ -12,6 +15,18 @@ from mpiprox.arrays import Floats, Ints
 Step = float | Floats
 _WORD = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
+
+
+def defer() -> None:
+    """Until `flush`, kernels may put off their work, so only kernels may touch their blocks.
+
+    The compiled ones then take an average, a separable step and a projection in a single pass.
+    """
+
+
+def flush() -> bool:
+    """Do what was put off. False if a `mix` among it may have given a number that is not finite."""
+    return True
 
 
 def uniform(key: int, first: Ints, second: Ints, third: int, start: int, out: Floats) -> None:
@@ -158,11 +173,13 @@ def grid_sums(x: Floats, anchors: Floats, out: Ints) -> None:
     out[...] = ((x + origin).view(np.int64) - origin.view(np.int64)).sum(axis=0)
 
 
-def ascend_agreement(x: Floats, sigma: Floats, boost: float, z: Floats, v: Floats) -> None:
-    """With Δu = sigma (x − v): z ← z + Δu, and v becomes z̄ = z + boost Δu."""
+def ascend_agreement(
+    x: Floats, sigma: Floats, boost: float, tau: Floats, z: Floats, v: Floats
+) -> None:
+    """With Δu = sigma (x − v): z gains Δu, and v becomes x − tau z̄, where z̄ = z + boost Δu."""
     change = sigma[:, None] * (x - v)
     z += change
-    v[...] = z + boost * change
+    v[...] = x - tau[:, None] * (z + boost * change)
 
 
 def ascend_slabs(
@@ -170,81 +187,78 @@ def ascend_slabs(
     index: Ints,
     chance: Floats,
     sigma: Floats,
+    tau: Floats,
     ends: Ints,
     columns: Ints | None,
     normals: Floats,
     bounds: Floats,
     duals: Floats,
     z: Floats,
-    z_bar: Floats,
+    v: Floats,
 ) -> None:
-    """The dual step, of size sigma·chance, for the drawn slabs: y_j = duals[j, s] n_j."""
+    """`ascend_pooled` for slabs, whose duals are multiples of their normals: duals[s, j] n_j."""
     point, slab, owner, place, normal = _drawn_entries(x, index, ends, columns, normals)
     sample, drawn_chance = point % x.shape[1], chance.reshape(-1)[point]
-    size, old = sigma[sample] * drawn_chance, duals[slab, sample]
+    size, old = sigma[sample] * drawn_chance, duals[sample, slab]
     level = np.bincount(owner, normal * x.reshape(-1)[place], len(point)) + old / size
-    duals[slab, sample] = fresh = size * (level - np.clip(level, *bounds[slab].T))
+    duals[sample, slab] = fresh = size * (level - np.clip(level, *bounds[slab].T))
     z.reshape(-1)[place] += (fresh - old)[owner] * normal
-    z_bar.reshape(-1)[place] += ((fresh - old) * (1 + 1 / drawn_chance))[owner] * normal
+    v.reshape(-1)[place] -= ((fresh - old) * tau[sample] * (1 + 1 / drawn_chance))[owner] * normal
 
 
-def shift_by_duals(
+def ascend_balls(
     x: Floats,
     index: Ints,
     chance: Floats,
     sigma: Floats,
-    slots: Ints,
-    vectors: Floats,
-    q: Floats,
-    copy: Floats,
+    tau: Floats,
+    centres: Floats,
+    radii: Floats,
+    *rest: Any,
 ) -> None:
-    """q = copy = x + y_j / (sigma·chance) for the drawn sets.
-
-    y_j is vectors[slots[j, s]], or zero if that slot is negative.
-    """
-    user, sample = np.nonzero(index >= 0)
-    slot = slots[index[user, sample], sample]
-    reach = np.where(slot >= 0, 1 / (sigma[sample] * chance[user, sample]), 0)
-    q[user, sample] = copy[user, sample] = x[user, sample] + reach[:, None] * vectors[slot]
+    """`ascend_pooled` for balls."""
+    ascend_pooled(
+        x, index, chance, sigma, tau, lambda q: project_balls(q, index, centres, radii), *rest
+    )
 
 
 def ascend_pooled(
-    q: Floats,
-    projected: Floats,
+    x: Floats,
     index: Ints,
     chance: Floats,
     sigma: Floats,
+    tau: Floats,
+    project: Callable[[Floats], None],
     slots: Ints,
     vectors: Floats,
     vacant: Ints,
-    vacancies: int,
     z: Floats,
-    z_bar: Floats,
-) -> int:
-    """y_j ← sigma·chance (q − projected) for the drawn sets. Returns the new `vacancies`.
+    v: Floats,
+) -> None:
+    """The step on the drawn sets' duals y, of size σ = sigma·chance. It has no compiled form.
 
-    vacant[:vacancies] lists the unused vectors, all zero. A dual takes one while it is not zero.
+    With q = x + y/σ, y becomes σ (q − P(q)). z gains the change Δy, and v, which is x − tau z̄,
+    follows as z̄ gains Δy + Δy/chance. y is vectors[slots[s, j]], or zero if that slot is negative.
+    The unused vectors, all zero, are listed after their number in `vacant`.
     """
-    user, sample = np.nonzero(index >= 0)
-    drawn = index[user, sample]
-    excess = q[user, sample] - projected[user, sample]
-    slot, outside = slots[drawn, sample], excess.any(axis=1)
-    left = vacancies - int((slot < 0).sum())
-    slot[slot < 0] = vacant[left:vacancies]
-    fresh = (sigma[sample] * chance[user, sample])[:, None] * excess
+    at = np.nonzero(index >= 0)
+    sample = at[1]
+    drawn, size = index[at], (sigma[sample] * chance[at])[:, None]
+    slot = slots[sample, drawn]
+    left = vacant[0] - (slot < 0).sum()
+    slot[slot < 0] = vacant[left + 1 : vacant[0] + 1]
+    nearest = x.copy()
+    nearest[at] = q = x[at] + vectors[slot] / size
+    project(nearest)
+    fresh = size * (q - nearest[at])
     change = fresh - vectors[slot]
     vectors[slot] = fresh
-    z[user, sample] += change
-    z_bar[user, sample] += change * (1 + 1 / chance[user, sample])[:, None]
-    slots[drawn, sample] = np.where(outside, slot, -1)
-    freed = slot[~outside]
-    vacant[left : left + len(freed)] = freed
-    return left + len(freed)
-
-
-def step_against(x: Floats, tau: Floats, direction: Floats) -> None:
-    """direction ← x − tau direction."""
-    direction[...] = x - tau[:, None] * direction
+    z[at] += change
+    v[at] -= (tau[sample] * (1 + 1 / chance[at]))[:, None] * change
+    outside = fresh.any(axis=1)
+    slots[sample, drawn] = np.where(outside, slot, -1)
+    vacant[0] = left + (~outside).sum()
+    vacant[left + 1 : vacant[0] + 1] = slot[~outside]
 
 
 def _nth_set(starts: Ints, rank: int, samples: int) -> Ints:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, aligned_zeros
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Objective, Step, batched_objective
 from mpiprox.operators.separable import Separable, coefficients, on_kernels
@@ -13,6 +13,8 @@ from mpiprox.operators.separable import Separable, coefficients, on_kernels
 
 class ObjectiveStack:
     """A step is a float, or has an entry for each sample. `prox` and `descend` work in place."""
+
+    on_kernels = False
 
     def __init__(self, objectives: list[Objective]) -> None:
         self._objectives = [(batched_objective(f), type(f).__name__) for f in objectives]
@@ -40,9 +42,13 @@ class ObjectiveStack:
 
 
 class _SeparableStack(ObjectiveStack):
+    on_kernels = True
+
     def __init__(self, objectives: list[Separable], dimension: int) -> None:
         super().__init__([])
-        self._a, self._b, self._linear, self._square = coefficients(objectives, dimension)
+        self._a, self._b, self._linear, self._square = coefficients(
+            objectives, dimension, aligned_zeros
+        )
         self._constants = np.array([[f.constant] for f in objectives])
 
     def prox(self, v: Floats, step: Step) -> Floats:

@@ -1,5 +1,6 @@
 """f(x) = Σ_j a_j |x_j − b_j| + linear_j x_j + square_j x_j² / 2, plus a constant, on kernels."""
 
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -97,9 +98,11 @@ def on_kernels(f: Objective) -> TypeGuard[Separable]:
     return all(getattr(type(f), name) is getattr(Separable, name) for name in methods)
 
 
-def coefficients(objectives: list[Separable], dimension: int) -> Coefficients:
+def coefficients(
+    objectives: list[Separable], dimension: int, allocate: Callable[..., Floats] = np.empty
+) -> Coefficients:
     """The kernels' four arguments for several users."""
-    table = np.empty((4, len(objectives), dimension))
+    table = allocate((4, len(objectives), dimension))
     for user, f in enumerate(objectives):
         table[0, user], table[1, user] = f.a, f.b
         table[2, user], table[3, user] = f.linear, f.square

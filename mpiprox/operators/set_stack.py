@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, norms, offsets
+from mpiprox.arrays import Floats, Ints, aligned_zeros, norms, offsets
 from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
@@ -34,10 +34,14 @@ class Piece:
     def __init__(self, runs: list[list[Any]], first: Ints, labels: Labels) -> None:
         self.counts = np.array([sum(part.count for part in run) for run in runs])
         self.starts, self.first, self.labels = offsets(self.counts), first, labels
+        #: Whether every draw falls on this piece.
+        self.has_all = False
         self._store([part for run in runs for part in run])
 
     def rows(self, numbers: Ints) -> Ints:
         """The row of each drawn set, of shape (..., users, samples); −1 if it is not here."""
+        if self.has_all:
+            return numbers + self.starts[:-1, None]
         within = numbers - self.first[:, None]
         here = (within >= 0) & (within < self.counts[:, None])
         return np.where(here, within + self.starts[:-1, None], -1)
@@ -59,7 +63,8 @@ class Piece:
 
 class BallPiece(Piece):
     def _store(self, parts: list[Balls]) -> None:
-        self.centres = np.concatenate([part.centres for part in parts])
+        self.centres = aligned_zeros((self.starts[-1], parts[0].centres.shape[1]))
+        np.concatenate([part.centres for part in parts], out=self.centres)
         self.radii = np.concatenate([part.radii for part in parts])
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
@@ -150,6 +155,8 @@ class SetStack:
                 self.counts[user] += sum(part.count for part in members[user])
         in_order = sorted(runs, key=lambda key: key[0])
         self.pieces = [key[1][0](*runs[key], labels) for key in in_order]
+        if len(self.pieces) == 1:
+            self.pieces[0].has_all = bool(self.counts.all())
 
     def sweep(self, x: Floats) -> tuple[Floats, Floats]:
         """‖x − T(x)‖, which is D, and the length of the path from x to T(x).

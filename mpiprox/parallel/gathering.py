@@ -60,5 +60,4 @@ def gather_entries(team: Team, layout: Layout, own: Entries) -> Iterator[Entries
         part = slice(*np.searchsorted(user, [first, first + stride]))
         labels, values = team.gather(own.labels[part]), team.gather(own.values[part])
         if team.is_root:
-            order = np.lexsort((every := np.concatenate(labels)).T[::-1])
-            yield Entries(every[order], np.concatenate(values)[order])
+            yield Entries.merged([*map(Entries, labels, values)], own.values.shape[1])

@@ -15,28 +15,6 @@ INLINE int project_ball(double *x, const double *centre, double radius, i64 d, d
     return 1;
 }
 
-ROUTINE void project_balls(Block v, const i64 *index, Balls balls)
-{
-    /* Distances first, for a batch: with no branch between them their loads overlap. */
-    enum { BATCH = 16 };
-    double squared[BATCH];
-    i64 d = v.d, points = v.users * v.samples;
-    for (i64 first = 0; first < points; first += BATCH) {
-        i64 count = points - first < BATCH ? points - first : BATCH;
-        const i64 *ball = index + first;
-        double *x = v.data + first * d;
-        for (i64 n = 0; n < count; n++)
-            if (ball[n] >= 0)
-                squared[n] = squared_distance(x + n * d, balls.centres + ball[n] * d, d);
-        for (i64 n = 0; n < count; n++) {
-            if (ball[n] < 0) continue;
-            double radius = balls.radii[ball[n]];
-            if (squared[n] > radius * radius)
-                pull_towards(x + n * d, balls.centres + ball[n] * d, radius / sqrt(squared[n]), d);
-        }
-    }
-}
-
 /* The sweep skips the balls that a bound shows to hold the point, so skipping changes no bit.
    A user's samples lie near their mean p, and its centres c near their mean o. With u = x - p,
 
@@ -78,7 +56,6 @@ INLINE void sweep_bounded(double *points, i64 samples, i64 d, const double *cent
         }
 }
 
-/* Returns 0 if memory ran out. */
 ROUTINE int sweep_balls(Block v, const i64 *starts, Balls balls, double *travelled)
 {
     i64 d = v.d;
@@ -92,9 +69,9 @@ ROUTINE int sweep_balls(Block v, const i64 *starts, Balls balls, double *travell
             continue;
         }
         double *work = malloc(2 * (d + count) * sizeof *work);
-        if (!work) return 0;
+        if (!work) return NO_MEMORY;
         sweep_bounded(point(v, i, 0), v.samples, d, centres, radii, count, travelled, work);
         free(work);
     }
-    return 1;
+    return FINE;
 }

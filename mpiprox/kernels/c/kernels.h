@@ -12,25 +12,43 @@ typedef int64_t i64;
 
 typedef struct { double *data; i64 users, samples, d; } Block;
 /* Rows from `count` on are in `received`. */
-typedef struct { const double *own, *received; i64 count; } Rows;
+typedef struct {
+    const double *own, *received;
+    i64 count;
+    const i64 *starts, *sources;
+    const double *weights;
+} Neighbours;
 /* Sample s takes values[s * stride], so a stride of 0 gives all samples one value. */
 typedef struct { const double *values; i64 stride; } Steps;
 typedef struct { const double *a, *b, *linear, *square; } Separable;
+typedef struct { const double *x, *sigma; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
 typedef struct { const i64 *ends, *columns; const double *normals, *bounds; } Slabs;
-/* The drawn set of each point, the probability of that draw, and each sample's dual step. */
-typedef struct { const i64 *index; const double *chance, *sigma; } Draws;
-typedef struct { i64 *slots; double *vectors; } Pool;
+/* The drawn set of each point, the probability of that draw, each sample's steps, and the number
+   of sets. */
+typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
+typedef struct { i64 *slots; double *vectors; i64 *vacant; } Pool;
+
+/* Up to three kernels on one block: an average, a move, and a projection onto balls. */
+typedef struct {
+    Block v;
+    Neighbours from; /* none if from.own is null */
+    enum { STAY, PROX, DESCEND, AGREE } move;
+    Steps step;
+    Separable f;
+    Agreement agreement;
+    const i64 *index; /* no projection if null */
+    Balls balls;
+} Pass;
+
+enum { NO_MEMORY = -1, NOT_FINITE, FINE };
 
 typedef struct {
     const char *name;
     void (*uniform)(uint64_t key, const i64 *first, const i64 *second, uint32_t third, i64 start,
                     i64 count, i64 streams, double *out);
-    int (*mix)(Rows rows, const i64 *starts, const i64 *sources, const double *weights, Block out);
-    void (*separable_prox)(Block v, Steps step, Separable f);
-    void (*separable_descend)(Block v, Steps step, Separable f);
+    int (*run_pass)(const Pass *pass);
     void (*separable_value)(Block x, Separable f, double *out);
-    void (*project_balls)(Block v, const i64 *index, Balls balls);
     int (*sweep_balls)(Block v, const i64 *starts, Balls balls, double *travelled);
     void (*project_slabs)(Block v, const i64 *index, Slabs slabs);
     void (*sweep_slabs)(Block v, const i64 *starts, Slabs slabs, double *travelled);
@@ -39,13 +57,8 @@ typedef struct {
                      double *out);
     void (*largest_exponents)(Block x, i64 *out);
     void (*grid_sums)(Block x, const double *anchors, i64 *out);
-    void (*ascend_agreement)(Block x, const double *sigma, double boost, double *z, double *v);
-    void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z,
-                         double *z_bar);
-    void (*shift_by_duals)(Block x, Draws draws, Pool pool, double *q, double *copy);
-    i64 (*ascend_pooled)(Block q, const double *projected, Draws draws, Pool pool, i64 *vacant,
-                         i64 vacancies, double *z, double *z_bar);
-    void (*step_against)(Block x, const double *tau, double *direction);
+    void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z, double *v);
+    void (*ascend_balls)(Block x, Draws draws, Balls balls, Pool pool, double *z, double *v);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

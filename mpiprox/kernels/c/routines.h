@@ -7,14 +7,14 @@
 #include "vectors.h"
 
 #include "philox.h"
-#include "network_sums.h"
-#include "separable.h"
+#include "network_sum.h"
+#include "separable_value.h"
 #include "balls.h"
 #include "slabs.h"
+#include "pass.h"
 #include "duals.h"
 
 const Kernels TABLE = {
-    NAME, uniform, mix, separable_prox, separable_descend, separable_value, project_balls,
-    sweep_balls, project_slabs, sweep_slabs, distances, multiply, largest_exponents, grid_sums,
-    ascend_agreement, ascend_slabs, shift_by_duals, ascend_pooled, step_against,
+    NAME, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs, distances,
+    multiply, largest_exponents, grid_sums, ascend_slabs, ascend_balls,
 };

@@ -1,0 +1,1 @@
+"""Speed, scaling and accuracy, each as a ratio within one run: `python -m benchmarks`."""

@@ -1,0 +1,105 @@
+"""Timing, and running a measurement in processes of its own."""
+
+import contextlib
+import json
+import os
+import shlex
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+_ANSWER = "answer: "
+
+
+def command(ranks, *arguments):
+    """MPIRUN names the launcher, with any flags for binding."""
+    launcher = shlex.split(os.environ.get("MPIRUN", "mpirun"))
+    return [*launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
+
+
+def launch(ranks, *arguments):
+    """The wall time of a command, and what it printed."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    began = time.perf_counter()
+    done = subprocess.run(
+        command(ranks, *arguments),
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=3600,
+    )
+    if done.returncode:
+        raise SystemExit(f"a benchmark failed: {arguments}\n{done.stdout}{done.stderr}")
+    return time.perf_counter() - began, done.stdout
+
+
+def measure(ranks, function, **arguments):
+    """Call 'module.function' of this folder on some ranks, and return what rank 0 returns.
+
+    The calling process never starts MPI, which would keep it from starting mpirun.
+    """
+    _, printed = launch(ranks, "-m", "benchmarks.harness", function, json.dumps(arguments))
+    return json.loads(printed.rpartition(_ANSWER)[2].splitlines()[0])
+
+
+def in_turns(contenders, rounds):
+    """Each function's median seconds. They take turns, so that noise falls on all alike."""
+    times = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            began = time.perf_counter()
+            function()
+            times[name].append(time.perf_counter() - began)
+    return {name: statistics.median(spans) for name, spans in times.items()}
+
+
+@contextlib.contextmanager
+def engine(**settings):
+    """The engine's block at iteration 0 of an experiment's first run."""
+    from mpi4py import MPI
+
+    from mpiprox.engine.block import Block
+    from mpiprox.experiment.build import validated
+    from mpiprox.experiment.experiment import Experiment
+    from mpiprox.experiment.launch import build, deal, launched
+
+    with launched(MPI.COMM_WORLD) as team:
+        study = build(team, validated(Experiment(**settings)))
+        layout, tiles, _ = deal(team, study)
+        block = Block(team, layout, study, tiles)
+        block.begin(study.runs[0])
+        yield block
+
+
+def stepper(block, iterations):
+    return lambda: block.advance(block.k + iterations)
+
+
+def figure(measure, value, *, at_least=None, at_most=None, **details):
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    target = f"≥ {at_least}" if at_least else f"≤ {at_most}" if at_most else ""
+    return {"measure": measure, "value": value, "target": target, "met": bool(met), **details}
+
+
+def require_same(what, ours, theirs, tolerance=1e-12):
+    if not (difference := abs(ours - theirs).max()) <= tolerance * max(1, abs(theirs).max()):
+        raise SystemExit(f"{what} differs from mpiprox by {difference:g}")
+
+
+if __name__ == "__main__":
+    import importlib
+
+    from mpi4py import MPI
+
+    module, name = sys.argv[1].split(".")
+    answer = getattr(importlib.import_module(f"benchmarks.{module}"), name)(
+        **json.loads(sys.argv[2])
+    )
+    if MPI.COMM_WORLD.rank == 0:
+        print(_ANSWER + json.dumps(answer))

@@ -1,0 +1,50 @@
+/* A kernel call's arguments, with their types and shapes checked. */
+
+typedef struct { void *data[12]; i64 sizes[26]; double number; } Call;
+
+#define SIZE(letter) call->sizes[letter - 'a']
+
+static int fits(Call *call, PyObject *object, char kind, char flag, const char *letters, int axes)
+{
+    PyArrayObject *array = (PyArrayObject *)object;
+    if (!PyArray_Check(object) || PyArray_NDIM(array) != axes) return 0;
+    if (kind == 'I' ? !PyArray_ISSIGNED(array) || PyArray_ITEMSIZE(array) != 8
+                    : PyArray_TYPE(array) != NPY_DOUBLE)
+        return 0;
+    if (!(flag == '!' ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array))) return 0;
+    for (int axis = 0; axis < axes; axis++) {
+        if (SIZE(letters[axis]) < 0) SIZE(letters[axis]) = PyArray_DIM(array, axis);
+        if (SIZE(letters[axis]) != PyArray_DIM(array, axis)) return 0;
+    }
+    return 1;
+}
+
+/* `form` has a word for each argument. It starts with F or I for an array of float64 or int64,
+   N for such an array or one number (which goes to `number`), or - for anything. Then comes ! if
+   it is written to, or ? if it may be None. Then a letter for each axis: axes with one letter
+   must agree. */
+static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const char *form)
+{
+    memset(call->sizes, -1, sizeof call->sizes);
+    int n = 0;
+    for (; *form && n < count; n++, form += *form == ' ') {
+        char kind = *form++, flag = *form == '!' || *form == '?' ? *form++ : 0;
+        const char *letters = form;
+        while (*form > ' ') form++;
+        call->data[n] = NULL;
+        if (kind == '-' || (flag == '?' && args[n] == Py_None)) continue;
+        if (kind == 'N' && !PyArray_Check(args[n])) {
+            if ((call->number = PyFloat_AsDouble(args[n])) == -1 && PyErr_Occurred()) return 0;
+        } else if (fits(call, args[n], kind, flag, letters, form - letters)) {
+            call->data[n] = PyArray_DATA((PyArrayObject *)args[n]);
+        } else {
+            PyErr_Format(PyExc_ValueError,
+                         "kernel argument %d is not a C-ordered %s array of the right shape", n + 1,
+                         kind == 'I' ? "int64" : "float64");
+            return 0;
+        }
+    }
+    if (!*form && n == count) return 1;
+    PyErr_SetString(PyExc_TypeError, "wrong number of kernel arguments");
+    return 0;
+}

@@ -1,0 +1,47 @@
+/* Between defer() and flush(), an average, a move and a projection that follow each other on one
+   block are gathered into a single pass. Any other kernel first runs what was gathered. */
+
+typedef enum { EMPTY, AVERAGED, MOVED, PROJECTED } Stage;
+
+static _Thread_local struct {
+    Pass pass;
+    Stage stage;
+    int open, not_finite, held;
+    double step;
+    PyObject *arguments[24];
+} pending;
+
+/* Returns 0 if it has set a Python error. */
+static int run_pending(void)
+{
+    if (pending.stage == EMPTY) return 1;
+    int outcome = chosen->run_pass(&pending.pass);
+    pending.not_finite |= outcome == NOT_FINITE;
+    pending.stage = EMPTY;
+    while (pending.held) Py_DECREF(pending.arguments[--pending.held]);
+    return outcome != NO_MEMORY || PyErr_NoMemory();
+}
+
+/* The pass to which a kernel adds its stage, or null on an error. */
+static Pass *join(Stage stage, Block v, PyObject *const *args, Py_ssize_t count)
+{
+    Block *last = &pending.pass.v;
+    if ((pending.stage >= stage || memcmp(last, &v, sizeof v)) && !run_pending()) return NULL;
+    if (pending.stage == EMPTY) pending.pass = (Pass){.v = v};
+    pending.stage = stage;
+    while (count--) pending.arguments[pending.held++] = Py_NewRef(args[count]);
+    return &pending.pass;
+}
+
+static PyObject *flush(PyObject *self, PyObject *unused)
+{
+    int ran = run_pending(), finite = !pending.not_finite;
+    pending.open = pending.not_finite = 0;
+    return ran ? PyBool_FromLong(finite) : NULL;
+}
+
+static PyObject *defer(PyObject *self, PyObject *unused)
+{
+    pending.open = 1;
+    Py_RETURN_NONE;
+}
