@@ -67,9 +67,10 @@ def engine(**settings):
     from mpiprox.engine.block import Block
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.experiment import Experiment
-    from mpiprox.experiment.launch import build, deal, launched
+    from mpiprox.experiment.launch import build, deal
+    from mpiprox.parallel.team import together
 
-    with launched(MPI.COMM_WORLD) as team:
+    with together(MPI.COMM_WORLD) as team:
         study = build(team, validated(Experiment(**settings)))
         layout, tiles, _ = deal(team, study)
         block = Block(team, layout, study, tiles)

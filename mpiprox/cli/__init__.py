@@ -1,6 +1,5 @@
 """The `mpiprox` command: flags, messages and exit codes."""
 
-import gc
 import os
 import sys
 import time

@@ -1,11 +1,10 @@
 """What each command does and prints."""
 
-import argparse
 import contextlib
-import textwrap
+import gc
 from pathlib import Path
+from typing import Any
 
-from mpiprox.cli import flags
 from mpiprox.errors import InputError
 from mpiprox.parallel.world import launcher, world
 
@@ -18,39 +17,53 @@ def dispatch(arguments: list[str]) -> int:
     # Only the first process of a launcher prints the help, or does a job for one process.
     if launcher()[2]:
         return 0
+    from mpiprox.cli import flags
+
     parsed = flags.parser().parse_args(arguments or ["--help"])
     return _reference(parsed) if parsed.command == "reference" else _report(parsed)
 
 
 def _on_ranks(arguments: list[str]) -> int:
+    # What the imports make lives to the end; searching it for garbage only slows the start.
+    gc.disable()
     comm = world()
-    from mpiprox.experiment.launch import check_study, launched, run_study
+    from mpiprox.experiment.experiment import Experiment
+    from mpiprox.experiment.launch import check_study, run_study
+    from mpiprox.parallel.team import together
 
-    with launched(comm) as team:
-        parsed = flags.parser().parse_args(arguments)
-        experiment = flags.experiment_from(parsed)
-        if parsed.command == "run":
-            result = run_study(team, experiment, verbose=True, folder=Path.cwd())
-            if result is not None:
-                from mpiprox.analysis.tables import summary_text
+    gc.freeze()
+    gc.enable()
+    with together(comm) as team:
+        experiment = Experiment.from_settings(team.share(team.is_root and _settings(arguments)))
+        if arguments[0] == "check":
+            _print_findings(check_study(team, experiment), experiment.allow_violations)
+        elif (result := run_study(team, experiment, verbose=True, folder=Path.cwd())) is not None:
+            from mpiprox.analysis.tables import summary_text
 
-                _print(summary_text(result))
-            return 0
-        findings = check_study(team, experiment)
-        for finding in findings:
-            start = f"{finding.assumption:<22}{finding.verdict:<15}"
-            _print(
-                textwrap.fill(
-                    finding.detail, 100, initial_indent=start, subsequent_indent=" " * len(start)
-                )
-            )
-        broken = [f.assumption for f in findings if f.verdict == "fails" and f.binding]
-        if broken and not experiment.allow_violations:
-            raise InputError(f"a run would be refused, for its {' and '.join(broken)}")
+            _print(summary_text(result))
     return 0
 
 
-def _reference(parsed: argparse.Namespace) -> int:
+def _settings(arguments: list[str]) -> dict[str, Any]:
+    from mpiprox.cli import flags
+
+    return flags.settings_from(flags.parser().parse_args(arguments))
+
+
+def _print_findings(findings: list[Any], allowed: bool) -> None:
+    import textwrap
+
+    for finding in findings:
+        start = f"{finding.assumption:<22}{finding.verdict:<15}"
+        _print(
+            start + f"\n{' ' * len(start)}".join(textwrap.wrap(finding.detail, 100 - len(start)))
+        )
+    broken = [f.assumption for f in findings if f.verdict == "fails" and f.binding]
+    if broken and not allowed:
+        raise InputError(f"a run would be refused, for its {' and '.join(broken)}")
+
+
+def _reference(parsed: Any) -> int:
     from mpiprox.analysis.reference import add_reference
     from mpiprox.analysis.tables import reference_line, summary_table
     from mpiprox.experiment.experiment import Experiment
@@ -61,7 +74,7 @@ def _reference(parsed: argparse.Namespace) -> int:
     return 0
 
 
-def _report(parsed: argparse.Namespace) -> int:
+def _report(parsed: Any) -> int:
     from mpiprox.analysis.report import write_report
 
     _print(str(write_report(parsed.results, parsed.output, force=parsed.force)))

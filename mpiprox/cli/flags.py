@@ -101,7 +101,7 @@ def _add_experiment(command: argparse.ArgumentParser) -> None:
         group.add_argument(flag, default=None, help=key.metadata["help"], **form)
 
 
-def experiment_from(flags: argparse.Namespace) -> Experiment:
+def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
     from mpiprox.experiment.files import read_settings
 
     given = {key: getattr(flags, key.name) for key in dataclasses.fields(Experiment)}
@@ -123,7 +123,7 @@ def experiment_from(flags: argparse.Namespace) -> Experiment:
             settings[key.name] = "all" if words == ["all"] else [*map(_value, words)]
         else:
             settings[key.name] = words if metavar in ("FILE", "") else _value(words)
-    return Experiment.from_settings(settings)
+    return settings
 
 
 def _value(word: str) -> Any:

@@ -68,7 +68,8 @@ class Block:
             own = self.x if self._history is None else self._with_history()
             plan = exchange.start(k, own)
             posted = perf_counter()
-            self._update(algorithm, k, plan, plan.interior, own, plan.received, plan.sources)
+            if plan.interior:
+                self._update(algorithm, k, plan, plan.interior, own, plan.received, plan.sources)
             overlapped = perf_counter()
             received, sources = exchange.finish(k, own, plan)
             arrived = perf_counter()

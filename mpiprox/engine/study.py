@@ -8,6 +8,9 @@ from mpiprox.algorithms.algorithm import Algorithm
 from mpiprox.network.network import Network
 from mpiprox.problems.problem import Problem
 
+# The default distance between records, by the number of digits of k.
+_STRIDES = {1: 1, 2: 10, 3: 50}
+
 
 @dataclass(frozen=True)
 class Records:
@@ -20,7 +23,7 @@ class Records:
     theory: bool
 
     def after(self, k: int) -> int:
-        stride = self.every or (1 if k < 10 else 10 if k < 100 else 2 * 10 ** (len(str(k)) - 2))
+        stride = self.every or _STRIDES.get(digits := len(str(k)), 2 * 10 ** (digits - 2))
         due = (k // stride + 1) * stride
         if self.saves != "all" and (place := bisect.bisect(self.saves, k)) < len(self.saves):
             return min(due, self.saves[place])

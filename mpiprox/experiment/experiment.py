@@ -1,6 +1,8 @@
 """The description of a study. Its fields are the keys of an experiment file, and the flags."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -78,7 +80,7 @@ class Experiment:
     seed: int = _key(0, "N", "of every random value (default: 0)", 0)
     allow_violations: bool = _key(False, "", "run even if an assumption of the theorem fails")
     record_every: int | None = _key(
-        None, "N", "default: every k to 10, every 10th to 100, 20th to 1000, 200th to 10000, ...", 1
+        None, "N", "default: every k to 10, every 10th to 100, 50th to 1000, 200th to 10000, ...", 1
     )
     save_estimates: list[int] | Literal["all"] | None = _key(
         None, "KS", "iterations at which to save all estimates, or `all` records"
@@ -112,16 +114,26 @@ class Experiment:
     def run(self, comm: Any = None, *, progress: bool = False) -> "Result | None":
         """Run on all ranks of an mpi4py communicator (default: the world, which is this process
         alone without a launcher). Its rank 0 gets the result, and the others None."""
-        comm = world() if comm is None else comm
-        from mpiprox.experiment.launch import launched, run_study
+        with _launched(comm) as team:
+            from mpiprox.experiment.launch import run_study
 
-        with launched(comm) as team:
             return run_study(team, self, verbose=progress)
 
     def check(self, comm: Any = None) -> "list[Finding]":
         """Test the paper's assumptions, and run nothing. Rank 0 gets the findings."""
-        comm = world() if comm is None else comm
-        from mpiprox.experiment.launch import check_study, launched
+        with _launched(comm) as team:
+            from mpiprox.experiment.launch import check_study
 
-        with launched(comm) as team:
             return check_study(team, self)
+
+
+@contextlib.contextmanager
+def _launched(comm: Any) -> Iterator[Any]:
+    comm = world() if comm is None else comm
+    import threadpoolctl
+
+    from mpiprox.parallel.team import together
+
+    # One BLAS thread: more would fight the other ranks, and their number would change the bits.
+    with together(comm) as team, threadpoolctl.threadpool_limits(1):
+        yield team

@@ -1,9 +1,7 @@
 """Experiments as TOML: reading, writing, the files they name, and how two of them differ."""
 
-import hashlib
 import numbers
 import os
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,6 @@ from typing import Any
 from mpiprox.errors import InputError
 from mpiprox.experiment.parts import label, own_code
 from mpiprox.network.families import FAMILIES
-from mpiprox.readers.text import read_text, reading
 
 _FILE_KEYS = {"data", "test", "file", "per_user", "dealt", "output"}
 _GRAPH_KEYS = {"network", "graphs"}
@@ -20,6 +17,10 @@ _LARGEST_EXPERIMENT = 2**24
 
 def read_settings(path: Path) -> dict[str, Any]:
     """The keys of an experiment file, with its file names taken from its own folder."""
+    import tomllib
+
+    from mpiprox.readers.text import read_text, reading
+
     with reading(path, "TOML"):
         with path.open("rb") as file:
             is_result = file.read(4) == b"\x89HDF"
@@ -110,6 +111,8 @@ def as_toml(settings: dict[str, Any]) -> str:
 
 
 def digest(path: Path) -> str:
+    import hashlib
+
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -4,11 +4,8 @@ import contextlib
 import dataclasses
 import time
 import weakref
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import threadpoolctl
+from typing import TYPE_CHECKING
 
 from mpiprox import kernels
 from mpiprox.algorithms.steps import check_steps
@@ -26,18 +23,11 @@ from mpiprox.experiment.build import build_study, validated
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.network.checks import Finding, check_network
 from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team, together
+from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import Problem
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Result
-
-
-@contextlib.contextmanager
-def launched(comm: Any) -> Iterator[Team]:
-    # One BLAS thread: more would fight the other ranks, and their number would change the bits.
-    with together(comm) as team, threadpoolctl.threadpool_limits(1):
-        yield team
 
 
 def check_study(team: Team, experiment: Experiment) -> list[Finding]:

@@ -20,7 +20,7 @@ _HALF = np.uint64(32)
 def defer() -> None:
     """Until `flush`, kernels may put off their work, so only kernels may touch their blocks.
 
-    The compiled ones then take an average, a separable step and a projection in a single pass.
+    The compiled ones then do a whole iteration in a single pass over the block.
     """
 
 

@@ -27,8 +27,6 @@ class Plan:
     interior: list[tuple[int, Ints]]
     boundary: list[tuple[int, Ints]]
     channel: Channel
-    #: Rows that do not lie side by side, and the buffer in which they are sent.
-    packing: list[tuple[Ints, Floats]]
     received: Floats
     #: The global numbers at the two ends of each entry; the sender of a lost message is its receiver.
     receiver: Ints
@@ -66,9 +64,7 @@ class Exchange:
             if self._period:
                 self._plans[key] = plan
         if self._team.size > 1:
-            for rows, buffer in plan.packing:
-                np.take(own, rows, axis=0, out=buffer, mode="clip")
-            plan.channel.start()
+            self._team.start(plan.channel.requests)
             if plan.interior:
                 self.flush()
         return plan
@@ -111,14 +107,7 @@ class Exchange:
         outgoing = from_here & ~incoming
         sent = distinct(self._owner[links.receiver[outgoing]] * span + row[outgoing])
         sent_rows = sent % span // links.users * count + self._place[sent % links.users]
-        sends, packing = [], []
-        for rank, part in _by_rank(sent // span):
-            rows = sent_rows[part]
-            buffer = own[rows[0] : rows[-1] + 1]
-            if len(buffer) != len(rows):
-                buffer = np.empty((len(rows), *own.shape[1:]))
-                packing.append((rows, buffer))
-            sends.append((rank, buffer))
+        sends = [(rank, sent_rows[part]) for rank, part in _by_rank(sent // span)]
 
         receiver, sender, remote = links.receiver[incoming], origin[incoming], ~from_here[incoming]
         keys = self._owner[sender[remote]] * span + row[incoming][remote]
@@ -139,8 +128,7 @@ class Exchange:
             links.weight[incoming],
             interior=tiles[0],
             boundary=tiles[1],
-            channel=self._team.open(receives, sends),
-            packing=packing,
+            channel=self._team.open(receives, sends, own),
             received=self._inbox[: len(wanted)],
             receiver=receiver,
             sender=sender,

@@ -9,7 +9,6 @@ import contextlib
 import json
 import os
 import sys
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,10 +19,9 @@ from numpy.typing import NDArray
 
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import Failure, InputError, RunError, Stopped
-from mpiprox.parallel.waiting import crowding, first_guess_of_crowding, wait_for
+from mpiprox.parallel.waiting import naps, first_nap, wait_for
 from mpiprox.parallel.world import usable_cores
 
-Routes = list[tuple[int, Floats]]
 _ESTIMATES, _DATA, _ALARM = range(3)
 _POLL_SLOTS = 8
 #: Counts above 2³¹ fail in some MPI libraries.
@@ -46,10 +44,8 @@ class Channel:
 
     receives: list[MPI.Prequest]
     sends: list[MPI.Prequest]
-
-    def start(self) -> None:
-        MPI.Prequest.Startall(self.receives)
-        MPI.Prequest.Startall(self.sends)
+    #: Both together.
+    requests: list[MPI.Prequest]
 
 
 class Team:
@@ -59,7 +55,7 @@ class Team:
         self.is_root = self.rank == 0
         #: On root, each rank's host and usable cores.
         self.places: list[tuple[str, list[int]]] = []
-        self._crowding = first_guess_of_crowding(self.size)
+        self._nap = first_nap(self.size)
         self._channels: set[Channel] = set()
         self._sends: list[MPI.Request] = []
         self._receives: list[MPI.Request] = []
@@ -78,26 +74,43 @@ class Team:
         self._spin(self._receives + self._sends, self._listen)
         self._sends, self._receives = [], []
 
-    def open(self, receives: Routes, sends: Routes) -> Channel:
-        def requests(prepare: Callable[..., MPI.Prequest], routes: Routes) -> list[MPI.Prequest]:
-            pieces = (
-                (piece, rank) for rank, data in routes for piece in _pieces(data, LARGEST_MESSAGE)
-            )
-            return [prepare(piece, rank, _ESTIMATES) for piece, rank in pieces]
-
-        channel = Channel(
-            requests(self._comm.Recv_init, receives), requests(self._comm.Send_init, sends)
-        )
+    def open(
+        self, receives: list[tuple[int, Floats]], sends: list[tuple[int, Ints]], rows: Floats
+    ) -> Channel:
+        """Receive from ranks into arrays, and send ranks some of the `rows`, from where they lie."""
+        most = max(1, LARGEST_MESSAGE // rows[0].nbytes)
+        incoming = [
+            self._comm.Recv_init(into[first : first + most], rank, _ESTIMATES)
+            for rank, into in receives
+            for first in range(0, len(into), most)
+        ]
+        outgoing = [
+            self._send_rows(rows, chosen[first : first + most].tolist(), rank)
+            for rank, chosen in sends
+            for first in range(0, len(chosen), most)
+        ]
+        channel = Channel(incoming, outgoing, incoming + outgoing)
         self._channels.add(channel)
         return channel
 
+    def _send_rows(self, rows: Floats, chosen: list[int], rank: int) -> MPI.Prequest:
+        if chosen[-1] - chosen[0] + 1 == len(chosen):
+            return self._comm.Send_init(rows[chosen[0] : chosen[-1] + 1], rank, _ESTIMATES)
+        offsets = [row * rows.strides[0] for row in chosen]
+        scattered = MPI.DOUBLE.Create_hindexed_block(rows[0].size, offsets).Commit()
+        request = self._comm.Send_init([rows, 1, scattered], rank, _ESTIMATES)
+        scattered.Free()
+        return request
+
     def close(self, channel: Channel) -> None:
         self._channels.remove(channel)
-        for request in channel.receives + channel.sends:
+        for request in channel.requests:
             request.Free()
 
+    start = staticmethod(MPI.Prequest.Startall)
+
     def wait_on(self, requests: list[MPI.Prequest]) -> None:
-        self._spin(requests, self._listen)
+        wait_for(requests, self._nap, self._listen)
 
     def _listen(self) -> None:
         if self._comm.Iprobe(MPI.ANY_SOURCE, _ALARM):
@@ -106,13 +119,12 @@ class Team:
     def _spin(
         self, requests: Sequence[MPI.Request], look: Callable[[], None] | None = None
     ) -> None:
-        if not MPI.Request.Testall(requests):
-            wait_for(requests, self._crowding, look)
+        wait_for(requests, self._nap, look)
 
     def introduce(self) -> None:
         """Learn where the ranks run."""
         self.places = self.collect([os.uname().nodename, usable_cores()])
-        self._crowding = self.share(crowding(self.places))[self.rank]
+        self._nap = self.share(naps(self.places))[self.rank]
 
     def poll(self, *values: float) -> list[float]:
         """The largest of each value over all ranks."""
@@ -228,7 +240,7 @@ class Team:
 def together(comm: MPI.Intracomm) -> Iterator[Team]:
     """A team whose ranks all leave this block the same way."""
     private, request = comm.Idup()
-    wait_for([request], first_guess_of_crowding(comm.size))
+    wait_for([request], first_nap(comm.size))
     team = Team(private)
     try:
         team.introduce()
@@ -256,7 +268,7 @@ def _pieces(data: NDArray[Any], size: int) -> list[NDArray[Any]]:
 
 
 def _encoded(value: Any) -> NDArray[np.uint8]:
-    return np.frombuffer(bytearray(json.dumps(value).encode()), dtype=np.uint8)
+    return np.frombuffer(bytearray(json.dumps(value, default=str).encode()), dtype=np.uint8)
 
 
 def _described(error: BaseException, team: Team) -> tuple[int, str, str]:
@@ -267,6 +279,8 @@ def _described(error: BaseException, team: Team) -> tuple[int, str, str]:
     where = f" on rank {team.rank}" if team.size > 1 else ""
     if isinstance(error, MemoryError):
         return -1, "RunError", f"out of memory{where}; use fewer samples, or more nodes"
+    import traceback
+
     frames = traceback.extract_tb(error.__traceback__)
     package = os.path.dirname(os.path.dirname(__file__))
     theirs = [f for f in frames[1:] if package not in f.filename and "-packages" not in f.filename]

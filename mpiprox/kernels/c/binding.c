@@ -56,9 +56,11 @@ STAGE(separable_prox, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
       pass->move = PROX, pass->step = STEPS(1), pass->f = SEPARABLE(2))
 STAGE(separable_descend, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
       pass->move = DESCEND, pass->step = STEPS(1), pass->f = SEPARABLE(2))
-STAGE(ascend_agreement, "Fusd Fs N Fs F!usd F!usd", 1, MOVED, 5,
-      pass->move = AGREE, pass->step = STEPS(3),
-      pass->agreement = (Agreement){ARG(0), ARG(1), call->number, ARG(4)})
+STAGE(ascend_agreement, "Fusd Fs N Fs F!usd F!usd", 1, AGREED, 5,
+      pass->agreement = (Agreement){ARG(0), ARG(1), ARG(3), call->number, ARG(4)})
+STAGE(ascend_balls, "Fusd" DRAWS_FORM BALLS_FORM " I!sn F!pd I!q F!usd F!usd",
+      SIZE('q') == SIZE('p') + 1 && *(i64 *)ARG(9) >= SIZE('u') * SIZE('s'), ASCENDED, 11,
+      pass->ascent = (Ascent){ARG(0), ARG(10), DRAWS(1), BALLS(5), {ARG(7), ARG(8), ARG(9)}})
 STAGE(project_balls, "F!usd Ius" BALLS_FORM, 1, PROJECTED, 0,
       pass->index = ARG(1), pass->balls = BALLS(2))
 
@@ -84,10 +86,6 @@ KERNEL(largest_exponents, "Fusd I!s", 1, chosen->largest_exponents(BLOCK(0), ARG
 KERNEL(grid_sums, "Fusd Fs I!sd", 1, chosen->grid_sums(BLOCK(0), ARG(1), ARG(2)))
 KERNEL(ascend_slabs, "Fusd" DRAWS_FORM SLABS_FORM " F!sn F!usd F!usd", SLABS_FIT,
        chosen->ascend_slabs(BLOCK(0), DRAWS(1), SLABS(5), ARG(9), ARG(10), ARG(11)))
-KERNEL(ascend_balls, "Fusd" DRAWS_FORM BALLS_FORM " I!sn F!pd I!q F!usd F!usd",
-       SIZE('q') == SIZE('p') + 1 && *(i64 *)ARG(9) >= SIZE('u') * SIZE('s'),
-       chosen->ascend_balls(BLOCK(0), DRAWS(1), BALLS(5), (Pool){ARG(7), ARG(8), ARG(9)}, ARG(10),
-                            ARG(11)))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */
 static int usable(const Kernels *tables[3])

@@ -1,14 +1,14 @@
-/* Between defer() and flush(), an average, a move and a projection that follow each other on one
-   block are gathered into a single pass. Any other kernel first runs what was gathered. */
+/* Between defer() and flush(), kernels that follow each other on one block, in the order of a
+   Pass, are gathered into one. Any other kernel first runs what was gathered. */
 
-typedef enum { EMPTY, AVERAGED, MOVED, PROJECTED } Stage;
+typedef enum { EMPTY, AVERAGED, AGREED, ASCENDED, MOVED, PROJECTED } Stage;
 
 static _Thread_local struct {
     Pass pass;
     Stage stage;
     int open, not_finite, held;
     double step;
-    PyObject *arguments[24];
+    PyObject *arguments[40];
 } pending;
 
 /* Returns 0 if it has set a Python error. */

@@ -21,23 +21,25 @@ typedef struct {
 /* Sample s takes values[s * stride], so a stride of 0 gives all samples one value. */
 typedef struct { const double *values; i64 stride; } Steps;
 typedef struct { const double *a, *b, *linear, *square; } Separable;
-typedef struct { const double *x, *sigma; double boost, *z; } Agreement;
+typedef struct { const double *x, *sigma, *tau; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
 typedef struct { const i64 *ends, *columns; const double *normals, *bounds; } Slabs;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
 typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
 typedef struct { i64 *slots; double *vectors; i64 *vacant; } Pool;
+typedef struct { const double *x; double *z; Draws draws; Balls balls; Pool pool; } Ascent;
 
-/* Up to three kernels on one block: an average, a move, and a projection onto balls. */
+/* Several kernels on one block, in this order. A stage is left out if its first pointer is null. */
 typedef struct {
     Block v;
-    Neighbours from; /* none if from.own is null */
-    enum { STAY, PROX, DESCEND, AGREE } move;
+    Neighbours from;
+    Agreement agreement;
+    Ascent ascent;
+    enum { STAY, PROX, DESCEND } move;
     Steps step;
     Separable f;
-    Agreement agreement;
-    const i64 *index; /* no projection if null */
+    const i64 *index;
     Balls balls;
 } Pass;
 
@@ -58,7 +60,6 @@ typedef struct {
     void (*largest_exponents)(Block x, i64 *out);
     void (*grid_sums)(Block x, const double *anchors, i64 *out);
     void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z, double *v);
-    void (*ascend_balls)(Block x, Draws draws, Balls balls, Pool pool, double *z, double *v);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

@@ -1,16 +1,17 @@
-/* The one loop behind the average, the separable steps and the projection onto balls.
+/* The one loop behind the average, the separable steps, the projection onto balls and the
+   primal-dual steps.
 
    Run alone or together they do the same arithmetic. Together they load and store each number
    once, and the drawn centre arrives from memory while the average is taken. */
 
 #define MOST_SOURCES 7
 
-typedef enum { KEEP, SOFT_L1, SOFT_GENERAL, SHIFT, SLOPE_L1, SLOPE_GENERAL, DUAL } Formula;
+typedef enum { KEEP, SOFT_L1, SOFT_GENERAL, SHIFT, SLOPE_L1, SLOPE_GENERAL, DUAL, DUAL_SOFT_L1 } Formula;
 
 /* One user's part of a pass. */
 typedef struct {
     const double *row[MOST_SOURCES];
-    double weight[MOST_SOURCES], *out, *shrink;
+    double weight[MOST_SOURCES], *out, *scratch;
     i64 user;
 } Lane;
 
@@ -20,12 +21,20 @@ typedef struct {
 #define ONE_PLACE(T, j) ({                                                                    \
     T v = weight[0] * AT_##T(row[0], at + (j));                                               \
     for (int n = 1; n < count; n++) v += weight[n] * AT_##T(row[n], at + (j));                \
-    if (formula == SOFT_L1) {                                                                 \
+    T own = v;                                                                                \
+    if (formula == DUAL || formula == DUAL_SOFT_L1) {                                         \
+        T change = sigma * ((own = AT_##T(x, at + (j))) - v);                                 \
+        T dual = AT_##T(z, at + (j)) + change;                                                \
+        AT_##T(z, at + (j)) = dual;                                                           \
+        v = own - tau * (dual + boost * change);                                              \
+        if (formula == DUAL_SOFT_L1) AT_##T(scratch, j) = v;                                  \
+    }                                                                                         \
+    if (formula == SOFT_L1 || formula == DUAL_SOFT_L1) {                                      \
         T threshold = alpha * AT_##T(a, j);                                                   \
         v = TOWARDS(T, AT_##T(b, j), v, threshold);                                           \
     } else if (formula == SOFT_GENERAL) {                                                     \
-        T threshold = alpha * AT_##T(a, j) * AT_##T(shrink, j);                               \
-        v = (v - alpha * AT_##T(linear, j)) * AT_##T(shrink, j);                              \
+        T threshold = alpha * AT_##T(a, j) * AT_##T(scratch, j);                               \
+        v = (v - alpha * AT_##T(linear, j)) * AT_##T(scratch, j);                              \
         v = TOWARDS(T, AT_##T(b, j), v, threshold);                                           \
     } else if (formula == SHIFT) {                                                            \
         v -= alpha * AT_##T(linear, j);                                                       \
@@ -34,14 +43,9 @@ typedef struct {
     } else if (formula == SLOPE_GENERAL) {                                                    \
         T smooth = AT_##T(linear, j) + AT_##T(square, j) * v;                                 \
         v -= alpha * (SIGNED_##T(AT_##T(a, j), v - AT_##T(b, j)) + smooth);                   \
-    } else if (formula == DUAL) {                                                             \
-        T own = AT_##T(x, at + (j)), change = sigma * (own - v);                              \
-        T dual = AT_##T(z, at + (j)) + change;                                                \
-        AT_##T(z, at + (j)) = dual;                                                           \
-        v = own - alpha * (dual + boost * change);                                            \
     }                                                                                         \
     AT_##T(out, at + (j)) = v;                                                                \
-    if (onto_ball) v -= AT_##T(centre, j), v *= v;                                            \
+    if (onto_ball) v = (formula == DUAL_SOFT_L1 ? own : v) - AT_##T(centre, j), v *= v;       \
     v;                                                                                        \
 })
 
@@ -56,31 +60,40 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
     /* With nothing but the average to take, a user's samples are one long point. */
     int whole = formula == KEEP && !onto_ball;
     const i64 samples = whole ? 1 : pass->v.samples, d = pass->v.d * (whole ? pass->v.samples : 1);
-    const i64 first = lane->user * samples, own = lane->user * d;
-    const double *a = pass->f.a + own, *b = pass->f.b + own;
-    const double *linear = pass->f.linear + own, *square = pass->f.square + own;
+    const i64 first = lane->user * samples, mine = lane->user * d;
+    const double *a = pass->f.a + mine, *b = pass->f.b + mine;
+    const double *linear = pass->f.linear + mine, *square = pass->f.square + mine;
     const double *x = pass->agreement.x + first * d, boost = pass->agreement.boost;
-    double *z = pass->agreement.z + first * d, *out = lane->out, *shrink = lane->shrink;
+    double *z = pass->agreement.z + first * d, *out = lane->out, *scratch = lane->scratch;
+    const int duals = formula == DUAL || formula == DUAL_SOFT_L1;
+    const i64 *index = (duals ? pass->ascent.draws.index : pass->index) + first;
+    const Balls balls = duals ? pass->ascent.balls : pass->balls;
     for (i64 s = 0, at = 0; s < samples; s++, at += d) {
-        double alpha = formula == KEEP ? 0 : pass->step.values[s * pass->step.stride];
-        double sigma = formula == DUAL ? pass->agreement.sigma[s] : 0;
+        double alpha = formula == KEEP || formula == DUAL ? 0 : pass->step.values[s * pass->step.stride];
+        double sigma = duals ? pass->agreement.sigma[s] : 0, tau = duals ? pass->agreement.tau[s] : 0;
         if (formula == SOFT_GENERAL && alpha != prepared) {
-            for (i64 j = 0; j < d; j++) shrink[j] = 1 / (1 + alpha * square[j]);
+            for (i64 j = 0; j < d; j++) scratch[j] = 1 / (1 + alpha * square[j]);
             prepared = alpha;
         }
         const double *centre = NULL, *upcoming = NULL;
-        i64 ball = onto_ball ? pass->index[first + s] : -1;
+        i64 ball = onto_ball ? index[s] : -1;
         if (onto_ball) {
-            int last = first + s + 1 == pass->v.users * samples;
-            i64 next = last ? ball : pass->index[first + s + 1];
-            centre = ball < 0 ? out + at : pass->balls.centres + ball * d;
-            upcoming = next < 0 ? centre : pass->balls.centres + next * d;
+            i64 next = first + s + 1 == pass->v.users * samples ? ball : index[s + 1];
+            centre = ball < 0 ? out + at : balls.centres + ball * d;
+            upcoming = next < 0 ? centre : balls.centres + next * d;
+            if (duals && s + 2 < samples) __builtin_prefetch(slot_of(&pass->ascent, first + s + 2, s + 2));
         }
 #define FETCH_UPCOMING(j) if (onto_ball) __builtin_prefetch(upcoming + (j))
         double total = SUM(ONE_PLACE, FETCH_UPCOMING);
         alarm += total - total;
-        if (ball >= 0 && total > pass->balls.radii[ball] * pass->balls.radii[ball])
-            pull_towards(out + at, centre, pass->balls.radii[ball] / sqrt(total), d);
+        if (ball < 0) continue;
+        int outside = total > balls.radii[ball] * balls.radii[ball];
+        if (!duals && outside) pull_towards(out + at, centre, balls.radii[ball] / sqrt(total), d);
+        /* The prox was taken in the hope that the dual is and stays zero, as it mostly does. */
+        if (duals && (outside || *slot_of(&pass->ascent, first + s, s) >= 0)) {
+            ascend_ball(&pass->ascent, first + s, s, scratch, d);
+            for (i64 j = 0; j < d; j++) out[at + j] = TOWARDS(double, b[j], scratch[j], alpha * a[j]);
+        }
     }
     return alarm;
 }
@@ -106,6 +119,7 @@ DEFINE_LANE(slope_l1, SLOPE_L1, 0)
 DEFINE_LANE(slope_l1_onto_ball, SLOPE_L1, 1)
 DEFINE_LANE(slope_general, SLOPE_GENERAL, 0)
 DEFINE_LANE(dual, DUAL, 0)
+DEFINE_LANE(dual_soft_l1_by_ball, DUAL_SOFT_L1, 1)
 
 INLINE int any_nonzero(const double *values, i64 d)
 {
@@ -117,13 +131,20 @@ INLINE int any_nonzero(const double *values, i64 d)
 /* It depends on the user's own coefficients alone, never on the other users of the block. */
 INLINE Formula formula_for(const Pass *pass, i64 user)
 {
-    if (pass->move == STAY || pass->move == AGREE) return pass->move == STAY ? KEEP : DUAL;
+    if (pass->move == STAY) return KEEP;
     i64 d = pass->v.d, own = user * d;
     int curved = pass->f.linear && any_nonzero(pass->f.square + own, d);
     if (!curved && !(pass->f.linear && any_nonzero(pass->f.linear + own, d)))
         return pass->move == PROX ? SOFT_L1 : SLOPE_L1;
     if (!curved && !any_nonzero(pass->f.a + own, d)) return SHIFT;
     return pass->move == PROX ? SOFT_GENERAL : SLOPE_GENERAL;
+}
+
+/* Makes the lane go on from its own result. Returns its number of sources. */
+INLINE int from_itself(Lane *lane)
+{
+    lane->row[0] = lane->out, lane->weight[0] = 1;
+    return 1;
 }
 
 /* Fills the lane with the user's last few sources, and returns how many. Earlier ones are added
@@ -137,39 +158,52 @@ INLINE int gather_sources(const Pass *pass, Lane *lane)
         for (i64 link = from->starts[lane->user]; link < from->starts[lane->user + 1]; link++) {
             if (count == MOST_SOURCES) {
                 keep(count, pass, lane);
-                lane->row[0] = lane->out, lane->weight[0] = 1, count = 1;
+                count = from_itself(lane);
             }
             i64 source = from->sources[link], past_own = source - from->count;
             lane->row[count] = past_own < 0 ? from->own + source * length
                                             : from->received + past_own * length;
             lane->weight[count++] = from->weights[link];
         }
-    if (count) return count;
-    if (from->own) memset(lane->out, 0, length * sizeof *lane->out);
-    lane->row[0] = lane->out, lane->weight[0] = 1;
-    return 1;
+    if (!count && from->own) memset(lane->out, 0, length * sizeof *lane->out);
+    return count ? count : from_itself(lane);
+}
+
+INLINE double run_user(const Pass *pass, Lane *lane)
+{
+    static double (*const moves[])(int, const Pass *, const Lane *) = {
+        keep, soft_l1, soft_general, shift, slope_l1, slope_general,
+    };
+    const Ascent *ascent = &pass->ascent;
+    int count = gather_sources(pass, lane);
+    Formula formula = formula_for(pass, lane->user);
+    double alarm = 0;
+    if (pass->agreement.x || ascent->x) {
+        int same = pass->agreement.x == ascent->x && pass->agreement.z == ascent->z;
+        if (same && formula == SOFT_L1 && !pass->index) return dual_soft_l1_by_ball(count, pass, lane);
+        alarm = (pass->agreement.x ? dual : keep)(count, pass, lane);
+        count = from_itself(lane);
+        for (i64 s = 0, n = lane->user * pass->v.samples; ascent->x && s < pass->v.samples; s++, n++)
+            if (ascent->draws.index[n] >= 0)
+                ascend_ball(ascent, n, s, lane->out + s * pass->v.d, pass->v.d);
+        if (formula == KEEP && !pass->index) return alarm;
+    }
+    if (pass->index && formula == SOFT_L1) return alarm + soft_l1_onto_ball(count, pass, lane);
+    if (pass->index && formula == SLOPE_L1) return alarm + slope_l1_onto_ball(count, pass, lane);
+    if (pass->from.own || formula != KEEP) alarm += moves[formula](count, pass, lane);
+    if (pass->index) from_itself(lane), run_lane(1, KEEP, 1, pass, lane);
+    return alarm;
 }
 
 ROUTINE int run_pass(const Pass *pass)
 {
-    static double (*const lanes[])(int, const Pass *, const Lane *) = {
-        keep, soft_l1, soft_general, shift, slope_l1, slope_general, dual,
-    };
-    Lane lane = {.shrink = pass->f.linear ? malloc(pass->v.d * sizeof(double) + 1) : NULL};
-    if (pass->f.linear && !lane.shrink) return NO_MEMORY;
+    Lane lane = {.scratch = aligned_alloc(64, (pass->v.d / 8 + 1) * 64)};
+    if (!lane.scratch) return NO_MEMORY;
     double alarm = 0;
     for (lane.user = 0; lane.user < pass->v.users; lane.user++) {
         lane.out = point(pass->v, lane.user, 0);
-        int count = gather_sources(pass, &lane);
-        Formula formula = formula_for(pass, lane.user);
-        if (pass->index && (formula == SOFT_L1 || formula == SLOPE_L1)) {
-            alarm += (formula == SOFT_L1 ? soft_l1_onto_ball : slope_l1_onto_ball)(count, pass, &lane);
-            continue;
-        }
-        if (pass->from.own || formula != KEEP) alarm += lanes[formula](count, pass, &lane);
-        lane.row[0] = lane.out, lane.weight[0] = 1;
-        if (pass->index) run_lane(1, KEEP, 1, pass, &lane);
+        alarm += run_user(pass, &lane);
     }
-    free(lane.shrink);
+    free(lane.scratch);
     return alarm == 0 ? FINE : NOT_FINITE;
 }

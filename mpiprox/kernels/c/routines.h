@@ -11,10 +11,10 @@
 #include "separable_value.h"
 #include "balls.h"
 #include "slabs.h"
-#include "pass.h"
 #include "duals.h"
+#include "pass.h"
 
 const Kernels TABLE = {
     NAME, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs, distances,
-    multiply, largest_exponents, grid_sums, ascend_slabs, ascend_balls,
+    multiply, largest_exponents, grid_sums, ascend_slabs,
 };
