@@ -60,7 +60,7 @@ def in_turns(contenders, rounds):
 
 
 @contextlib.contextmanager
-def engine(**settings):
+def engine(comm=None, **settings):
     """The engine's block at iteration 0 of an experiment's first run."""
     from mpi4py import MPI
 
@@ -70,7 +70,7 @@ def engine(**settings):
     from mpiprox.experiment.launch import build, deal
     from mpiprox.parallel.team import together
 
-    with together(MPI.COMM_WORLD) as team:
+    with together(MPI.COMM_WORLD if comm is None else comm) as team:
         study = build(team, validated(Experiment(**settings)))
         layout, tiles, _ = deal(team, study)
         block = Block(team, layout, study, tiles)

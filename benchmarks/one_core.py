@@ -83,12 +83,12 @@ def _whole_runs(rounds, iterations):
             "record_every": 10**9,
             "algorithm": "proximal",
             "step": 1,
-            "iterations": 3 * iterations,
+            "iterations": 10 * iterations,
         },
         "primal-dual": {
             "record_every": 10**9,
             "algorithm": "primal-dual",
-            "iterations": 3 * iterations,
+            "iterations": 10 * iterations,
         },
     }
     spans = {name: [] for name in cases}
@@ -102,7 +102,7 @@ def _whole_runs(rounds, iterations):
             "recording always against only at the end", time["always"] / time["rare"], at_most=8
         ),
         figure(
-            "primal-dual against proximal iteration",
+            "primal-dual against proximal, over 10,000 iterations",
             time["primal-dual"] / time["proximal"],
             at_most=2.5,
         ),

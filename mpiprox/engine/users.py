@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from mpiprox.algorithms.tile import Tile
+from mpiprox.arrays import Ints
 from mpiprox.engine.study import Study
 from mpiprox.network.checks import Finding
 from mpiprox.operators.balls import Balls
@@ -15,7 +16,7 @@ from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import User
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
-_TILE_BYTES = 1_000_000
+_TILE_BYTES = 2_000_000
 _MOST_USERS_IN_A_TILE = 1024
 
 
@@ -49,13 +50,25 @@ class _Survey:
                     self.disjoint = f"two balls of user {name} do not meet"
 
 
+def _tile_members(layout: Layout, study: Study) -> list[Ints]:
+    """If a rank's users fall into a few stretches with and without neighbours on other ranks, the
+    tiles follow these, so that the second kind can be worked on while messages travel."""
+    own, graph, owner = layout.own_users, study.network.graph, layout.group.owner
+    user_bytes = 8 * len(layout.group.samples) * study.problem.dimension
+    waits = np.zeros(graph.users, dtype=bool)
+    waits[graph.receiver[owner[graph.receiver] != owner[graph.sender]]] = True
+    changes = np.flatnonzero(waits[own[1:]] != waits[own[:-1]]) + 1
+    worth_it = len(changes) * _TILE_BYTES <= 8 * len(own) * user_bytes
+    size = np.clip(_TILE_BYTES // user_bytes, 1, _MOST_USERS_IN_A_TILE)
+    stretches = np.split(own, changes) if worth_it else [own]
+    return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
+
+
 def build_tiles(team: Team, layout: Layout, study: Study) -> tuple[list[Tile], list[Finding]]:
     """This rank's tiles; and on root, the findings about all ranks' users."""
     problem, samples, survey = study.problem, layout.group.samples, _Survey()
-    size = np.clip(_TILE_BYTES // (8 * len(samples) * problem.dimension), 1, _MOST_USERS_IN_A_TILE)
     tiles = []
-    for first in range(0, len(layout.own_users), size):
-        numbers = layout.own_users[first : first + size]
+    for numbers in _tile_members(layout, study):
         users = [problem.build(number) for number in numbers.tolist()]
         for number, user in zip(numbers.tolist(), users, strict=True):
             survey.note(study.network.graph.name(number), user)

@@ -1,0 +1,43 @@
+"""Pictures of the scaling results."""
+
+from matplotlib.figure import Figure
+
+from benchmarks.scaling import DEFAULT
+from mpiprox.analysis.tables import TIME_PARTS
+
+
+def scaling(results, path):
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    panels = figure.subplots(2, 3).reshape(-1)
+    for axes, study in zip(panels, ("strong", "weak"), strict=False):
+        _over_ranks(axes, study, results)
+    for axes, key in zip(panels[2:], DEFAULT, strict=True):
+        for ranks in 1, 2:
+            points = [p for p in results["points"] if p["study"] == key and p["ranks"] == ranks]
+            times = [1e3 * sum(point[part] for part in TIME_PARTS) for point in points]
+            axes.loglog([point[key] for point in points], times, "o-", label=f"ranks: {ranks}")
+        axes.set(xlabel=key, ylabel="ms an iteration", title=f"Growth in {key}")
+        axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def _over_ranks(axes, study, results):
+    points = [point for point in results["points"] if point["study"] == study]
+    for part in TIME_PARTS:
+        if shown := [point for point in points if point[part] > 0]:
+            (line,) = axes.loglog(
+                [p["ranks"] for p in shown], [1e3 * p[part] for p in shown], "o-", label=part
+            )
+            crowded = [point for point in shown if point["oversubscribed"]]
+            times = [1e3 * point[part] for point in crowded]
+            axes.plot(
+                [p["ranks"] for p in crowded], times, "o", color=line.get_color(), mfc="white"
+            )
+    projected = [point for point in results["projections"] if point["projection"] == study]
+    times = [1e3 * point["seconds an iteration"] for point in projected]
+    axes.plot(
+        [point["cores"] for point in projected], times, "kx:", label="projection, not measured"
+    )
+    title = "Strong scaling: 48 users" if study == "strong" else "Weak scaling: 6 users a rank"
+    axes.set(xlabel="ranks (hollow: oversubscribed)", ylabel="ms an iteration", title=title)
+    axes.legend(frameon=False, fontsize=8)

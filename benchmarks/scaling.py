@@ -1,0 +1,137 @@
+"""Strong and weak scaling, growth of the problem, and a model that projects to more cores."""
+
+import numpy as np
+
+from benchmarks.harness import CORES, figure, measure
+from mpiprox.analysis.tables import TIME_PARTS, seconds
+
+DEFAULT = {"users": 48, "dimension": 100, "samples": 100, "sets": 100}
+PROJECTED_CORES = 16, 48, 1000
+
+
+def run(quick):
+    base = DEFAULT | {"samples": 4} if quick else DEFAULT
+    iterations = 10 if quick else 300
+    counts = [1, 2] if quick else [n for n in (1, 2, 4, 8, 16, 24, 48, 96) if n <= max(48, CORES)]
+    factors = [1, 2] if quick else [0.25, 0.5, 1, 2, 4, 10]
+    cases = {ranks: [("strong", base), ("weak", base | {"users": 6 * ranks})] for ranks in counts}
+    for ranks in 1, 2:
+        cases[ranks] += [
+            (key, base | {key: max(1, int(base[key] * f))}) for key in base for f in factors
+        ]
+    points = []
+    for ranks, listed in cases.items():
+        rounds = 1 if quick or ranks > CORES else 3
+        timed = measure(
+            ranks,
+            "scaling.timed",
+            shapes=[s for _, s in listed],
+            iterations=iterations,
+            rounds=rounds,
+        )
+        points += [
+            {"study": study, "ranks": ranks, "oversubscribed": ranks > CORES, **shape, **times}
+            for (study, shape), times in zip(listed, timed, strict=True)
+        ]
+    model = _fitted(points)
+    errors = [
+        abs(_predicted(model, point) / _iteration(point) - 1)
+        for point in points
+        if _held_out(point)
+    ]
+    projections = [
+        _projection(model, study, cores)
+        for study in ("strong", "weak")
+        for cores in PROJECTED_CORES
+    ]
+    return {
+        "figures": [
+            figure(
+                "model: median error on points it was not fitted to, %",
+                100 * float(np.median(errors)),
+            ),
+            figure("model: largest error on those points, %", 100 * max(errors)),
+        ],
+        "points": points,
+        "model": model,
+        "projections": projections,
+    }
+
+
+def timed(shapes, iterations, rounds):
+    """For each shape, the seconds per iteration in each part of its fastest run."""
+    from mpiprox import Experiment
+
+    best = [None] * len(shapes)
+    for _ in range(rounds):
+        for n, shape in enumerate(shapes):
+            settings = dict(shape, problem={"name": "l1-balls", "sets": shape["sets"]})
+            del settings["sets"]
+            experiment = Experiment(
+                **settings, algorithm="proximal", step=1, iterations=iterations, record_every=100
+            )
+            if (result := experiment.run()) is None:
+                continue
+            run = result["proximal-1"]
+            ranks = len(result.part("ranks").host)
+            times = {
+                part: spent / iterations
+                for part, spent in zip(TIME_PARTS, seconds(run), strict=True)
+            }
+            times |= {
+                "messages": run.mpi_messages / iterations / ranks,
+                "bytes": run.mpi_bytes / iterations / ranks,
+            }
+            best[n] = min(filter(None, (best[n], times)), key=_iteration)
+    return best
+
+
+def _iteration(point):
+    return point["compute"] + point["exchange"] + point["waiting"]
+
+
+def _held_out(point):
+    """The model is fitted to growth in samples and in users, and tested on everything else."""
+    return not point["oversubscribed"] and point["study"] not in ("samples", "users")
+
+
+def _terms(point):
+    numbers = point["users"] * point["samples"] * point["dimension"] / point["ranks"]
+    return [1, numbers, point["messages"], point["bytes"]]
+
+
+def _fitted(points):
+    from scipy.optimize import nnls
+
+    used = [p for p in points if not p["oversubscribed"] and not _held_out(p)]
+    relative = np.array([np.divide(_terms(point), _iteration(point)) for point in used])
+    scale = np.maximum(relative.max(axis=0), 1e-300)
+    costs = nnls(relative / scale, np.ones(len(used)))[0] / scale
+    names = "seconds an iteration", "seconds a number", "seconds a message", "seconds a byte"
+    return dict(zip(names, costs.tolist(), strict=True))
+
+
+def _predicted(model, point):
+    return float(np.dot(list(model.values()), _terms(point)))
+
+
+def _projection(model, study, cores):
+    """The busiest rank's messages are counted on the real placement."""
+    from mpiprox.network.families import paper
+    from mpiprox.network.placement import place
+
+    shape = DEFAULT | {"users": 6 * cores} if study == "weak" else dict(DEFAULT)
+    groups = -(-cores // shape["users"])
+    shape["samples"], ranks = -(-shape["samples"] // groups), cores // groups
+    graph = paper(shape["users"])
+    owner = place(graph, ranks)
+    crossing = owner[graph.sender] != owner[graph.receiver]
+    rows = np.unique(np.stack((owner[graph.receiver], graph.sender))[:, crossing], axis=1)
+    messages = np.unique(np.stack((rows[0], owner[rows[1]])), axis=1)
+    busiest = shape | {
+        "users": int(np.bincount(owner).max()),
+        "ranks": 1,
+        "messages": int(np.bincount(messages[0]).max()),
+        "bytes": int(np.bincount(rows[0]).max()) * 8 * shape["samples"] * shape["dimension"],
+    }
+    return {"projection": study, "cores": cores, "seconds an iteration": _predicted(model, busiest)}
