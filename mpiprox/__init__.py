@@ -16,8 +16,8 @@ else:
 
         # `from mpiprox import kernels` asks here first.
         if (
-            name.startswith("_")
-            and name != "__all__"
+            (name.startswith("_")
+            and name != "__all__")
             or importlib.util.find_spec(f"{__name__}.{name}")
         ):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,7 +9,6 @@ from mpiprox.arrays import Entries, Floats
 from mpiprox.engine.block import Block
 from mpiprox.parallel.gathering import gather_entries, gather_measures, sum_over_users
 
-
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 

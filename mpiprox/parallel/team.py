@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import Failure, InputError, RunError, Stopped
-from mpiprox.parallel.waiting import naps, first_nap, wait_for
+from mpiprox.parallel.waiting import first_nap, naps, wait_for
 from mpiprox.parallel.world import usable_cores
 
 _ESTIMATES, _DATA, _ALARM = range(3)
@@ -106,6 +106,10 @@ class Team:
         self._channels.remove(channel)
         for request in channel.requests:
             request.Free()
+
+    def close_all(self) -> None:
+        for channel in list(self._channels):
+            self.close(channel)
 
     start = staticmethod(MPI.Prequest.Startall)
 
@@ -255,8 +259,7 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
             _leave_to_root(shared)
         raise shared from (None if isinstance(error, _Alarmed | _Outvoted) else error)
     finally:
-        for channel in list(team._channels):
-            team.close(channel)
+        team.close_all()
         if team._comm is not private:
             team._comm.Free()
         private.Free()

@@ -1,0 +1,42 @@
+# Sourced by the batch scripts: the environment, and running mpiprox so that nothing is lost.
+#   MPIPROX_HOME  the checkout (default: the folder the job was submitted from)
+#   VENV          the virtual environment (default: .venv there)
+#   PMI           for srun --mpi: pmi2 for MPICH (default), pmix for Open MPI
+
+# Load your site's MPI here, if you installed against it: module load ...
+# shellcheck source=/dev/null
+source "${VENV:-$checkout/.venv}/bin/activate"
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+# Consecutive ranks are neighbours, so fill one socket before the next.
+slurm_launcher=(srun --mpi="${PMI:-pmi2}" --cpu-bind=cores --mem-bind=local
+                --distribution=block:block --kill-on-bad-exit=1)
+
+# Run under Slurm; if stopped early with a checkpoint, go back into the queue.
+run_in_slurm() {
+    local status=0 warned="" step
+    "${slurm_launcher[@]}" python -m mpiprox.run --resume "$@" &
+    step=$!
+    trap 'warned=yes; kill -USR1 "$step"' USR1
+    while :; do
+        wait "$step" && status=0 || status=$?
+        kill -0 "$step" 2>/dev/null || break
+    done
+    # srun may kill the last ranks as the first exits with 75, and then reports that signal.
+    if [ "$status" = 75 ] || { [ -n "$warned" ] && [ "$status" -gt 128 ]; }; then
+        scontrol requeue "$SLURM_JOB_ID"
+    fi
+    return "$status"
+}
+
+# Run under PBS, which sends no early signal: stop five minutes before the limit, and submit the
+# script again. Memory is local because each bound rank is the first to touch its own.
+run_in_pbs() {
+    local script=$1 limit=$2 status=0 output=${OUTPUT:-result.h5}
+    mpirun -n "$(wc -l < "$PBS_NODEFILE")" --bind-to core --map-by core python -m mpiprox.run \
+        ${EXPERIMENT:+"$EXPERIMENT"} --output "$output" --resume --wall-time $((limit - 300)) || status=$?
+    if [ "$status" = 75 ]; then
+        qsub -V "$checkout/launch/$script"
+    fi
+    return "$status"
+}

@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Set everything up, and run the paper's experiment or the one in the arguments.
+# RANKS is the number of ranks (default: the cores, up to 48).
+set -euo pipefail
+source "$(dirname "$0")/setup.sh"
+set_up
+cores=$(python -c 'from mpiprox.parallel.world import usable_cores; print(min(48, len(usable_cores())))')
+exec mpirun -n "${RANKS:-$cores}" python -m mpiprox.run "$@"

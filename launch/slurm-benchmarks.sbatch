@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# The benchmarks on a whole node:  sbatch launch/slurm-benchmarks.sbatch [flags]
+# First install their extra:  pip install -e '.[benchmarks]'
+#SBATCH --job-name=mpiprox-benchmarks
+#SBATCH --nodes=1
+#SBATCH --exclusive
+#SBATCH --time=01:00:00
+set -eu
+checkout=${MPIPROX_HOME:-$SLURM_SUBMIT_DIR}
+source "$checkout/launch/job.sh"
+cd "$checkout"
+# One node needs no help from Slurm to start its ranks.
+MPIRUN="mpirun --bind-to core --map-by core" HYDRA_LAUNCHER=fork \
+    python -m benchmarks --output "benchmarks/output/$SLURM_JOB_ID" "$@"

@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# One two-socket node:  sbatch launch/slurm-node.sbatch [EXPERIMENT.toml] [flags]
+#SBATCH --job-name=mpiprox
+#SBATCH --nodes=1
+#SBATCH --ntasks=48
+#SBATCH --ntasks-per-socket=24
+#SBATCH --cpus-per-task=1
+#SBATCH --hint=nomultithread
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -eu
+checkout=${MPIPROX_HOME:-$SLURM_SUBMIT_DIR}
+source "$checkout/launch/job.sh"
+run_in_slurm --output "mpiprox-$SLURM_JOB_ID.h5" "$@"

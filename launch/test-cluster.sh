@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# The checks that need root on Debian, or take long: Slurm, two hosts, a full disk, fifty kills,
+# Open MPI, and installing from a wheel and from git. Arguments go to pytest.
+set -euo pipefail
+[ "$(id -u)" = 0 ] || { echo "these checks need root" >&2; exit 2; }
+if ! hash slurmctld slurmd sbatch munged ip git 2>/dev/null; then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq slurmctld slurmd slurm-client munge iproute2 git
+fi
+exec "$(dirname "$0")/test.sh" tests/cluster --timeout 1800 "$@"

@@ -1,0 +1,117 @@
+"""The shipped job scripts, on a real one-node Slurm."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+from commands import ENVIRONMENT, ROOT, SMALL, assert_refused, assert_same_bits, succeed, wait_until
+
+import mpiprox as mp
+
+LONG = {
+    "users": 12,
+    "dimension": 50,
+    "samples": 20,
+    "iterations": 300_000,
+    "algorithm": "primal-dual",
+}
+TWO_CORES = "--nodes=1", "--ntasks=2", "--ntasks-per-node=2"
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    script = Path(__file__).with_name("local-slurm.sh")
+    with tempfile.TemporaryDirectory() as folder:
+        environment = ENVIRONMENT | {
+            "SLURM_CONF": f"{folder}/slurm.conf",
+            "MPIPROX_HOME": str(ROOT),
+            "VENV": sys.prefix,
+        }
+
+        def command(*words, cwd=None):
+            words = [*map(str, words)]
+            return subprocess.run(
+                words, env=environment, cwd=cwd, capture_output=True, text=True, timeout=300
+            )
+
+        try:
+            subprocess.run([script, "start", folder], check=True, timeout=60)
+            yield command
+        finally:
+            subprocess.run([script, "stop", folder], check=True, timeout=60)
+
+
+def submit(slurm, folder, script, options, *arguments):
+    return succeed(
+        slurm("sbatch", "--parsable", *options, ROOT / "launch" / script, *arguments, cwd=folder)
+    ).stdout.strip()
+
+
+def wait_for_the_queue(slurm):
+    wait_until(lambda: not slurm("squeue", "-h").stdout, timeout=600, pause=1)
+
+
+def test_a_job_is_signalled_requeued_and_ends_with_the_same_bits(slurm, tmp_path):
+    flags = [f"--{key}={value}" for key, value in LONG.items()]
+    job = submit(slurm, tmp_path, "slurm-node.sbatch", TWO_CORES, *flags, "--checkpoint-every=1")
+    path, log = tmp_path / f"mpiprox-{job}.h5", tmp_path / f"slurm-{job}.out"
+    wait_until(path.exists)
+    succeed(slurm("scancel", "--batch", "--signal=USR1", job))
+    wait_until(lambda: "stopped by SIGUSR1" in log.read_text())
+    wait_for_the_queue(slurm)
+    assert "resuming at iteration" in log.read_text()
+    assert_same_bits(path, mp.Experiment(**LONG).run())
+    assert sorted(mp.load(path).part("ranks").cores) == ["0", "1"]
+
+
+def test_slurms_own_early_signal_stops_a_job_and_cancelling_does_not_requeue_it(slurm, tmp_path):
+    # With a limit of six minutes, the signal comes within the first.
+    job = submit(
+        slurm,
+        tmp_path,
+        "slurm-nodes.sbatch",
+        (*TWO_CORES, "--time=6"),
+        *SMALL,
+        "--iterations=4000000000",
+    )
+    log = tmp_path / f"slurm-{job}.out"
+    wait_until(
+        lambda: log.exists() and "resuming at iteration" in log.read_text(), timeout=300, pause=0.1
+    )
+    succeed(slurm("scancel", job))
+    wait_for_the_queue(slurm)
+    assert "JobState=CANCELLED" in slurm("scontrol", "show", "job", job).stdout
+    assert mp.load(tmp_path / f"mpiprox-{job}.h5")["proximal-1"].status == "stopped"
+
+
+def test_a_sweep(slurm, tmp_path):
+    job = submit(slurm, tmp_path, "slurm-sweep.sbatch", (*TWO_CORES, "--array=3-4"), *SMALL)
+    wait_for_the_queue(slurm)
+    for seed in 3, 4:
+        expected = mp.Experiment(users=6, dimension=4, samples=3, iterations=20, seed=seed).run()
+        assert_same_bits(tmp_path / f"mpiprox-{job}-{seed}.h5", expected)
+
+
+def test_the_benchmarks_script(slurm, tmp_path):
+    submit(
+        slurm,
+        tmp_path,
+        "slurm-benchmarks.sbatch",
+        (),
+        "--quick",
+        "--only=scaling",
+        "--output",
+        tmp_path,
+    )
+    wait_for_the_queue(slurm)
+    assert (tmp_path / "scaling.png").exists()
+
+
+def test_srun_with_the_right_and_the_wrong_mpi(slurm, tmp_path):
+    job = "-n", 2, sys.executable, "-m", "mpiprox.run", *SMALL, "--output", "r.h5"
+    assert_refused(slurm("srun", "--mpi=none", *job, cwd=tmp_path), "each is alone", "--mpi")
+    assert not list(tmp_path.iterdir())
+    succeed(slurm("srun", "--mpi=pmi2", *job, cwd=tmp_path))
+    assert len(mp.load(tmp_path / "r.h5").part("ranks").host) == 2

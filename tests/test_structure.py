@@ -1,0 +1,49 @@
+import ast
+
+import pytest
+from commands import ROOT
+
+import mpiprox as mp
+from mpiprox.experiment.composed import OPERATORS
+
+LAYERS = [
+    {"errors", "arrays"},
+    *({name} for name in ["kernels", "readers", "network", "operators", "parallel", "problems", "algorithms"]),
+    *({name} for name in ["results", "engine", "experiment", "analysis"]),
+    {"cli", "_public"},
+    {"run", "__main__", "__init__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+PACKAGE = ROOT / "mpiprox"
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way_and_only_parallel_knows_mpi():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *inner in imports(path):
+            assert top != "mpi4py" or layer == "parallel", path
+            if top == "mpiprox" and inner and inner[0] != "__version__":
+                assert LEVEL[inner[0]] <= LEVEL[layer], (path, inner)
+
+
+def test_every_public_operator_can_be_named_in_an_experiment_file():
+    kinds = mp.Objective, mp.ConvexSet
+    public = {name: getattr(mp, name) for name in mp.__all__}
+    assert {
+        n: v
+        for n, v in public.items()
+        if isinstance(v, type) and issubclass(v, kinds) and v not in kinds
+    } == OPERATORS
+
+
+@pytest.mark.parametrize("name", mp.__all__)
+def test_every_public_name_is_in_the_manual(name):
+    assert any(name in page.read_text() for page in (ROOT / "docs").glob("*.md"))
