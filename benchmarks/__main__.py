@@ -34,7 +34,8 @@ def _print(results):
     for point in results.get("projections", []):
         spent = 1e6 * point["seconds an iteration"]
         print(
-            f"  projection, {point['projection']} scaling to {point['cores']} cores: {spent:.0f} µs an iteration"
+            f"  projection, {point['projection']} scaling to {point['cores']} cores: "
+            f"{spent:.0f} µs an iteration"
         )
     for row in results.get("reached", []):
         reached = [row.get(f"{level:.0e}") for level in LEVELS]

@@ -1,4 +1,4 @@
-"""Pick few of 24 antennas that still pass one direction and suppress the interferers.
+"""Pick few of 12 antennas that still pass one direction and suppress the interferers.
 
 x holds the real and imaginary part of each antenna's weight. The sum of the weights' moduli, their
 L1 norm as complex numbers, switches antennas off. Each user knows one direction.
@@ -8,9 +8,9 @@ import numpy as np
 
 import mpiprox as mp
 
-ANTENNAS, LEAK = 24, 0.05
-positions = np.sort(np.random.default_rng(0).uniform(0, 10, ANTENNAS))
-angles = np.radians([10, -60, -35, -12, 33, 58])
+ANTENNAS, LEAK = 12, 0.1
+positions = np.sort(np.random.default_rng(0).uniform(0, 12, ANTENNAS))
+angles = np.radians([10, -50, -20, 40])
 moduli = mp.GroupLasso(np.arange(2 * ANTENNAS).reshape(-1, 2), 1 / len(angles))
 
 
@@ -22,7 +22,7 @@ def direction(i):
 
 
 problem = mp.Problem(len(angles), 2 * ANTENNAS, direction)
-result = mp.Experiment(problem, algorithm="primal-dual", iterations=1500).run()
+result = mp.Experiment(problem, algorithm="primal-dual", iterations=3000).run()
 if result:
     weights = result["primal-dual"].solution.view(complex)
     print("antennas in use:", np.flatnonzero(abs(weights) > 1e-3))

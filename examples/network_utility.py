@@ -11,6 +11,7 @@ import mpiprox as mp
 SOURCES, LINKS = 6, 9
 rng = np.random.default_rng(1)
 routes, capacity = rng.random((LINKS, SOURCES)) < 0.4, rng.uniform(2, 5, LINKS)
+routes[range(SOURCES), range(SOURCES)] = True
 
 
 def source(i):

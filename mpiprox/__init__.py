@@ -15,10 +15,8 @@ else:
         import importlib.util
 
         # `from mpiprox import kernels` asks here first.
-        if (
-            (name.startswith("_")
-            and name != "__all__")
-            or importlib.util.find_spec(f"{__name__}.{name}")
+        if (name.startswith("_") and name != "__all__") or importlib.util.find_spec(
+            f"{__name__}.{name}"
         ):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(importlib.import_module("mpiprox._public"), name)

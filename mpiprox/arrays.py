@@ -94,6 +94,11 @@ def norms(x: Floats) -> Floats:
     return np.sqrt((x * x).sum(axis=-1, keepdims=True))
 
 
+def sums_by(groups: Ints, values: Floats, count: int) -> Floats:
+    """The values added up by group, in order. np.bincount gives integers if there are none."""
+    return np.bincount(groups, values, count).astype(np.float64, copy=False)
+
+
 def offsets(counts: ArrayLike) -> Ints:
     """Where each of several consecutive stretches starts, and where the last one ends."""
     return np.concatenate(([0], np.cumsum(counts))).astype(np.int64)

@@ -95,7 +95,7 @@ def wait_until(condition, timeout=TIME_OUT, pause=0.005):
 
 def contents(source):
     """The bytes of every dataset of the runs and their checkpoints, from a path or a Result."""
-    file = source.group if hasattr(source, "group") else h5py.File(source, locking=False)
+    file = h5py.File(source, locking=False) if isinstance(source, Path) else source.group
     found = {}
 
     def note(name, node):

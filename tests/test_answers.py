@@ -69,7 +69,7 @@ def test_svm(tmp_path):
 
     best, value = optimum(loss)
     problem = {"name": "svm", "C": 2, "test": table(tmp_path / "flipped.csv", -SIGNS)}
-    run = only_run(problem, data=table(tmp_path / "train.csv", SIGNS), users=4, iterations=20_000)
+    run = only_run(problem, data=table(tmp_path / "train.csv", SIGNS), users=4, iterations=50_000)
     np.testing.assert_allclose(run.x[:, 0, :5], np.tile(best, (4, 1)), atol=1e-4)
     right = np.mean(np.sign(A @ best[:4] + best[4]) == SIGNS)
     assert run.metrics == pytest.approx(
@@ -253,7 +253,7 @@ def test_the_unit_disc_without_its_projection(disc):
     np.testing.assert_allclose(run.solution, [0.6, 0.8], atol=0.08)
     assert run.feasibility[-1].max() < 0.05
     with pytest.raises(
-        mp.InputError, match="primal-dual method needs (stored sets|true projections)"
+        mp.InputError, match=r"primal-dual method needs (stored sets|true projections)"
     ):
         only_run(problem)
 

@@ -75,7 +75,8 @@ def test_help_starts_no_mpi_and_ranks_start_light(tmp_path):
     assert "--checkpoint-every" in done.stdout
     assert "mpi4py" not in done.stderr
     script = (
-        "import sys; from mpiprox.cli import main; main(['run', *sys.argv[1:]]); from mpi4py import MPI;"
+        "import sys; from mpiprox.cli import main; main(['run', *sys.argv[1:]]);"
+        "from mpi4py import MPI;"
         "heavy = {'h5py', 'scipy', 'networkx', 'matplotlib', 'cvxpy'} & set(sys.modules);"
         "sys.exit(str(heavy) if heavy and MPI.COMM_WORLD.rank else 0)"
     )
@@ -96,7 +97,8 @@ class Cap(mp.ConvexSet):
     def project(self, x): return np.minimum(x, self.top)
 
 class Lazy(mp.Algorithm):
-    def update(self, users, v, k): return users.project(users.descend((v + users.x) / 2, self.step(k)), k)
+    def update(self, users, v, k):
+        return users.project(users.descend((v + users.x) / 2, self.step(k)), k)
 
 def slow(k, scale): return scale / (k + 2)
 def turning(k): return [(i, (i + 1 + k % 2) % 4) for i in range(4)]
@@ -249,7 +251,8 @@ def test_a_launcher_of_another_mpi_is_noticed(tmp_path):
 
 def test_an_exception_in_own_code_ends_the_job_with_one_message(tmp_path):
     (tmp_path / "own.py").write_text(
-        "from mpi4py import MPI\ndef step(k):\n    return 1 / (50 - k * (MPI.COMM_WORLD.rank == 2))\n"
+        "from mpi4py import MPI\n"
+        "def step(k):\n    return 1 / (50 - k * (MPI.COMM_WORLD.rank == 2))\n"
     )
     done = run(*SMALL, "--iterations", 10**9, "--step", "own.py:step", cwd=tmp_path, ranks=3)
     assert_refused(done, "ZeroDivisionError on rank 2", "own.py, line 3", code=1)

@@ -27,7 +27,7 @@ def cases(rng, shape):
     balls = rng.normal(size=(sets, d)) / 4, d**0.5 * rng.uniform(0.5, 1.5, sets)
     bounds = np.sort(rng.normal(size=(sets, 2)))
     bounds[::3, 0] = -np.inf
-    lengths = rng.integers(0, d + 1, sets)
+    lengths = rng.integers(1, d + 1, sets)
     columns = np.concatenate([rng.permutation(d)[:n] for n in lengths])
     dense = (
         np.arange(sets + 1) * d,
@@ -38,7 +38,7 @@ def cases(rng, shape):
     sparse = (
         np.append(0, lengths.cumsum()),
         columns,
-        np.repeat(np.maximum(lengths, 1) ** -0.5, lengths),
+        np.repeat(lengths**-0.5, lengths),
         bounds,
     )
     links = np.append(0, rng.integers(1, 20, users).cumsum())

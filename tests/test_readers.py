@@ -268,7 +268,8 @@ GML = (
         ),
         (
             "g.mtx",
-            "%%MatrixMarket matrix coordinate pattern symmetric\n% c\n5 5 5\n2 1\n3 1\n3 2\n4 3\n5 4\n",
+            "%%MatrixMarket matrix coordinate pattern symmetric\n"
+            "% c\n5 5 5\n2 1\n3 1\n3 2\n4 3\n5 4\n",
             None,
         ),
         ("g.gml", GML, "A B None_[2] None_[3] Zürich"),
@@ -307,6 +308,8 @@ def test_node_names_reach_the_result(write):
         ("g.txt", "1 2\n2 3\n3\n3 4\n4 1\n", "row 3, column 2"),
         ("g.txt", "# Directed graph\n1 2\n2 3\n3 1\n", "directed = true"),
         ("g.csv", MATRIX.replace("1,1,0,1", "1,x,0,1"), "row 3, column 2"),
+        ("g.csv", "NA,.5,0,0\n.5,0,.5,0\n0,.5,0,.5\n0,0,.5,.5\n", "row 1, column 1"),
+        ("g.csv", "Rome,0.25\nOslo,0.5\nLyon,0.5\n", "where a node's name should"),
         ("g.csv", MATRIX.rpartition("\n")[0], "square"),
         ("g.csv", "0,2,3\n2,0,5\n3,5,0\n", "form = "),
         ("g.gml", GML.encode("cp1252"), "line 6 is not UTF-8"),

@@ -8,7 +8,18 @@ from mpiprox.experiment.composed import OPERATORS
 
 LAYERS = [
     {"errors", "arrays"},
-    *({name} for name in ["kernels", "readers", "network", "operators", "parallel", "problems", "algorithms"]),
+    *(
+        {name}
+        for name in [
+            "kernels",
+            "readers",
+            "network",
+            "operators",
+            "parallel",
+            "problems",
+            "algorithms",
+        ]
+    ),
     *({name} for name in ["results", "engine", "experiment", "analysis"]),
     {"cli", "_public"},
     {"run", "__main__", "__init__"},

@@ -71,13 +71,14 @@ class Milestones:
         return cls(x.copy(), x.copy(), np.zeros(x.shape), _Sizes(Entries.merged([], 1)))
 
     def travel(self, x: Floats, z: Floats, sizes: Entries, draws: FavouredDraws) -> Floats:
-        """The squared primal and dual distances since the last call, then since the start.
+        """The squared primal and dual distances since the last call, then since the start; then
+        the squared size of x.
 
-        The shape is (users, 4, samples). z stands in for the duals of agreement, and a set's dual
+        The shape is (users, 5, samples). z stands in for the duals of agreement, and a set's dual
         is known by its size alone, so that neither needs a copy.
         """
-        origin, travel = np.zeros((1, *x.shape[1:])), np.empty((4, *x.shape[:2]))
-        ends = (x, self.last_x), (z, self.last_z), (x, self.first_x), (z, origin)
+        origin, travel = np.zeros((1, *x.shape[1:])), np.empty((5, *x.shape[:2]))
+        ends = (x, self.last_x), (z, self.last_z), (x, self.first_x), (z, origin), (x, origin)
         for (now, then), distance in zip(ends, travel, strict=True):
             kernels.distances(now, then, distance)
         travel **= 2
@@ -91,9 +92,10 @@ class Milestones:
 
 def balanced(tau: Floats, travel: Floats, total: NetworkSum) -> Floats:
     """The next τ of each sample: halfway, on a log scale, to what its distances suggest."""
-    squared = total(np.ascontiguousarray(travel).reshape(len(travel), -1, 1)).reshape(4, -1)
-    lately, overall = np.sqrt(squared[0::2] / (2 * squared[1::2]))
-    aim = np.clip(lately, LOWEST_FRACTION * overall, overall)
+    squared = total(np.ascontiguousarray(travel).reshape(len(travel), -1, 1)).reshape(5, -1)
+    lately, overall, by_size = np.sqrt(squared[[0, 2, 4]] / (2 * squared[[1, 3, 3]]))
+    # A start far from a small solution says nothing of the steps that are needed near it.
+    aim = np.clip(lately, LOWEST_FRACTION * np.minimum(overall, by_size), overall)
     aim = np.clip(aim, tau / _LARGEST_CHANGE, np.minimum(tau * _LARGEST_CHANGE, _LARGEST_TAU))
     # If nothing has moved there is nothing to learn.
     return np.where(np.isnan(aim) | (squared[2] == 0), tau, np.sqrt(tau * aim))

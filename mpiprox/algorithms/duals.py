@@ -27,7 +27,7 @@ class Duals:
         z: Floats,
         v: Floats,
     ) -> None:
-        """Δy = σ (q − P(q)) − y with q = x + y/σ; z gains Δy, and the z̄ in v = x − τ z̄ gains Δy + Δy/p."""
+        """Step the drawn duals, and let z and v = x − τ z̄ follow."""
         raise NotImplementedError
 
     def _nonzero(self) -> tuple[Ints, Ints]:

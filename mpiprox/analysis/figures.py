@@ -183,15 +183,17 @@ def network(result: Result) -> Figure:
     palette = matplotlib.colormaps["Set3" if owner.max() < 12 and small else "tab20"]
     colours = palette(owner % palette.N)
     axes.scatter(
-        *place.T,
+        place[:, 0],
+        place[:, 1],
         c=colours,
         s=190 if small else 2 + 5000 / len(owner),
         edgecolors="#555555" if small else "none",
         zorder=2,
     )
     for name, point in zip(names if small else (), place, strict=False):
-        axes.text(*point, _literal(name[:18]), fontsize=7, ha="center", va="center")
-    title = f"{len(owner)} users, coloured by rank; {crossing.mean() if len(drawn) else 0:.0%} of links (dark) cross ranks"
+        axes.text(point[0], point[1], _literal(name[:18]), fontsize=7, ha="center", va="center")
+    share = crossing.sum() / max(1, len(drawn))
+    title = f"{len(owner)} users, coloured by rank; {share:.0%} of links (dark) cross ranks"
     axes.set_title(title, fontsize=10)
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()

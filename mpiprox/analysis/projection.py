@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiprox.analysis.conic import constraints_of, solve
-from mpiprox.arrays import Floats, norms
+from mpiprox.arrays import Floats, Ints, norms
 from mpiprox.errors import RunError
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
@@ -40,7 +40,7 @@ class Intersection:
         self._point.value = point
         if (status := solve(self._program)) != "optimal":
             raise RunError(f"a projection onto the intersection of the sets is {status}")
-        return self._x.value
+        return np.asarray(self._x.value)
 
     def _by_working_set(self, point: Floats) -> Floats | None:
         """Newton's method on the optimality conditions, over the sets found violated so far.
@@ -72,7 +72,7 @@ class Intersection:
         return None
 
 
-def _worst(excess: Floats, slack: float, most: int) -> Floats:
+def _worst(excess: Floats, slack: float, most: int) -> Ints:
     violated = np.flatnonzero(excess > slack)
     return violated[np.argsort(-excess[violated])[:most]]
 

@@ -12,7 +12,7 @@ PUBLISHED = {
     "subgradient-1": (159.172, 0.31887),
     "subgradient-0.001": (161.727, 0.00336),
 }
-_PAPER = {
+_PAPER: dict[str, object] = {
     "problem": "l1-balls",
     "data": None,
     "users": 48,

@@ -5,6 +5,7 @@ import os
 import time
 import tomllib
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,9 @@ def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
     else:
         known = {key: settings[key] for key in ("users", "dimension", "seed")}
         if source is None:
-            part = {key: settings[key] for key in ("problem", "data") if key in settings}
+            part: dict[str, Any] = {
+                key: settings[key] for key in ("problem", "data") if key in settings
+            }
             files.refuse_code(part)
             source = Experiment(**part)
         experiment = validated(Experiment(source.problem, source.data, **known))

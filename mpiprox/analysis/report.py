@@ -131,7 +131,8 @@ def _summary(page: Page, result: Result, prefix: str) -> None:
     page.paragraph(
         f"Problem {tables.name_of(settings['problem'])}: users {settings['users']}, dimension "
         f"{settings['dimension']}, samples {settings['samples']}. Run by {result.package} with "
-        f"ranks {len(hosts)}, hosts {len(set(hosts))}, kernels {result.kernels}, {result.mpi_library}."
+        f"ranks {len(hosts)}, hosts {len(set(hosts))}, kernels {result.kernels}, "
+        f"{result.mpi_library}."
     )
     page.table(tables.summary_table(result), prefix)
     page.items([f"{name}: {run.message}" for name, run in result.items()])

@@ -66,8 +66,9 @@ class Table:
 
     def csv(self) -> str:
         out = io.StringIO()
-        for row in [self.columns, *self.rows]:
-            csv.writer(out, lineterminator="\n").writerow(map(_csv_cell, row))
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerow(map(_csv_cell, self.columns))
+        writer.writerows(map(_csv_cell, row) for row in self.rows)
         return out.getvalue()
 
     def latex(self) -> str:

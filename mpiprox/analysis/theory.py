@@ -21,6 +21,7 @@ GAMMAS = {
 def terms(run: Run, users: list[User], reference: Reference) -> dict[str, Floats]:
     """z_i is the projection of v_i onto X. The subgradient algorithm has no `gamma2`."""
     assert reference.x is not None
+    assert reference.value is not None
     feasible = Intersection([part for user in users for part in user.sets], len(reference.x))
     objectives = [batched_objective(user.objective) for user in users]
     iterations, rows = run.saved_iteration, []

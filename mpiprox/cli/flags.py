@@ -106,7 +106,7 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
 
     given = {key: getattr(flags, key.name) for key in dataclasses.fields(Experiment)}
     file = flags.file
-    for key, words in given.items():
+    for words in given.values():
         # A list of values swallows an experiment file that follows it.
         if not file and isinstance(words, list) and len(words) > 1 and words[-1].endswith(".toml"):
             file = words.pop()

@@ -124,7 +124,7 @@ class Block:
     def _blame(
         self, k: int, own: Floats, received: Floats, sources: Ints, plan: Plan, starts: Ints
     ) -> None:
-        """A tile's average may not be finite: name the estimate that made it so, if there is one."""
+        """A tile's average may not be finite: name the estimate that made it so, if any did."""
         for link in range(starts[0], starts[-1]):
             source = sources[link]
             row = own[source] if source < len(own) else received[source - len(own)]

@@ -33,7 +33,11 @@ def read_settings(path: Path) -> dict[str, Any]:
             return settings
         if path.stat().st_size > _LARGEST_EXPERIMENT:
             raise InputError("an experiment file is at most 16 MiB; give data with --data")
-        return anchored(tomllib.loads(read_text(path)), path.parent)
+        try:
+            return anchored(tomllib.loads(read_text(path)), path.parent)
+        except tomllib.TOMLDecodeError:
+            read_text(path, exact=True)  # It names the line, if the encoding is at fault.
+            raise
 
 
 def refuse_code(stored_settings: dict[str, Any]) -> None:

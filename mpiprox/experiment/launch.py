@@ -41,7 +41,7 @@ def check_study(team: Team, experiment: Experiment) -> list[Finding]:
 def run_study(
     team: Team, experiment: Experiment, *, verbose: bool, folder: Path | None = None
 ) -> "Result | None":
-    """Without an output, the file gets a new name in `folder`, or else lasts as long as its Result."""
+    """Without an output, the file gets a new name in `folder`; without that, it is temporary."""
     began, e = time.perf_counter(), validated(experiment)
     progress, store, scratch = Progress(team.is_root, verbose), None, None
     with contextlib.ExitStack() as stack:

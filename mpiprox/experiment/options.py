@@ -2,7 +2,6 @@
 
 import collections.abc
 import inspect
-import math
 import numbers
 import os
 import types
@@ -43,11 +42,9 @@ def _converted(value: Any, annotation: Any) -> Any:
         items = [_converted(item, arguments[0]) for item in value]
         return _MISFIT if any(item is _MISFIT for item in items) else items
     if annotation in (int, float):
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or abs(value) > 1e308:
-            return _MISFIT
-        if annotation is float:
-            return _MISFIT if math.isnan(value) else float(value)
-        return int(value) if not math.isnan(value) and value == int(value) else _MISFIT  # type: ignore[call-overload]
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        fits = is_number and abs(value) < 1e308 and (annotation is float or value == int(value))
+        return annotation(value) if fits else _MISFIT
     if annotation is Path:
         return Path(value) if isinstance(value, str | os.PathLike) else _MISFIT
     if annotation in (bool, str, type(None)):
@@ -70,7 +67,8 @@ def call_with(
     function: Callable[..., Any], what: str, options: dict[str, Any], **context: Any
 ) -> Any:
     """Call with a user's options, and with those of `context` that it takes and that are set."""
-    annotations, required, takes_any = {}, [], False
+    annotations: dict[str, Any] = {}
+    required, takes_any = [], False
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             unpacked = typing.get_args(parameter.annotation)

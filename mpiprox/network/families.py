@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mpiprox.arrays import sums_by
 from mpiprox.errors import InputError
 from mpiprox.network.graph import Graph, Weights, refuse_too_many
 
@@ -27,7 +28,7 @@ def paper(users: int) -> Graph:
     share = np.full((4, 4), 1 / 8)
     share[1:3, 1:3] = 3 / 8
     keys, entry = np.unique(receiver * users + sender, return_inverse=True)
-    weight = np.bincount(entry.reshape(-1), np.tile(share.reshape(-1), len(cliques)))
+    weight = sums_by(entry.reshape(-1), np.tile(share.reshape(-1), len(cliques)), len(keys))
     graph = Graph.of(users, sender, receiver, both_ways=False)
     given = Weights(users, keys // users, keys % users, weight)
     return replace(graph, given=given, prefers_given=True)

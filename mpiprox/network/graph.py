@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Bools, Floats, Ints, real_array
+from mpiprox.arrays import Bools, Floats, Ints, real_array, sums_by
 from mpiprox.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ MOST_LINKS = 50_000_000
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The entries w[receiver, sender] of W, sorted by receiver and then sender, with its diagonal."""
+    """The entries w[receiver, sender] of W, with its diagonal, sorted by receiver and sender."""
 
     users: int
     receiver: Ints
@@ -30,7 +30,7 @@ class Weights:
     def completed(cls, graph: "Graph", weight: Floats, diagonal: Floats | None = None) -> "Weights":
         """The graph's links with these weights; by default the diagonal fills each row to 1."""
         if diagonal is None:
-            diagonal = 1 - np.bincount(graph.receiver, weight, graph.users)
+            diagonal = 1.0 - sums_by(graph.receiver, weight, graph.users)
         everyone = np.arange(graph.users)
         receiver = np.concatenate((graph.receiver, everyone))
         sender = np.concatenate((graph.sender, everyone))
@@ -121,7 +121,7 @@ class Graph:
         graph = cls.of(users, column, row, both_ways=False)
         order = np.lexsort((column, row))
         loop, value = (row == column)[order], value[order]
-        diagonal = np.bincount(row[order][loop], value[loop], users)
+        diagonal = sums_by(row[order][loop], value[loop], users)
         given = Weights.completed(graph, value[~loop], diagonal)
         return replace(graph, names=names, given=given, prefers_given=bool((value != 1).any()))
 
@@ -171,6 +171,6 @@ def _edge_weights(graph: Graph, edges: "EdgeList", weight: Floats) -> Weights | 
     if (weight[first][copies] != weight).any():
         return None
     weight, loop = weight[first], keys // graph.users == keys % graph.users
-    diagonal = 1 - np.bincount(graph.receiver, weight[~loop], graph.users)
+    diagonal = 1 - sums_by(graph.receiver, weight[~loop], graph.users)
     diagonal[keys[loop] // graph.users] = weight[loop]
     return Weights.completed(graph, weight[~loop], diagonal)

@@ -82,7 +82,7 @@ class Network:
         return replace(union, names=self.graph.names)
 
     def delivered(self, k: int, links: Weights) -> tuple[Ints, Ints]:
-        """Whose estimate each entry of W(k) really multiplies, and how many iterations old it is."""
+        """Whose estimate each entry of W(k) really multiplies, and its age in iterations."""
         lost, age = links.on_diagonal, np.zeros_like(links.sender)
         for place, fault in enumerate(self.faults):
             traffic = Traffic(self.seed, place, k, links.receiver, links.sender)

@@ -151,7 +151,7 @@ class Logistic(_RowLoss):
                 small = np.eye(len(rows)) + root @ root.T
                 move = error - np.linalg.solve(small, root @ error) @ root
             else:
-                move = np.linalg.solve(np.eye(len(x)) + root.T @ root, error)
+                move = np.linalg.solve(np.eye(len(x)) + root.T @ root, error).astype(np.float64)
             # Stop short of the lowest point along the line, unless the full step halves the error.
             if np.linalg.norm(residual(y - move)) > np.linalg.norm(error) / 2:
                 while residual(y - move) @ move < 0:

@@ -108,4 +108,4 @@ class Huber(Objective):
     def conic(self, x: Any) -> Any:
         import cvxpy
 
-        return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2
+        return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2  # type: ignore[arg-type]

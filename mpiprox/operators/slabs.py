@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, as_block, real_array
+from mpiprox.arrays import Floats, Ints, as_block, real_array, sums_by
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 
@@ -34,7 +34,7 @@ class Slabs(ConvexSet):
         self.count, self.dimension = matrix.shape
         bounds = np.stack([self._bound("lower", lower), self._bound("upper", upper)], axis=1)
         owner = np.repeat(np.arange(self.count), np.diff(self.ends))
-        lengths = np.sqrt(np.bincount(owner, entries**2, self.count))
+        lengths = np.sqrt(sums_by(owner, entries**2, self.count))
         if not np.isfinite(lengths).all():
             raise InputError(f"row {np.argmax(lengths)} is too long to scale to unit length")
         _refuse_empty(bounds, lengths)

@@ -1,6 +1,7 @@
 """A test of an objective or set against the inequalities that define it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from mpiprox.operators.implicit_sets import FixedPoints
 from mpiprox.operators.objective import Objective, batched_objective
 
 #: A property's name, and two sides of an inequality `left ≤ right` that it implies.
-_Claims = Iterator[tuple[str, float, float]]
+_Claims = Iterator[tuple[str, Any, Any]]
 
 
 def check_operator(

@@ -28,7 +28,7 @@ class Plan:
     boundary: list[tuple[int, Ints]]
     channel: Channel
     received: Floats
-    #: The global numbers at the two ends of each entry; the sender of a lost message is its receiver.
+    #: The users at the two ends of each entry; the sender of a lost message is its receiver.
     receiver: Ints
     sender: Ints
     user_messages: int
@@ -56,7 +56,7 @@ class Exchange:
     def start(self, k: int, own: Floats) -> Plan:
         """Post iteration k's messages. `own` holds x(k), then any older estimates, by age.
 
-        It must be one of a few lasting arrays, and stay as it is until the next `finish` or `flush`.
+        It must be one of a few lasting arrays, and stay unchanged until its sends are flushed.
         """
         key = k % (self._period or 1), id(own)
         if (plan := self._plans.get(key)) is None:

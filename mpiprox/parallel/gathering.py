@@ -25,7 +25,7 @@ def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
     top = exponents - 1021 + max(0, layout.users.bit_length() - 12)
     kernels.grid_sums(terms, np.ldexp(1.5, top), units)
     team.combine(units, np.add, layout.group.ranks)
-    return units * np.ldexp(1.0, top - 52)[:, None]
+    return units.astype(np.float64) * np.ldexp(1.0, top - 52)[:, None]
 
 
 def gather_measures(team: Team, layout: Layout, own: Floats, count: int) -> tuple[Floats, int]:

@@ -77,7 +77,7 @@ class Team:
     def open(
         self, receives: list[tuple[int, Floats]], sends: list[tuple[int, Ints]], rows: Floats
     ) -> Channel:
-        """Receive from ranks into arrays, and send ranks some of the `rows`, from where they lie."""
+        """Receive from ranks into arrays, and send ranks some of the `rows` without a copy."""
         most = max(1, LARGEST_MESSAGE // rows[0].nbytes)
         incoming = [
             self._comm.Recv_init(into[first : first + most], rank, _ESTIMATES)

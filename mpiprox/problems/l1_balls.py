@@ -53,7 +53,7 @@ def _from_file(path: Path) -> Problem:
     for name, wanted in {"a": (m, d), "b": (m, d), "r": (m, n), "x0": (m, d)}.items():
         if name in arrays and arrays[name].shape != wanted:
             raise InputError(
-                f"{path}: {name} has shape {arrays[name].shape}, but c of shape {shape} needs {wanted}"
+                f"{path}: {name} has shape {arrays[name].shape}, but c {shape} needs {wanted}"
             )
 
     def user(i: int) -> User:

@@ -71,7 +71,7 @@ def svm(
                 right += int(((predicted > 0) == (signs(labels) > 0)).sum())
                 loss += np.maximum(1 - signs(labels) * predicted, 0).sum()
             if examples is train:
-                found["objective"] = x[:p] @ x[:p] / 2 + C * loss
+                found["objective"] = float(x[:p] @ x[:p] / 2 + C * loss)
             found[f"{name} accuracy"] = right / examples.rows
         return found
 
@@ -101,7 +101,7 @@ def lasso(
             return Sum([LeastSquares(*fit.rows(0, 1)), norm])
         return norm if i == users - 1 else LeastSquares(*fit.rows(i, users - 1))
 
-    return fit.problem(users, objective, lambda errors: errors @ errors / 2, norm)
+    return fit.problem(users, objective, lambda errors: float(errors @ errors) / 2, norm)
 
 
 def lad(

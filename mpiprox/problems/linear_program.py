@@ -38,7 +38,7 @@ def lp(data: Path, users: int = DEFAULT_USERS) -> Problem:
         users,
         d,
         user,
-        metrics=lambda x: {"objective": cost @ x + offset},
+        metrics=lambda x: {"objective": float(cost @ x + offset)},
         summary=f"{rows} rows, {d} columns, {'maximise' if program.maximise else 'minimise'}",
         bytes_per_user=32 * d + 16 * program.matrix.nnz // users,
     )

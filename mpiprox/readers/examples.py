@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +76,7 @@ def open_examples(path: Path, layout: Layout, *, words: bool) -> Examples:
 
 def as_label(cell: str, decimal: str = ".") -> Label:
     value = number(cell, decimal)
-    return cell.strip().casefold() if value is None else value
+    return unicodedata.normalize("NFKC", cell).strip().casefold() if value is None else value
 
 
 class _Cursor:
@@ -195,8 +196,8 @@ def _from_libsvm(path: Path, words: bool, base: int | None = None) -> Examples:
 
     labels: dict[Label, None] = {}
     count, size, lowest, last = 0, 0, 1, 0
-    for row in stream():
-        label, entries = _libsvm_row(*row, words)
+    for line, text in stream():
+        label, entries = _libsvm_row(line, text, words)
         _note(labels, label)
         count, size = count + 1, size + len(entries)
         lowest, last = min([lowest, *entries]), max([last, *entries])
@@ -206,7 +207,7 @@ def _from_libsvm(path: Path, words: bool, base: int | None = None) -> Examples:
     cursor, width = _Cursor(stream), last + 1 - base
 
     def take(start: int, stop: int) -> tuple[Any, list[Label]]:
-        parsed = [_libsvm_row(*row, words) for row in cursor.take(start, stop)]
+        parsed = [_libsvm_row(line, text, words) for line, text in cursor.take(start, stop)]
         columns = np.array([c - base for _, entries in parsed for c in entries], dtype=np.int64)
         values = np.array([value for _, entries in parsed for value in entries.values()])
         ends = offsets([len(entries) for _, entries in parsed])

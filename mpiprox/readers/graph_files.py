@@ -2,7 +2,9 @@
 
 import itertools
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -93,11 +95,9 @@ def _read_with_networkx(path: Path, ending: str) -> Any:
 
     if ending != ".gml":
         with path.open("rb") as file:
-            declared = re.match(rb"<\?xml[^>]*encoding=.(iso|windows|latin)", file.read(99), re.I)
-        if declared:
-            return networkx.read_graphml(path)
-        text = re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path, exact=True))
-        return networkx.parse_graphml(text)
+            declared = re.match(rb"<\?xml[^>]*encoding=.(?!utf)([\w-]+)", file.read(99), re.I)
+        text = path.read_text(declared[1].decode()) if declared else read_text(path, exact=True)
+        return networkx.parse_graphml(re.sub(r"^\s*<\?xml[^>]*>", "", text))
     # Published files often have parallel edges without saying so.
     text = re.sub(r"(?m)^\s*multigraph\s+\d", "", read_text(path, exact=True))
     text = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1)
@@ -143,32 +143,46 @@ def _rows(path: Path) -> list[Row]:
 
 
 def _form(rows: list[Row]) -> Form:
+    """A table of numbers is a matrix if too wide for edges, or square with fitting values."""
     first = rows[0][1]
     if {cell.lower() for cell in first} & _SENDERS:
         return "edges"
     labelled = not first[0]
     headed = labelled or not any(map(looks_numeric, first))
     body = [cells[labelled:] for _, cells in rows[headed:]]
-    numeric = all(looks_numeric(cells[0]) for cells in body if cells)
-    if not numeric or commonest_width(body) != len(body):
-        wide = numeric and commonest_width(body) > 4 and looks_numeric(body[-1][2])
-        return "matrix" if labelled or wide else "edges"
-    values = [[number(cell.replace(",", ".")) or 0 for cell in cells] for cells in body]
-    if labelled or len(body) > 3 or all(0 <= value <= 1 for row in values for value in row):
+    width, cells = commonest_width(body), [cell for row in body for cell in row]
+    if labelled or 4 * sum(map(looks_numeric, cells)) < 3 * len(cells):
+        return "matrix" if labelled and abs(width - len(body)) <= 1 else "edges"
+    if width != len(body) or width > 3:
+        return "matrix" if width > 4 or width == len(body) else "edges"
+    values = [[number(cell.replace(",", ".")) or 0 for cell in row] for row in body]
+    if all(0 <= value <= 1 for row in values for value in row):
         return "matrix"
-    if headed or all(row[0] != row[1] and row[0] % 1 == row[1] % 1 == 0 for row in values):
-        if any(row[place] for place, row in enumerate(values)) or len(body) == 2:
-            return "edges"
+    if width == 2 or any(row[place] for place, row in enumerate(values) if place < len(row)):
+        return "edges"
     raise InputError('it could be a matrix or a list of edges; set form = "matrix" or "edges"')
 
 
 def _text_matrix(path: Path, rows: list[Row], decimal: str | None) -> Matrix:
     table = Table(path, header=None if rows[0][1][0] else True, decimal=decimal)
+    if not table.has_header:
+        return Matrix(table.matrix())
     names = tuple(table.names[column] for column in table.columns)
-    if table.columns[0] == 1 and (labels := tuple(cells[0] for _, cells in table)) != names:
-        if sorted(labels) == sorted(names):
-            raise InputError("its rows and its columns list the nodes in different orders")
-    return Matrix(table.matrix(), names if table.has_header else None)
+    labels = tuple(cells[0] for _, cells in table)
+    if labels != names and sorted(labels) == sorted(names):
+        raise InputError("its rows and its columns list the nodes in different orders")
+    _refuse_fractions(names)
+    return Matrix(table.matrix(), names)
+
+
+def _refuse_fractions(names: Iterable[str]) -> None:
+    """They are a sign that weights are being taken for names."""
+    for name in names:
+        if (number(name.replace(",", ".")) or 0) % 1:
+            raise InputError(
+                f"{name!r} stands where a node's name should; check for a missing cell, or set "
+                'form = "matrix"'
+            )
 
 
 def _below_header(rows: list[Row], roles: tuple[set[str], ...]) -> tuple[list[Row], list[int]]:
@@ -231,7 +245,8 @@ def _edges(
         ends = [str(int(re.split(r"[.,]", name)[0])) for name in ends]
         names = sorted(set(ends), key=int)
     else:
-        names = sorted(set(ends))
+        ends = [unicodedata.normalize("NFC", name) for name in ends]
+        _refuse_fractions(names := sorted(set(ends)))
     place = {name: index for index, name in enumerate(names)}
     pairs = np.array([place[name] for name in ends], dtype=np.int64).reshape(-1, 2)
     return EdgeList(tuple(names), pairs[:, 0], pairs[:, 1], weight, directed)

@@ -77,7 +77,8 @@ def write(group: h5py.Group, name: str, axes: tuple[str, ...], data: ArrayLike) 
 def _checksummed(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
     if 0 in shape:
         return group.create_dataset(name, shape, dtype)
-    chunk, room = [], max(1, _CHUNK_BYTES // np.dtype(dtype).itemsize)
+    chunk: list[int] = []
+    room = max(1, _CHUNK_BYTES // np.dtype(dtype).itemsize)
     for length in reversed(shape):
         pieces = -(-length // room)
         chunk.insert(0, -(-length // pieces))

@@ -38,7 +38,7 @@ class Spool:
     def pieces(
         self, first: int = 0, end: int | None = None
     ) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """The rows from `first` to `end`, a few at a time, with their places counted from `first`."""
+        """The rows from `first` to `end`, a few at a time, each with its place among them."""
         size = self._row.itemsize
         for part in slabs((len(self) if end is None else end) - first, size):
             self._file.seek((first + part.start) * size)

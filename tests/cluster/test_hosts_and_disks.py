@@ -75,7 +75,7 @@ def test_two_hosts_over_tcp_give_the_bits_of_one(hosts, tmp_path):
     result = mp.load(tmp_path / "r.h5")
     assert result.part("ranks").host.tolist() == hosts
     counters = shell(
-        f"ip netns exec {hosts[0]} cat /sys/class/net/cable/statistics/rx_bytes /sys/class/net/cable/statistics/tx_bytes"
+        f"ip netns exec {hosts[0]} sh -c 'cat /sys/class/net/cable/statistics/?x_bytes'"
     )
     assert sum(map(int, counters.split())) > sum(run.mpi_bytes for run in result.values()) > 0
     assert_same_bits(result, mp.Experiment(**SETTINGS).run())

@@ -15,7 +15,8 @@ static const Kernels *chosen;
 #define ARG(n) call->data[n]
 #define INTEGER(n) PyLong_AsUnsignedLongLongMask(args[n])
 #define BLOCK(n) ((Block){ARG(n), SIZE('u'), SIZE('s'), SIZE('d')})
-#define STEPS(n) (ARG(n) ? (Steps){ARG(n), 1} : (pending.step = call->number, (Steps){&pending.step}))
+#define STEPS(n) \
+    (ARG(n) ? (Steps){ARG(n), 1} : (pending.step = call->number, (Steps){&pending.step}))
 #define SEPARABLE(n) ((Separable){ARG(n), ARG(n + 1), ARG(n + 3) ? ARG(n + 2) : NULL, ARG(n + 3)})
 #define BALLS(n) ((Balls){ARG(n), ARG(n + 1)})
 #define SLABS(n) ((Slabs){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
@@ -66,7 +67,8 @@ STAGE(project_balls, "F!usd Ius" BALLS_FORM, 1, PROJECTED, 0,
 
 /* It touches no block, so it leaves a gathered pass waiting. */
 BEGIN(uniform, "- In In - - F!tn", 1)
-    chosen->uniform(INTEGER(0), ARG(1), ARG(2), INTEGER(3), INTEGER(4), SIZE('t'), SIZE('n'), ARG(5));
+    chosen->uniform(INTEGER(0), ARG(1), ARG(2), INTEGER(3), INTEGER(4), SIZE('t'), SIZE('n'),
+                    ARG(5));
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 

@@ -12,7 +12,8 @@ ROUTINE void ascend_slabs(Block x, Draws draws, Slabs slabs, double *duals, doub
             if (change == 0) continue;
             *y = fresh;
             add_normal(z + n * x.d, change, slabs, slab);
-            add_normal(v + n * x.d, -change * draws.tau[s] * (1 + 1 / draws.chance[n]), slabs, slab);
+            double pull = draws.tau[s] * (1 + 1 / draws.chance[n]);
+            add_normal(v + n * x.d, -change * pull, slabs, slab);
         }
 }
 

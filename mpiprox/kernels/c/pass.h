@@ -6,7 +6,16 @@
 
 #define MOST_SOURCES 7
 
-typedef enum { KEEP, SOFT_L1, SOFT_GENERAL, SHIFT, SLOPE_L1, SLOPE_GENERAL, DUAL, DUAL_SOFT_L1 } Formula;
+typedef enum {
+    KEEP,          /* no step */
+    SOFT_L1,       /* the prox of a |x - b| */
+    SOFT_GENERAL,  /* the prox with linear and square terms too */
+    SHIFT,         /* either step on a linear function */
+    SLOPE_L1,      /* the subgradient step on a |x - b| */
+    SLOPE_GENERAL, /* the same with linear and square terms */
+    DUAL,          /* the step on the duals of agreement */
+    DUAL_SOFT_L1,  /* that, the step on a ball's dual, and the prox of a |x - b| */
+} Formula;
 
 /* One user's part of a pass. */
 typedef struct {
@@ -18,6 +27,7 @@ typedef struct {
 /* b, clipped to within `threshold` of v. A NaN in v survives. */
 #define TOWARDS(T, b, v, threshold) MIN_##T(MAX_##T(b, (v) - (threshold)), (v) + (threshold))
 
+/* Updates coordinate j, or a vector of them; its value is summed over a point. */
 #define ONE_PLACE(T, j) ({                                                                    \
     T v = weight[0] * AT_##T(row[0], at + (j));                                               \
     for (int n = 1; n < count; n++) v += weight[n] * AT_##T(row[n], at + (j));                \
@@ -33,8 +43,8 @@ typedef struct {
         T threshold = alpha * AT_##T(a, j);                                                   \
         v = TOWARDS(T, AT_##T(b, j), v, threshold);                                           \
     } else if (formula == SOFT_GENERAL) {                                                     \
-        T threshold = alpha * AT_##T(a, j) * AT_##T(scratch, j);                               \
-        v = (v - alpha * AT_##T(linear, j)) * AT_##T(scratch, j);                              \
+        T threshold = alpha * AT_##T(a, j) * AT_##T(scratch, j);                              \
+        v = (v - alpha * AT_##T(linear, j)) * AT_##T(scratch, j);                             \
         v = TOWARDS(T, AT_##T(b, j), v, threshold);                                           \
     } else if (formula == SHIFT) {                                                            \
         v -= alpha * AT_##T(linear, j);                                                       \
@@ -66,11 +76,13 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
     const double *x = pass->agreement.x + first * d, boost = pass->agreement.boost;
     double *z = pass->agreement.z + first * d, *out = lane->out, *scratch = lane->scratch;
     const int duals = formula == DUAL || formula == DUAL_SOFT_L1;
+    const int moves = formula != KEEP && formula != DUAL;
     const i64 *index = (duals ? pass->ascent.draws.index : pass->index) + first;
     const Balls balls = duals ? pass->ascent.balls : pass->balls;
     for (i64 s = 0, at = 0; s < samples; s++, at += d) {
-        double alpha = formula == KEEP || formula == DUAL ? 0 : pass->step.values[s * pass->step.stride];
-        double sigma = duals ? pass->agreement.sigma[s] : 0, tau = duals ? pass->agreement.tau[s] : 0;
+        double alpha = moves ? pass->step.values[s * pass->step.stride] : 0;
+        double sigma = duals ? pass->agreement.sigma[s] : 0;
+        double tau = duals ? pass->agreement.tau[s] : 0;
         if (formula == SOFT_GENERAL && alpha != prepared) {
             for (i64 j = 0; j < d; j++) scratch[j] = 1 / (1 + alpha * square[j]);
             prepared = alpha;
@@ -81,7 +93,8 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
             i64 next = first + s + 1 == pass->v.users * samples ? ball : index[s + 1];
             centre = ball < 0 ? out + at : balls.centres + ball * d;
             upcoming = next < 0 ? centre : balls.centres + next * d;
-            if (duals && s + 2 < samples) __builtin_prefetch(slot_of(&pass->ascent, first + s + 2, s + 2));
+            if (duals && s + 2 < samples)
+                __builtin_prefetch(slot_of(&pass->ascent, first + s + 2, s + 2));
         }
 #define FETCH_UPCOMING(j) if (onto_ball) __builtin_prefetch(upcoming + (j))
         double total = SUM(ONE_PLACE, FETCH_UPCOMING);
@@ -92,7 +105,8 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
         /* The prox was taken in the hope that the dual is and stays zero, as it mostly does. */
         if (duals && (outside || *slot_of(&pass->ascent, first + s, s) >= 0)) {
             ascend_ball(&pass->ascent, first + s, s, scratch, d);
-            for (i64 j = 0; j < d; j++) out[at + j] = TOWARDS(double, b[j], scratch[j], alpha * a[j]);
+            for (i64 j = 0; j < d; j++)
+                out[at + j] = TOWARDS(double, b[j], scratch[j], alpha * a[j]);
         }
     }
     return alarm;
@@ -180,10 +194,12 @@ INLINE double run_user(const Pass *pass, Lane *lane)
     double alarm = 0;
     if (pass->agreement.x || ascent->x) {
         int same = pass->agreement.x == ascent->x && pass->agreement.z == ascent->z;
-        if (same && formula == SOFT_L1 && !pass->index) return dual_soft_l1_by_ball(count, pass, lane);
+        if (same && formula == SOFT_L1 && !pass->index)
+            return dual_soft_l1_by_ball(count, pass, lane);
         alarm = (pass->agreement.x ? dual : keep)(count, pass, lane);
         count = from_itself(lane);
-        for (i64 s = 0, n = lane->user * pass->v.samples; ascent->x && s < pass->v.samples; s++, n++)
+        i64 samples = ascent->x ? pass->v.samples : 0;
+        for (i64 s = 0, n = lane->user * samples; s < samples; s++, n++)
             if (ascent->draws.index[n] >= 0)
                 ascend_ball(ascent, n, s, lane->out + s * pass->v.d, pass->v.d);
         if (formula == KEEP && !pass->index) return alarm;

@@ -28,7 +28,8 @@ INLINE double smaller(double x, double y) { return x < y ? x : y; }
 })
 #define SIGN_BIT INT64_MIN
 #define BITS(x) ((__typeof__((x) < 0))(x))
-#define WITH_SIGN(T, a, x) ({ T sign_ = (x); (T)((BITS(a) | (BITS(sign_) & SIGN_BIT)) & (sign_ != 0)); })
+#define WITH_SIGN(T, a, x) \
+    ({ T sign_ = (x); (T)((BITS(a) | (BITS(sign_) & SIGN_BIT)) & (sign_ != 0)); })
 
 #if WIDTH == 2
 #define MAX_Vector(x, y) EACH(Vector, 2, larger, x, y)
@@ -54,11 +55,13 @@ INLINE double smaller(double x, double y) { return x < y ? x : y; }
 
 /* Lane e gains lane e + 4. */
 #if WIDTH == 8
-#define HALVED(v) ((Quad){v[0][0], v[0][1], v[0][2], v[0][3]} + (Quad){v[0][4], v[0][5], v[0][6], v[0][7]})
+#define HALVED(v) \
+    ((Quad){v[0][0], v[0][1], v[0][2], v[0][3]} + (Quad){v[0][4], v[0][5], v[0][6], v[0][7]})
 #elif WIDTH == 4
 #define HALVED(v) (v[0] + v[1])
 #else
-#define HALVED(v) ((Quad){v[0][0], v[0][1], v[1][0], v[1][1]} + (Quad){v[2][0], v[2][1], v[3][0], v[3][1]})
+#define HALVED(v) \
+    ((Quad){v[0][0], v[0][1], v[1][0], v[1][1]} + (Quad){v[2][0], v[2][1], v[3][0], v[3][1]})
 #endif
 
 /* The sum over j < d of TERM(T, j), where T is Vector, Quad or double. EACH_LINE(j) is a statement
