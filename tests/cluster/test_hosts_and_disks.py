@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from commands import ENVIRONMENT, MPIRUN, assert_refused, assert_same_bits, run, succeed
+from commands import ENVIRONMENT, MPIRUN, assert_refused, assert_same_bits, run, succeed, wait_until
 
 import mpiprox as mp
 
@@ -41,6 +41,7 @@ def hosts():
         for number, name in enumerate(names, 1):
             shell(f"ip -n {name} address add 10.77.0.{number}/24 dev cable")
             shell(f"ip -n {name} link set cable up && ip -n {name} link set lo up")
+        wait_until(lambda: all("state UP" in shell(f"ip -n {n} link show cable") for n in names))
         yield names
     finally:
         for name in names:

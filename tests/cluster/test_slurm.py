@@ -17,7 +17,7 @@ LONG = {
     "iterations": 300_000,
     "algorithm": "primal-dual",
 }
-TWO_CORES = "--nodes=1", "--ntasks=2", "--ntasks-per-node=2"
+TWO_CORES = "--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--ntasks-per-socket=2"
 
 
 @pytest.fixture(scope="module")
