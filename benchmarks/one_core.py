@@ -95,7 +95,7 @@ def _whole_runs(rounds, iterations):
     for _ in range(rounds):
         for name, settings in cases.items():
             result = Experiment(**{"iterations": iterations} | settings).run()
-            spans[name].append(sum(sum(seconds(run)) for run in result.values()))
+            spans[name].append(sum(sum(seconds(run)) - run.seconds_io for run in result.values()))
     time = {name: float(np.median(values)) for name, values in spans.items()}
     return [
         figure(

@@ -52,7 +52,8 @@ def real_array(name: str, data: ArrayLike, *ndims: int, infinite: bool = False) 
     except ValueError:
         raise InputError(f"{name} must be a rectangular array of real numbers") from None
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+        shown = repr(data) if not array.ndim else array.dtype
+        raise InputError(f"{name} must hold real numbers, not {shown}")
     if array.ndim not in ndims:
         wanted = " or ".join(map(str, ndims))
         raise InputError(f"{name} must have {wanted} axes, but has shape {array.shape}")

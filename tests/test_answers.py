@@ -77,7 +77,9 @@ def test_svm(tmp_path):
     )
 
 
-@pytest.mark.parametrize("words", [(0, 1), ("no", "Yes"), ("benign", "malignant"), (2, 4)])
+@pytest.mark.parametrize(
+    "words", [(0, 1), ("no", "Yes"), ("benign", "malignant"), (2, 4), ("-", "+"), (False, True)]
+)
 def test_any_two_labels_give_the_same_svm(tmp_path, words):
     paths = (
         table(tmp_path / "signs.csv", SIGNS),
@@ -310,3 +312,23 @@ def test_sets_without_a_common_point_are_noticed(algorithm, capfd):
     assert capfd.readouterr().err.count("two balls of user 1 do not meet") == 1
     assert "common point" not in only_run("l1-balls", **settings).message
     assert mp.solve_centrally(between_users).status == "infeasible"
+
+
+def test_a_gentle_slope_is_not_taken_for_the_optimum():
+    problem = mp.Problem(
+        2, 3, lambda i: mp.User(mp.Linear(1e-5), mp.Box(-100, 100), start=np.zeros(3))
+    )
+    run = only_run(problem, tolerance=1e-4)
+    assert run.status == "optimality-conditions-met"
+    np.testing.assert_allclose(run.x, -100, atol=1e-3)
+
+
+def test_standardised_features_give_one_answer_in_any_units(tmp_path):
+    np.savez(tmp_path / "odd.npz", X=A * [1, 1e4, 1e-3, 5] + 700, y=SIGNS)
+    np.savez(tmp_path / "even.npz", X=(A - A.mean(axis=0)) / A.std(axis=0), y=SIGNS)
+    for name in "svm", "lasso":
+        odd = only_run(
+            {"name": name, "standardise": True}, data=tmp_path / "odd.npz", users=3, iterations=50
+        )
+        even = only_run(name, data=tmp_path / "even.npz", users=3, iterations=50)
+        np.testing.assert_allclose(odd.x, even.x, atol=1e-6)

@@ -144,13 +144,13 @@ def test_a_full_disk_leaves_the_last_version(tmp_path, room):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [good]
 
 
-@pytest.mark.parametrize("damage", ["cut", "flipped"])
+@pytest.mark.parametrize("damage", ["cut", "flipped", "text"])
 def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path, damage):
     experiment = mp.Experiment(
         **SHAPE, iterations=9, output=(path := tmp_path / "r.h5"), resume=True
     )
     x, content = experiment.run()["proximal-1"].x, bytearray(path.read_bytes())
-    place = content.index(x.tobytes()[:64])
+    place = content.index(b"ran all 9" if damage == "text" else x.tobytes()[:64])
     content[place] ^= 1
     path.write_bytes(content := content[:place] if damage == "cut" else content)
     with pytest.raises(mp.InputError, match="damaged"):

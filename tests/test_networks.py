@@ -228,3 +228,13 @@ def test_every_rank_gets_a_fair_share(graph, capfd):
         load = np.bincount(place(graph, ranks), work, ranks)
         assert 0 < load.min() <= load.max() <= load.mean() + work.max() + 8
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_files_of_a_schedule_name_the_users(tmp_path):
+    (tmp_path / "odd.txt").write_text("1 2\n3 4\n")
+    (tmp_path / "even.txt").write_text("2 3\n4 10\n")
+    schedule = {"name": "periodic", "graphs": [tmp_path / "odd.txt", tmp_path / "even.txt"]}
+    result = mp.Experiment(schedule=schedule, dimension=2, iterations=3).run()
+    assert result.part("network").name.tolist() == ["1", "2", "3", "4", "10"]
+    assert result["proximal-1"].messages.tolist() == [0, 4, 8, 12]
+    assert mp.Experiment.from_file(result.path).run().experiment == result.experiment

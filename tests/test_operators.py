@@ -177,6 +177,11 @@ class Reflection(mp.ConvexSet):
         return abs(x)
 
 
+class Forgetful(mp.ConvexSet):
+    def project(self, x):
+        np.maximum(x, 0)
+
+
 class NotBatched(mp.ConvexSet):
     batched = True
 
@@ -191,7 +196,8 @@ class NotBatched(mp.ConvexSet):
         (Reflection(), "optimality condition|firm"),
         (NotBatched(), "separately"),
         (mp.FixedPoints(lambda x: 2 * x), "nonexpansiveness"),
-        (mp.Objective(), "neither"),
+        (Forgetful(), "lack a return"),
+        (Forgetful, "an instance"),
     ],
 )
 def test_the_helper_catches_wrong_operators(operator, words):

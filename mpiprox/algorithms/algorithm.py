@@ -11,6 +11,8 @@ from mpiprox.network.network import Network
 
 #: Adds an array over its first axis, which is this rank's users, and over all other users.
 NetworkSum = Callable[[Floats], Floats]
+#: The largest of each of some numbers over all ranks.
+Largest = Callable[..., list[float]]
 #: Calls a function on root alone, and gives every rank its value.
 Once = Callable[[Callable[[], Any]], Any]
 
@@ -51,8 +53,8 @@ class Algorithm:
     def review(self, tiles: list[Tile], k: int, total: NetworkSum) -> None:
         """Adapt the method. All ranks are at iteration k."""
 
-    def residual(self, users: Tile) -> float | None:
-        """How far the users are from meeting optimality conditions, if the method can tell."""
+    def is_optimal(self, tiles: list[Tile], tolerance: float, largest: Largest) -> bool | None:
+        """Whether users that agree and are feasible are optimal; None if the method cannot tell."""
         return None
 
     def first_step(self, users: Tile) -> float:

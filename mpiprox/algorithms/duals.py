@@ -1,5 +1,6 @@
 """The duals y_ij of a tile's sets: a number for a slab, and a vector for any other set."""
 
+import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,24 +10,18 @@ from mpiprox.arrays import Entries, Floats, Ints, aligned_zeros, norms
 from mpiprox.kernels.twins import ascend_pooled
 from mpiprox.operators.set_stack import BallPiece, Piece, SlabPiece
 
+#: Each point's drawn row and the probability of that draw; each sample's σ/p and τ.
+Drawn = tuple[Ints, Floats, Floats, Floats]
+
 
 class Duals:
-    """The duals of one piece. Arguments are as for the kernels."""
+    """The duals of one piece."""
 
     def __init__(self, piece: Piece) -> None:
         self.piece = piece
         self.shape = len(piece.labels.samples), int(piece.starts[-1])
 
-    def ascend(
-        self,
-        x: Floats,
-        index: Ints,
-        chance: Floats,
-        sigma: Floats,
-        tau: Floats,
-        z: Floats,
-        v: Floats,
-    ) -> None:
+    def ascend(self, x: Floats, drawn: Drawn, z: Floats, v: Floats) -> None:
         """Step the drawn duals, and let z and v = x − τ z̄ follow."""
         raise NotImplementedError
 
@@ -82,17 +77,8 @@ class SlabDuals(Duals):
         super().__init__(piece)
         self._stored, self._multiples = piece.stored, np.zeros(self.shape)
 
-    def ascend(
-        self,
-        x: Floats,
-        index: Ints,
-        chance: Floats,
-        sigma: Floats,
-        tau: Floats,
-        z: Floats,
-        v: Floats,
-    ) -> None:
-        kernels.ascend_slabs(x, index, chance, sigma, tau, *self._stored, self._multiples, z, v)
+    def ascend(self, x: Floats, drawn: Drawn, z: Floats, v: Floats) -> None:
+        kernels.ascend_slabs(x, *drawn, *self._stored, self._multiples, z, v)
 
     def _nonzero(self) -> tuple[Ints, Ints]:
         return np.divmod(np.flatnonzero(self._multiples != 0), self.shape[1])[::-1]
@@ -133,22 +119,16 @@ class PooledDuals(Duals):
         vacant = [vacancies + more], np.arange(old, old + more)[::-1], self._vacant[1:]
         self._vectors, self._vacant = grown, np.concatenate(vacant)
 
-    def ascend(
-        self,
-        x: Floats,
-        index: Ints,
-        chance: Floats,
-        sigma: Floats,
-        tau: Floats,
-        z: Floats,
-        v: Floats,
-    ) -> None:
+    def ascend(self, x: Floats, drawn: Drawn, z: Floats, v: Floats) -> None:
         self._reserve(self._points)
-        piece, rest = self.piece, (self._slots, self._vectors, self._vacant, z, v)
+        piece, slots, vectors, vacant = self.piece, self._slots, self._vectors, self._vacant
         if isinstance(piece, BallPiece):
-            kernels.ascend_balls(x, index, chance, sigma, tau, piece.centres, piece.radii, *rest)
+            kernels.ascend_balls(
+                x, *drawn, piece.centres, piece.radii, slots, vectors, vacant, z, v
+            )
         else:
-            ascend_pooled(x, index, chance, sigma, tau, lambda q: piece.project(q, index, 0), *rest)
+            project = functools.partial(piece.project, index=drawn[0], draw=0)
+            ascend_pooled(x, *drawn, project, slots, vectors, vacant, z, v)
 
     def _nonzero(self) -> tuple[Ints, Ints]:
         return np.divmod(np.flatnonzero(self._slots >= 0), self.shape[1])[::-1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.algorithms import balancing
-from mpiprox.algorithms.algorithm import Algorithm, NetworkSum, Once
+from mpiprox.algorithms.algorithm import Algorithm, Largest, NetworkSum, Once
 from mpiprox.algorithms.duals import Duals, PooledDuals, SlabDuals, StoredDuals
 from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.algorithms.tile import Tile
@@ -30,6 +30,7 @@ class State:
     z: Floats
     #: Each sample has its own τ; all users hold the same ones.
     tau: Floats
+    first_slope: Floats
     slab_duals: StoredDuals
     vector_duals: StoredDuals
     favoured: FavouredDraws
@@ -72,7 +73,7 @@ class PrimalDual(Algorithm):
         # v turns into x − τ z̄, as each dual step adds its part of z̄.
         kernels.ascend_agreement(x, sigma_0, self._boost, tau, state.z, v)
         for piece, index, chance in state.favoured.at(k):
-            state.duals[piece].ascend(x, index, chance, sigma_over_p, tau, state.z, v)
+            state.duals[piece].ascend(x, (index, chance, sigma_over_p, tau), state.z, v)
         return users.prox(v, tau)
 
     def _steps(self, state: State) -> tuple[Floats, Floats, Floats]:
@@ -90,7 +91,9 @@ class PrimalDual(Algorithm):
         duals = StoredDuals(slabs, 1), StoredDuals(others, x.shape[2])
         tau = np.full(x.shape[:2], self.tau or balancing.FIRST_TAU)
         milestones = None if self.tau else balancing.Milestones.at_start(x)
-        return State(aligned_zeros(x.shape), tau, *duals, FavouredDraws(users.draws), milestones)
+        z = aligned_zeros(x.shape)
+        first_slope = _slope(users, z, np.full(x.shape[1], balancing.FIRST_TAU))
+        return State(z, tau, first_slope, *duals, FavouredDraws(users.draws), milestones)
 
     def next_review(self, k: int) -> int | None:
         due = (k // RENEW_DRAWS_EVERY + 1) * RENEW_DRAWS_EVERY
@@ -115,12 +118,20 @@ class PrimalDual(Algorithm):
         for state in states:
             state.tau[...], state.steps = tau, None
 
-    def residual(self, users: Tile) -> float:
-        """x is optimal if all agree, −z_i ∈ ∂f_i(x), and each y_ij is normal to its set at x."""
-        x, z, tau = users.x, users.state.z, users.state.tau[0]
-        slope = norms(x - users.prox(x - tau[:, None] * z, tau)) / tau[:, None]
-        misfits = [part.misfit(x) for part in users.state.duals.values()]
-        return max([float((slope / (1 + norms(z))).max()), *misfits])
+    def is_optimal(self, tiles: list[Tile], tolerance: float, largest: Largest) -> bool:
+        """With all agreed, x is optimal if −z_i ∈ ∂f_i(x) and each y_ij is normal to its set at x.
+
+        The first is judged against the problem's own slopes, so the units of f do not matter.
+        """
+        measures = []
+        for users in tiles:
+            x, z, tau = users.x, users.state.z, users.state.tau[0]
+            # With a tiny τ, rounding alone could hide the slope.
+            slope = _slope(users, z, tau) + 1e-16 * norms(x)[..., 0] / tau
+            misfit = max([0, *(part.misfit(x) for part in users.state.duals.values())])
+            measures.append((slope.max(), misfit, users.state.first_slope.max(), norms(z).max()))
+        slope, misfit, at_start, now = largest(*np.max(measures, axis=0))
+        return misfit <= tolerance and slope <= tolerance * max(at_start or 1, now)
 
     def first_step(self, users: Tile) -> float:
         return float(users.state.tau[0, 0])
@@ -151,6 +162,11 @@ class PrimalDual(Algorithm):
                     raise _refusal("stored sets, to keep a dual for each, not observed ones")
                 if not convex_set.exact:
                     raise _refusal(f"true projections, which {type(convex_set).__name__} lacks")
+
+
+def _slope(users: Tile, z: Floats, tau: Floats) -> Floats:
+    """How steeply f_i + ⟨z_i, ·⟩ falls from x_i."""
+    return norms(users.x - users.prox(users.x - tau[:, None] * z, tau))[..., 0] / tau
 
 
 def _refusal(need: str) -> InputError:

@@ -35,10 +35,10 @@ class OwnSteps:
     rule: StepRule
 
     def __call__(self, k: int) -> float:
-        step = float(self.rule(k))
-        if not 0 < step < float("inf"):
+        step = self.rule(k)
+        if step is None or not 0 < step < float("inf"):
             raise InputError(f"the step rule gives {step} at k = {k}; a step must be positive")
-        return step
+        return float(step)
 
 
 def check_steps(rule: StepRule) -> Finding:

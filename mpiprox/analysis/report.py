@@ -12,7 +12,6 @@ from mpiprox.analysis import published, tables
 from mpiprox.analysis.page import Page
 from mpiprox.analysis.tables import Cell, Table
 from mpiprox.errors import InputError
-from mpiprox.results.layout import open_result
 from mpiprox.results.result import Result, load
 
 Source = Result | str | os.PathLike[str]
@@ -30,8 +29,6 @@ def write_report(
     """
     sources = [results] if isinstance(results, Result | str | os.PathLike) else results
     opened = [source if isinstance(source, Result) else load(source) for source in sources]
-    for result in opened:
-        open_result(result.path, verify=True).close()
     if folder is None:
         names = (f"{opened[0].path.stem}-report" + f"-{n}" * (n > 1) for n in itertools.count(1))
         folder = next(name for name in names if force or not os.path.lexists(name))
@@ -91,7 +88,11 @@ def _page(results: list[Result]) -> Page:
         page.figure("theory", figures.theory(terms), caption)
 
     page.heading("Where the time went")
-    page.figure("time", figures.time_spent(curves), "The last write of each run is not counted.")
+    page.figure(
+        "time",
+        figures.time_spent(curves),
+        "Syncing and verifying a run's last write is not counted.",
+    )
     rows: list[list[Cell]] = [
         [
             label,

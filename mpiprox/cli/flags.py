@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from mpiprox import __version__
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.experiment import Experiment
+from mpiprox.experiment.parts import listed
 
 _HEADINGS = {
     "problem": "the problem",
@@ -143,7 +144,7 @@ def _parts(key: str, words: list[str]) -> list[Any]:
     parts: list[Any] = []
     for word in words:
         if not (option := re.fullmatch(r"([\w-]+)=(.*)", word)):
-            parts.append(_value(word) if key == "step" else word)
+            parts += listed(_value(word)) if key == "step" else [word]
             continue
         if not parts:
             raise InputError(f"--{key} needs a name before the option {word}")

@@ -4,6 +4,7 @@ import contextlib
 import json
 from dataclasses import asdict
 from pathlib import Path
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,6 +100,7 @@ class Archive:
 
     def save(self, block: Block, journal: "Journal | None", status: str) -> str:
         """Publish a version of the file with this run as it stands. Returns the run's message."""
+        began = perf_counter()
         block.require_finite()
         team, layout = self.team, block.layout
         counted = asdict(block.tally)
@@ -130,6 +132,7 @@ class Archive:
             journal.write_estimates(run, estimates)
             for name, pieces in state:
                 write_entries(stored_state, name, pieces)
+            run.attrs["seconds_io"] += perf_counter() - began
         self._fresh, self._described = False, True
         return attributes["message"]
 
@@ -146,17 +149,15 @@ class Archive:
         if status == outcome.COMPLETED and judgeable and outcome.seems_infeasible(journal, block.k):
             message += (
                 "; D and the disagreement are not falling, so the sets seem to have no common "
-                "point, or else the run is far too short"
+                "point; or else the data are badly scaled, or the run is far too short"
             )
-        report = study.problem.metrics
-        metrics = report(journal.last_record()["average"]) if report else {}
         return {
             "algorithm": block.run.algorithm_name,
             "step": block.run.algorithm.first_step(block.tiles[0]),
             "status": status,
             "message": message,
             "iterations": block.k,
-            "metrics": json.dumps({name: float(value) for name, value in metrics.items()}),
+            "metrics": json.dumps(study.problem.figures(journal.last_record()["average"])),
             **{f"seconds_{part}": totals.pop(part) / self.team.size for part in _TIMES},
             **totals,
         }

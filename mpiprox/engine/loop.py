@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 #: About how often the ranks poll for a stop or a checkpoint.
 POLL_SECONDS = 1.0
+_FASTEST_GROWTH = 32
+# A reason to stop is this, or this plus the number of a signal.
+_OUT_OF_TIME = 1
 
 
 class Loop:
@@ -43,11 +46,9 @@ class Loop:
                 f"{done}, past iterations = {self.study.iterations}"
             )
         ended = status == outcome.COMPLETED and done == self.study.iterations
-        return (
-            None
-            if ended or status in (outcome.AGREED, outcome.OPTIMAL)
-            else self.study.iterations - done
-        )
+        if ended or status in (outcome.AGREED, outcome.OPTIMAL):
+            return None
+        return self.study.iterations - done
 
     def run(self) -> None:
         runs = [run for run in self.study.runs if self._to_do[run.name] is not None]
@@ -70,62 +71,57 @@ class Loop:
     def _iterate(self, journal: "Journal | None") -> None:
         block, study, algorithm = self.block, self.study, self.block.run.algorithm
         total = functools.partial(sum_over_users, self.team, block.layout)
-        # A resumed run has been recorded where it stands, unless it is now to end there.
-        recorded = block.run.name in self.archive.stored_runs
-        if recorded and block.k == study.iterations:
-            recorded = self.team.share(
-                journal and int(journal.last_record()["iteration"]) == block.k
-            )
-        next_poll, polled_at = block.k, (block.k, perf_counter())
+        recorded = self.team.share(journal and journal.last_iteration())
+        self._next_poll, self._polled = block.k, (block.k, perf_counter())
         while True:
-            k, status, error = block.k, outcome.RUNNING, np.inf
-            with self._timed("diagnostics"):
-                if at_record := not recorded and (k == study.iterations or study.records.due(k)):
+            k, error = block.k, np.inf
+            last = k == study.iterations
+            if k != recorded and (last or study.records.due(k)):
+                with self._timed("diagnostics"):
                     error = record(block, journal)
-                if k >= next_poll or k == study.iterations or (at_record and study.tolerance):
-                    error, stop, save, gap = self.team.poll(error, *self._wishes(k, *polled_at))
-                    next_poll, polled_at = k + int(gap), (k, perf_counter())
-                    status = self._verdict(error, bool(stop))
-                    later = sum(left or 0 for left in self._to_do.values())
-                    self.progress.update(
-                        block.run.name, k, study.iterations, study.iterations - k + later
-                    )
-                    save = save or status != outcome.RUNNING
-                else:
-                    save = False
-            if save:
-                self._save(journal, status, int(stop))
-                if status != outcome.RUNNING:
-                    return
-                polled_at = k, perf_counter()
-            recorded, review = False, algorithm.next_review(k)
+            may_stop = last or (study.tolerance and study.records.due(k))
+            if (may_stop or k >= self._next_poll) and self._poll(journal, error):
+                return
+            review = algorithm.next_review(k)
             block.advance(
-                min(study.iterations, study.records.after(k), next_poll, review or next_poll)
+                min(study.iterations, study.records.after(k), self._next_poll, review or 2**32)
             )
             if block.k == review:
                 with self._timed("compute"):
                     algorithm.review(block.tiles, block.k, total)
 
-    def _wishes(self, k: int, last_k: int, last_time: float) -> tuple[float, float, float]:
+    def _poll(self, journal: "Journal | None", error: float) -> bool:
+        """Decide together whether to save and to stop. Returns whether the run is over."""
+        k, iterations = self.block.k, self.study.iterations
+        with self._timed("diagnostics"):
+            error, stop, save, gap = self.team.poll(error, *self._wishes())
+            status = self._verdict(error, bool(stop))
+        later = sum(left or 0 for left in self._to_do.values())
+        self.progress.update(self.block.run.name, k, iterations, iterations - k + later)
+        if save or status != outcome.RUNNING:
+            self._save(journal, status, int(stop))
+        self._next_poll, self._polled = k + int(gap), (k, perf_counter())
+        return status != outcome.RUNNING
+
+    def _wishes(self) -> tuple[float, float, float]:
         """Why to stop, whether to save, and how many iterations to go before the next poll."""
-        signalled = signals.received[0] + 1 if signals.received else 0
+        signalled = signals.received[0] + _OUT_OF_TIME if signals.received else 0
         if not self.team.is_root:
             return signalled, 0, 0
         now, every = perf_counter(), self.study.checkpoint_every or np.inf
-        interval = min(POLL_SECONDS, every / 2)
+        interval, (last_k, then) = min(POLL_SECONDS, every / 2), self._polled
         # Leave time for one more stretch and for the checkpoint.
         late = now + interval + self._save_seconds > self._deadline
-        gap = (k - last_k) * min(interval / max(now - last_time, 1e-9), 32)
-        return signalled or late, now + interval / 2 - self._last_saved > every, max(1, gap)
+        gap = (self.block.k - last_k) * min(interval / max(now - then, 1e-9), _FASTEST_GROWTH)
+        save = now + interval / 2 - self._last_saved > every
+        return signalled or late * _OUT_OF_TIME, save, max(1, gap)
 
     def _verdict(self, error: float, stop: bool) -> str:
         tolerance, block = self.study.tolerance, self.block
         if tolerance and error <= tolerance:
-            residuals = [block.run.algorithm.residual(tile) for tile in block.tiles]
-            if residuals[0] is None:
-                return outcome.AGREED
-            if self.team.poll(max(r or 0 for r in residuals))[0] <= tolerance:
-                return outcome.OPTIMAL
+            optimal = block.run.algorithm.is_optimal(block.tiles, tolerance, self.team.poll)
+            if optimal is not False:
+                return outcome.OPTIMAL if optimal else outcome.AGREED
         if block.k == self.study.iterations:
             return outcome.COMPLETED
         return outcome.STOPPED if stop else outcome.RUNNING
@@ -138,7 +134,8 @@ class Loop:
         self._last_saved = perf_counter()
         self._save_seconds = self._last_saved - began
         if status == outcome.STOPPED:
-            cause = "the wall time" if stop == 1 else signal.Signals(stop - 1).name
+            number = stop - _OUT_OF_TIME
+            cause = signal.Signals(number).name if number else "the wall time"
             raise Stopped(
                 f"stopped by {cause} at iteration {self.block.k} of run {self.block.run.name}; "
                 f"continue with --output {self.archive.path} --resume"

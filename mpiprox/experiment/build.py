@@ -21,7 +21,7 @@ from mpiprox.network.families import FAMILIES, fits_paper
 from mpiprox.network.faults import FAULTS
 from mpiprox.network.graph import Graph
 from mpiprox.network.network import Network
-from mpiprox.network.schedules import SCHEDULES, FunctionOfK, Schedule
+from mpiprox.network.schedules import SCHEDULES, FunctionOfK, Schedule, Trace
 from mpiprox.network.sources import as_graph, graph_file
 from mpiprox.problems.problem import Problem
 
@@ -49,6 +49,8 @@ def validated(experiment: Experiment) -> Experiment:
     values = {}
     for key in dataclasses.fields(experiment):
         value = getattr(experiment, key.name)
+        if key.name in ("step", "save_estimates") and hasattr(value, "tolist"):
+            value = value.tolist()
         if key.name == "save_estimates" and isinstance(value, int):
             value = [value]
         values[key.name] = value = conformed(key.name, value, key.type)
@@ -87,6 +89,7 @@ def build_problem(e: Experiment, users: int | None) -> Problem:
 def build_study(e: Experiment, admit: Callable[[Problem, int, int], None]) -> Study:
     """`admit(problem, samples, copies of x)` may refuse a run before its network is built."""
     graph = _own_graph(e.network, e.users, e.seed) if e.network is not None else None
+    nameless = e.network is None and (graph := _nodes_of_schedule(e)) is None
     if graph and e.users not in (None, graph.users):
         raise InputError(f"users is {e.users}, but the network has {graph.users}")
     problem = build_problem(e, graph.users if graph else e.users)
@@ -96,8 +99,8 @@ def build_study(e: Experiment, admit: Callable[[Problem, int, int], None]) -> St
     state = max(run.algorithm.state_blocks for run in runs)
     admit(problem, samples, 3 + state + 2 * sum(fault.depth for fault in faults))
 
-    default = "paper" if fits_paper(problem.users) else "ring"
-    e = dataclasses.replace(e, network=default if e.network is None else e.network)
+    if nameless:
+        e = dataclasses.replace(e, network="paper" if fits_paper(problem.users) else "ring")
     graph = graph or _graph(e.network, problem.users, e.seed)
     network = Network(
         graph, e.weights, _schedule(e, problem.users), faults, e.seed, e.allow_violations
@@ -144,6 +147,24 @@ def _own_graph(part: Any, users: int | None, seed: int) -> Graph | None:
     found = find(name, "network", FAMILIES)
     needs_users = callable(found) and "users" in inspect.signature(found).parameters
     return None if needs_users else _graph(part, users or 0, seed)
+
+
+def _nodes_of_schedule(e: Experiment) -> Graph | None:
+    """With no network, the nodes in a schedule's files are the users, if their number fits."""
+    name, options = split(e.schedule, "schedule")
+    names: list[str] = []
+    if name == "trace" and "file" in options:
+        names += call_with(Trace, "schedule trace", options).edges.names
+    for part in listed(options.get("graphs", [])) if name == "periodic" else ():
+        if isinstance(part, str | dict) and _is_file(split(part, "graph")[0]):
+            graph = _graph(part, 0, e.seed)
+            names += graph.names or map(str, range(graph.users))
+    if not names or e.users not in (None, len(set(names))):
+        return None
+    ordered = sorted(set(names), key=int if all(map(str.isdecimal, names)) else None)
+    return dataclasses.replace(
+        Graph.of(len(ordered), [], [], both_ways=False), names=tuple(ordered)
+    )
 
 
 def _is_file(name: Any) -> bool:

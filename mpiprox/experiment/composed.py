@@ -52,6 +52,8 @@ def operators(
     def value(given: Any, i: int) -> Any:
         if isinstance(given, list):
             return [value(item, i) for item in given]
+        if isinstance(given, str) and Path(given).suffix.lower() in (*stored.SUFFIXES, ".csv"):
+            raise InputError(f'to read {given}, write {{ file = "{given}" }}, or per_user or dealt')
         if not isinstance(given, dict):
             return given
         if "name" in given:

@@ -27,7 +27,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         if is_result:
             from mpiprox.results.layout import open_result
 
-            with open_result(path) as result:
+            with open_result(path, verify=True) as result:
                 settings = tomllib.loads(result.attrs["experiment"])
             refuse_code(settings)
             return settings
@@ -44,7 +44,7 @@ def refuse_code(stored_settings: dict[str, Any]) -> None:
     def refuse(source: str) -> str:
         raise InputError(
             f"the experiment names Python code ({source}), and code named by a result file is "
-            "never run; give the experiment's own TOML file"
+            "never run; use the experiment's own TOML file (for a reference, with --experiment)"
         )
 
     _visit(stored_settings, str, refuse)

@@ -4,8 +4,11 @@ import contextlib
 import dataclasses
 import time
 import weakref
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from mpiprox import kernels
 from mpiprox.algorithms.steps import check_steps
@@ -22,6 +25,7 @@ from mpiprox.errors import InputError
 from mpiprox.experiment.build import build_study, validated
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.network.checks import Finding, check_network
+from mpiprox.network.graph import some
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import Problem
@@ -63,6 +67,9 @@ def run_study(
         findings = _check_set_up(study, thorough=False) if team.is_root else []
         _refuse_violations(findings, e)
         header = output.header(study, store, e.resume) if store else {}
+        if team.is_root:
+            # A fault in the metrics should show now, and not when the work is to be saved.
+            study.problem.figures(np.ones(study.problem.dimension))
         layout, tiles, on_users = deal(team, study)
         _refuse_violations(on_users, e)
         archive = Archive(team, study, store, header, e.resume)
@@ -90,6 +97,13 @@ def build(team: Team, e: Experiment) -> Study:
         team.poll()
 
     study = build_study(e, admit)
+    own = zlib.crc32(repr((study.shape, study.seed, study.network.fingerprint())).encode())
+    most, minus_least = team.poll(own, -own)
+    if most != -minus_least:
+        raise InputError(
+            "the ranks have built different networks or problems; give anything random a seed, "
+            "and let a schedule depend on k alone"
+        )
     for run in study.runs:
         run.algorithm.accept_network(
             study.network, lambda work: team.share(team.is_root and work())
@@ -124,6 +138,13 @@ def _announce(
         f"users {users}, dimension {dimension}, samples {samples}, iterations {study.iterations}, "
         f"ranks {team.size}, kernels {kernels.VARIANT}"
     )
+    if team.is_root and (links := study.network.usual_links).names:
+        count = (
+            f"{len(links.sender) // 2} two-way"
+            if links.undirected
+            else f"{len(links.sender)} one-way"
+        )
+        progress.note(f"network: {count} links between {some(list(links.names[:5]), users)}")
     if study.problem.summary:
         progress.note(f"data: {study.problem.summary}")
     if lasting:

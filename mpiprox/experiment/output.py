@@ -1,10 +1,10 @@
 """Claiming the output file, on root, and making sure that a resumed one is the same experiment."""
 
-import hashlib
 import itertools
 import json
 import time
 import tomllib
+import zlib
 from pathlib import Path
 
 from mpiprox.engine.study import Study
@@ -56,10 +56,8 @@ def header(study: Study, store: Store, resume: bool) -> dict[str, str]:
 
 def _digests_of_objects(study: Study) -> dict[str, str]:
     """A network or step rule given in Python is known only by its first values."""
-    network = hashlib.sha256()
-    for k in range(min(study.network.period or 8, 8)):
-        weights = study.network.weights(k)
-        for array in weights.receiver, weights.sender, weights.weight.astype("<f4"):
-            network.update(array.tobytes())
     steps = " ".join(f"{run.algorithm.step(k):.6e}" for run in study.runs for k in range(8))
-    return {"network": network.hexdigest(), "step": hashlib.sha256(steps.encode()).hexdigest()}
+    return {
+        "network": f"{study.network.fingerprint():08x}",
+        "step": f"{zlib.crc32(steps.encode()):08x}",
+    }

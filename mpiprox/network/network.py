@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -60,6 +61,14 @@ class Network:
         if unforeseen and (flaw := flaw_in(weights, self.graph)):
             raise InputError(f"the weights at k = {k}: {flaw}")
         return weights
+
+    def fingerprint(self) -> int:
+        """A checksum of the base graph and the first few W(k), to single precision."""
+        checksum = 0
+        for weights in self.base.weights, *map(self.weights, range(min(self.period or 8, 8))):
+            for array in weights.receiver, weights.sender, weights.weight.astype("<f4"):
+                checksum = zlib.crc32(array.tobytes(), checksum)
+        return checksum
 
     def seen_by(self, owned: Bools) -> "Network":
         """The same network for one rank: its weights may leave out links between others' users."""

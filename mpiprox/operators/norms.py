@@ -59,9 +59,12 @@ class GroupLasso(Objective):
         given = nonnegative_array("weights", weights, 0, 1)
         if given.ndim and len(given) != len(groups):
             raise InputError(f"{len(groups)} groups need as many weights, not {len(given)}")
+        self._last = members.max()
         self.norms = [EuclideanNorm(weight) for weight in np.full(len(groups), given)]
 
     def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Any, Floats]]:
+        if self._last >= x.shape[-1]:
+            raise InputError(f"x has {x.shape[-1]} coordinates, counted from 0, so no {self._last}")
         return [(f, g, x.take(g, axis=-1)) for f, g in zip(self.norms, self.groups, strict=True)]
 
     def value(self, x: Floats) -> Any:

@@ -10,6 +10,7 @@ from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.implicit_sets import FixedPoints
 from mpiprox.operators.objective import Objective, batched_objective
+from mpiprox.operators.objective_stack import shaped
 
 #: A property's name, and two sides of an inequality `left ≤ right` that it implies.
 _Claims = Iterator[tuple[str, Any, Any]]
@@ -27,6 +28,8 @@ def check_operator(
 
     Returns the properties that were tested, each with its largest relative violation.
     """
+    if not isinstance(operator, Objective | ConvexSet):
+        raise InputError(f"give an instance of an Objective or a ConvexSet, not {operator!r}")
     rng = np.random.default_rng(seed)
     worst: dict[str, float] = {}
     for _ in range(trials):
@@ -59,7 +62,9 @@ def _has(f: Objective, method: str) -> bool:
 
 
 def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claims:
+    shaped(f.value(x), (), "value")
     if _has(f, "subgradient"):
+        shaped(f.subgradient(x), x.shape, "subgradient")
         for other in y, 2 * x - y:
             yield (
                 "the subgradient inequality",
@@ -67,7 +72,7 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
                 f.value(other),
             )
     if _has(f, "prox"):
-        p, q = f.prox(x, step), f.prox(y, step)
+        p, q = shaped(f.prox(x, step), x.shape, "prox"), f.prox(y, step)
         yield "firm nonexpansiveness", (p - q) @ (p - q), (p - q) @ (x - y)
         for other in q, x, p + (y - x), p - (y - x), p + 1e-3 * (x - p), p - 1e-3 * (x - p):
             below = f.value(p) + (x - p) @ (other - p) / step
@@ -77,7 +82,7 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
 
 
 def _set_claims(convex_set: ConvexSet, x: Floats, y: Floats) -> _Claims:
-    p, q = project_points(convex_set, x), project_points(convex_set, y)
+    p, q = shaped(project_points(convex_set, x), x.shape, "project"), project_points(convex_set, y)
     yield (
         "treating points separately",
         np.abs(project_points(convex_set, np.stack((x, y))) - (p, q)).max(),

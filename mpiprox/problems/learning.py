@@ -19,8 +19,7 @@ from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.readers.examples import Examples, Label, Layout, as_label, open_examples
 
 Bound = float | list[float] | None
-_ROWS_AT_ONCE = 4096
-_POSITIVE_WORDS = {"yes", "y", "true", "t", "positive", "pos", "present", "+"}
+_POSITIVE_WORDS = {"yes", "y", "t", "positive", "pos", "present", "+"}
 
 
 def svm(
@@ -29,6 +28,7 @@ def svm(
     C: float = 1,
     test: Path | None = None,
     positive: str | float | None = None,
+    standardise: bool = False,
     **layout: Unpack[Layout],
 ) -> Problem:
     """Minimise ‖w‖²/2 + C Σ |ξ_r| subject to y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r; x = (w, b, ξ).
@@ -46,6 +46,9 @@ def svm(
         files["test"] = _matching(open_examples(test, layout, words=True), train)
         if positive is None and (new := set(files["test"].labels) - set(train.labels)):
             raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
+    if standardise:
+        files = {name: examples.standardised_like(train) for name, examples in files.items()}
+        train = files["training"]
     n, p = train.rows, train.features
 
     def signs(labels: list[Label]) -> Floats:
@@ -87,12 +90,13 @@ def lasso(
     intercept: bool = True,
     lower: Bound = None,
     upper: Bound = None,
+    standardise: bool = False,
     **layout: Unpack[Layout],
 ) -> Problem:
     """Minimise ‖A w + b − y‖²/2 + penalty ‖w‖₁ with w within the bounds; x = (w, b)."""
     if penalty < 0:
         raise InputError(f"penalty is {penalty}; it must not be negative")
-    fit = _Regression(open_examples(data, layout, words=False), intercept, lower, upper)
+    fit = _Regression(_numeric_examples(data, layout, standardise), intercept, lower, upper)
     norm = WeightedL1(fit.padded(penalty, 0))
 
     def objective(i: int) -> Objective:
@@ -110,15 +114,21 @@ def lad(
     intercept: bool = True,
     lower: Bound = None,
     upper: Bound = None,
+    standardise: bool = False,
     **layout: Unpack[Layout],
 ) -> Problem:
     """Minimise ‖A w + b − y‖₁ with w within the bounds; x = (w, b)."""
-    fit = _Regression(open_examples(data, layout, words=False), intercept, lower, upper)
+    fit = _Regression(_numeric_examples(data, layout, standardise), intercept, lower, upper)
 
     def objective(i: int) -> Objective:
         return AbsoluteDeviation(*fit.rows(i, users))
 
     return fit.problem(users, objective, lambda errors: np.abs(errors).sum(), Separable())
+
+
+def _numeric_examples(data: Path, layout: Layout, standardise: bool) -> Examples:
+    examples = open_examples(data, layout, words=False)
+    return examples.standardised_like(examples) if standardise else examples
 
 
 class _Regression:
@@ -176,8 +186,7 @@ def _with_ones(features: Any) -> Any:
 def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, list[Label]]]:
     # A LIBSVM test file may end at another feature than the training file.
     w = np.append(w, np.zeros(examples.features))[: examples.features]
-    for first in range(0, examples.rows, _ROWS_AT_ONCE):
-        features, labels = examples.take(first, min(examples.rows, first + _ROWS_AT_ONCE))
+    for features, labels in examples.pieces():
         yield features @ w + b, labels
 
 
@@ -210,5 +219,8 @@ def _matching(test: Examples, train: Examples) -> Examples:
     if test.features != train.features or (
         test.names and train.names and test.names != train.names
     ):
-        raise InputError(f"{test.path}: its features differ from those of {train.path}")
+        raise InputError(
+            f"{test.path} has the features {test.names or test.features}, but {train.path} has "
+            f"{train.names or train.features}; `features` chooses them by name"
+        )
     return test

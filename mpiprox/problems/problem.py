@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats, nonnegative_array, real_array
@@ -72,10 +73,18 @@ class Problem:
     bytes_per_user: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
+        if not callable(self.user):
+            raise InputError("a Problem needs a function user(i); for a list, pass its __getitem__")
         for name in ("users", "dimension"):
             value = getattr(self, name)
             if not hasattr(value, "__index__") or value < 1:
                 raise InputError(f"{name} is {value!r}; it must be a whole number from 1")
+
+    def figures(self, x: Floats) -> dict[str, float]:
+        found = self.metrics(x) if self.metrics else {}
+        if not isinstance(found, dict) or any(np.ndim(value) for value in found.values()):
+            raise InputError("metrics(x) must return a dict of numbers")
+        return {str(name): float(value) for name, value in found.items()}
 
     def build(self, index: int) -> User:
         """User `index`, checked against the dimension."""

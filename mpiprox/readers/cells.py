@@ -13,7 +13,8 @@ from mpiprox.readers.text import lines
 
 Row = tuple[int, list[str]]
 SAMPLE_ROWS = 200
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "-"})
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?"})
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 # 1,234 and 1.234 could each be a thousand and more, or one and a bit.
 _COULD_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -26,15 +27,26 @@ class Cells:
     def __init__(self, path: Path, *, exact: bool = False) -> None:
         self.path, self.exact = path, exact
         self.delimiter = ""
+        #: The last comment above the first row, where NumPy writes its header.
+        self.comment_above: Row | None = None
         head = list(itertools.islice(self._lines(), SAMPLE_ROWS))
         self.delimiter = self.delimiter or _delimiter([line for _, line in head])
 
     def _lines(self) -> Iterator[tuple[int, str]]:
+        previous = ""
         for number, line in lines(self.path, exact=self.exact):
             if number == 1 and (declared := re.fullmatch(r'"?sep=(.)"?', line)):
                 self.delimiter = declared[1]
-            elif line.strip() and not _COMMENT.match(line):
-                yield number, line
+            elif _COMMENT.match(line) and not self._is_like(line, previous):
+                if not previous and self.delimiter:
+                    self.comment_above = number, next(_split([line.lstrip("#% ")], self.delimiter))
+            elif line.strip():
+                yield number, (previous := line)
+
+    def _is_like(self, line: str, row: str) -> bool:
+        """A row that begins with '#7' is no comment."""
+        mark = self.delimiter.strip(" ")
+        return bool(mark) and line.count(mark) == row.count(mark) > 0 and line.lstrip()[1:2] != " "
 
     def __iter__(self) -> Iterator[Row]:
         numbers: list[int] = []
@@ -85,7 +97,7 @@ def number(cell: str, decimal: str = ".") -> float | None:
     try:
         value = float(cell.replace("−", "-"))
     except ValueError:
-        return None
+        return _TRUTHS.get(cell.lower())
     return value if math.isfinite(value) and "_" not in cell else None
 
 

@@ -1,10 +1,11 @@
 """Rows of features, each with a target, from any of the data formats."""
 
+import functools
 import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, TypedDict
 
@@ -53,6 +54,34 @@ class Examples:
     #: The number of the first feature in a LIBSVM file: 0 if that occurs, else 1.
     first_index: int | None = None
 
+    def standardised_like(self, other: "Examples") -> "Examples":
+        """With the other's mean taken from each feature, and its deviation divided out."""
+        mean, deviation = other._moments
+
+        def take(start: int, stop: int) -> tuple[Floats, list[Label]]:
+            features, labels = self.take(start, stop)
+            dense, width = (
+                np.zeros((len(labels), other.features)),
+                min(self.features, other.features),
+            )
+            dense[:, :width] = _dense(features)[:, :width]
+            return (dense - mean) / deviation, labels
+
+        summary, entries = f"{self.summary}, standardised", self.rows * other.features
+        return replace(self, features=other.features, take=take, summary=summary, entries=entries)
+
+    @functools.cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        mean = sum(_dense(rows).sum(axis=0) for rows, _ in self.pieces()) / self.rows
+        squares = sum(((_dense(rows) - mean) ** 2).sum(axis=0) for rows, _ in self.pieces())
+        deviation = np.sqrt(squares / self.rows)
+        return np.asarray(mean), np.where(deviation > 1e-12 * np.abs(mean), deviation, 1)
+
+    def pieces(self) -> Iterator[tuple[Any, list[Label]]]:
+        """All rows, a few at a time."""
+        stride = max(1, min(4096, 2**22 // self.features))
+        return (self.take(at, min(self.rows, at + stride)) for at in range(0, self.rows, stride))
+
     def counted_from(self, first_index: int) -> "Examples":
         """A LIBSVM file with its features numbered like those of another."""
         return _from_libsvm(self.path, words=True, base=first_index)
@@ -72,6 +101,10 @@ def open_examples(path: Path, layout: Layout, *, words: bool) -> Examples:
         if not examples.rows or not examples.features:
             raise InputError("it needs at least one row, with a feature and a target")
     return examples
+
+
+def _dense(rows: Any) -> Floats:
+    return rows.toarray() if hasattr(rows, "toarray") else rows
 
 
 def as_label(cell: str, decimal: str = ".") -> Label:
@@ -109,6 +142,8 @@ def _from_table(path: Path, layout: Layout, words: bool) -> Examples:
         ]
     given = layout.get("features")
     chosen = [given] if isinstance(given, str) else given
+    if isinstance(given, str) and given not in table.names:
+        chosen = [*given.split(",")]
     features = [*map(table.column, chosen)] if chosen else [c for c in table.columns if c != target]
     if target in features:
         raise InputError(f"column {table.names[target]} is both the target and a feature")
@@ -126,7 +161,7 @@ def _from_table(path: Path, layout: Layout, words: bool) -> Examples:
                 raise table.bad_cell(line, target, cells[target])
             return table.numbers(line, cells, features), label
         except InputError as error:
-            if str(error).endswith("missing"):
+            if "is missing" in str(error):
                 raise InputError(f'{error}; missing = "drop" leaves such rows out') from None
             raise InputError(f"{error}; `target` and `features` choose the columns") from None
 
@@ -252,8 +287,7 @@ def _from_arrays(path: Path, layout: Layout, words: bool) -> Examples:
 
     def target_rows(start: int, stop: int) -> list[Label]:
         if targets is None:
-            last = matrix.numbers(start, stop)[:, [-1]]
-            return (last.toarray() if hasattr(last, "toarray") else last)[:, 0].tolist()
+            return _dense(matrix.numbers(start, stop)[:, [-1]])[:, 0].tolist()
         if words and (text := targets.rows(start, stop)).dtype.kind in "USO":
             return [as_label(cell) for cell in text.astype(str)]
         return targets.numbers(start, stop).tolist()

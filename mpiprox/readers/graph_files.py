@@ -211,8 +211,12 @@ def _cell(line: int, cells: list[str], column: int) -> str:
 
 
 def _edge_list(path: Path, rows: list[Row], directed: bool | None) -> EdgeList:
+    if not rows[0][1][0]:  # pandas and R write row numbers under an empty heading
+        rows = [(line, cells[1:]) for line, cells in rows]
     headings = [cell.lower() for cell in rows[0][1]]
     body, (sender, receiver) = _below_header(rows, (_SENDERS, _RECEIVERS))
+    if len(body) == len(rows) and len(headings) > 4 and "{" not in "".join(headings):
+        raise InputError(f"row {rows[0][0]} has {len(headings)} cells, too many for an edge")
     if len(body) < len(rows):
         column = next((c for c, name in enumerate(headings) if name in _WEIGHTS), None)
     else:

@@ -38,7 +38,10 @@ class Table:
         line, first = head[0]
         self.has_header = _is_header(line, first, body) if header is None else header
         self._first_line = line + self.has_header
-        if not self.has_header:
+        above = self._cells.comment_above
+        if header is None and not self.has_header and above and _is_heading_of(above[1], width):
+            self.has_header, first = True, above[1]
+        elif not self.has_header:
             first = [str(column + 1) for column in range(width)]
         elif len(first) == width - 1 and all(_is_row_label(row[0]) for row in body):
             first = ["", *first]  # R leaves out the heading above its row labels
@@ -83,6 +86,8 @@ class Table:
     def bad_cell(self, line: int, column: int, cell: str) -> InputError:
         heading = f" ({self.names[column]})" if self.has_header else ""
         fault = "the value is missing" if cell.lower() in MISSING else f"{cell!r} is not a number"
+        if line == self._first_line and not self.has_header:
+            fault += " (set header = true if this row holds the headings)"
         return InputError(f"row {line}, column {column + 1}{heading}: {fault}")
 
     def matrix(self) -> Floats:
@@ -96,6 +101,10 @@ def cell_at(cells: list[str], column: int) -> str:
 
 def _is_row_label(cell: str) -> bool:
     return cell.isdigit() or not looks_numeric(cell)
+
+
+def _is_heading_of(cells: list[str], width: int) -> bool:
+    return len(cells) == width > 1 and all(cells) and not any(map(looks_numeric, cells))
 
 
 def _is_title(cells: list[str], width: int) -> bool:

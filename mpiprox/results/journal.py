@@ -33,6 +33,9 @@ class Journal:
     def last_record(self) -> Any:
         return next(self.records.pieces(len(self.records) - 1))[1][0]
 
+    def last_iteration(self) -> int | None:
+        return int(self.last_record()["iteration"]) if len(self.records) else None
+
     def take_over(self, run: h5py.Group, keep: Callable[[int], bool]) -> None:
         """Continue a stored run. Its last record is dropped if it was made only for being last."""
         count = _kept(run["iteration"], keep)

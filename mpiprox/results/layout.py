@@ -1,8 +1,10 @@
 """The format's version, and how every array in it is written."""
 
+import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from mpiprox.errors import InputError
 
 FORMAT_VERSION = 1
+_SEAL = b"mpiprox crc32 "
 _CHUNK_BYTES = 2**18
 _SLAB_BYTES = 2**23
 
@@ -108,11 +111,40 @@ def read_through(file: h5py.File) -> None:
     file.visititems(read)
 
 
+def _checksum(file: BinaryIO, length: int) -> bytes:
+    file.seek(0)
+    checksum = 0
+    for part in slabs(length, 1):
+        checksum = zlib.crc32(file.read(part.stop - part.start), checksum)
+    return _SEAL + b"%08x" % checksum
+
+
+def seal(path: Path) -> None:
+    """Add a checksum of the whole file after its end, and sync it.
+
+    HDF5 has none for its heap of strings, and can loop for ever on a damaged one.
+    """
+    with path.open("r+b") as file:
+        file.write(_checksum(file, file.seek(0, os.SEEK_END)))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def require_unbroken_seal(path: Path) -> None:
+    """A file that another program has rewritten has no seal, and passes."""
+    with path.open("rb") as file:
+        length = file.seek(max(0, file.seek(0, os.SEEK_END) - len(_SEAL) - 8))
+        if (found := file.read()).startswith(_SEAL) and found != _checksum(file, length):
+            raise OSError("its checksum is wrong")
+
+
 def open_result(path: Path, *, verify: bool = False) -> h5py.File:
     """Without HDF5's own locking, which fails on some NFS mounts; files are replaced whole."""
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
+        if verify:
+            require_unbroken_seal(path)
         file = h5py.File(path, "r", locking=False)
         version = file.attrs.get("format_version")
         if verify and version == FORMAT_VERSION:

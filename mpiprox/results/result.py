@@ -144,5 +144,6 @@ class Result(_Stored, Mapping[str, Run]):
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a result file or a checkpoint. This needs no MPI."""
+    """Open a result file or a checkpoint, and test its checksums. This needs no MPI."""
+    open_result(Path(path), verify=True).close()
     return Result(Path(path))

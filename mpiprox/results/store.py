@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 
 from mpiprox.errors import InputError, RunError
-from mpiprox.results.layout import read_through
+from mpiprox.results.layout import read_through, require_unbroken_seal, seal
 
 # Version 1.10 of the HDF5 format has checksums on all its own structures.
 _HDF5_FORMAT = ("v110", "v110")
@@ -78,10 +78,13 @@ class Store:
         try:
             if not fresh:
                 shutil.copyfile(self.path, draft)
-            with _Patient(draft, "w+" if fresh else "r+") as disk:
-                with h5py.File(disk, "w" if fresh else "r+", libver=_HDF5_FORMAT) as file:
-                    yield file
-                os.fsync(disk.fileno())
+                require_unbroken_seal(draft)
+            with (
+                _Patient(draft, "w+" if fresh else "r+") as disk,
+                h5py.File(disk, "w" if fresh else "r+", libver=_HDF5_FORMAT) as file,
+            ):
+                yield file
+            seal(draft)
             with h5py.File(draft, "r", locking=False) as file:
                 read_through(file)
             if self._identity() not in (self._seen, None):

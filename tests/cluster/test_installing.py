@@ -19,14 +19,14 @@ def call(*words, cwd=None, **environment):
 @pytest.mark.parametrize("way", ["wheel", "git", "no compiler"])
 def test_an_installed_copy_runs_the_main_job_outside_the_checkout(tmp_path, way):
     succeed(call(sys.executable, "-m", "venv", tmp_path / "venv"))
-    tools, source = tmp_path / "venv" / "bin", f"mpiprox[mpich] @ git+file://{ROOT}"
+    tools, source = tmp_path / "venv" / "bin", [f"git+file://{ROOT}", "mpich"]
     if way == "wheel":
         succeed(call("git", "clone", ROOT, tmp_path / "clone"))
         succeed(call(tools / "pip", "install", "build"))
         succeed(call(tools / "python", "-m", "build", "--outdir", tmp_path, tmp_path / "clone"))
-        source = f"{next(tmp_path.glob('*.whl'))}[mpich]"
+        source = [f"{next(tmp_path.glob('*.whl'))}[mpich]"]
     broken = {"CC": "false"} if way == "no compiler" else {}
-    succeed(call(tools / "pip", "install", "--no-cache-dir", source, **broken))
+    succeed(call(tools / "pip", "install", "--no-cache-dir", *source, **broken))
     done = succeed(
         call(
             tools / "mpirun",

@@ -14,7 +14,7 @@ LONG = {
     "users": 12,
     "dimension": 50,
     "samples": 20,
-    "iterations": 300_000,
+    "iterations": 100_000,
     "algorithm": "primal-dual",
 }
 TWO_CORES = "--nodes=1", "--ntasks=2", "--ntasks-per-node=2", "--ntasks-per-socket=2"

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -70,3 +72,13 @@ def test_the_communicator_works_after_a_failure(comm):
         failing(lambda x: 1 // 0, d=20_000).run()
     assert comm.allreduce(1) == comm.size
     assert (failing(lambda x: x, iterations=20).run() is None) == (comm.rank > 0)
+
+
+def test_ranks_that_build_different_networks_are_refused(comm):
+    experiment = mp.Experiment(users=9, iterations=1, network="path" if comm.rank else "ring")
+    with (
+        pytest.raises(mp.InputError, match="different networks")
+        if comm.size > 1
+        else contextlib.nullcontext()
+    ):
+        assert len(experiment.run()) == 4
