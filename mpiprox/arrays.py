@@ -1,7 +1,7 @@
 """Array types, and the check that every array from a user goes through."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +88,13 @@ def aligned_zeros(shape: tuple[int, ...]) -> Floats:
 def as_block(x: Floats) -> Floats:
     """A copy of any number of points, as the samples of one user."""
     return np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
+
+
+def point_by_point(function: Callable[..., ArrayLike], x: Floats, *more: Floats) -> Floats:
+    """The function of a copy of each point, and of that point's entry in any further arrays."""
+    points = x.reshape(-1, x.shape[-1]).astype(np.float64)
+    results = np.array([function(*arguments) for arguments in zip(points, *more, strict=True)])
+    return results.reshape(x.shape[:-1] + results.shape[1:])
 
 
 def norms(x: Floats) -> Floats:

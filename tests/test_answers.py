@@ -332,3 +332,22 @@ def test_standardised_features_give_one_answer_in_any_units(tmp_path):
         )
         even = only_run(name, data=tmp_path / "even.npz", users=3, iterations=50)
         np.testing.assert_allclose(odd.x, even.x, atol=1e-6)
+
+
+def test_a_huge_tau_is_not_taken_for_the_optimum():
+    problem = mp.Problem(2, 2, lambda i: mp.User(mp.WeightedL1(1, [3, 4]), start=[0, 0]))
+    run = only_run(problem, algorithm={"name": "primal-dual", "tau": 1e4}, tolerance=1e-3)
+    np.testing.assert_allclose(run.solution, [3, 4], atol=1e-3)
+
+
+def test_tables_of_steps_and_graphs_need_cover_only_the_run():
+    steps, graphs = [1, 0.5, 0.25], [naive.paper_weights(6)] * 3
+    run = only_run(
+        INSTANCE.problem(),
+        algorithm="proximal",
+        step=steps.__getitem__,
+        schedule=graphs.__getitem__,
+        iterations=3,
+    )
+    expected = naive.iterates(INSTANCE, graphs.__getitem__, 3, 0, step=steps.__getitem__)[-1]
+    np.testing.assert_allclose(run.x[:, 0], expected, atol=1e-12)

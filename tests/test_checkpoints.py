@@ -281,3 +281,48 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     np.testing.assert_allclose(
         resumed["primal-dual"].x, mp.Experiment.from_file(path).run()["primal-dual"].x, atol=1e-9
     )
+
+
+class Remembers(mp.Algorithm):
+    def __init__(self, first, weight=0.5):
+        self.first, self.weight = first, weight
+
+    def start(self, users):
+        return self.first(users.x)
+
+    def update(self, users, v, k):
+        users.state = users.x.copy()
+        return self.weight * v
+
+
+@pytest.mark.parametrize(
+    ("first", "words"),
+    [
+        (lambda x: x, "shares memory"),
+        (lambda x: None, "must make every array"),
+        (lambda x: [], "float array"),
+    ],
+)
+def test_state_that_a_checkpoint_could_not_restore_is_refused(first, words):
+    with pytest.raises(mp.InputError, match=words):
+        mp.Experiment(**SHAPE, algorithm=Remembers(first), iterations=2).run()
+
+
+def test_a_changed_algorithm_object_is_refused(tmp_path):
+    settings = {"iterations": 2, "output": tmp_path / "r.h5", "resume": True} | SHAPE
+    mp.Experiment(algorithm=Remembers(np.copy), **settings).run()
+    with pytest.raises(mp.InputError, match=r"0\.5.*0\.9"):
+        mp.Experiment(algorithm=Remembers(np.copy, 0.9), **settings).run()
+
+
+def test_an_interrupt_ends_a_script_that_has_no_output(tmp_path):
+    ready = tmp_path / "ready"
+    script = (
+        f"import mpiprox, pathlib;"
+        f"step = lambda k: k == 99 and pathlib.Path('{ready}').touch() or 1;"
+        "mpiprox.Experiment(users=6, samples=1, step=step, iterations=10**9).run()"
+    )
+    process = start("-c", script, ranks=2)
+    wait_until(ready.exists)
+    os.kill(rank_processes(process.pid)[0], signal.SIGINT)
+    assert "stopped by SIGINT" in finish(process, timeout=20).stderr

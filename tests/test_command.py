@@ -261,8 +261,7 @@ def test_an_exception_in_own_code_ends_the_job_with_one_message(tmp_path):
 def test_a_script_prints_its_error_once(tmp_path):
     done = python("-c", "import mpiprox; mpiprox.Experiment(samples=0).run()", ranks=3)
     assert done.returncode != 0
-    assert done.stderr.rstrip().count("samples is 0") <= 2
-    assert done.stderr.count("Traceback") <= 2
+    assert done.stderr.count("samples is 0") == done.stderr.count("Traceback") == 1
 
 
 def test_warnings_are_printed_once(tmp_path):

@@ -214,6 +214,8 @@ def test_the_helper_catches_wrong_operators(operator, words):
         (lambda: mp.Balls([[0], [1]], [1, 2, 3]), "as many radii"),
         (lambda: mp.Balls(["a"], 1), "real numbers"),
         (lambda: mp.HalfSpaces([0, 0], -1), "no point satisfies row 0"),
+        (lambda: mp.HalfSpaces(np.ones(9), 1).project(C), "dimension 9"),
+        (lambda: mp.HalfSpaces(scipy.sparse.csr_array(([1], [3], [0, 1]), (1, 3)), 1), "outside"),
         (lambda: mp.Box([0, 2], 1), r"lower\[1\] is 2"),
         (lambda: mp.AffineSubspace([[1, 1], [2, 2]], [1, 3]), "contradict"),
         (lambda: mp.Quadratic([[1, 0], [0, -1]]), "not convex"),
@@ -227,3 +229,11 @@ def test_the_helper_catches_wrong_operators(operator, words):
 def test_bad_data_is_refused_when_it_is_given(make, words):
     with pytest.raises(mp.InputError, match=words):
         make()
+
+
+def test_a_whole_number_for_one_point_does_not_round_the_others():
+    class Ramp(mp.Objective):
+        def value(self, x):
+            return max(0, x[0])
+
+    assert batched_objective(Ramp()).value(np.array([[-1.0], [0.5]])).tolist() == [0, 0.5]

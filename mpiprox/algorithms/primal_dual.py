@@ -128,9 +128,11 @@ class PrimalDual(Algorithm):
             x, z, tau = users.x, users.state.z, users.state.tau[0]
             # With a tiny τ, rounding alone could hide the slope.
             slope = _slope(users, z, tau) + 1e-16 * norms(x)[..., 0] / tau
-            misfit = max([0, *(part.misfit(x) for part in users.state.duals.values())])
+            misfit = np.max(
+                [(slope * tau).max(), *(part.misfit(x) for part in users.state.duals.values())]
+            )
             measures.append((slope.max(), misfit, users.state.first_slope.max(), norms(z).max()))
-        slope, misfit, at_start, now = largest(*np.max(measures, axis=0))
+        slope, misfit, at_start, now = largest(*np.nan_to_num(np.max(measures, axis=0), nan=np.inf))
         return misfit <= tolerance and slope <= tolerance * max(at_start or 1, now)
 
     def first_step(self, users: Tile) -> float:

@@ -1,6 +1,7 @@
 """An algorithm's state as named entries, to write to a checkpoint and to read back."""
 
 import dataclasses
+import itertools
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -44,5 +45,12 @@ def saved_parts(state: Any, points: tuple[int, ...], name: str = "state") -> dic
         )
     parts: dict[str, Saved] = {}
     for field in dataclasses.fields(state):
-        parts |= saved_parts(getattr(state, field.name), points, field.name)
+        parts |= saved_parts(getattr(state, field.name), points, f"{name}.{field.name}")
     return parts
+
+
+def require_own_memory(parts: dict[str, Saved], x: Floats) -> None:
+    """Restoring one of two arrays that overlap would overwrite the other."""
+    arrays = [x, *(part.array for part in parts.values() if isinstance(part, SavedArray))]
+    if any(np.shares_memory(*pair) for pair in itertools.combinations(arrays, 2)):
+        raise InputError("an algorithm's state shares memory with x or with itself; use a copy")

@@ -17,7 +17,7 @@ def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     # Before NumPy loads: by then every rank has started a thread for every core.
     for variable in _THREAD_LIMITS:
-        os.environ.setdefault(variable, "1")
+        os.environ[variable] = "1"
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

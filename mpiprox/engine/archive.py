@@ -36,6 +36,8 @@ class Archive:
     ) -> None:
         self.team, self.study, self.store, self.header = team, study, store, header
         self.findings: list[Finding] = []
+        #: False if the file is a temporary one.
+        self.lasting = True
         self._fresh, self._described = not (resume and store and store.path.exists()), False
         self._variants = team.collect(kernels.VARIANT)
         self.path = Path(team.share(store and str(store.path)))
@@ -90,7 +92,7 @@ class Archive:
         if not self.team.is_root:
             return
         for name, now in zip(("objective", "feasibility"), measures.mean(axis=2), strict=False):
-            same = np.isclose(now, run[name][0], rtol=1e-9, atol=1e-12)
+            same = np.isclose(now, run[name][0], rtol=1e-9, atol=1e-12, equal_nan=True)
             if not same.all():
                 user = self.study.network.graph.name(int(same.argmin()))
                 raise InputError(
@@ -141,6 +143,9 @@ class Archive:
     ) -> dict[str, Any]:
         study, totals = self.study, {name: sum(t[name] for t in tallies) for name in tallies[0]}
         message = outcome.describe(status, block.k, study.tolerance)
+        verdicts = {finding.assumption: finding.verdict for finding in self.findings}
+        if status == outcome.AGREED and {verdicts["projections"], verdicts["draws"]} != {"holds"}:
+            message += "; feasibility was judged only by how far maps or sampled sets move a point"
         # Faults and steps that stay large leave an error of their own.
         judgeable = not any(
             finding.verdict == "fails" and finding.assumption != "a common point"

@@ -8,11 +8,11 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.state import Saved, SavedArray, saved_parts
+from mpiprox.algorithms.state import Saved, SavedArray, require_own_memory, saved_parts
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Entries, Floats, Ints, aligned_zeros, offsets
 from mpiprox.engine.study import PlannedRun, Study
-from mpiprox.errors import Diverged
+from mpiprox.errors import Diverged, InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.objective_stack import shaped
 from mpiprox.parallel.exchange import Exchange, Plan
@@ -58,7 +58,8 @@ class Block:
                 x[user] = start
             tile.x = x
             tile.state = run.algorithm.start(tile)
-            saved_parts(tile.state, x.shape[:2])
+            require_own_memory(parts := saved_parts(tile.state, x.shape[:2]), x)
+        self._state_names = parts.keys()
 
     def advance(self, until: int) -> None:
         """Iterate up to x(until)."""
@@ -158,6 +159,10 @@ class Block:
     def state(self) -> dict[str, Saved]:
         """Everything besides x that the next iterations depend on."""
         each = [saved_parts(tile.state, tile.x.shape[:2]) for tile in self.tiles]
+        if any(own.keys() != self._state_names for own in each):
+            raise InputError(
+                "an algorithm's `start` must make every array that its state will hold"
+            )
         parts: dict[str, Saved] = {
             name: _Joined([own[name] for own in each], self._cuts) for name in each[0]
         }

@@ -136,10 +136,9 @@ class Loop:
         if status == outcome.STOPPED:
             number = stop - _OUT_OF_TIME
             cause = signal.Signals(number).name if number else "the wall time"
-            raise Stopped(
-                f"stopped by {cause} at iteration {self.block.k} of run {self.block.run.name}; "
-                f"continue with --output {self.archive.path} --resume"
-            )
+            advice = f"; continue with --output {self.archive.path} --resume" * self.archive.lasting
+            where = f"iteration {self.block.k} of run {self.block.run.name}"
+            raise Stopped(f"stopped by {cause} at {where}{advice}")
         if status != outcome.RUNNING:
             self.progress.note(f"{self.block.run.name}: {message}")
 

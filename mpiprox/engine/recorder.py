@@ -23,7 +23,7 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
         own[0] = tile.objective.value(tile.x)
         own[1], travelled = tile.sets.sweep(tile.x)
         kernels.distances(tile.x, average, own[2])
-        furthest = max(furthest, travelled.max())
+        furthest = np.maximum(furthest, travelled.max())
     if not np.isfinite(measures).all():
         block.require_finite()
     return measures, average[0], furthest
@@ -46,7 +46,8 @@ def record(block: Block, journal: "Journal | None") -> float:
         journal.records.append(row)
     if block.study.records.saves_at(block.k):
         _save_estimates(block, journal)
-    return max(furthest, own[2].max())
+    error = np.maximum(furthest, own[2].max())
+    return np.inf if np.isnan(error) else float(error)
 
 
 def _save_estimates(block: Block, journal: "Journal | None") -> None:

@@ -187,7 +187,7 @@ def _graph(part: Any, users: int, seed: int) -> Graph:
 def _schedule(e: Experiment, users: int) -> Schedule:
     name, options = split(e.schedule, "schedule")
     if not isinstance(name, str) or name not in SCHEDULES:
-        return FunctionOfK(function_of_k(e.schedule, "schedule", SCHEDULES))
+        return FunctionOfK(function_of_k(e.schedule, "schedule", SCHEDULES, e.iterations))
     if "graphs" in options:
         options["graphs"] = [
             _graph(part, 0 if _is_file(split(part, "graph")[0]) else users, e.seed + turn)
@@ -211,7 +211,7 @@ def _step_rule(e: Experiment, part: Any) -> tuple[str, StepRule]:
         return repr(scale).removesuffix(".0"), PowerSteps(scale, e.step_offset, e.step_power)
     if isinstance(part, str) and not own_code(part):
         raise InputError(f"step is {part!r}; it must be a number, or FILE.py:FUNCTION")
-    return label(split(part, "step")[0]), OwnSteps(function_of_k(part, "step", {}))
+    return label(split(part, "step")[0]), OwnSteps(function_of_k(part, "step", {}, e.iterations))
 
 
 def _runs(e: Experiment) -> list[PlannedRun]:

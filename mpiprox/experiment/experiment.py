@@ -74,7 +74,7 @@ class Experiment:
         None,
         "X",
         "stop at a record where all users agree and are feasible to within X; primal-dual also "
-        "tests its optimality conditions",
+        "tests its optimality conditions (default, or 0: never stop early)",
         0,
     )
     seed: int = _key(0, "N", "of every random value (default: 0)", 0)
@@ -93,7 +93,10 @@ class Experiment:
     resume: bool = _key(False, "", "continue the output, or start it if there is none")
     checkpoint_every: float = _key(60, "SECONDS", "default: 60; 0 turns them off", 0)
     wall_time: float | None = _key(
-        None, "SECONDS", "stop with a checkpoint, and exit code 75, before this much time", 0
+        None,
+        "SECONDS",
+        "stop with a checkpoint, and exit code 75, before this much time (0: none)",
+        0,
     )
 
     @classmethod

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from mpiprox.algorithms.algorithm import Algorithm
 from mpiprox.errors import InputError
 from mpiprox.experiment.parts import label, own_code
 from mpiprox.network.families import FAMILIES
@@ -69,6 +70,10 @@ def named_files(settings: dict[str, Any]) -> list[Path]:
         return name
 
     _visit(settings, note, note)
+    # A user's own code may take a file under any option.
+    found += [
+        text for text in _flattened(settings).values() if isinstance(text, str) and "." in text
+    ]
     return [Path(name) for name in dict.fromkeys(found) if os.path.isfile(name)]
 
 
@@ -96,7 +101,7 @@ def _visit(
 
 
 def plain(value: Any) -> Any:
-    """Settings as TOML can hold them: a Python object leaves only its name."""
+    """Settings as TOML can hold them: an object leaves its name, and an algorithm its numbers."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -105,7 +110,9 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
-    return {"python": label(value)}
+    attributes = vars(value) if isinstance(value, Algorithm) else {}
+    numeric = {key: item for key, item in attributes.items() if isinstance(item, numbers.Real)}
+    return {"python": label(value), **plain(numeric)}
 
 
 def as_toml(settings: dict[str, Any]) -> str:
@@ -138,7 +145,8 @@ def difference(
                 return f"the content of {key} ({after[key]}) has changed"
             was, now = (repr(side[key]) if key in side else "unset" for side in (before, after))
             return f"{key} was {was}, and is now {now}"
-    return None
+    changed = [name for name, digest in digests.items() if old_digests.get(name, digest) != digest]
+    return f"the content of {changed[0]} has changed" if changed else None
 
 
 def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:

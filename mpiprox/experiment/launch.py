@@ -50,9 +50,10 @@ def run_study(
     progress, store, scratch = Progress(team.is_root, verbose), None, None
     with contextlib.ExitStack() as stack:
         stack.callback(progress.clear)
-        if lasting := bool(e.output or folder):
+        # A KeyboardInterrupt could break into a collective, so several ranks always listen.
+        if (lasting := bool(e.output or folder)) or team.size > 1:
             stack.enter_context(signals.listening())
-        else:
+        if not lasting:
             e = dataclasses.replace(e, checkpoint_every=0, wall_time=None)
         if team.is_root:
             import tempfile
@@ -73,9 +74,9 @@ def run_study(
         layout, tiles, on_users = deal(team, study)
         _refuse_violations(on_users, e)
         archive = Archive(team, study, store, header, e.resume)
-        archive.findings = findings + on_users
+        archive.findings, archive.lasting = findings + on_users, lasting
         loop = Loop(Block(team, layout, study, tiles), archive, progress, began)
-        _announce(team, study, archive, progress, lasting)
+        _announce(team, study, archive, progress)
         loop.run()
         if store is None:
             return None
@@ -130,9 +131,7 @@ def _refuse_violations(findings: list[Finding], e: Experiment) -> None:
             raise InputError(f"{finding.detail} (--allow-violations runs it all the same)")
 
 
-def _announce(
-    team: Team, study: Study, archive: Archive, progress: Progress, lasting: bool
-) -> None:
+def _announce(team: Team, study: Study, archive: Archive, progress: Progress) -> None:
     users, samples, dimension = study.shape
     progress.note(
         f"users {users}, dimension {dimension}, samples {samples}, iterations {study.iterations}, "
@@ -147,7 +146,7 @@ def _announce(
         progress.note(f"network: {count} links between {some(list(links.names[:5]), users)}")
     if study.problem.summary:
         progress.note(f"data: {study.problem.summary}")
-    if lasting:
+    if archive.lasting:
         progress.note(f"output: {archive.path}")
     if kernels.AVAILABLE == ("numpy",):
         progress.warn(

@@ -40,24 +40,18 @@ def header(study: Study, store: Store, resume: bool) -> dict[str, str]:
     inputs = files.named_files(study.settings)
     if store.path in [path.resolve() for path in inputs]:
         raise InputError(f"the output {store.path} is also an input of the experiment")
-    digests = {str(path): files.digest(path) for path in inputs} | _digests_of_objects(study)
+    digests = {str(path): files.digest(path) for path in inputs}
+    # A network or step rule given in Python is known only by its first values.
+    steps = " ".join(f"{run.algorithm.step(k):.6e}" for run in study.runs for k in range(8))
+    objects = {"network": study.network.fingerprint(), "step": zlib.crc32(steps.encode())}
     if resume and store.path.exists():
         with open_result(store.path, verify=True) as file:
             old = tomllib.loads(file.attrs["experiment"]) | {"iterations": study.iterations}
-            old_digests = json.loads(file.attrs["digests"])
-        change = files.difference(old, old_digests, study.settings, digests)
-        for part in "network", "step":
-            if not change and old_digests[part] != digests[part]:
+            stored = json.loads(file.attrs["digests"])
+        change = files.difference(old, stored, study.settings, digests)
+        for part, fingerprint in objects.items():
+            if not change and stored[part] != fingerprint:
                 change = f"the {part} has changed"
         if change:
             raise InputError(f"cannot resume {store.path}: {change}")
-    return {"experiment": files.as_toml(study.settings), "digests": json.dumps(digests)}
-
-
-def _digests_of_objects(study: Study) -> dict[str, str]:
-    """A network or step rule given in Python is known only by its first values."""
-    steps = " ".join(f"{run.algorithm.step(k):.6e}" for run in study.runs for k in range(8))
-    return {
-        "network": f"{study.network.fingerprint():08x}",
-        "step": f"{zlib.crc32(steps.encode()):08x}",
-    }
+    return {"experiment": files.as_toml(study.settings), "digests": json.dumps(digests | objects)}

@@ -59,7 +59,9 @@ def find(name: Any, what: str, known: Mapping[str, Any]) -> Any:
     return names[code[1]]
 
 
-def function_of_k(part: Any, what: str, known: Mapping[str, Any]) -> Callable[[int], Any]:
+def function_of_k(
+    part: Any, what: str, known: Mapping[str, Any], iterations: int
+) -> Callable[[int], Any]:
     """A user's function, with its options filled in, or an instance of a user's class."""
     name, options = split(part, what)
     found = find(name, what, known)
@@ -67,7 +69,17 @@ def function_of_k(part: Any, what: str, known: Mapping[str, Any]) -> Callable[[i
         found, options = call_with(found, f"{what} {label(name)}", options), {}
     if not callable(found):
         raise InputError(f"the {what} is {found!r}; it must be a name, or a function of k")
-    return functools.partial(found, **options)
+
+    def at(k: int) -> Any:
+        try:
+            return found(k, **options)
+        except LookupError:
+            # Checks look ahead, perhaps past the end of a table that covers just the run.
+            if not 0 < iterations <= k:
+                raise
+            return found(k % iterations, **options)
+
+    return at
 
 
 def label(name: Any) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, point_by_point
 from mpiprox.errors import InputError
 
 
@@ -53,4 +53,4 @@ def project_points(convex_set: ConvexSet, x: Floats) -> Floats:
     """Project any number of points, whether or not the set is batched."""
     if convex_set.batched:
         return convex_set.project(x)
-    return np.apply_along_axis(convex_set.project, -1, x.copy())
+    return point_by_point(convex_set.project, x)

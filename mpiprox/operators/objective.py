@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, point_by_point
 from mpiprox.errors import InputError
 
 Step = float | Floats
@@ -57,16 +57,14 @@ class _PointByPoint(Objective):
         self.smoothness = inner.smoothness
 
     def value(self, x: Floats) -> Any:
-        return np.apply_along_axis(self.inner.value, -1, x.copy())
+        return point_by_point(self.inner.value, x)
 
     def subgradient(self, x: Floats) -> Floats:
-        return np.apply_along_axis(self.inner.subgradient, -1, x.copy())
+        return point_by_point(self.inner.subgradient, x)
 
     def prox(self, x: Floats, step: Step) -> Floats:
         steps = np.broadcast_to(step, (*x.shape[:-1], 1)).reshape(-1)
-        points = x.reshape(-1, x.shape[-1]).copy()
-        moved = np.array([self.inner.prox(*pair) for pair in zip(points, steps, strict=True)])
-        return moved.reshape(x.shape[:-1] + moved.shape[1:])
+        return point_by_point(self.inner.prox, x, steps)
 
     def conic(self, x: Any) -> Any:
         return self.inner.conic(x)

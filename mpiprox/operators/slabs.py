@@ -23,6 +23,8 @@ class Slabs(ConvexSet):
         self.columns: Ints | None = None
         if hasattr(rows, "tocsr"):
             matrix = rows.reshape(-1, rows.shape[-1]).tocsr(copy=True)
+            if ((matrix.indices < 0) | (matrix.indices >= matrix.shape[1])).any():
+                raise InputError(f"the rows name a column outside 0 to {matrix.shape[1] - 1}")
             matrix.sum_duplicates()
             entries = real_array("the stored entries of rows", matrix.data, 1)
             self.ends = matrix.indptr.astype(np.int64)
@@ -49,6 +51,8 @@ class Slabs(ConvexSet):
         return np.full(self.count, bound)
 
     def project(self, x: Floats) -> Floats:
+        if x.shape[-1] != self.dimension:
+            raise InputError(f"the rows have dimension {self.dimension}, and x {x.shape[-1]}")
         block = as_block(x)
         starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
         stored = self.ends, self.columns, self.normals, self.bounds

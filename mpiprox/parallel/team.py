@@ -257,7 +257,7 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
         shared.printed_here = team.is_root
         if not team.is_root:
             _leave_to_root(shared)
-        raise shared from (None if isinstance(error, _Alarmed | _Outvoted) else error)
+        raise shared from (None if isinstance(error, _Alarmed | _Outvoted | Failure) else error)
     finally:
         team.close_all()
         if team._comm is not private:

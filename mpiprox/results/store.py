@@ -16,7 +16,7 @@ import h5py
 from mpiprox.errors import InputError, RunError
 from mpiprox.results.layout import read_through, require_unbroken_seal, seal
 
-# Version 1.10 of the HDF5 format has checksums on all its own structures.
+# Version 1.10 of the HDF5 format has checksums on its own structures, except the heap of strings.
 _HDF5_FORMAT = ("v110", "v110")
 
 
