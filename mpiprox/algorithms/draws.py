@@ -13,6 +13,7 @@ AHEAD = 50
 class Draws:
     def __init__(self, sets: SetStack, probabilities: list[Floats | None], labels: Labels) -> None:
         self.sets, self.labels = sets, labels
+        self._counts = sets.counts[:, None].astype(np.float64)
         self.given = {user: p for user, p in enumerate(probabilities) if p is not None}
         self._thresholds = {user: _thresholds(p) for user, p in self.given.items()}
         self._ready: list[list[tuple[Piece, Ints]]] = []
@@ -34,7 +35,7 @@ class Draws:
 
     def choose(self, luck: Floats) -> Ints:
         """The set numbers that uniform numbers of shape (draws, users, samples) stand for."""
-        numbers = (luck * self.sets.counts[:, None]).astype(np.int64)
+        numbers = (luck * self._counts).astype(np.int64)
         for user, thresholds in self._thresholds.items():
             numbers[:, user] = np.searchsorted(thresholds, luck[:, user], side="right")
         return numbers

@@ -59,7 +59,9 @@ def _weights(network: Network, thorough: bool) -> Finding:
 
 
 def _connected(graph: Graph) -> bool:
-    return not graph.components().any()
+    # Most named graphs link each user to the next, which spares root the import of SciPy.
+    chain = np.count_nonzero(np.abs(graph.sender - graph.receiver) == 1) == 2 * (graph.users - 1)
+    return chain or not graph.components().any()
 
 
 def _connectivity(network: Network, iterations: int, thorough: bool) -> Finding:

@@ -15,7 +15,7 @@ def write_entries(state: h5py.Group, name: str, pieces: Iterable[Entries]) -> No
         for field, rows in piece._asdict().items():
             if field not in group:
                 width = rows.shape[1]
-                chunks = max(1, 2**13 // width), width
+                chunks = max(1, min(2**15 // width, max(len(rows), 16))), width
                 group.create_dataset(
                     field,
                     (0, width),
