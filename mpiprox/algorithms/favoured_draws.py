@@ -30,6 +30,8 @@ class FavouredDraws:
             sizes.reshape(self._shape),
             offsets(sizes)[:-1].reshape(self._shape),
         )
+        self._usual_share = np.where(self._sizes > 0, 0.5, 1)
+        self._favoured_chance = 0.5 / np.maximum(self._sizes, 1)
         self._members = np.append(numbers, 0)
         self._is_favoured = np.zeros((len(self._usual_chance), self._shape[1]), dtype=bool)
         self._is_favoured[self._first_set[users] + numbers, samples] = True
@@ -37,9 +39,10 @@ class FavouredDraws:
         self._first = 0
 
     def chance(self, users: Ints, samples: Ints, numbers: Ints) -> Floats:
-        sets, sizes = self._first_set[users] + numbers, self._sizes[users, samples]
-        favour = self._is_favoured.take(sets * self._shape[1] + samples) / np.maximum(sizes, 1)
-        return (self._usual_chance.take(sets) + favour) * np.where(sizes > 0, 0.5, 1)
+        sets = self._first_set[users] + numbers
+        favoured = self._is_favoured.take(sets * self._shape[1] + samples)
+        usual = self._usual_chance.take(sets) * self._usual_share[users, samples]
+        return usual + favoured * self._favoured_chance[users, samples]
 
     def at(self, k: int) -> list[tuple[Piece, Ints, Floats]]:
         """Each piece, with the row that each point draws from it and the probability of that."""
@@ -55,7 +58,7 @@ class FavouredDraws:
 
     def _choose(self, luck: Floats) -> Ints:
         # The lower half of the unit interval draws as usual, and the upper among the favoured.
-        luck *= np.where(self._sizes > 0, 2, 1)
+        luck /= self._usual_share
         favoured = luck >= 1
         luck -= favoured
         members = self._members.take(self._starts + (luck * self._sizes).astype(np.int64))

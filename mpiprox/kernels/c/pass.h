@@ -59,6 +59,29 @@ typedef struct {
     v;                                                                                        \
 })
 
+#define STRETCH 32
+
+INLINE int any_nonzero(const double *values, i64 count)
+{
+    i64 j = 0, found = 0;
+    for (; !found && j + STRETCH <= count; j += STRETCH)
+        for (int e = 0; e < STRETCH; e++) found |= -(i64)(values[j + e] != 0);
+    for (; !found && j < count; j++) found = values[j] != 0;
+    return found != 0;
+}
+
+/* 1 / (1 + alpha square), without dividing along stretches that have no square term. */
+ROUTINE void shrink_factors(double alpha, const double *square, double *restrict out, i64 d)
+{
+    for (i64 first = 0; first < d; first += STRETCH) {
+        i64 end = first + STRETCH < d ? first + STRETCH : d;
+        if (any_nonzero(square + first, end - first))
+            for (i64 j = first; j < end; j++) out[j] = 1 / (1 + alpha * square[j]);
+        else
+            for (i64 j = first; j < end; j++) out[j] = 1;
+    }
+}
+
 /* The first three arguments are constants wherever this is inlined. Returns 0, or NaN if a result
    may not be finite. */
 INLINE double run_lane(const int count, const Formula formula, const int onto_ball,
@@ -83,10 +106,8 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
         double alpha = moves ? pass->step.values[s * pass->step.stride] : 0;
         double sigma = duals ? pass->agreement.sigma[s] : 0;
         double tau = duals ? pass->agreement.tau[s] : 0;
-        if (formula == SOFT_GENERAL && alpha != prepared) {
-            for (i64 j = 0; j < d; j++) scratch[j] = 1 / (1 + alpha * square[j]);
-            prepared = alpha;
-        }
+        if (formula == SOFT_GENERAL && alpha != prepared)
+            shrink_factors(prepared = alpha, square, scratch, d);
         const double *centre = NULL, *upcoming = NULL;
         i64 ball = onto_ball ? index[s] : -1;
         if (onto_ball) {
@@ -134,13 +155,6 @@ DEFINE_LANE(slope_l1_onto_ball, SLOPE_L1, 1)
 DEFINE_LANE(slope_general, SLOPE_GENERAL, 0)
 DEFINE_LANE(dual, DUAL, 0)
 DEFINE_LANE(dual_soft_l1_by_ball, DUAL_SOFT_L1, 1)
-
-INLINE int any_nonzero(const double *values, i64 d)
-{
-    i64 found = 0;
-    for (i64 j = 0; j < d; j++) found |= -(i64)(values[j] != 0);
-    return found != 0;
-}
 
 /* It depends on the user's own coefficients alone, never on the other users of the block. */
 INLINE Formula formula_for(const Pass *pass, i64 user)
