@@ -18,6 +18,9 @@ def scaling(results, path):
             axes.loglog([point[key] for point in points], times, "o-", label=f"ranks: {ranks}")
         axes.set(xlabel=key, ylabel="ms an iteration", title=f"Growth in {key}")
         axes.legend(frameon=False)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper left", ncols=6, frameon=False
+    )
     figure.savefig(path, dpi=110)
 
 
@@ -40,4 +43,3 @@ def _over_ranks(axes, study, results):
     )
     title = "Strong scaling: 48 users" if study == "strong" else "Weak scaling: 6 users a rank"
     axes.set(xlabel="ranks (hollow: oversubscribed)", ylabel="ms an iteration", title=title)
-    axes.legend(frameon=False, fontsize=8)

@@ -19,6 +19,8 @@ def run(quick):
         cases[ranks] += [
             (key, base | {key: max(1, int(base[key] * f))}) for key in base for f in factors
         ]
+        # Only very small blocks show the fixed costs of an iteration and of a message.
+        cases[ranks] += [("samples", base | {"samples": samples}) for samples in (1, 3)]
     points = []
     for ranks, listed in cases.items():
         rounds = 1 if quick or ranks > CORES else 3
