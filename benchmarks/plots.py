@@ -14,6 +14,7 @@ def scaling(results, path):
     for axes, key in zip(panels[2:], DEFAULT, strict=True):
         for ranks in 1, 2:
             points = [p for p in results["points"] if p["study"] == key and p["ranks"] == ranks]
+            points.sort(key=lambda point, key=key: point[key])
             times = [1e3 * sum(point[part] for part in TIME_PARTS) for point in points]
             axes.loglog([point[key] for point in points], times, "o-", label=f"ranks: {ranks}")
         axes.set(xlabel=key, ylabel="ms an iteration", title=f"Growth in {key}")
