@@ -1,6 +1,8 @@
 """Starting MPI, and noticing when the launcher belongs to another MPI."""
 
 import os
+import sys
+import warnings
 from typing import Any
 
 from mpiprox.errors import InputError
@@ -22,15 +24,26 @@ def launcher() -> tuple[str, int, int]:
 
 
 def world() -> Any:
+    variable, size, _ = launcher()
+    # Under Open MPI's launcher MPICH aborts as it starts, so see which library it is first.
+    look_first = variable.startswith("OMPI") and "mpi4py.MPI" not in sys.modules
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        if look_first:
+            mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"no MPI library could be loaded ({str(error).splitlines()[0]}); load your site's MPI "
             "module, or `pip install mpich`"
         ) from None
-    variable, size, _ = launcher()
-    if size > 1 and MPI.COMM_WORLD.size == 1:
+    foreign = look_first and library().startswith("MPICH")
+    if look_first and not foreign:
+        MPI.Init_thread()
+    if foreign or (size > 1 and MPI.COMM_WORLD.size == 1):
         raise InputError(
             f"the launcher started {size} processes ({variable}), but each is alone in its MPI "
             f"world. Use the mpirun of {library()}, or give srun the right --mpi (pmi2 for MPICH, "
