@@ -73,10 +73,10 @@ def all_problems(quick):
             best = mp.solve_centrally(problem)
             algorithms = "proximal", "subgradient", "primal-dual"
             for algorithm in algorithms:
-                steps = [1] if quick or algorithm == "primal-dual" else [1e-2, 1, 1e2]
+                steps = [1] if quick else [1e-2, 1, 1e2]
                 tried = [
                     _reach(problem, best.x, algorithm, step, 100 if quick else iterations)
-                    for step in steps
+                    for step in ([None] if algorithm == "primal-dual" else steps)
                 ]
                 found = min(tried, key=lambda row: row["last error"])
                 rows.append(

@@ -19,7 +19,7 @@ class Baseline:
         )
         self.counts = np.array([[user.count] for user in self.users])
         self.first = np.cumsum(self.counts, axis=0) - self.counts
-        self.rng, self.seed, self.work = np.random.default_rng(0), study.seed, np.empty_like(x)
+        self.rng, self.seed, self.work = np.random.default_rng(0), study.keys.seed, np.empty_like(x)
 
     def advance(self, iterations, same_draws=False):
         """It is timed with NumPy's own generator, and checked with mpiprox's draws."""

@@ -26,5 +26,5 @@ def peer_for(block):
     row = study.network.weights(0).matrix()[[me]].toarray()[0]
     neighbours = [int(user) for user in np.flatnonzero(row) if user != me]
     agent = Agent(neighbours, neighbours, in_weights=row.tolist(), auto_local=False)
-    luck = streams.uniform(study.seed, "draw", me, count=10_000)
+    luck = streams.uniform(study.keys.seed, "draw", me, count=10_000)
     return RandomProjectedProximal(agent, block.x[0, 0].copy(), study.problem.build(me), luck)

@@ -64,7 +64,7 @@ def _sweep(rounds):
         baseline = BallBaseline(block.study, block.x)
 
         def ours():
-            return np.concatenate([tile.sets.sweep(tile.x)[0] for tile in block.tiles])
+            return np.concatenate([tile.sets.sweep(block.x[tile.rows])[0] for tile in block.tiles])
 
         require_same("NumPy's D", ours(), baseline.feasibility(block.x))
         times = in_turns({"mpiprox": ours, "numpy": lambda: baseline.feasibility(block.x)}, rounds)

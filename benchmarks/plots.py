@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from benchmarks.scaling import DEFAULT
-from mpiprox.analysis.tables import TIME_PARTS
+from mpiprox.tally import TIME_PARTS
 
 
 def scaling(results, path):

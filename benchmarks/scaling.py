@@ -3,7 +3,8 @@
 import numpy as np
 
 from benchmarks.harness import CORES, figure, measure
-from mpiprox.analysis.tables import TIME_PARTS, seconds
+from mpiprox.analysis.tables import seconds
+from mpiprox.tally import TIME_PARTS
 
 DEFAULT = {"users": 48, "dimension": 100, "samples": 100, "sets": 100}
 PROJECTED_CORES = 16, 48, 1000

@@ -1,11 +1,16 @@
 """The public names. Everything else in the package may change."""
 
 from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.tile import Tile
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.state import per_link
+from mpiprox.algorithms.tile import Tile, fused
+from mpiprox.algorithms.users import Users
 from mpiprox.analysis.reference import add_reference, solve_centrally
 from mpiprox.analysis.report import write_report
 from mpiprox.errors import InputError, RunError, Stopped
 from mpiprox.experiment.experiment import Experiment
+from mpiprox.needs import Need
+from mpiprox.network.compression import Compressor
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced, Sum
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets
@@ -28,6 +33,7 @@ __all__ = [
     "Algorithm",
     "Balls",
     "Box",
+    "Compressor",
     "ConvexSet",
     "ElasticNet",
     "EuclideanNorm",
@@ -44,6 +50,8 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "Logistic",
+    "Method",
+    "Need",
     "Objective",
     "ObservedSets",
     "Problem",
@@ -63,10 +71,13 @@ __all__ = [
     "Tile",
     "TotalVariation",
     "User",
+    "Users",
     "WeightedL1",
     "add_reference",
     "check_operator",
+    "fused",
     "load",
+    "per_link",
     "solve_centrally",
     "write_report",
 ]

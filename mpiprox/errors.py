@@ -20,9 +20,9 @@ class RunError(Failure, RuntimeError):
 
 
 class Diverged(RunError):
-    def __init__(self, user: str, iteration: int, run: str) -> None:
+    def __init__(self, user: str, iteration: int, run: str, what: str = "estimate") -> None:
         super().__init__(
-            f"run {run}: the estimate of user {user} is not finite at iteration {iteration}; "
+            f"run {run}: the {what} of user {user} is not finite at iteration {iteration}; "
             "try a smaller step, or check what its operators return"
         )
         self.iteration = iteration

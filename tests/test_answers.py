@@ -304,7 +304,8 @@ def test_a_zero_d_is_not_taken_for_feasibility():
 
 @pytest.mark.parametrize("algorithm", ["proximal", "primal-dual"])
 def test_sets_without_a_common_point_are_noticed(algorithm, capfd):
-    settings = {"users": 6, "dimension": 20, "samples": 4, "algorithm": algorithm, "step": 1}
+    settings = {"users": 6, "dimension": 20, "samples": 4, "algorithm": algorithm}
+    settings["step"] = 1 if algorithm == "proximal" else None
     printed = {"name": "l1-balls", "half_width": (0.75 * 20) ** 0.5}
     between_users = mp.Problem(6, 20, lambda i: mp.User(sets=mp.Box(2 * i, 2 * i + 1)))
     for problem in printed, between_users:

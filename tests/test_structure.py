@@ -1,4 +1,5 @@
 import ast
+import graphlib
 
 import pytest
 from commands import ROOT
@@ -7,7 +8,7 @@ import mpiprox as mp
 from mpiprox.experiment.composed import OPERATORS
 
 LAYERS = [
-    {"errors", "arrays"},
+    {"errors", "arrays", "keys", "needs", "tally"},
     *(
         {name}
         for name in [
@@ -43,6 +44,37 @@ def test_imports_point_one_way_and_only_parallel_knows_mpi():
             assert top != "mpi4py" or layer == "parallel", path
             if top == "mpiprox" and inner and inner[0] != "__version__":
                 assert LEVEL[inner[0]] <= LEVEL[layer], (path, inner)
+
+
+def module_graph(package):
+    """What each module imports, inside functions and for type checking too."""
+    modules = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts): path
+        for path in package.rglob("*.py")
+    }
+
+    def meant(parts):
+        names = ".".join(parts), ".".join(parts[:-1])
+        return [name for name in names if name in modules][:1]
+
+    return {
+        name: {module for parts in imports(path) for module in meant(parts)}
+        for name, path in modules.items()
+    }
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = module_graph(PACKAGE)
+    assert "mpiprox.experiment.launch" in graph["mpiprox.experiment.experiment"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_circle_within_a_folder_would_be_seen(tmp_path):
+    (folder := tmp_path / "package" / "inner").mkdir(parents=True)
+    (folder / "a.py").write_text("from package.inner import b")
+    (folder / "b.py").write_text("def late():\n    from package.inner.a import name")
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(module_graph(folder.parent)).prepare()
 
 
 def test_every_public_operator_can_be_named_in_an_experiment_file():

@@ -1,25 +1,27 @@
-"""What an algorithm is."""
+"""The short form of a method that sends only its estimate, once in an iteration."""
 
-from collections.abc import Callable
 from typing import Any
 
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.state import Tiled
 from mpiprox.algorithms.steps import StepRule
 from mpiprox.algorithms.tile import Tile
+from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.network.network import Network
+from mpiprox.needs import Need
 
-#: Adds an array over its first axis, which is this rank's users, and over all other users.
-NetworkSum = Callable[[Floats], Floats]
-#: The largest of each of some numbers over all ranks.
-Largest = Callable[..., list[float]]
-#: Calls a function on root alone, and gives every rank its value.
-Once = Callable[[Callable[[], Any]], Any]
+PAPERS_NEEDS = Need.DOUBLY_STOCHASTIC, Need.DRAWS, Need.LIPSCHITZ
 
 
 class Algorithm:
-    """A method with one exchange per iteration. Define `update`, and `start` if it has state."""
+    """A method like the paper's: x(k + 1) is made from the neighbours' average of x(k).
 
+    Define `update`, and `start` if it has state. For anything else, subclass `Method`.
+    """
+
+    #: What it assumes; by default, what the paper does.
+    needs: tuple[Need, ...] = PAPERS_NEEDS
     #: Whether it uses `step`; if so, a study makes one run for each step rule.
     takes_steps: bool = True
     #: k ↦ α_k, set before the run.
@@ -33,30 +35,20 @@ class Algorithm:
         """The value of `users.state`: None, or a float array (users, samples, ...), or a dataclass
         of such arrays. Checkpoints hold it."""
 
-    # The rest serves the built-in methods, and is not public.
 
-    #: How many arrays the size of x the state takes.
-    state_blocks = 0
-    #: Whether `update` touches its arrays through kernels alone, so that these may be deferred.
-    only_calls_kernels = False
+class AsMethod(Method[Tiled]):
+    """An `Algorithm` on the contract of all methods."""
 
-    def accept_network(self, network: Network, once: Once) -> None:
-        """Refuse a network that the method cannot work on."""
+    copies = 1
 
-    def accept_users(self, users: Tile) -> None:
-        """Refuse operators that the method cannot work with."""
+    def __init__(self, algorithm: Algorithm) -> None:
+        self.algorithm, self.needs = algorithm, algorithm.needs
+        self.steps = "diminishing" if algorithm.takes_steps else "none"
 
-    def next_review(self, k: int) -> int | None:
-        """The first iteration after k at which `review` is due."""
-        return None
+    def start(self, users: Users, x: Floats) -> Tiled:
+        self.algorithm.step = self.step
+        return Tiled.begin(users.tiles, x, self.algorithm.start)
 
-    def review(self, tiles: list[Tile], k: int, total: NetworkSum) -> None:
-        """Adapt the method. All ranks are at iteration k."""
-
-    def is_optimal(self, tiles: list[Tile], tolerance: float, largest: Largest) -> bool | None:
-        """Whether users that agree and are feasible are optimal; None if the method cannot tell."""
-        return None
-
-    def first_step(self, users: Tile) -> float:
-        """The number that a result gives as the run's step."""
-        return float(getattr(self.step, "scale", None) or self.step(0))
+    def update(self, users: Users, state: Tiled, k: int) -> Tiled:
+        state.x = users.mix_tiles(state.x, self.algorithm.update)
+        return state

@@ -8,28 +8,28 @@ same ratio taken over the whole run, which settles as the run converges.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms.algorithm import NetworkSum
 from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.arrays import Entries, Floats, label_keys
-from mpiprox.network.checks import largest_eigenvalue
-from mpiprox.network.graph import Weights
+from mpiprox.network.spectrum import largest_eigenvalue
 
 FIRST_TAU = 0.1
+FIRST_GAP = 10
 LOWEST_FRACTION = 0.01
 _LARGEST_CHANGE, _LARGEST_TAU = 1e4, 1e60
 
 
-def norm_and_share(weights: Weights) -> tuple[float, float]:
+def norm_and_share(matrix: Any) -> tuple[float, float]:
     """A bound on ‖I − W‖, and the share of the step budget that goes to agreement.
 
     Agreement slows with the root of the condition number of I − W, so its share grows with that
     root. Both numbers are rounded so coarsely that they are the same on any machine.
     """
-    matrix, users = weights.matrix(), weights.users
+    users = matrix.shape[0]
     largest = largest_eigenvalue(lambda x: x - matrix @ x, users, tolerance=1e-4)
     unit = 2.0 ** (math.frexp(largest)[1] - 7)
     norm = math.ceil(largest / unit + 0.3) * unit
@@ -38,12 +38,14 @@ def norm_and_share(weights: Weights) -> tuple[float, float]:
     return norm, min(max(round(16 * root / (root + 5)) / 16, 0.25), 0.75)
 
 
-def next_balance(k: int) -> int:
+def is_due(k: int) -> bool:
     """Every 10 iterations up to 100, then at hundreds that lie about a fifth apart."""
-    due = 10
-    while due <= k:
-        due += 10 if due < 100 else 100 * max(1, due // 500)
-    return due
+    if k <= 100:
+        return k % FIRST_GAP == 0
+    due = 100
+    while due < k and k % 100 == 0:
+        due += 100 * max(1, due // 500)
+    return due == k
 
 
 @dataclass
@@ -74,7 +76,7 @@ class Milestones:
         """The squared primal and dual distances since the last call, then since the start; then
         the squared size of x.
 
-        The shape is (users, 5, samples). z stands in for the duals of agreement, and a set's dual
+        The shape is (users, samples, 5). z stands in for the duals of agreement, and a set's dual
         is known by its size alone, so that neither needs a copy.
         """
         origin, travel = np.zeros((1, *x.shape[1:])), np.empty((5, *x.shape[:2]))
@@ -87,12 +89,14 @@ class Milestones:
             weighed = change[:, 0] / draws.chance(users, samples, numbers)
             np.add.at(travel[row], (users, samples), weighed**2)
         self.last_x[...], self.last_z[...], self.last_dual_sizes.kept = x, z, sizes
-        return travel.transpose(1, 0, 2)
+        return travel.transpose(1, 2, 0)
 
 
-def balanced(tau: Floats, travel: Floats, total: NetworkSum) -> Floats:
-    """The next τ of each sample: halfway, on a log scale, to what its distances suggest."""
-    squared = total(np.ascontiguousarray(travel).reshape(len(travel), -1, 1)).reshape(5, -1)
+def balanced(tau: Floats, squared: Floats) -> Floats:
+    """The next τ of each sample: halfway, on a log scale, to what its distances suggest.
+
+    `squared` has the five sums of `Milestones.travel`, each with an entry for each sample.
+    """
     lately, overall, by_size = np.sqrt(squared[[0, 2, 4]] / (2 * squared[[1, 3, 3]]))
     # A start far from a small solution says nothing of the steps that are needed near it.
     aim = np.clip(lately, LOWEST_FRACTION * np.minimum(overall, by_size), overall)

@@ -1,18 +1,26 @@
-"""An algorithm's state as named entries, to write to a checkpoint and to read back."""
+"""A method's state: keeping its arrays apart, and naming its parts for a checkpoint."""
 
 import dataclasses
-import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpiprox.arrays import Entries, Floats
+from mpiprox.algorithms.tile import Tile
+from mpiprox.arrays import Entries, Floats, label_keys
 from mpiprox.errors import InputError
+from mpiprox.network.links import Links
+
+
+def per_link() -> Any:
+    """Marks a field of a state as an array by link: `z: np.ndarray = per_link()`."""
+    return dataclasses.field(metadata={"per_link": True})
 
 
 @runtime_checkable
 class Saved(Protocol):
-    """Its entries count users and samples from the tile's first."""
+    """A part that saves itself. Its entries count users and samples from its own first."""
 
     def entries(self) -> Entries: ...
 
@@ -20,37 +28,205 @@ class Saved(Protocol):
 
 
 @dataclasses.dataclass
+class Estimates:
+    """The state of a method that keeps nothing else."""
+
+    x: Floats
+
+
+@dataclasses.dataclass
+class _TileStates:
+    tiles: list[Tile]
+
+
+@dataclasses.dataclass
+class Tiled:
+    """The state of a method that keeps the rest in each tile's `state`."""
+
+    x: Floats
+    state: _TileStates
+
+    @classmethod
+    def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], Any]) -> "Tiled":
+        for tile in tiles:
+            tile.x = x[tile.rows]
+            tile.state = start(tile)
+            arrays = [array for *_, array in _arrays(tile, ["state"])]
+            for n, array in enumerate(arrays):
+                if any(np.shares_memory(array, other) for other in [x, *arrays[:n]]):
+                    raise InputError(
+                        "an algorithm's state shares memory with x or with itself; use a copy"
+                    )
+        return cls(x, _TileStates(tiles))
+
+
+def _arrays(holder: Any, names: Any) -> Iterator[tuple[Any, str, NDArray[Any]]]:
+    """The arrays among some attributes and in the dataclasses there, each with where it is."""
+    for name in names:
+        value = getattr(holder, name)
+        if isinstance(value, np.ndarray):
+            yield holder, name, value
+        elif hasattr(value, "__dataclass_fields__"):
+            yield from _arrays(value, value.__dataclass_fields__)
+
+
+def count_arrays(state: Any) -> int:
+    return len(list(_arrays(state, state.__dataclass_fields__)))
+
+
+def copy_arrays(state: Any) -> None:
+    """Make a state's arrays its own, so that restoring it overwrites nothing else."""
+    for holder, name, array in _arrays(state, state.__dataclass_fields__):
+        object.__setattr__(holder, name, array.copy())
+
+
+def separate_arrays(state: Any) -> None:
+    """Leave the arrays as a checkpoint would give them back: C-ordered, and sharing no memory."""
+    seen: dict[int, list[NDArray[Any]]] = {}
+    for holder, name, array in _arrays(state, getattr(state, "__dataclass_fields__", ())):
+        kin = seen.setdefault(id(array if array.base is None else array.base), [])
+        shares = kin and any(np.may_share_memory(array, other) for other in kin)
+        if shares or not array.flags.carray:
+            object.__setattr__(holder, name, array.copy())
+        else:
+            kin.append(array)
+
+
+@dataclasses.dataclass
 class SavedArray:
-    array: Floats
+    """An array that broadcasts to (users, samples, ...), which are the `points`."""
+
+    array: NDArray[Any]
+    points: tuple[int, ...]
 
     def entries(self) -> Entries:
-        return Entries.of(self.array)
+        return Entries.of(self._stretched(self.array).astype(np.float64))
 
     def restore(self, entries: Entries) -> None:
-        self.array[...] = entries.values.reshape(self.array.shape)
+        stored = entries.values.reshape(self._stretched(self.array).shape)
+        self.array[...] = stored[: self.array.shape[0], : self.array.shape[1]]
+
+    def _stretched(self, array: NDArray[Any]) -> NDArray[Any]:
+        return np.broadcast_to(array, (*self.points, *array.shape[2:]))
 
 
-def saved_parts(state: Any, points: tuple[int, ...], name: str = "state") -> dict[str, Saved]:
-    """`points` is the tile's (users, samples)."""
-    if state is None:
-        return {}
-    if isinstance(state, Saved):
-        return {name: state}
-    if isinstance(state, np.ndarray) and state.dtype == np.float64 and state.shape[:2] == points:
-        return {name: SavedArray(state)}
-    if not dataclasses.is_dataclass(state):
-        raise InputError(
-            f"an algorithm's {name} must be a float array of shape (users, samples, ...), or a "
-            "dataclass of such arrays, so that checkpoints can hold it"
-        )
+@dataclasses.dataclass
+class SavedLinkArray:
+    """An entry's key is the number of the neighbour."""
+
+    array: NDArray[Any]
+    links: Links
+
+    def _labels(self) -> tuple[Any, Any]:
+        samples = self.array.shape[1]
+        link, sample = np.divmod(np.arange(len(self.links) * samples), samples)
+        labels = np.stack((self.links.user[link], sample, self.links.neighbour[link]), axis=1)
+        return labels, np.argsort(label_keys(labels))
+
+    def entries(self) -> Entries:
+        labels, order = self._labels()
+        values = self.array.reshape(len(labels), int(np.prod(self.array.shape[2:])))
+        return Entries(labels[order], values[order].astype(np.float64))
+
+    def restore(self, entries: Entries) -> None:
+        values = np.empty_like(entries.values)
+        values[self._labels()[1]] = entries.values
+        self.array[...] = values.reshape(self.array.shape)
+
+
+@dataclasses.dataclass
+class _SavedNumber:
+    holder: Any
+    name: str
+    points: tuple[int, ...]
+
+    def entries(self) -> Entries:
+        return Entries.of(np.full(self.points, getattr(self.holder, self.name), np.float64))
+
+    def restore(self, entries: Entries) -> None:
+        value, first = float(entries.values[0, 0]), getattr(self.holder, self.name)
+        was_whole = not isinstance(first, float) and value.is_integer()
+        object.__setattr__(self.holder, self.name, type(first)(value) if was_whole else value)
+
+
+@dataclasses.dataclass
+class _Joined:
+    """One part of the states of all tiles."""
+
+    parts: list[Saved]
+    tiles: list[Tile]
+
+    def entries(self) -> Entries:
+        each = [part.entries() for part in self.parts]
+        labels = [
+            own.labels + np.array([tile.rows.start, 0, 0])
+            for own, tile in zip(each, self.tiles, strict=True)
+        ]
+        return Entries(np.concatenate(labels), np.concatenate([own.values for own in each]))
+
+    def restore(self, entries: Entries) -> None:
+        for part, tile in zip(self.parts, self.tiles, strict=True):
+            own = slice(*np.searchsorted(entries.labels[:, 0], [tile.rows.start, tile.rows.stop]))
+            labels = entries.labels[own] - np.array([tile.rows.start, 0, 0])
+            part.restore(Entries(labels, entries.values[own]))
+
+
+def saved_parts(
+    state: Any, points: tuple[int, ...], links: Callable[[], Links], prefix: str = ""
+) -> dict[str, Saved]:
+    """The parts of a dataclass by name. `points` is (users, samples)."""
     parts: dict[str, Saved] = {}
     for field in dataclasses.fields(state):
-        parts |= saved_parts(getattr(state, field.name), points, f"{name}.{field.name}")
+        name, value = prefix + field.name, getattr(state, field.name)
+        if not field.metadata.get("per_link"):
+            parts |= _parts_of(state, field.name, name, points, links)
+        elif _is_array(value) and value.shape[:2] == (len(links()), points[1]):
+            parts[name] = SavedLinkArray(value, links())
+        else:
+            raise InputError(f"the state's {name} must be an array of shape (links, samples, ...)")
     return parts
 
 
-def require_own_memory(parts: dict[str, Saved], x: Floats) -> None:
-    """Restoring one of two arrays that overlap would overwrite the other."""
-    arrays = [x, *(part.array for part in parts.values() if isinstance(part, SavedArray))]
-    if any(np.shares_memory(*pair) for pair in itertools.combinations(arrays, 2)):
-        raise InputError("an algorithm's state shares memory with x or with itself; use a copy")
+def _parts_of(
+    holder: Any, field: str, name: str, points: tuple[int, ...], links: Callable[[], Links]
+) -> dict[str, Saved]:
+    value = getattr(holder, field)
+    if value is None:
+        return {}
+    if isinstance(value, _TileStates):
+        each = [_parts_of(tile, "state", name, tile.shape[:2], links) for tile in value.tiles]
+        if any(own.keys() != each[0].keys() for own in each):
+            raise changed_form()
+        return {part: _Joined([own[part] for own in each], value.tiles) for part in each[0]}
+    if isinstance(value, int | float | np.integer | np.bool_):
+        return {name: _SavedNumber(holder, field, points)}
+    if _is_array(value) and value.shape[0] in (1, points[0]) and value.shape[1] in (1, points[1]):
+        return {name: SavedArray(value, points)}
+    if isinstance(value, Saved):
+        return {name: value}
+    if dataclasses.is_dataclass(value):
+        return saved_parts(value, points, links, f"{name}.")
+    raise InputError(
+        f"a method's {name} must be a float array of shape (users, samples, ...), an array by link "
+        "marked with per_link(), a number, or a dataclass of these, so that checkpoints can hold it"
+    )
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim >= 2 and value.dtype.kind in "biuf"
+
+
+def form_of(part: Saved) -> Any:
+    """What must not change between `start` and a checkpoint."""
+    if isinstance(part, _Joined):
+        return [form_of(own) for own in part.parts]
+    if isinstance(part, SavedArray | SavedLinkArray):
+        return part.array.shape, part.array.dtype
+    return type(part)
+
+
+def changed_form() -> InputError:
+    return InputError(
+        "a method's `start` must make every array that its state will hold, with the shape and "
+        "dtype that it will have"
+    )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpiprox.errors import InputError
-from mpiprox.network.checks import Finding
+from mpiprox.needs import Finding
 
 StepRule = Callable[[int], float]
 
@@ -41,7 +41,17 @@ class OwnSteps:
         return float(step)
 
 
+def constant(step: float) -> PowerSteps:
+    return PowerSteps(step, power=0)
+
+
+def slowly_falling(first: float) -> PowerSteps:
+    """The default of the methods with diminishing steps: α_k = first / (1 + k/100)^(3/4)."""
+    return PowerSteps(first * 100**0.75, offset=100, power=0.75)
+
+
 def check_steps(rule: StepRule) -> Finding:
+    """For a method that needs diminishing steps."""
     name = "step sizes"
     if not isinstance(rule, PowerSteps):
         return Finding(name, "not checkable", "your rule must have Σ α = ∞ and Σ α² < ∞")

@@ -3,18 +3,17 @@
 With smooth objectives it is Lee and Nedić's distributed random projection method.
 """
 
-from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.tile import Tile
+from mpiprox.algorithms.algorithm import PAPERS_NEEDS, Algorithm
+from mpiprox.algorithms.tile import Tile, fused
 from mpiprox.arrays import Floats
+from mpiprox.needs import Need
 
 
 class Subgradient(Algorithm):
     """x_i(k + 1) = P_{Ω_i(k)}(v_i(k) − α_k g), with g ∈ ∂f_i(v_i(k))."""
 
-    only_calls_kernels = True
+    needs = *PAPERS_NEEDS, Need.SUBGRADIENT
 
+    @fused
     def update(self, users: Tile, v: Floats, k: int) -> Floats:
         return users.project(users.descend(v, self.step(k)), k)
-
-    def accept_users(self, users: Tile) -> None:
-        users.objective.require("subgradient")

@@ -1,46 +1,90 @@
-"""A few users with all their samples: the unit that an algorithm updates."""
+"""A few users with all their samples: the unit that is updated while messages travel."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
 
 from mpiprox.algorithms.draws import Draws
 from mpiprox.arrays import Floats
 from mpiprox.operators.objective import Step
-from mpiprox.operators.objective_stack import stack_objectives
+from mpiprox.operators.objective_stack import shaped, stack_objectives
 from mpiprox.operators.set_stack import Labels, PythonPiece, SetStack
 from mpiprox.problems.problem import User
+from mpiprox.tally import Tally
+
+F = TypeVar("F", bound=Callable[..., Floats])
+
+
+def fused(update: F) -> F:
+    """Marks an `update(tile, v, k)` that only hands v to the tile's `prox`, `descend` and
+    `project`, and keeps neither v nor `tile.x`.
+
+    It then works in the engine's own buffers, and compiled kernels make one pass of the average
+    and all those calls. So v holds no numbers until the function has returned. A function that
+    overrides or wraps a marked one is not marked.
+    """
+    update._fused = update  # type: ignore[attr-defined]
+    return update
+
+
+def is_fused(update: Callable[..., Floats]) -> bool:
+    function = getattr(update, "__func__", update)
+    return getattr(function, "_fused", None) is function
 
 
 class Tile:
-    """What an algorithm sees. Arrays have shape (users, samples, d).
+    """What an `Algorithm` sees. Arrays have shape (users, samples, d).
 
-    `prox`, `descend` and `project` overwrite their argument and return it.
+    `prox`, `descend` and `project` overwrite their argument and return it; given `x`, they work
+    on a copy.
     """
 
-    #: The current estimates x(k), which must not be changed.
+    #: The current estimates x(k).
     x: Floats
     #: Whatever the algorithm's `start` returned.
     state: Any
 
-    def __init__(self, users: list[User], labels: Labels, dimension: int, projections: int) -> None:
-        self.labels, self.projections = labels, projections
+    def __init__(
+        self, users: list[User], labels: Labels, rows: slice, dimension: int, projections: int
+    ) -> None:
+        """`rows` are the users' places among those of the rank."""
+        self.labels, self.rows, self.projections = labels, rows, projections
+        self.shape = len(users), len(labels.samples), dimension
         self.objective = stack_objectives([user.objective for user in users], dimension)
         self.sets = SetStack([user.sets for user in users], labels)
         self.draws = Draws(self.sets, [user.probabilities for user in users], labels)
         in_python = any(isinstance(piece, PythonPiece) for piece in self.sets.pieces)
         self.on_kernels = self.objective.on_kernels and not in_python
         self.starts = {n: user.start for n, user in enumerate(users) if user.start is not None}
+        self.size, self.users_with_sets = len(users), int(np.count_nonzero(self.sets.counts))
+        self.tally = Tally()
+        #: The average that the engine last handed out, which needs no checking.
+        self.average: Floats | None = None
+        self.x = np.empty(0)
 
     def prox(self, v: Floats, step: Step) -> Floats:
         """prox_{step f_i}(v_i)."""
-        return self.objective.prox(v, step)
+        self.tally.proxes += self.size
+        return self.objective.prox(v if v is self.average else self._to_overwrite(v), step)
 
     def descend(self, v: Floats, step: Step) -> Floats:
         """v_i − step g_i, for a subgradient g_i of f_i at v_i."""
-        return self.objective.descend(v, step)
+        self.tally.gradients += self.size
+        return self.objective.descend(v if v is self.average else self._to_overwrite(v), step)
 
     def project(self, v: Floats, k: int) -> Floats:
         """The projection onto the set Ω_i(k), or onto each of a mini-batch in turn."""
+        self.tally.projections += self.users_with_sets * self.projections
+        if v is not self.average:
+            v = self._to_overwrite(v)
         for draw in range(k * self.projections, (k + 1) * self.projections):
             for piece, index in self.draws.at(draw):
                 piece.project(v, index, draw)
         return v
+
+    def _to_overwrite(self, v: Floats) -> Floats:
+        v = shaped(v, self.shape, "the argument of prox, descend or project")
+        if np.may_share_memory(v, self.x):
+            return v.copy()
+        return np.require(v, np.float64, ["C", "W"])

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from mpiprox.analysis.tables import TIME_PARTS, has_optimum, seconds
+from mpiprox.analysis.tables import has_optimum, seconds
 from mpiprox.analysis.theory import GAMMAS
 from mpiprox.arrays import Floats
 from mpiprox.results.result import Result, Run
+from mpiprox.tally import TIME_PARTS
 
 #: A label, the run, and the result that it is from.
 Curve = tuple[str, Run, Result]

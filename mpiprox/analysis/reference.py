@@ -3,7 +3,6 @@
 import contextlib
 import os
 import time
-import tomllib
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from mpiprox.analysis import theory
 from mpiprox.analysis.conic import constraints_of, load_cvxpy, solve
+from mpiprox.analysis.tables import settings_of
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.build import build_problem, validated
@@ -64,7 +64,9 @@ def add_reference(
             terms = {
                 name: theory.terms(run, users, reference)
                 for name, run in current.items()
-                if "saved_v" in run.group and run.algorithm != "primal-dual"
+                if "saved_v" in run.group
+                and run.algorithm != "primal-dual"
+                and np.isfinite(run.step)
             }
         with store.revision(fresh=False) as file:
             group = layout.anew(file, "reference")
@@ -82,7 +84,7 @@ def add_reference(
 
 
 def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
-    settings = tomllib.loads(result.experiment)
+    settings = settings_of(result)
     if isinstance(source, Problem):
         problem = source
     else:

@@ -13,6 +13,7 @@ from mpiprox.analysis.page import Page
 from mpiprox.analysis.tables import Cell, Table
 from mpiprox.errors import InputError
 from mpiprox.results.result import Result, load
+from mpiprox.tally import TIME_PARTS
 
 Source = Result | str | os.PathLike[str]
 
@@ -97,14 +98,14 @@ def _page(results: list[Result]) -> Page:
         [
             label,
             *(round(s, 3) for s in tables.seconds(run)),
-            run.user_messages,
             run.mpi_messages,
             run.mpi_bytes,
         ]
         for label, run, _ in curves
     ]
-    columns = ["run", *tables.TIME_PARTS, "user messages", "MPI messages", "MPI bytes"]
-    page.table(Table("time", "Seconds, and what the iterations sent", columns, rows))
+    columns = ["run", *TIME_PARTS, "MPI messages", "MPI bytes"]
+    page.table(Table("time", "Seconds, and what the iterations sent between ranks", columns, rows))
+    page.table(tables.cost_table({label: run for label, run, _ in curves}))
 
     for n, (title, result) in enumerate(zip(titles, results, strict=True), 1):
         prefix, of_file = f"{n}-" * several, f" of {title}" * several
@@ -152,10 +153,18 @@ def _summary(page: Page, result: Result, prefix: str) -> None:
 
 
 def _assumptions(result: Result) -> Table:
-    rows = [[f["assumption"], f["verdict"], f["detail"]] for f in json.loads(result.assumptions)]
+    rows = [
+        [
+            found["assumption"],
+            found["verdict"],
+            found["detail"],
+            ", ".join(found.get("methods", [])),
+        ]
+        for found in json.loads(result.assumptions)
+    ]
     for row in rows:
         if row[0] == "a common point" and result.reference:
             verdict = "fails" if result.reference.status == "infeasible" else "holds"
-            row[1:] = verdict, "decided by the central solver"
-    title = "The paper's assumptions; mpiprox check adds the spectral gap and the window"
-    return Table("assumptions", title, ["assumption", "verdict", "detail"], rows)
+            row[1:3] = verdict, "decided by the central solver"
+    title = "The methods' assumptions; mpiprox check adds the spectral gap and the window"
+    return Table("assumptions", title, ["assumption", "verdict", "detail", "methods"], rows)

@@ -5,6 +5,7 @@ import io
 import math
 import re
 import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,9 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.results.result import Result, Run
+from mpiprox.tally import COUNTS, TIME_PARTS, UNKNOWN
 
 Cell = str | int | float | None
-TIME_PARTS = "compute", "exchange", "waiting", "diagnostics", "io"
 _MOST_GROUPS = 64
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {
@@ -173,8 +174,17 @@ def summary_table(result: Result) -> Table:
     return Table("summary", "The runs at their last record", columns, rows)
 
 
+def cost_table(runs: Mapping[str, Run]) -> Table:
+    rows: list[list[Cell]] = []
+    for label, run in runs.items():
+        counts = [int(getattr(run, name)[-1]) for name in COUNTS]
+        rows.append([label, *(None if count == UNKNOWN else count for count in counts)])
+    columns = ["run", *(name.replace("_", " ") for name in COUNTS)]
+    return Table("costs", "What all users have sent and evaluated, in one sample", columns, rows)
+
+
 def summary_text(result: Result) -> str:
-    tables = [*group_tables(result), summary_table(result)]
+    tables = [*group_tables(result), summary_table(result), cost_table(result)]
     return "\n\n".join(["", *(table.text() for table in tables), f"Result: {result.path}"])[1:]
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.errors import InputError
+from mpiprox.needs import Finding
 from mpiprox.parallel.world import launcher, world
 
 
@@ -50,17 +51,18 @@ def _settings(arguments: list[str]) -> dict[str, Any]:
     return flags.settings_from(flags.parser().parse_args(arguments))
 
 
-def _print_findings(findings: list[Any], allowed: bool) -> None:
+def _print_findings(findings: list[Finding], allowed: bool) -> None:
     import textwrap
 
+    everyone = {method for finding in findings for method in finding.methods}
     for finding in findings:
-        start = f"{finding.assumption:<22}{finding.verdict:<15}"
-        _print(
-            start + f"\n{' ' * len(start)}".join(textwrap.wrap(finding.detail, 100 - len(start)))
-        )
-    broken = [f.assumption for f in findings if f.verdict == "fails" and f.binding]
+        start, detail = f"{finding.assumption:<22}{finding.verdict:<15}", finding.sentence()
+        if set(finding.methods) != everyone:
+            detail += f" [{', '.join(finding.methods)}]"
+        _print(start + f"\n{' ' * len(start)}".join(textwrap.wrap(detail, 100 - len(start))))
+    broken = list(dict.fromkeys(finding.assumption for finding in findings if finding.refuses))
     if broken and not allowed:
-        raise InputError(f"a run would be refused, for its {' and '.join(broken)}")
+        raise InputError(f"a run would be refused, for the checks of {' and '.join(broken)}")
 
 
 def _reference(parsed: Any) -> int:

@@ -1,7 +1,6 @@
-"""The parser. The flags of `run` and `check` are the fields of an Experiment."""
+"""The parser. The flags of `run` and `check` are the experiment's keys."""
 
 import argparse
-import dataclasses
 import re
 import tomllib
 from pathlib import Path
@@ -9,16 +8,20 @@ from typing import Any, NoReturn
 
 from mpiprox import __version__
 from mpiprox.errors import InputError, unknown
-from mpiprox.experiment.experiment import Experiment
 from mpiprox.experiment.parts import listed
+from mpiprox.keys import KEYS, Form, Keys
 
-_HEADINGS = {
-    "problem": "the problem",
-    "network": "the network",
-    "algorithm": "the runs",
-    "record_every": "the output",
+_WORDS = {"nargs": "+", "action": "extend"}
+#: How argparse takes each form of key.
+_ARGUMENTS: dict[Form, dict[str, Any]] = {
+    Form.VALUE: {},
+    Form.SWITCH: {"action": "store_true"},
+    Form.FILE: {"metavar": "FILE"},
+    Form.PART: {"metavar": "NAME", **_WORDS},
+    Form.PARTS: {"metavar": "NAME", **_WORDS},
+    Form.STEPS: {"metavar": "STEP", **_WORDS},
+    Form.ITERATIONS: {"metavar": "K", **_WORDS},
 }
-_LISTS = {"PART": "NAME", "PARTS": "NAME", "KS": "K"}
 _RUN_EPILOGUE = """\
 A NAME may be followed by its options as KEY=VALUE, and may be your own code, FILE.py:NAME.
 Every flag is also a key of the experiment file, with _ for -.
@@ -27,6 +30,7 @@ examples:
   mpirun -n 48 python -m mpiprox.run
   mpiprox run --problem svm C=10 --data train.csv --users 6 --algorithm primal-dual
   mpiprox run --network torus --schedule link-failures probability=0.2
+  mpiprox run --problem logistic --data train.csv --users 10 --algorithm nids admm
   mpiprox run study.toml --output study.h5 --resume
 
 exit codes: 0 done, 2 bad input, 75 stopped early with a checkpoint, 1 anything else"""
@@ -35,8 +39,7 @@ exit codes: 0 done, 2 bad input, 75 stopped early with a checkpoint, 1 anything 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if stray := re.match(r"unrecognized arguments:.*?(--[\w-]+)", message):
-            flags = [f"--{key.name.replace('_', '-')}" for key in dataclasses.fields(Experiment)]
-            raise unknown("flag", stray[1], flags)
+            raise unknown("flag", stray[1], map(_flag, KEYS))
         raise InputError(f"{message}; see --help")
 
 
@@ -90,41 +93,46 @@ def _add_experiment(command: argparse.ArgumentParser) -> None:
         metavar="EXPERIMENT.toml",
         help="or a result file, to repeat its experiment",
     )
-    for key in dataclasses.fields(Experiment):
-        if key.name in _HEADINGS:
-            group = command.add_argument_group(_HEADINGS[key.name])
-        metavar = key.metadata["metavar"]
-        form: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
-        if metavar in _LISTS:
-            shown = "STEP" if key.name == "step" else _LISTS[metavar]
-            form = {"metavar": shown, "nargs": "+", "action": "extend"}
-        flag = "--" + key.name.replace("_", "-")
-        group.add_argument(flag, default=None, help=key.metadata["help"], **form)
+    for name, key in KEYS.items():
+        if key.heading:
+            group = command.add_argument_group(key.heading)
+        details = dict(_ARGUMENTS[key.form])
+        if key.metavar:
+            details["metavar"] = key.metavar
+        group.add_argument(_flag(name), default=None, help=key.help, **details)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
 
 
 def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
     from mpiprox.experiment.files import read_settings
 
-    given = {key: getattr(flags, key.name) for key in dataclasses.fields(Experiment)}
+    given = {name: getattr(flags, name) for name in KEYS}
     file = flags.file
     for words in given.values():
         # A list of values swallows an experiment file that follows it.
         if not file and isinstance(words, list) and len(words) > 1 and words[-1].endswith(".toml"):
             file = words.pop()
     settings = read_settings(Path(file)) if file else {}
-    for key, words in given.items():
-        metavar = key.metadata["metavar"]
-        if words is None:
-            continue
-        if metavar == "PART":
-            settings[key.name] = _one_part(key.name, words, settings.get(key.name, key.default))
-        elif metavar == "PARTS":
-            settings[key.name] = _parts(key.name, words)
-        elif metavar == "KS":
-            settings[key.name] = "all" if words == ["all"] else [*map(_value, words)]
-        else:
-            settings[key.name] = words if metavar in ("FILE", "") else _value(words)
+    for name, words in given.items():
+        if words is not None:
+            settings[name] = _read(name, words, settings.get(name, getattr(Keys, name)))
     return settings
+
+
+def _read(name: str, words: Any, earlier: Any) -> Any:
+    match KEYS[name].form:
+        case Form.PART:
+            return _one_part(name, words, earlier)
+        case Form.PARTS | Form.STEPS:
+            return _parts(name, words)
+        case Form.ITERATIONS:
+            return "all" if words == ["all"] else [*map(_value, words)]
+        case Form.VALUE:
+            return _value(words)
+    return words
 
 
 def _value(word: str) -> Any:
@@ -144,7 +152,7 @@ def _parts(key: str, words: list[str]) -> list[Any]:
     parts: list[Any] = []
     for word in words:
         if not (option := re.fullmatch(r"([\w-]+)=(.*)", word)):
-            parts += listed(_value(word)) if key == "step" else [word]
+            parts += listed(_value(word)) if KEYS[key].form is Form.STEPS else [word]
             continue
         if not parts:
             raise InputError(f"--{key} needs a name before the option {word}")

@@ -12,32 +12,38 @@ import numpy as np
 from mpiprox import __version__, kernels
 from mpiprox.arrays import Entries
 from mpiprox.engine import outcome
-from mpiprox.engine.block import Block, Tally
-from mpiprox.engine.recorder import measure
+from mpiprox.engine.block import Block
+from mpiprox.engine.recorder import counted, measure
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
-from mpiprox.network.checks import Finding
+from mpiprox.needs import Finding
 from mpiprox.parallel.gathering import gather_entries, gather_measures
 from mpiprox.parallel.team import Team
 from mpiprox.parallel.world import library
+from mpiprox.tally import COUNTS, TIME_PARTS, Tally
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
     from mpiprox.results.store import Store
 
-_TIMES = "compute", "exchange", "waiting", "diagnostics", "io"
+_MPI_COUNTS = "mpi_messages", "mpi_bytes"
 
 
 class Archive:
     """`store` is None except on root. `header` has the attributes that describe the experiment."""
 
     def __init__(
-        self, team: Team, study: Study, store: "Store | None", header: dict[str, str], resume: bool
+        self,
+        team: Team,
+        study: Study,
+        store: "Store | None",
+        header: dict[str, str],
+        findings: list[Finding],
+        lasting: bool,
     ) -> None:
+        """`lasting` is False if the file is a temporary one."""
         self.team, self.study, self.store, self.header = team, study, store, header
-        self.findings: list[Finding] = []
-        #: False if the file is a temporary one.
-        self.lasting = True
+        self.findings, self.lasting, resume = findings, lasting, study.keys.resume
         self._fresh, self._described = not (resume and store and store.path.exists()), False
         self._variants = team.collect(kernels.VARIANT)
         self.path = Path(team.share(store and str(store.path)))
@@ -62,33 +68,35 @@ class Archive:
 
     def restore(self, block: Block, journal: "Journal | None") -> None:
         """Move a block that has just begun a run to where the file left that run."""
+        from mpiprox.results import migration
         from mpiprox.results.checkpoint import read_entries, read_estimates
         from mpiprox.results.layout import open_result
 
-        own = block.layout.own_users, block.layout.group.samples
+        own, x = (block.layout.own_users, block.layout.group.samples), np.empty(block.x.shape)
         with open_result(self.path) as file:
-            run, state = file["runs"][block.run.name], file["checkpoint"][block.run.name]
+            run = file["runs"][block.run.name]
+            parts = migration.checkpoint_parts(file["checkpoint"][block.run.name], run)
             self._require_same_problem(block, run)
-            read_estimates(run["x"], *own, block.x)
-            for name, part in block.state().items():
-                part.restore(read_entries(state[name], *own))
-            block.k = int(run.attrs["iterations"])
+            read_estimates(run["x"], *own, x)
+            k = int(run.attrs["iterations"])
+            block.restore(k, x, parts, lambda name: read_entries(parts[name], *own))
+            # Root carries on all ranks' totals.
+            tally = Tally()
             if journal is not None:
-                last = self.study.iterations
+                last = self.study.keys.iterations
                 journal.take_over(run, lambda k: k == last or self.study.records.due(k))
-                block.tally = Tally(
-                    *(run.attrs[f"seconds_{part}"] * self.team.size for part in _TIMES),
-                    *(
-                        int(run.attrs[name])
-                        for name in ("user_messages", "mpi_messages", "mpi_bytes")
-                    ),
+                tally = Tally(
+                    **{part: run.attrs[f"seconds_{part}"] * self.team.size for part in TIME_PARTS},
+                    **{name: migration.total(run, name) for name in COUNTS},
+                    **{name: int(run.attrs[name]) for name in _MPI_COUNTS},
                 )
+            block.tally.take(tally)
         # No rank may still be reading when root replaces the file.
         self.team.poll()
 
     def _require_same_problem(self, block: Block, run: Any) -> None:
         """A problem built in Python has no file to compare, but it must give the same record 0."""
-        measures = gather_measures(self.team, block.layout, measure(block)[0], 0)[0]
+        measures = gather_measures(self.team, block.layout, measure(block)[0], np.zeros(1, int))[0]
         if not self.team.is_root:
             return
         for name, now in zip(("objective", "feasibility"), measures.mean(axis=2), strict=False):
@@ -105,13 +113,11 @@ class Archive:
         began = perf_counter()
         block.require_finite()
         team, layout = self.team, block.layout
-        counted = asdict(block.tally)
-        counted["user_messages"] *= layout.group is layout.groups[0]
-        tallies = team.collect(counted)
+        tallies = team.collect(asdict(block.tally) | dict(zip(COUNTS, counted(block), strict=True)))
         estimates = gather_entries(team, layout, block.labelled(Entries.of(block.x)))
         state = (
             (name, gather_entries(team, layout, block.labelled(part.entries())))
-            for name, part in block.state().items()
+            for name, part in block.saved_parts().items()
         )
         if self.store is None or journal is None:
             list(estimates)
@@ -141,30 +147,23 @@ class Archive:
     def _attributes(
         self, block: Block, journal: "Journal", status: str, tallies: list[dict[str, float]]
     ) -> dict[str, Any]:
-        study, totals = self.study, {name: sum(t[name] for t in tallies) for name in tallies[0]}
-        message = outcome.describe(status, block.k, study.tolerance)
-        verdicts = {finding.assumption: finding.verdict for finding in self.findings}
-        if status == outcome.AGREED and {verdicts["projections"], verdicts["draws"]} != {"holds"}:
-            message += "; feasibility was judged only by how far maps or sampled sets move a point"
-        # Faults and steps that stay large leave an error of their own.
-        judgeable = not any(
-            finding.verdict == "fails" and finding.assumption != "a common point"
-            for finding in self.findings
-        )
-        if status == outcome.COMPLETED and judgeable and outcome.seems_infeasible(journal, block.k):
-            message += (
-                "; D and the disagreement are not falling, so the sets seem to have no common "
-                "point; or else the data are badly scaled, or the run is far too short"
-            )
+        from mpiprox.results.migration import total_name
+
+        totals: dict[str, Any] = {name: sum(t[name] for t in tallies) for name in tallies[0]}
+        counts = journal.known([totals[name] for name in COUNTS])
+        findings = [f for f in self.findings if block.run.method_name in f.methods]
         return {
-            "algorithm": block.run.algorithm_name,
-            "step": block.run.algorithm.first_step(block.tiles[0]),
+            "algorithm": block.run.method_name,
+            "step": block.nominal_step(),
             "status": status,
-            "message": message,
+            "message": outcome.message(
+                status, block.k, self.study.keys.tolerance, findings, journal
+            ),
             "iterations": block.k,
-            "metrics": json.dumps(study.problem.figures(journal.last_record()["average"])),
-            **{f"seconds_{part}": totals.pop(part) / self.team.size for part in _TIMES},
-            **totals,
+            "metrics": json.dumps(self.study.problem.figures(journal.last_record()["average"])),
+            **{f"seconds_{part}": totals[part] / self.team.size for part in TIME_PARTS},
+            **{name: totals[name] for name in _MPI_COUNTS},
+            **{total_name(name): count for name, count in counts.items()},
         }
 
     def _describe(self, file: Any, block: Block) -> None:

@@ -1,153 +1,130 @@
-"""One rank's estimates, of shape (its users, samples, d), and one iteration on them."""
+"""One rank's part of a run: the method's state, and its iterations."""
 
-import itertools
-from dataclasses import dataclass
+import copy
+import dataclasses
+from collections.abc import Callable, Collection
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from mpiprox import kernels
-from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.state import Saved, SavedArray, require_own_memory, saved_parts
+from mpiprox.algorithms import state as states
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.steps import OwnSteps, PowerSteps, StepRule, constant
 from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Entries, Floats, Ints, aligned_zeros, offsets
+from mpiprox.algorithms.users import Users
+from mpiprox.arrays import Entries, Floats
 from mpiprox.engine.study import PlannedRun, Study
-from mpiprox.errors import Diverged, InputError
+from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.objective_stack import shaped
-from mpiprox.parallel.exchange import Exchange, Plan
+from mpiprox.parallel.histories import PREFIX, parse_history_name
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
-
-
-@dataclass(slots=True)
-class Tally:
-    """What one rank has spent on a run."""
-
-    compute: float = 0
-    exchange: float = 0
-    waiting: float = 0
-    diagnostics: float = 0
-    io: float = 0
-    user_messages: int = 0
-    mpi_messages: int = 0
-    mpi_bytes: int = 0
 
 
 class Block:
     def __init__(self, team: Team, layout: Layout, study: Study, tiles: list[Tile]) -> None:
         self.team, self.layout, self.study, self.tiles = team, layout, study, tiles
-        self._cuts = offsets([len(tile.labels.users) for tile in tiles])
-        self._parts = [slice(*ends) for ends in itertools.pairwise(self._cuts.tolist())]
-        shape = len(layout.own_users), len(layout.group.samples), study.problem.dimension
-        self.x, self._next = aligned_zeros(shape), aligned_zeros(shape)
-        self._views, self._next_views = ([b[p] for p in self._parts] for b in (self.x, self._next))
-        # With delays: x(k), x(k − 1), … one after another.
-        depth = study.network.depth
-        self._history = np.zeros((depth + 1, *shape)) if depth else None
-        self._exchange = Exchange(team, layout, study.network, shape[2], self._cuts)
 
     def begin(self, run: PlannedRun) -> None:
         """Go to iteration 0 of a run."""
-        self.run, self.k, self.tally = run, 0, Tally()
-        for tile, x in zip(self.tiles, self._views, strict=True):
+        study, self.run, self.k = self.study, run, 0
+        self.users = Users(
+            self.team, self.layout, run.network, self.tiles, study.compressor, run.name
+        )
+        self.tally = self.users.tally
+        self.method: Method[Any] = copy.copy(run.method)
+        self.method.step = run.rule or self._default_rule()
+        self.state = self.method.start(self.users, self._starting_points())
+        self.team.lockstep.meetings += 1
+        self._require_estimates("start")
+        states.copy_arrays(self.state)
+        self._forms = {name: states.form_of(part) for name, part in self._state_parts().items()}
+        self._constants = dict(vars(self.method))
+        self._may_alias = states.count_arrays(self.state) > 1
+
+    def end(self) -> None:
+        """Free the run's channels and its state."""
+        self.users._post.close()
+        del self.state, self.users
+
+    def _default_rule(self) -> StepRule:
+        if self.method.steps == "none":
+            return PowerSteps()
+        found = self.method.default_step(self.users)
+        if isinstance(found, PowerSteps):
+            return found
+        if callable(found):
+            return OwnSteps(found)
+        if np.size(found) != 1:
+            raise InputError("default_step must return one number, or a function of k")
+        return constant(float(np.asarray(found).item()))
+
+    def _starting_points(self) -> Floats:
+        x = np.empty(self.users.shape)
+        for tile in self.tiles:
             users, samples = tile.labels.users[:, None], tile.labels.samples
-            luck = streams.uniform(self.study.seed, "start", users, samples, count=x.shape[2])
-            x[...] = 4 * luck.transpose(1, 2, 0) - 2
+            uniform = streams.uniform(
+                self.study.keys.seed, "start", users, samples, count=x.shape[2]
+            )
+            x[tile.rows] = 4 * uniform.transpose(1, 2, 0) - 2
             for user, start in tile.starts.items():
-                x[user] = start
-            tile.x = x
-            tile.state = run.algorithm.start(tile)
-            require_own_memory(parts := saved_parts(tile.state, x.shape[:2]), x)
-        self._state_names = parts.keys()
+                x[tile.rows.start + user] = start
+        return x
+
+    @property
+    def x(self) -> Floats:
+        return np.ascontiguousarray(self.state.x, dtype=np.float64)
 
     def advance(self, until: int) -> None:
         """Iterate up to x(until)."""
-        algorithm, exchange, tally = self.run.algorithm, self._exchange, self.tally
-        ended = perf_counter()
+        users, update, tally = self.users, self.method.update, self.tally
+        began, not_computing = perf_counter(), tally.exchange + tally.waiting
         for k in range(self.k, until):
-            own = self.x if self._history is None else self._with_history()
-            plan = exchange.start(k, own)
-            posted = perf_counter()
-            if plan.interior:
-                self._update(algorithm, k, plan, plan.interior, own, plan.received, plan.sources)
-            overlapped = perf_counter()
-            received, sources = exchange.finish(k, own, plan)
-            arrived = perf_counter()
-            self._update(algorithm, k, plan, plan.boundary, own, received, sources)
-            self.x, self._next = self._next, self.x
-            self._views, self._next_views = self._next_views, self._views
-            if self._history is not None:
-                exchange.flush()
-                self._history[1:] = self._history[:-1]
-            tally.exchange += posted - ended
-            ended = perf_counter()
-            tally.compute += (overlapped - posted) + (ended - arrived)
-            tally.waiting += arrived - overlapped
-            tally.user_messages += plan.user_messages
-            tally.mpi_messages += len(plan.channel.sends)
-            tally.mpi_bytes += plan.bytes_sent
-        exchange.flush()
-        tally.waiting += perf_counter() - ended
-        self.k = until
+            users._begin_iteration(k)
+            self.state = update(users, self.state, k)
+            if self.state is None:
+                self._require_estimates("update")
+            if self._may_alias:
+                states.separate_arrays(self.state)
+        users._post.flush()
+        self.team.lockstep.meetings += 1
+        tally.compute += perf_counter() - began - (tally.exchange + tally.waiting - not_computing)
+        first_stretch, self.k = self.k == 0, until
+        self._require_estimates("update")
+        if first_stretch:
+            self.saved_parts()
 
-    def _update(
-        self,
-        algorithm: Algorithm,
-        k: int,
-        plan: Plan,
-        tiles: list[tuple[int, Ints]],
-        own: Floats,
-        received: Floats,
-        sources: Ints,
-    ) -> None:
-        for n, starts in tiles:
-            tile, v = self.tiles[n], self._next_views[n]
-            if algorithm.only_calls_kernels and tile.on_kernels:
-                kernels.defer()
-            try:
-                if not kernels.mix(own, received, starts, sources, plan.weights, v):
-                    self._blame(k, own, received, sources, plan, starts)
-                updated = algorithm.update(tile, v, k)
-            finally:
-                finite = kernels.flush()
-            if not finite:
-                self._blame(k, own, received, sources, plan, starts)
-            if updated is not v:
-                v[...] = shaped(updated, v.shape, f"{type(algorithm).__name__}.update")
-            tile.x = v
-
-    def _with_history(self) -> Floats:
-        assert self._history is not None
-        self._history[0] = self.x
-        return self._history.reshape(-1, *self.x.shape[1:])
-
-    def _blame(
-        self, k: int, own: Floats, received: Floats, sources: Ints, plan: Plan, starts: Ints
-    ) -> None:
-        """A tile's average may not be finite: name the estimate that made it so, if any did."""
-        for link in range(starts[0], starts[-1]):
-            source = sources[link]
-            row = own[source] if source < len(own) else received[source - len(own)]
-            if not np.isfinite(row).all():
-                raise self._diverged(plan.sender[link], k)
-
-    def _diverged(self, user: int, k: int) -> Diverged:
-        return Diverged(self.study.network.graph.name(user), k, self.run.name)
+    def _require_estimates(self, call: str) -> None:
+        source = f"{self.run.method_name}.{call}"
+        if not (dataclasses.is_dataclass(self.state) and hasattr(self.state, "x")):
+            raise InputError(f"{source} must return a dataclass with the estimates in its field x")
+        shaped(self.state.x, self.users.shape, f"the x of {source}")
 
     def require_finite(self) -> None:
         if not (finite := np.isfinite(self.x).all(axis=(1, 2))).all():
-            raise self._diverged(self.layout.own_users[finite.argmin()], self.k)
+            raise self.users._diverged(self.layout.own_users[finite.argmin()], self.k, "estimate")
 
     def averages(self) -> Floats:
-        """v(k), by an exchange of its own. It lives until the next iteration."""
-        own = self.x if self._history is None else self._with_history()
-        plan = self._exchange.start(self.k, own)
-        received, sources = self._exchange.finish(self.k, own, plan)
-        self._exchange.flush()
-        for n, starts in plan.interior + plan.boundary:
-            kernels.mix(own, received, starts, sources, plan.weights, self._next_views[n])
-        return self._next
+        """v(k) = W(k) x(k), by a round of its own."""
+        with self.users._off_the_record(self.k):
+            return self.users.mix(self.x)
+
+    def is_optimal(self, tolerance: float) -> bool | None:
+        with self.users._off_the_record(self.k):
+            optimal = self.method.is_optimal(self.users, self.state, tolerance)
+        return None if optimal is None else not self.team.poll(not optimal)[0]
+
+    def step(self, k: int) -> float:
+        """α_k, or what a method without steps gives in its place."""
+        if self.method.steps == "none":
+            return self.method.own_step(self.state)
+        return float(self.method.step(k))
+
+    def nominal_step(self) -> float:
+        """The number that a result gives as the run's step: the given one, or the first."""
+        return self.run.rule.scale if isinstance(self.run.rule, PowerSteps) else self.step(0)
 
     def labelled(self, entries: Entries) -> Entries:
         """Entries of this block under the global numbers of their users and samples."""
@@ -156,38 +133,45 @@ class Block:
         labels[:, 1] += self.layout.group.samples.start
         return Entries(labels, entries.values)
 
-    def state(self) -> dict[str, Saved]:
-        """Everything besides x that the next iterations depend on."""
-        each = [saved_parts(tile.state, tile.x.shape[:2]) for tile in self.tiles]
-        if any(own.keys() != self._state_names for own in each):
-            raise InputError(
-                "an algorithm's `start` must make every array that its state will hold"
-            )
-        parts: dict[str, Saved] = {
-            name: _Joined([own[name] for own in each], self._cuts) for name in each[0]
-        }
-        if self._history is not None:
-            parts["past_x"] = SavedArray(self._history[1:].transpose(1, 2, 0, 3))
+    def _state_parts(self) -> dict[str, states.Saved]:
+        parts = states.saved_parts(self.state, self.users.shape[:2], lambda: self.users.links)
+        del parts["x"]
         return parts
 
+    def saved_parts(self) -> dict[str, states.Saved]:
+        """Everything besides x that the next iterations depend on."""
+        parts = self._state_parts()
+        if {name: states.form_of(part) for name, part in parts.items()} != self._forms:
+            raise states.changed_form()
+        for name, value in vars(self.method).items():
+            is_cached = hasattr(getattr(type(self.method), name, None), "attrname")
+            if value is not self._constants.get(name) and not is_cached:
+                raise InputError(
+                    f"{self.run.method_name}.update sets self.{name}, which a checkpoint would "
+                    "lose; keep it in the state"
+                )
+        for name, history in self.users._post.histories.items():
+            # The oldest messages can no longer be asked for.
+            by_point = history[:-1].transpose(1, 2, 0, 3)
+            if parse_history_name(name)[0]:
+                parts[name] = states.SavedLinkArray(by_point, self.users.links)
+            else:
+                parts[name] = states.SavedArray(by_point, self.users.shape[:2])
+        return parts
 
-@dataclass
-class _Joined:
-    """One part of the state of all tiles."""
-
-    parts: list[Saved]
-    cuts: Ints
-
-    def entries(self) -> Entries:
-        each = [part.entries() for part in self.parts]
-        labels = [
-            own.labels + np.array([first, 0, 0])
-            for own, first in zip(each, self.cuts, strict=False)
-        ]
-        return Entries(np.concatenate(labels), np.concatenate([own.values for own in each]))
-
-    def restore(self, entries: Entries) -> None:
-        ends = np.searchsorted(entries.labels[:, 0], self.cuts)
-        for n, part in enumerate(self.parts):
-            own = slice(ends[n], ends[n + 1])
-            part.restore(Entries(entries.labels[own] - [self.cuts[n], 0, 0], entries.values[own]))
+    def restore(
+        self, k: int, x: Floats, names: Collection[str], read: Callable[[str], Entries]
+    ) -> None:
+        """Go from iteration 0 to a checkpoint, whose parts have these names."""
+        self.k = k
+        object.__setattr__(self.state, "x", x)
+        for name in (name for name in names if name.startswith(PREFIX)):
+            by_link, dtype, width = parse_history_name(name)
+            rows = len(self.users.links) if by_link else len(x)
+            shape = self.run.network.depth + 1, rows, x.shape[1], width
+            self.users._post.histories[name] = np.zeros(shape, dtype)
+        for name, part in self.saved_parts().items():
+            if name in names:
+                part.restore(read(name))
+            else:
+                raise InputError(f"cannot resume run {self.run.name}: its checkpoint has no {name}")

@@ -1,7 +1,6 @@
 """The loop over a study's runs and their iterations."""
 
 import contextlib
-import functools
 import signal
 from collections.abc import Iterator
 from time import perf_counter
@@ -16,7 +15,7 @@ from mpiprox.engine.progress import Progress
 from mpiprox.engine.recorder import record
 from mpiprox.engine.study import PlannedRun
 from mpiprox.errors import InputError, Stopped
-from mpiprox.parallel.gathering import sum_over_users
+from mpiprox.parallel.lockstep import OUT_OF_STEP
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
@@ -32,23 +31,23 @@ class Loop:
     def __init__(self, block: Block, archive: Archive, progress: Progress, began: float) -> None:
         """`began` is the `perf_counter` from which the wall time counts."""
         self.block, self.archive, self.progress = block, archive, progress
-        self.team, self.study = block.team, block.study
-        self._deadline = began + (self.study.wall_time or np.inf)
+        self.team, self.study, self.keys = block.team, block.study, block.study.keys
+        self._deadline = began + (self.keys.wall_time or np.inf)
         self._last_saved, self._save_seconds = perf_counter(), 0.0
         self._to_do = {run.name: self._remaining(run) for run in self.study.runs}
 
     def _remaining(self, run: PlannedRun) -> int | None:
         """The iterations that a run still needs; None if it is finished."""
         status, done = self.archive.stored_runs.get(run.name, (outcome.RUNNING, 0))
-        if done > self.study.iterations:
+        if done > self.keys.iterations:
             raise InputError(
                 f"cannot resume {self.archive.path}: run {run.name} is already at iteration "
-                f"{done}, past iterations = {self.study.iterations}"
+                f"{done}, past iterations = {self.keys.iterations}"
             )
-        ended = status == outcome.COMPLETED and done == self.study.iterations
+        ended = status == outcome.COMPLETED and done == self.keys.iterations
         if ended or status in (outcome.AGREED, outcome.OPTIMAL):
             return None
-        return self.study.iterations - done
+        return self.keys.iterations - done
 
     def run(self) -> None:
         runs = [run for run in self.study.runs if self._to_do[run.name] is not None]
@@ -67,34 +66,33 @@ class Loop:
                     self.progress.note(f"{run.name}: resuming at iteration {self.block.k}")
                 del self._to_do[run.name]
                 self._iterate(journal)
+                self.block.end()
 
     def _iterate(self, journal: "Journal | None") -> None:
-        block, study, algorithm = self.block, self.study, self.block.run.algorithm
-        total = functools.partial(sum_over_users, self.team, block.layout)
+        block, study = self.block, self.study
         recorded = self.team.share(journal and journal.last_iteration())
         self._next_poll, self._polled = block.k, (block.k, perf_counter())
         while True:
             k, error = block.k, np.inf
-            last = k == study.iterations
+            last = k == self.keys.iterations
             if k != recorded and (last or study.records.due(k)):
                 with self._timed("diagnostics"):
                     error = record(block, journal)
-            may_stop = last or (study.tolerance and study.records.due(k))
+            may_stop = last or (self.keys.tolerance and study.records.due(k))
             if (may_stop or k >= self._next_poll) and self._poll(journal, error):
                 return
-            review = algorithm.next_review(k)
-            block.advance(
-                min(study.iterations, study.records.after(k), self._next_poll, review or 2**32)
-            )
-            if block.k == review:
-                with self._timed("compute"):
-                    algorithm.review(block.tiles, block.k, total)
+            block.advance(min(self.keys.iterations, study.records.after(k), self._next_poll))
 
     def _poll(self, journal: "Journal | None", error: float) -> bool:
         """Decide together whether to save and to stop. Returns whether the run is over."""
-        k, iterations = self.block.k, self.study.iterations
+        k, iterations = self.block.k, self.keys.iterations
         with self._timed("diagnostics"):
-            error, stop, save, gap = self.team.poll(error, *self._wishes())
+            calls = self.team.lockstep.rounds + self.team.lockstep.sums
+            error, stop, save, gap, most, least = self.team.poll(
+                error, *self._wishes(), calls, -calls
+            )
+            if most != -least:
+                raise InputError(OUT_OF_STEP)
             status = self._verdict(error, bool(stop))
         later = sum(left or 0 for left in self._to_do.values())
         self.progress.update(self.block.run.name, k, iterations, iterations - k + later)
@@ -108,7 +106,7 @@ class Loop:
         signalled = signals.received[0] + _OUT_OF_TIME if signals.received else 0
         if not self.team.is_root:
             return signalled, 0, 0
-        now, every = perf_counter(), self.study.checkpoint_every or np.inf
+        now, every = perf_counter(), self.keys.checkpoint_every or np.inf
         interval, (last_k, then) = min(POLL_SECONDS, every / 2), self._polled
         # Leave time for one more stretch and for the checkpoint.
         late = now + interval + self._save_seconds > self._deadline
@@ -117,12 +115,12 @@ class Loop:
         return signalled or late * _OUT_OF_TIME, save, max(1, gap)
 
     def _verdict(self, error: float, stop: bool) -> str:
-        tolerance, block = self.study.tolerance, self.block
+        tolerance, block = self.keys.tolerance, self.block
         if tolerance and error <= tolerance:
-            optimal = block.run.algorithm.is_optimal(block.tiles, tolerance, self.team.poll)
+            optimal = block.is_optimal(tolerance)
             if optimal is not False:
                 return outcome.OPTIMAL if optimal else outcome.AGREED
-        if block.k == self.study.iterations:
+        if block.k == self.keys.iterations:
             return outcome.COMPLETED
         return outcome.STOPPED if stop else outcome.RUNNING
 

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mpiprox.needs import Finding
+
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
@@ -13,7 +15,26 @@ AGREED, OPTIMAL = "agreed-and-feasible", "optimality-conditions-met"
 _FEWEST_ITERATIONS_TO_JUDGE = 100
 
 
-def describe(status: str, k: int, tolerance: float | None) -> str:
+def message(
+    status: str, k: int, tolerance: float | None, findings: list[Finding], journal: "Journal"
+) -> str:
+    """`findings` are those on this run's method."""
+    words = _describe(status, k, tolerance)
+    doubted = {finding.assumption for finding in findings if finding.verdict != "holds"}
+    if status == AGREED and doubted & {"projections", "draws"}:
+        words += "; feasibility was judged only by how far maps or sampled sets move a point"
+    # Faults and steps that stay large leave an error of their own.
+    failed = {finding.assumption for finding in findings if finding.verdict == "fails"}
+    judgeable = "a common point" in doubted and failed <= {"a common point"}
+    if status == COMPLETED and judgeable and _seems_infeasible(journal, k):
+        words += (
+            "; D and the disagreement are not falling, so the sets seem to have no common "
+            "point; or else the data are badly scaled, or the run is far too short"
+        )
+    return words
+
+
+def _describe(status: str, k: int, tolerance: float | None) -> str:
     if status == AGREED:
         return (
             f"at iteration {k} all users agree and are feasible to within {tolerance:g}; "
@@ -29,7 +50,7 @@ def describe(status: str, k: int, tolerance: float | None) -> str:
     )
 
 
-def seems_infeasible(journal: "Journal", k: int) -> bool:
+def _seems_infeasible(journal: "Journal", k: int) -> bool:
     """A heuristic: D plus the disagreement is far from rounding level, and has stopped falling."""
     early, late, size = [0.0, 0], [0.0, 0], 0.0
     for _, rows in journal.records.pieces():

@@ -16,29 +16,35 @@ if TYPE_CHECKING:
 def measure(block: Block) -> tuple[Floats, Floats, float]:
     """F, D and the disagreement as one array (3, users, samples); the users' average; and the
     longest way that a point travels when it is projected onto all its sets."""
-    average = sum_over_users(block.team, block.layout, block.x)[None] / block.layout.users
-    measures, first, furthest = np.empty((3, *block.x.shape[:2])), 0, 0.0
+    x = block.x
+    average = sum_over_users(block.team, block.layout, x)[None] / block.layout.users
+    measures, furthest = np.empty((3, *x.shape[:2])), 0.0
     for tile in block.tiles:
-        own = measures[:, first : (first := first + len(tile.x))]
-        own[0] = tile.objective.value(tile.x)
-        own[1], travelled = tile.sets.sweep(tile.x)
-        kernels.distances(tile.x, average, own[2])
+        own, points = measures[:, tile.rows], x[tile.rows]
+        own[0] = tile.objective.value(points)
+        own[1], travelled = tile.sets.sweep(points)
+        kernels.distances(points, average, own[2])
         furthest = np.maximum(furthest, travelled.max())
     if not np.isfinite(measures).all():
         block.require_finite()
     return measures, average[0], furthest
 
 
+def counted(block: Block) -> list[int]:
+    """This rank's terms of the counts."""
+    return block.tally.shares(block.team.is_root, block.layout.group is block.layout.groups[0])
+
+
 def record(block: Block, journal: "Journal | None") -> float:
     """Add a record. Returns how far this rank's users are from agreeing and being feasible."""
     team, layout = block.team, block.layout
     own, average, furthest = measure(block)
-    # Every group of ranks sends the same messages; count one group's.
-    counted = block.tally.user_messages * (layout.group is layout.groups[0])
-    measures, messages = gather_measures(team, layout, own, counted)
+    measures, counts = gather_measures(team, layout, own, np.array(counted(block)))
     if journal is not None:
         row = np.zeros((), journal.record_type)
-        row["iteration"], row["messages"], row["average"] = block.k, messages, average[0]
+        row["iteration"], row["average"] = block.k, average[0]
+        for name, count in journal.known(counts).items():
+            row[name] = count
         row["objective"], row["feasibility"], row["disagreement"] = measures.mean(axis=2)
         row["objective_std"], row["feasibility_std"], row["disagreement_std"] = measures.std(axis=2)
         row["total_objective"] = measures[0].sum(axis=0)
@@ -57,10 +63,4 @@ def _save_estimates(block: Block, journal: "Journal | None") -> None:
             assert journal is not None
             journal.snapshots[name].append(piece.values)
     if journal is not None:
-        algorithm = block.run.algorithm
-        step = (
-            algorithm.step(block.k)
-            if algorithm.takes_steps
-            else algorithm.first_step(block.tiles[0])
-        )
-        journal.saved_at.append(np.array((block.k, step), journal.SAVED_TYPE))
+        journal.saved_at.append(np.array((block.k, block.step(block.k)), journal.SAVED_TYPE))

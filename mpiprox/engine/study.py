@@ -4,7 +4,10 @@ import bisect
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from mpiprox.algorithms.algorithm import Algorithm
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.steps import StepRule
+from mpiprox.keys import Keys
+from mpiprox.network.compression import Compressor
 from mpiprox.network.network import Network
 from mpiprox.problems.problem import Problem
 
@@ -43,25 +46,30 @@ class Records:
 @dataclass(frozen=True)
 class PlannedRun:
     name: str
-    algorithm_name: str
-    algorithm: Algorithm
+    method_name: str
+    method: Method[Any]
+    #: None if the method works out its own.
+    rule: StepRule | None
+    #: With the weights that this method needs.
+    network: Network
 
 
 @dataclass(frozen=True)
 class Study:
+    #: The experiment's keys, with those that depend on the problem filled in.
+    keys: Keys
     problem: Problem
-    network: Network
-    runs: list[PlannedRun]
     samples: int
-    iterations: int
-    seed: int
-    projections: int
+    runs: list[PlannedRun]
+    compressor: Compressor | None
     records: Records
-    tolerance: float | None
-    checkpoint_every: float
-    wall_time: float | None
-    #: The resolved experiment, as the keys of an experiment file.
+    #: The same keys as an experiment file holds them, without those of the job.
     settings: dict[str, Any]
+
+    @property
+    def network(self) -> Network:
+        """The first run's. All runs have the same users and links."""
+        return self.runs[0].network
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.algorithms.algorithm import Algorithm
+from mpiprox.algorithms.method import Method
 from mpiprox.errors import InputError
 from mpiprox.experiment.parts import label, own_code
+from mpiprox.keys import KEYS, Form
+from mpiprox.network.compression import Compressor
 from mpiprox.network.families import FAMILIES
 
-_FILE_KEYS = {"data", "test", "file", "per_user", "dealt", "output"}
+_FILE_OPTIONS = {"test", "file", "per_user", "dealt"}
+_FILE_KEYS = _FILE_OPTIONS | {name for name, key in KEYS.items() if key.form is Form.FILE}
 _GRAPH_KEYS = {"network", "graphs"}
 _LARGEST_EXPERIMENT = 2**24
 
@@ -26,10 +30,11 @@ def read_settings(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             is_result = file.read(4) == b"\x89HDF"
         if is_result:
+            from mpiprox.results import migration
             from mpiprox.results.layout import open_result
 
             with open_result(path, verify=True) as result:
-                settings = tomllib.loads(result.attrs["experiment"])
+                settings = migration.settings(result)
             refuse_code(settings)
             return settings
         if path.stat().st_size > _LARGEST_EXPERIMENT:
@@ -101,7 +106,8 @@ def _visit(
 
 
 def plain(value: Any) -> Any:
-    """Settings as TOML can hold them: an object leaves its name, and an algorithm its numbers."""
+    """Settings as TOML can hold them: an object leaves its name, and a method or a compressor its
+    numbers."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
@@ -110,7 +116,7 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
-    attributes = vars(value) if isinstance(value, Algorithm) else {}
+    attributes = vars(value) if isinstance(value, Algorithm | Method | Compressor) else {}
     numeric = {key: item for key, item in attributes.items() if isinstance(item, numbers.Real)}
     return {"python": label(value), **plain(numeric)}
 

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms.steps import check_steps
 from mpiprox.algorithms.tile import Tile
+from mpiprox.engine import findings as checks
 from mpiprox.engine import signals
 from mpiprox.engine.archive import Archive
 from mpiprox.engine.block import Block
@@ -20,11 +20,11 @@ from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.study import Study
-from mpiprox.engine.users import build_tiles
+from mpiprox.engine.tiling import build_tiles
 from mpiprox.errors import InputError
 from mpiprox.experiment.build import build_study, validated
-from mpiprox.experiment.experiment import Experiment
-from mpiprox.network.checks import Finding, check_network
+from mpiprox.keys import Keys
+from mpiprox.needs import Finding
 from mpiprox.network.graph import some
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
@@ -34,16 +34,16 @@ if TYPE_CHECKING:
     from mpiprox.results.result import Result
 
 
-def check_study(team: Team, experiment: Experiment) -> list[Finding]:
+def check_study(team: Team, experiment: Keys) -> list[Finding]:
     e = validated(experiment)
     study = build(team, dataclasses.replace(e, allow_violations=True))
-    findings = _check_set_up(study, thorough=True) if team.is_root else []
+    findings = checks.on_set_up(study, thorough=True) if team.is_root else []
     _, _, on_users = deal(team, study)
     return findings + on_users
 
 
 def run_study(
-    team: Team, experiment: Experiment, *, verbose: bool, folder: Path | None = None
+    team: Team, experiment: Keys, *, verbose: bool, folder: Path | None = None
 ) -> "Result | None":
     """Without an output, the file gets a new name in `folder`; without that, it is temporary."""
     began, e = time.perf_counter(), validated(experiment)
@@ -65,16 +65,15 @@ def run_study(
             stack.callback(store.close)
         team.poll()
         study = build(team, e)
-        findings = _check_set_up(study, thorough=False) if team.is_root else []
+        findings = checks.on_set_up(study, thorough=False) if team.is_root else []
         _refuse_violations(findings, e)
-        header = output.header(study, store, e.resume) if store else {}
+        header = output.header(study, store) if store else {}
         if team.is_root:
             # A fault in the metrics should show now, and not when the work is to be saved.
             study.problem.figures(np.ones(study.problem.dimension))
         layout, tiles, on_users = deal(team, study)
         _refuse_violations(on_users, e)
-        archive = Archive(team, study, store, header, e.resume)
-        archive.findings, archive.lasting = findings + on_users, lasting
+        archive = Archive(team, study, store, header, findings + on_users, lasting)
         loop = Loop(Block(team, layout, study, tiles), archive, progress, began)
         _announce(team, study, archive, progress)
         loop.run()
@@ -88,7 +87,7 @@ def run_study(
         return result
 
 
-def build(team: Team, e: Experiment) -> Study:
+def build(team: Team, e: Keys) -> Study:
     hosts = [host for host, _ in team.places]
 
     def admit(problem: Problem, samples: int, copies: int) -> None:
@@ -98,44 +97,33 @@ def build(team: Team, e: Experiment) -> Study:
         team.poll()
 
     study = build_study(e, admit)
-    own = zlib.crc32(repr((study.shape, study.seed, study.network.fingerprint())).encode())
+    own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint())).encode())
     most, minus_least = team.poll(own, -own)
     if most != -minus_least:
         raise InputError(
             "the ranks have built different networks or problems; give anything random a seed, "
             "and let a schedule depend on k alone"
         )
-    for run in study.runs:
-        run.algorithm.accept_network(
-            study.network, lambda work: team.share(team.is_root and work())
-        )
     return study
-
-
-def _check_set_up(study: Study, *, thorough: bool) -> list[Finding]:
-    steps = [check_steps(run.algorithm.step) for run in study.runs if run.algorithm.takes_steps]
-    return [
-        *check_network(study.network, study.iterations, thorough=thorough),
-        *dict.fromkeys(steps),
-    ]
 
 
 def deal(team: Team, study: Study) -> tuple[Layout, list[Tile], list[Finding]]:
     layout = Layout(team, study.network, study.samples)
-    return layout, *build_tiles(team, layout, study)
+    tiles, survey = build_tiles(team, layout, study)
+    return layout, tiles, checks.on_users(study, survey) if team.is_root else []
 
 
-def _refuse_violations(findings: list[Finding], e: Experiment) -> None:
+def _refuse_violations(findings: list[Finding], e: Keys) -> None:
     for finding in findings:
-        if finding.verdict == "fails" and finding.binding and not e.allow_violations:
-            raise InputError(f"{finding.detail} (--allow-violations runs it all the same)")
+        if finding.refuses and not e.allow_violations:
+            raise InputError(f"{finding.sentence()} (--allow-violations runs it all the same)")
 
 
 def _announce(team: Team, study: Study, archive: Archive, progress: Progress) -> None:
     users, samples, dimension = study.shape
     progress.note(
-        f"users {users}, dimension {dimension}, samples {samples}, iterations {study.iterations}, "
-        f"ranks {team.size}, kernels {kernels.VARIANT}"
+        f"users {users}, dimension {dimension}, samples {samples}, "
+        f"iterations {study.keys.iterations}, ranks {team.size}, kernels {kernels.VARIANT}"
     )
     if team.is_root and (links := study.network.usual_links).names:
         count = (
@@ -156,4 +144,4 @@ def _announce(team: Team, study: Study, archive: Archive, progress: Progress) ->
         progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
     for finding in archive.findings:
         if finding.verdict == "fails":
-            progress.warn(finding.detail)
+            progress.warn(finding.sentence())

@@ -3,19 +3,20 @@
 import itertools
 import json
 import time
-import tomllib
 import zlib
 from pathlib import Path
 
+from mpiprox.algorithms.steps import PowerSteps
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
-from mpiprox.experiment.experiment import Experiment
+from mpiprox.keys import Keys
+from mpiprox.results import migration
 from mpiprox.results.layout import open_result
 from mpiprox.results.store import Busy, Store
 
 
-def claim(e: Experiment, folder: Path) -> Store:
+def claim(e: Keys, folder: Path) -> Store:
     """The experiment's output, or else a new name in `folder`."""
     if e.output is not None:
         store = Store(Path(e.output))
@@ -35,18 +36,20 @@ def claim(e: Experiment, folder: Path) -> Store:
     return store
 
 
-def header(study: Study, store: Store, resume: bool) -> dict[str, str]:
+def header(study: Study, store: Store) -> dict[str, str]:
     """The attributes that say which experiment a file holds."""
     inputs = files.named_files(study.settings)
     if store.path in [path.resolve() for path in inputs]:
         raise InputError(f"the output {store.path} is also an input of the experiment")
     digests = {str(path): files.digest(path) for path in inputs}
     # A network or step rule given in Python is known only by its first values.
-    steps = " ".join(f"{run.algorithm.step(k):.6e}" for run in study.runs for k in range(8))
+    rules = [run.rule or PowerSteps() for run in study.runs]
+    steps = " ".join(f"{rule(k):.6e}" for rule in rules for k in range(8))
     objects = {"network": study.network.fingerprint(), "step": zlib.crc32(steps.encode())}
-    if resume and store.path.exists():
+    if study.keys.resume and store.path.exists():
         with open_result(store.path, verify=True) as file:
-            old = tomllib.loads(file.attrs["experiment"]) | {"iterations": study.iterations}
+            takes_steps = any(run.method.steps != "none" for run in study.runs)
+            old = migration.settings(file, takes_steps) | {"iterations": study.keys.iterations}
             stored = json.loads(file.attrs["digests"])
         change = files.difference(old, stored, study.settings, digests)
         for part, fingerprint in objects.items():

@@ -59,6 +59,14 @@ def find(name: Any, what: str, known: Mapping[str, Any]) -> Any:
     return names[code[1]]
 
 
+def built_in(name: Any, what: str, known: Mapping[str, str]) -> Any:
+    """As `find`, with the known ones given as "module:attribute" within the package."""
+    if isinstance(name, str) and name in known:
+        module, attribute = known[name].split(":")
+        return getattr(importlib.import_module(f"mpiprox.{module}"), attribute)
+    return find(name, what, known)
+
+
 def function_of_k(
     part: Any, what: str, known: Mapping[str, Any], iterations: int
 ) -> Callable[[int], Any]:

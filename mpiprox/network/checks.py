@@ -1,60 +1,70 @@
-"""The paper's assumptions on the network, tested."""
+"""What a method assumes of the network, tested."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from mpiprox.arrays import Floats
-from mpiprox.kernels import streams
+from mpiprox.needs import Finding, Need
 from mpiprox.network.graph import Graph, Weights, some
-from mpiprox.network.network import Network, flaw_in, stochasticity_errors
+from mpiprox.network.network import Network
+from mpiprox.network.schedules import LinkFailures
+from mpiprox.network.spectrum import largest_eigenvalue
 
 #: How many graphs of a schedule that never repeats are tested.
 HORIZON = 1000
-
-
-@dataclass(frozen=True)
-class Finding:
-    assumption: str
-    verdict: Literal["holds", "fails", "not checkable"]
-    detail: str
-    #: Whether a run refuses to start when it fails; otherwise it only warns.
-    binding: bool = True
+_FOR_DIRECTED = "push-diging, gradient-tracking, dgd and the paper's methods run on directed ones"
+_FOR_CHANGING = "gradient-tracking, dgd, admm and the paper's methods run on changing ones"
 
 
 def check_network(network: Network, iterations: int, *, thorough: bool) -> list[Finding]:
     """`thorough` adds the window Q and the spectral gap, which can take a while."""
-    findings = [_weights(network, thorough), _connectivity(network, iterations, thorough)]
-    if thorough:
+    findings = [_connectivity(network, iterations, thorough)]
+    if network.doubly_stochastic or Need.COLUMN_STOCHASTIC in network.needs:
+        findings.insert(0, _weights(network, thorough))
+    if thorough and network.doubly_stochastic:
         findings.append(_spectral_gap(network, findings))
-    if network.faults:
-        kinds = ", ".join(type(fault).__name__.lower() for fault in network.faults)
-        detail = f"the convergence guarantee does not cover this run's faults ({kinds})"
-        findings.append(Finding("exact messages", "fails", detail, binding=False))
+    if Need.SYMMETRIC in network.needs:
+        holds = all(weights.symmetric for weights in _tested(network, thorough))
+        wanted = "an undirected network with symmetric weights"
+        findings.append(Finding.on("symmetry", wanted, holds, _FOR_DIRECTED))
+    if Need.UNDIRECTED in network.needs:
+        holds = network.known_links.undirected
+        findings.append(Finding.on("two-way links", "an undirected network", holds, _FOR_DIRECTED))
+    rerouted = any(fault.reroutes for fault in network.faults)
+    if Need.FIXED in network.needs:
+        wanted, holds = "a fixed network, with no loss or delay", network.period == 1
+        findings.append(Finding.on("fixed links", wanted, holds and not rerouted, _FOR_CHANGING))
+    if Need.STEADY in network.needs:
+        schedule = network.schedule
+        holds = network.period == 1 or (isinstance(schedule, LinkFailures) and schedule.burst == 1)
+        wanted = "a fixed network, or links that fail independently (burst = 1)"
+        findings.append(Finding.on("steady links", wanted, holds, _FOR_CHANGING))
     return findings
+
+
+def _tested(network: Network, thorough: bool) -> Iterable[Weights]:
+    if network.schedule.random and not thorough:
+        return [network.base.weights]
+    count = min(network.period or (HORIZON if thorough else 1), 10 * HORIZON)
+    return map(network.weights, range(count))
 
 
 def _weights(network: Network, thorough: bool) -> Finding:
     name = "weights"
-    if network.schedule.random and not thorough:
-        tested = [network.base.weights]
-    else:
-        count = min(network.period or (HORIZON if thorough else 1), 10 * HORIZON)
-        tested = map(network.weights, range(count))  # type: ignore[assignment]
     smallest, error = 1.0, 0.0
-    for k, weights in enumerate(tested):
-        if flaw := flaw_in(weights, network.graph):
+    for k, weights in enumerate(_tested(network, thorough)):
+        if flaw := network.flaw_in(weights):
             when = "" if network.period == 1 else f"at k = {k}, "
             advice = '; weights = "metropolis" would use the links alone'
             return Finding(name, "fails", when + flaw + (advice if network.graph.given else ""))
         smallest = min(smallest, weights.weight.min())
-        error = max(error, np.abs(stochasticity_errors(weights)).max())
+        error = max(error, np.abs(network.stochasticity_errors(weights)).max())
     detail = f"smallest weight {smallest:.3g}, stochasticity error {error:.1e}"
     if network.period or network.schedule.random:
-        return Finding(name, "holds", f"doubly stochastic; {detail}")
+        return Finding(name, "holds", f"{network.kind}; {detail}")
     return Finding(name, "not checkable", f"tested at each k as it comes; at first, {detail}")
 
 
@@ -140,21 +150,6 @@ def contraction(network: Network) -> float:
         return x - x.mean()
 
     return largest_eigenvalue(gram, network.users) ** (0.5 / (network.period or 1))
-
-
-def largest_eigenvalue(
-    apply: Callable[[Floats], Floats], size: int, tolerance: float = 1e-8
-) -> float:
-    """Of a symmetric positive semidefinite map."""
-    from scipy.sparse.linalg import LinearOperator, eigsh
-
-    if size == 1:
-        return float(apply(np.ones(1))[0])
-    # ARPACK fails on a map that is zero, so add the identity.
-    shifted = LinearOperator((size, size), lambda x: apply(x) + x, dtype=np.float64)
-    start = streams.uniform(0, "eigenvalue", 0, count=size)
-    found = eigsh(shifted, 1, which="LA", v0=start, tol=tolerance, ncv=min(size, 40))[0][0] - 1
-    return float(found) if found > 1e-14 else 0.0
 
 
 def _spectral_gap(network: Network, earlier: list[Finding]) -> Finding:

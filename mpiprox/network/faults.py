@@ -12,18 +12,18 @@ from mpiprox.kernels import streams
 
 @dataclass(frozen=True)
 class Traffic:
-    """The messages of one iteration, as one fault sees them."""
+    """The messages of one round, as one fault sees them."""
 
     seed: int
-    #: The fault's place in the list, so that two of a kind draw different numbers.
-    place: int
+    #: Tells apart the faults of a list and the rounds of an iteration, whose numbers must differ.
+    purpose: str
     k: int
     receiver: Ints
     sender: Ints
 
     def uniform(self, start: int = 0, count: int = 1) -> Floats:
         labels = self.receiver, self.sender, self.k
-        return streams.uniform(self.seed, f"fault {self.place}", *labels, start=start, count=count)
+        return streams.uniform(self.seed, self.purpose, *labels, start=start, count=count)
 
 
 class Fault:
@@ -32,6 +32,10 @@ class Fault:
     #: Whether it changes which estimate a link delivers, and whether it changes the numbers.
     reroutes = False
     distorts = False
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.lower()
 
     def lost(self, traffic: Traffic) -> Bools | bool:
         return False

@@ -54,10 +54,12 @@ class Weights:
     def subset(self, keep: Bools) -> "Weights":
         return Weights(self.users, self.receiver[keep], self.sender[keep], self.weight[keep])
 
-    def without(self, down: Bools) -> "Weights":
-        """Each link that is down hands its weight to its receiver's own estimate."""
+    def without(self, down: Bools, *, by_columns: bool) -> "Weights":
+        """Each link that is down hands its weight to its receiver's own estimate, which keeps the
+        sums of the rows; or to its sender's, which keeps those of the columns."""
         down = down & ~self.on_diagonal
-        freed = np.bincount(self.receiver[down], self.weight[down], self.users)
+        heir = self.sender if by_columns else self.receiver
+        freed = np.bincount(heir[down], self.weight[down], self.users)
         weight = np.where(self.on_diagonal, self.weight + freed[self.receiver], self.weight)
         return Weights(self.users, self.receiver[~down], self.sender[~down], weight[~down])
 

@@ -3,17 +3,19 @@
 import copy
 import functools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mpiprox.arrays import Bools, Floats, Ints
+from mpiprox.arrays import Bools, Floats, Ints, sums_by
 from mpiprox.errors import InputError
+from mpiprox.keys import Rule
+from mpiprox.needs import Need
 from mpiprox.network.faults import Fault, Traffic
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.schedules import Base, Fixed, FunctionOfK, Schedule
-from mpiprox.network.weights import Rule, weigh
+from mpiprox.network.weights import weigh
 
 #: How far a row or column of W may be from adding up to 1.
 STOCHASTIC_TOLERANCE = 1e-9
@@ -22,7 +24,8 @@ _LOOK_AHEAD = 256
 
 
 class Network:
-    """`lenient` lets weights that break the assumptions through, for those who study that."""
+    """`needs` are those of the method that runs on it. `lenient` lets weights that break them
+    through, for those who study that."""
 
     def __init__(
         self,
@@ -32,20 +35,26 @@ class Network:
         faults: Sequence[Fault] = (),
         seed: int = 0,
         lenient: bool = False,
+        needs: frozenset[Need] = frozenset([Need.DOUBLY_STOCHASTIC]),
     ) -> None:
         self.graph, self.users, self.faults, self.seed = graph, graph.users, faults, seed
         self.schedule, self.lenient = schedule or Fixed(), lenient
-        by_rule = functools.partial(weigh, rule=rule, lenient=lenient)
+        self.needs = needs
+        self.doubly_stochastic = bool(needs & {Need.DOUBLY_STOCHASTIC, Need.SYMMETRIC})
+        by_columns = not self.doubly_stochastic and bool(
+            needs & {Need.COLUMN_STOCHASTIC, Need.UNDIRECTED}
+        )
+        by_rule = functools.partial(weigh, rule=rule, lenient=lenient, by_columns=by_columns)
         # Other schedules bring their own graphs, and take only the users from this one.
         uses_graph = self.schedule.random or isinstance(self.schedule, Fixed)
         weights = (
             by_rule(graph) if uses_graph else weigh(Graph.of(self.users, [], [], both_ways=False))
         )
-        self.base = Base(graph, weights, by_rule, seed)
-        if self.schedule.random and not weights.symmetric:
+        self.base = Base(graph, weights, by_rule, seed, by_columns)
+        if self.schedule.random and not (by_columns or weights.symmetric):
             raise InputError(
                 "a random schedule keeps W doubly stochastic only on an undirected graph with "
-                "symmetric weights; on a directed one, use the loss fault"
+                "symmetric weights; on a directed one, use the loss fault, or push-diging"
             )
         self.schedule.prepare(graph)
         self.period = self.schedule.period
@@ -58,8 +67,10 @@ class Network:
             raise InputError(f"the graph at k = {k}: {error}") from None
         # No check made in advance can cover every k of a user's function.
         unforeseen = isinstance(self.schedule, FunctionOfK) and not self.lenient
-        if unforeseen and (flaw := flaw_in(weights, self.graph)):
+        if unforeseen and (flaw := self.flaw_in(weights)):
             raise InputError(f"the weights at k = {k}: {flaw}")
+        if unforeseen and Need.SYMMETRIC in self.needs and not weights.symmetric:
+            raise InputError(f"the weights at k = {k} are not symmetric, as the method needs")
         return weights
 
     def fingerprint(self) -> int:
@@ -82,42 +93,64 @@ class Network:
         """Every link that the schedule uses, or uses early on."""
         if self.schedule.random or isinstance(self.schedule, Fixed):
             return self.graph
-        steps = range(min(self.period or _LOOK_AHEAD, _LOOK_AHEAD))
-        union = functools.reduce(
-            lambda known, k: Graph.union([known, self.weights(k)]),
-            steps,
-            Graph.union([self.base.weights]),
-        )
+        return self._union(min(self.period or _LOOK_AHEAD, _LOOK_AHEAD))
+
+    @functools.cached_property
+    def known_links(self) -> Graph:
+        """The same, with all of a long period."""
+        return self._union(self.period) if (self.period or 0) > _LOOK_AHEAD else self.usual_links
+
+    def _union(self, iterations: int | None) -> Graph:
+        union = Graph.union([self.base.weights])
+        for k in range(iterations or 0):
+            union = Graph.union([union, self.weights(k)])
         return replace(union, names=self.graph.names)
 
-    def delivered(self, k: int, links: Weights) -> tuple[Ints, Ints]:
-        """Whose estimate each entry of W(k) really multiplies, and its age in iterations."""
+    def delivered(self, k: int, turn: int, links: Weights) -> tuple[Ints, Ints]:
+        """Whose message each entry of W(k) really multiplies in round `turn` of iteration k, and
+        its age in iterations."""
         lost, age = links.on_diagonal, np.zeros_like(links.sender)
-        for place, fault in enumerate(self.faults):
-            traffic = Traffic(self.seed, place, k, links.receiver, links.sender)
+        for fault, traffic in self._traffic(k, turn, links.receiver, links.sender):
             lost, age = lost | fault.lost(traffic), age + fault.age(traffic)
         return np.where(lost, links.receiver, links.sender), np.where(lost, 0, np.minimum(age, k))
 
-    def distort(self, k: int, receiver: Ints, sender: Ints, messages: Floats, sample: int) -> None:
+    def distort(
+        self, k: int, turn: int, ends: tuple[Ints, Ints], messages: Floats, first_sample: int
+    ) -> None:
+        """`ends` are the messages' receivers and senders."""
+        for fault, traffic in self._traffic(k, turn, *ends):
+            fault.distort(traffic, messages, first_sample)
+
+    def _traffic(
+        self, k: int, turn: int, receiver: Ints, sender: Ints
+    ) -> Iterator[tuple[Fault, Traffic]]:
         for place, fault in enumerate(self.faults):
-            fault.distort(Traffic(self.seed, place, k, receiver, sender), messages, sample)
+            purpose = f"fault {place}, round {turn}" if turn else f"fault {place}"
+            yield fault, Traffic(self.seed, purpose, k, receiver, sender)
 
+    def flaw_in(self, weights: Weights) -> str | None:
+        """What keeps W from being as the method needs it."""
+        if not (self.doubly_stochastic or Need.COLUMN_STOCHASTIC in self.needs):
+            return None
+        name, errors = self.graph.name, self.stochasticity_errors(weights)
+        side, user = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+        if abs(errors[side, user]) > STOCHASTIC_TOLERANCE:
+            line = f"{('row', 'column')[side]} of user {name(int(user))}"
+            return f"not {self.kind}: the {line} adds up to {1 + errors[side, user]:.10g}"
+        if weights.weight[entry := weights.weight.argmin()] <= 0:
+            receiver, sender = weights.receiver[entry], weights.sender[entry]
+            whom = "itself" if receiver == sender else f"user {name(sender)}"
+            return f"user {name(receiver)} gives {whom} the weight {weights.weight[entry]:.3g}"
+        return None
 
-def stochasticity_errors(weights: Weights) -> Floats:
-    """How far each row (first) and each column (second) is from adding up to 1."""
-    ends = weights.receiver, weights.sender
-    return np.array([np.bincount(end, weights.weight, weights.users) - 1 for end in ends])
+    @property
+    def kind(self) -> str:
+        return "doubly stochastic" if self.doubly_stochastic else "column stochastic"
 
-
-def flaw_in(weights: Weights, graph: Graph) -> str | None:
-    """What keeps W from being doubly stochastic and positive on its links and diagonal."""
-    errors = stochasticity_errors(weights)
-    side, user = np.unravel_index(np.abs(errors).argmax(), errors.shape)
-    if abs(errors[side, user]) > STOCHASTIC_TOLERANCE:
-        line = f"{('row', 'column')[side]} of user {graph.name(int(user))}"
-        return f"not doubly stochastic: the {line} adds up to {1 + errors[side, user]:.10g}"
-    if weights.weight[entry := weights.weight.argmin()] <= 0:
-        receiver, sender = weights.receiver[entry], weights.sender[entry]
-        whom = "itself" if receiver == sender else f"user {graph.name(sender)}"
-        return f"user {graph.name(receiver)} gives {whom} the weight {weights.weight[entry]:.3g}"
-    return None
+    def stochasticity_errors(self, weights: Weights) -> Floats:
+        """How far each row (first) and each column (second) is from adding up to 1, if it must."""
+        ends = weights.receiver, weights.sender
+        errors = np.array([sums_by(end, weights.weight, weights.users) - 1 for end in ends])
+        if not self.doubly_stochastic:
+            errors[0] = 0
+        return errors

@@ -26,12 +26,14 @@ class Base:
     weights: Weights
     weigh: Callable[[Graph], Weights]
     seed: int
+    #: Whether only the columns of W have to add up to 1.
+    by_columns: bool
 
 
 class Schedule:
     #: After how many iterations it repeats; None if it never does.
     period: int | None = None
-    #: Whether it switches links of the base graph at random, which needs symmetric weights.
+    #: Whether it switches links of the base graph at random, rather than bringing graphs.
     random: ClassVar[bool] = False
 
     def prepare(self, graph: Graph) -> None:
@@ -163,7 +165,7 @@ class LinkFailures(Schedule):
             phase = np.floor(streams.uniform(base.seed, "phase", *ends)[0] * self.burst)
             now, then = streams.uniform(base.seed, "link", *ends, start=k // self.burst, count=2)
             luck = np.where(k % self.burst + phase < self.burst, now, then)
-        return links.without(luck < self.probability)
+        return links.without(luck < self.probability, by_columns=base.by_columns)
 
 
 @dataclass
@@ -179,13 +181,17 @@ class Sleep(Schedule):
     def weights(self, k: int, base: Base) -> Weights:
         links = base.weights
         luck = streams.uniform(base.seed, "sleep", [links.receiver, links.sender], start=k)[0]
-        return links.without(luck.min(axis=0) < self.probability)
+        return links.without(luck.min(axis=0) < self.probability, by_columns=base.by_columns)
 
 
 class Gossip(Schedule):
     """One link, drawn uniformly, whose two ends average their estimates."""
 
     random = True
+
+    def prepare(self, graph: Graph) -> None:
+        if not graph.undirected:
+            raise InputError("the gossip schedule needs an undirected graph")
 
     def weights(self, k: int, base: Base) -> Weights:
         graph = base.graph

@@ -1,23 +1,29 @@
-"""Rules that give a graph doubly stochastic weights."""
-
-from typing import Literal
+"""Rules that give a graph doubly stochastic weights, or only column stochastic ones."""
 
 import numpy as np
 
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError
+from mpiprox.keys import Rule
 from mpiprox.network.graph import Graph, Weights, some
 
-Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "given"]
 _SCALING_ROUNDS = 500
 
 
-def weigh(graph: Graph, rule: Rule | None = None, *, lenient: bool = False) -> Weights:
-    """If no doubly stochastic weights exist, `lenient` settles for rows that add up to 1."""
+def weigh(
+    graph: Graph, rule: Rule | None = None, *, lenient: bool = False, by_columns: bool = False
+) -> Weights:
+    """If no doubly stochastic weights exist, `lenient` settles for rows that add up to 1.
+
+    With `by_columns`, the default rule for a directed graph is out-degree.
+    """
     if rule == "given" or (rule is None and graph.prefers_given):
         if graph.given is None:
             raise InputError('weights = "given" needs exactly one weight on every link')
         return graph.given
+    if rule == "out-degree" or (rule is None and by_columns and not graph.undirected):
+        share = 1 / (1 + np.bincount(graph.sender, minlength=graph.users))
+        return Weights.completed(graph, share[graph.sender], share)
     degree = np.bincount(graph.receiver, minlength=graph.users)
     if not graph.undirected:
         weight = _balanced(graph, degree, lenient)

@@ -1,5 +1,6 @@
 """New objectives from old: scaled, shifted, on a slice of x, and summed."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats, nonnegative_array, norms, real_array
 from mpiprox.errors import InputError, RunError
-from mpiprox.operators.objective import Objective, Step, batched_objective
+from mpiprox.operators.objective import Objective, Split, Step, batched_objective, is_by_coordinate
 
 #: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
 SUM_TOLERANCE = 1e-10
@@ -33,9 +34,27 @@ class _Derived(Objective):
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.f.require(method)
 
+    def _of_parts(self) -> Split:
+        """The same change, made to each part of f."""
+        smooth, rest = self.f.smooth_and_rest()
+        return self._of(smooth), self._of(rest)
+
+    def _of(self, part: Objective | None) -> Objective | None:
+        if part is None:
+            return None
+        changed = copy.copy(self)
+        changed.f = batched_objective(part)
+        return changed
+
+
+_AS_FOR_F: Any = property(lambda self: self.f.steps_by_coordinate)
+
 
 class Scaled(_Derived):
     """factor f(x)."""
+
+    steps_by_coordinate = _AS_FOR_F
+    smooth_and_rest = _Derived._of_parts
 
     def __init__(self, f: Objective, factor: float) -> None:
         super().__init__(f)
@@ -51,6 +70,9 @@ class Scaled(_Derived):
     def subgradient(self, x: Floats) -> Floats:
         return self.factor * self.f.subgradient(x)
 
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return self.factor * self.f.batch_gradient(x, uniform)
+
     def prox(self, x: Floats, step: Step) -> Floats:
         return self.f.prox(x, self.factor * step) if self.factor else x.copy()
 
@@ -60,6 +82,9 @@ class Scaled(_Derived):
 
 class Shifted(_Derived):
     """f(x − centre)."""
+
+    steps_by_coordinate = _AS_FOR_F
+    smooth_and_rest = _Derived._of_parts
 
     def __init__(self, f: Objective, centre: ArrayLike) -> None:
         super().__init__(f)
@@ -73,6 +98,9 @@ class Shifted(_Derived):
     def subgradient(self, x: Floats) -> Floats:
         return self.f.subgradient(x - self.centre)
 
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return self.f.batch_gradient(x - self.centre, uniform)
+
     def prox(self, x: Floats, step: Step) -> Floats:
         return self.centre + self.f.prox(x - self.centre, step)
 
@@ -82,6 +110,9 @@ class Shifted(_Derived):
 
 class Sliced(_Derived):
     """f(x[coordinates]), for a range or list of distinct coordinates."""
+
+    steps_by_coordinate = _AS_FOR_F
+    smooth_and_rest = _Derived._of_parts
 
     def __init__(self, f: Objective, coordinates: Sequence[int]) -> None:
         super().__init__(f)
@@ -105,7 +136,14 @@ class Sliced(_Derived):
         slope[..., self.coordinates] = self.f.subgradient(self._part(x))
         return slope
 
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        slope = np.zeros(x.shape)
+        slope[..., self.coordinates] = self.f.batch_gradient(self._part(x), uniform)
+        return slope
+
     def prox(self, x: Floats, step: Step) -> Floats:
+        if is_by_coordinate(step):
+            step = self._part(np.asarray(step))
         moved = x.astype(np.float64)
         moved[..., self.coordinates] = self.f.prox(self._part(x), step)
         return moved
@@ -135,6 +173,19 @@ class Sum(Objective):
         self._separate = len(slices) == len(self.terms) and len(np.unique(used)) == len(used)
 
     @cached_property
+    def smoothness(self) -> float | None:  # type: ignore[override]
+        known = [term.smoothness for term in self.terms if term.smoothness is not None]
+        return sum(known) if len(known) == len(self.terms) else None
+
+    @cached_property
+    def steps_by_coordinate(self) -> bool:  # type: ignore[override]
+        return self._separate and all(term.steps_by_coordinate for term in self.terms)
+
+    def smooth_and_rest(self) -> Split:
+        smooth, rest = zip(*(term.smooth_and_rest() for term in self.terms), strict=True)
+        return _total(smooth), _total(rest)
+
+    @cached_property
     def _split(self) -> tuple[list[Objective], float, Objective]:
         """The terms taken by their gradient, their total smoothness, and the one taken by prox."""
         *smooth, rough = sorted(self.terms, key=lambda f: (f.smoothness is None, f.smoothness))
@@ -154,6 +205,9 @@ class Sum(Objective):
 
     def subgradient(self, x: Floats) -> Floats:
         return sum((term.subgradient(x) for term in self.terms), np.zeros(x.shape))
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return sum((term.batch_gradient(x, uniform) for term in self.terms), np.zeros(x.shape))
 
     def prox(self, x: Floats, step: Step) -> Floats:
         if not self._separate:
@@ -188,6 +242,11 @@ class Sum(Objective):
 
     def conic(self, x: Any) -> Any:
         return sum(term.conic(x) for term in self.terms)
+
+
+def _total(parts: Sequence[Objective | None]) -> Objective | None:
+    terms = [part for part in parts if part is not None]
+    return Sum(terms) if len(terms) > 1 else next(iter(terms), None)
 
 
 def _common_dimension(dimensions: list[int | None]) -> int | None:

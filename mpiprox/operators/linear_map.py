@@ -1,5 +1,6 @@
 """A user's matrix, applied so that one point's bits never depend on the other points."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, as_block, real_array
+from mpiprox.arrays import Floats, Ints, as_block, real_array
 from mpiprox.errors import InputError
+from mpiprox.network.spectrum import largest_eigenvalue
 
 MOST_DENSE_ENTRIES = 2**27
+_MOST_ENTRIES_TO_FACTOR = 2**20
 
 
 class LinearMap:
@@ -48,6 +51,33 @@ class LinearMap:
                 f"{MOST_DENSE_ENTRIES:,} entries; use more users, or the subgradient algorithm"
             )
         return self.matrix.toarray()
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """The square of the largest singular value."""
+        if self.rows * self.columns <= _MOST_ENTRIES_TO_FACTOR:
+            return float(np.linalg.svd(self.dense, full_matrices=False)[1].max(initial=0) ** 2)
+        tall = self.matrix if self.rows >= self.columns else self.matrix.T
+        unit = float(abs(tall).max()) ** 2 or 1
+        return unit * largest_eigenvalue(lambda x: tall.T @ (tall @ x) / unit, tall.shape[1])
+
+    def sampled_gradient(
+        self, x: Floats, uniform: Floats, slopes: Callable[[Floats, Ints], Floats]
+    ) -> Floats:
+        """An estimate of Σ_r slope_r row_r at each point, from rows drawn with replacement.
+
+        `slopes(levels, rows)` gives the derivatives of those rows' losses at ⟨row, x⟩ = level.
+        A batch that is as large as the matrix takes every row once.
+        """
+        gradient = np.zeros(x.shape)
+        for point, numbers, out in zip(x, uniform, gradient, strict=True):
+            if len(numbers) < self.rows:
+                drawn = (numbers * self.rows).astype(np.int64)
+            else:
+                drawn = np.arange(self.rows)
+            batch = self.matrix[drawn]
+            out[...] = slopes(batch @ point, drawn) @ batch * (self.rows / max(len(drawn), 1))
+        return gradient
 
     def one_per_row(self, name: str, data: ArrayLike) -> Floats:
         values = real_array(name, data, 0, 1)

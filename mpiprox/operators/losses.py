@@ -1,11 +1,12 @@
 """Losses summed over a user's rows. Their proxes are solved for, to a checked tolerance."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError, RunError
 from mpiprox.operators.linear_map import LinearMap
 from mpiprox.operators.objective import Objective, Step
@@ -121,8 +122,10 @@ class Logistic(_RowLoss):
     def __init__(self, rows: Any, labels: ArrayLike) -> None:
         super().__init__(rows)
         self.labels = self._signs(labels)
-        matrix = self.rows.matrix
-        self.smoothness = float(((matrix.data if self.rows.sparse else matrix) ** 2).sum()) / 4
+
+    @cached_property
+    def smoothness(self) -> float:  # type: ignore[override]
+        return self.rows.squared_norm / 4
 
     def _doubts(self, x: Floats) -> Floats:
         return np.exp(-np.logaddexp(0, self.labels * self.rows(x)))
@@ -132,6 +135,12 @@ class Logistic(_RowLoss):
 
     def subgradient(self, x: Floats) -> Floats:
         return self.rows.transpose(-self.labels * self._doubts(x))
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        def slopes(levels: Floats, rows: Ints) -> Floats:
+            return -self.labels[rows] * np.exp(-np.logaddexp(0, self.labels[rows] * levels))
+
+        return self.rows.sampled_gradient(x, uniform, slopes)
 
     def prox(self, x: Floats, step: Step) -> Floats:
         """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""

@@ -92,6 +92,7 @@ class Huber(Objective):
     batched = True
     lipschitz = True
     smoothness = 1.0
+    steps_by_coordinate = True
 
     def __init__(self, delta: float = 1, centre: ArrayLike = 0) -> None:
         self.delta = float(nonnegative_array("delta", delta, 0))

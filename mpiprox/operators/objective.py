@@ -8,6 +8,10 @@ from mpiprox.arrays import Floats, point_by_point
 from mpiprox.errors import InputError
 
 Step = float | Floats
+#: A smooth part and the rest of a function; a part that is zero is None.
+Split = tuple["Objective | None", "Objective | None"]
+_DEFINING = "value", "subgradient", "prox"
+_DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate"
 
 
 class Objective:
@@ -24,6 +28,18 @@ class Objective:
     lipschitz: bool | None = None
     #: A Lipschitz constant of the gradient, if f is smooth.
     smoothness: float | None = None
+    #: Whether f is a sum over the coordinates, and `prox` takes a step for each of them.
+    steps_by_coordinate: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # What a class knows of its own function need not hold for a subclass that redefines it.
+        super().__init_subclass__(**options)
+        for name in _DERIVED:
+            owner = next(base for base in cls.__mro__ if name in vars(base))
+            if any(
+                getattr(cls, method) is not getattr(owner, method, None) for method in _DEFINING
+            ):
+                setattr(cls, name, vars(Objective)[name])
 
     def value(self, x: Floats) -> Any:
         raise InputError(f"{type(self).__name__} defines no value(x)")
@@ -38,6 +54,19 @@ class Objective:
         raise InputError(
             f"{type(self).__name__} defines no prox(x, step); use the subgradient algorithm"
         )
+
+    def smooth_and_rest(self) -> Split:
+        """f as s + r, where s has a `smoothness` and its `subgradient` is its gradient."""
+        if self.smoothness is not None and has(self, "subgradient"):
+            return self, None
+        return None, self
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        """An unbiased estimate of the gradient from a mini-batch of rows; by default, the gradient.
+
+        x has shape (n, d). `uniform` has shape (n, batch), and its numbers in [0, 1) pick the rows.
+        """
+        return batched_objective(self).subgradient(x)
 
     def conic(self, x: Any) -> Any:
         """f(x) as a CVXPY expression, for the reference solution."""
@@ -54,7 +83,11 @@ class _PointByPoint(Objective):
 
     def __init__(self, inner: Objective) -> None:
         self.inner, self.dimension, self.lipschitz = inner, inner.dimension, inner.lipschitz
-        self.smoothness = inner.smoothness
+        self.steps_by_coordinate = inner.steps_by_coordinate
+
+    @property
+    def smoothness(self) -> float | None:  # type: ignore[override]
+        return self.inner.smoothness
 
     def value(self, x: Floats) -> Any:
         return point_by_point(self.inner.value, x)
@@ -63,14 +96,35 @@ class _PointByPoint(Objective):
         return point_by_point(self.inner.subgradient, x)
 
     def prox(self, x: Floats, step: Step) -> Floats:
+        if is_by_coordinate(step):
+            rows = np.broadcast_to(step, x.shape).reshape(-1, x.shape[-1])
+            return point_by_point(self.inner.prox, x, rows)
         steps = np.broadcast_to(step, (*x.shape[:-1], 1)).reshape(-1)
         return point_by_point(self.inner.prox, x, steps)
+
+    def smooth_and_rest(self) -> Split:
+        return self.inner.smooth_and_rest()
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return self.inner.batch_gradient(x, uniform)
 
     def conic(self, x: Any) -> Any:
         return self.inner.conic(x)
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.inner.require(method)
+
+
+def has(f: Objective, method: Literal["prox", "subgradient"]) -> bool:
+    try:
+        f.require(method)
+    except InputError:
+        return False
+    return True
+
+
+def is_by_coordinate(step: Step) -> bool:
+    return isinstance(step, np.ndarray) and step.ndim > 0 and step.shape[-1] > 1
 
 
 def batched_objective(objective: Objective) -> Objective:

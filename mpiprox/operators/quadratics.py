@@ -66,13 +66,16 @@ class LeastSquares(Objective):
 
     @property
     def smoothness(self) -> float:  # type: ignore[override]
-        return float(self._factors[1].max(initial=0) ** 2)
+        return self.rows.squared_norm
 
     def value(self, x: Floats) -> Any:
         return ((self.rows(x) - self.targets) ** 2).sum(axis=-1) / 2
 
     def subgradient(self, x: Floats) -> Floats:
         return self.rows.transpose(self.rows(x) - self.targets)
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return self.rows.sampled_gradient(x, uniform, lambda at, rows: at - self.targets[rows])
 
     def prox(self, x: Floats, step: Step) -> Floats:
         targets, singular, right = self._factors

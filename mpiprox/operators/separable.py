@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
-from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.objective import Objective, Split, Step, is_by_coordinate
 
 Coefficients = tuple[Floats, Floats, Floats | None, Floats | None]
 
@@ -21,6 +21,7 @@ class Separable(Objective):
     """
 
     batched = True
+    steps_by_coordinate = True
 
     def __init__(
         self,
@@ -53,9 +54,18 @@ class Separable(Objective):
 
     def prox(self, x: Floats, step: Step) -> Floats:
         block = as_block(x)
+        if is_by_coordinate(step):
+            each = np.broadcast_to(step, x.shape).reshape(block.shape)
+            moved = prox_with_any_steps(block, each, *coefficients([self], x.shape[-1]))
+            return moved.reshape(x.shape)
         steps = np.full((*x.shape[:-1], 1), step, dtype=np.float64).reshape(-1)
         kernels.separable_prox(block, steps, *coefficients([self], x.shape[-1]))
         return block.reshape(x.shape)
+
+    def smooth_and_rest(self) -> Split:
+        smooth = Separable(linear=self.linear, square=self.square, constant=self.constant)
+        has_smooth = self.linear.any() or self.square.any() or self.constant
+        return smooth if has_smooth else None, WeightedL1(self.a, self.b) if self.a.any() else None
 
     def conic(self, x: Any) -> Any:
         import cvxpy
@@ -96,6 +106,18 @@ def on_kernels(f: Objective) -> TypeGuard[Separable]:
     """Whether the kernels compute f: not so for a subclass that redefines a method."""
     methods = "value", "subgradient", "prox"
     return all(getattr(type(f), name) is getattr(Separable, name) for name in methods)
+
+
+def prox_with_any_steps(
+    v: Floats, step: Floats, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
+) -> Floats:
+    """The prox on a block, for steps that may differ by user, sample and coordinate."""
+    threshold = step * a[:, None]
+    if linear is not None and square is not None:
+        shrink = 1 / (1 + step * square[:, None])
+        v, threshold = (v - step * linear[:, None]) * shrink, threshold * shrink
+    # Adding zero clears the sign of a zero, which would depend on the block's other users.
+    return np.minimum(np.maximum(b[:, None], v - threshold), v + threshold) + 0.0
 
 
 def coefficients(

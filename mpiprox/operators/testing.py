@@ -9,7 +9,7 @@ from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.implicit_sets import FixedPoints
-from mpiprox.operators.objective import Objective, batched_objective
+from mpiprox.operators.objective import Objective, batched_objective, has
 from mpiprox.operators.objective_stack import shaped
 
 #: A property's name, and two sides of an inequality `left ≤ right` that it implies.
@@ -53,17 +53,9 @@ def check_operator(
     return worst
 
 
-def _has(f: Objective, method: str) -> bool:
-    try:
-        f.require("prox" if method == "prox" else "subgradient")
-    except InputError:
-        return False
-    return True
-
-
 def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claims:
     shaped(f.value(x), (), "value")
-    if _has(f, "subgradient"):
+    if has(f, "subgradient"):
         shaped(f.subgradient(x), x.shape, "subgradient")
         for other in y, 2 * x - y:
             yield (
@@ -71,7 +63,7 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
                 f.value(x) + f.subgradient(x) @ (other - x),
                 f.value(other),
             )
-    if _has(f, "prox"):
+    if has(f, "prox"):
         p, q = shaped(f.prox(x, step), x.shape, "prox"), f.prox(y, step)
         yield "firm nonexpansiveness", (p - q) @ (p - q), (p - q) @ (x - y)
         for other in q, x, p + (y - x), p - (y - x), p + 1e-3 * (x - p), p - 1e-3 * (x - p):

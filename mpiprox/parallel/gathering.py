@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Entries, Floats
+from mpiprox.arrays import Entries, Floats, Ints
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 
@@ -25,26 +25,30 @@ def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
     top = exponents - 1021 + max(0, layout.users.bit_length() - 12)
     kernels.grid_sums(terms, np.ldexp(1.5, top), units)
     team.combine(units, np.add, layout.group.ranks)
-    return units.astype(np.float64) * np.ldexp(1.0, top - 52)[:, None]
+    # The grid cannot hold terms that are not finite, or within a few powers of two of that.
+    unit = np.where(top < 1024, np.ldexp(1.0, top - 52), np.nan)
+    return units.astype(np.float64) * unit[:, None]
 
 
-def gather_measures(team: Team, layout: Layout, own: Floats, count: int) -> tuple[Floats, int]:
-    """On root, the (n, users, samples) array of which each rank has a part, and the total count."""
+def gather_measures(team: Team, layout: Layout, own: Floats, counts: Ints) -> tuple[Floats, Ints]:
+    """On root, the (n, users, samples) array of which each rank has a part, and total counts."""
     if team.size == 1:
-        return own, count
+        return own, counts
+    # The counts travel in the same message, bit for bit.
+    message, extra = np.append(own, counts.view(np.float64)), len(counts)
     if not team.is_root:
-        team.send(np.append(own, count), 0)
+        team.send(message, 0)
         team.wait()
-        return own, count
-    parts = [np.empty(1 + len(own) * len(u) * (s.stop - s.start)) for u, s in layout.holdings]
+        return own, counts
+    parts = [np.empty(extra + len(own) * len(u) * (s.stop - s.start)) for u, s in layout.holdings]
     for rank in range(1, team.size):
         team.receive(parts[rank], rank)
-    parts[0] = np.append(own, count)
+    parts[0] = message
     team.wait()
     whole = np.empty((len(own), layout.users, layout.samples))
     for (users, samples), part in zip(layout.holdings, parts, strict=True):
-        whole[:, users, samples] = part[:-1].reshape(len(own), len(users), -1)
-    return whole, sum(int(part[-1]) for part in parts)
+        whole[:, users, samples] = part[:-extra].reshape(len(own), len(users), -1)
+    return whole, np.sum([part[-extra:].view(np.int64) for part in parts], axis=0)
 
 
 def gather_entries(team: Team, layout: Layout, own: Entries) -> Iterator[Entries]:

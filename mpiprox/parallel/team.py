@@ -17,12 +17,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.arrays import Ints
 from mpiprox.errors import Failure, InputError, RunError, Stopped
+from mpiprox.parallel.lockstep import Lockstep
 from mpiprox.parallel.waiting import first_nap, naps, wait_for
 from mpiprox.parallel.world import usable_cores
 
-_ESTIMATES, _DATA, _ALARM = range(3)
+_ESTIMATES, _DATA, _ALARM, _PLACE = range(4)
 _POLL_SLOTS = 8
 #: Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
@@ -59,6 +60,8 @@ class Team:
         self._channels: set[Channel] = set()
         self._sends: list[MPI.Request] = []
         self._receives: list[MPI.Request] = []
+        self._alarms: list[MPI.Request] = []
+        self.lockstep = Lockstep(_PLACE)
 
     def send(self, data: NDArray[Any], rank: int) -> None:
         """Start sending a C-ordered array. It must stay as it is until `wait` returns."""
@@ -75,10 +78,13 @@ class Team:
         self._sends, self._receives = [], []
 
     def open(
-        self, receives: list[tuple[int, Floats]], sends: list[tuple[int, Ints]], rows: Floats
+        self,
+        receives: list[tuple[int, NDArray[Any]]],
+        sends: list[tuple[int, Ints]],
+        rows: NDArray[Any],
     ) -> Channel:
         """Receive from ranks into arrays, and send ranks some of the `rows` without a copy."""
-        most = max(1, LARGEST_MESSAGE // rows[0].nbytes)
+        most = max(1, LARGEST_MESSAGE // max(1, rows[:1].nbytes))
         incoming = [
             self._comm.Recv_init(into[first : first + most], rank, _ESTIMATES)
             for rank, into in receives
@@ -93,11 +99,12 @@ class Team:
         self._channels.add(channel)
         return channel
 
-    def _send_rows(self, rows: Floats, chosen: list[int], rank: int) -> MPI.Prequest:
+    def _send_rows(self, rows: NDArray[Any], chosen: list[int], rank: int) -> MPI.Prequest:
         if chosen[-1] - chosen[0] + 1 == len(chosen):
             return self._comm.Send_init(rows[chosen[0] : chosen[-1] + 1], rank, _ESTIMATES)
         offsets = [row * rows.strides[0] for row in chosen]
-        scattered = MPI.DOUBLE.Create_hindexed_block(rows[0].size, offsets).Commit()
+        number = MPI.Datatype.fromcode(rows.dtype.char)
+        scattered = number.Create_hindexed_block(rows[0].size, offsets).Commit()
         request = self._comm.Send_init([rows, 1, scattered], rank, _ESTIMATES)
         scattered.Free()
         return request
@@ -117,8 +124,17 @@ class Team:
         wait_for(requests, self._nap, self._listen)
 
     def _listen(self) -> None:
+        self._compare_places()
         if self._comm.Iprobe(MPI.ANY_SOURCE, _ALARM):
             raise _Alarmed
+
+    def _compare_places(self) -> None:
+        if self.lockstep.is_broken(self._comm):
+            self._raise_alarm()
+
+    def _raise_alarm(self) -> None:
+        if not self._alarms:
+            self._alarms = [self._comm.Isend(b"", rank, _ALARM) for rank in range(self.size)]
 
     def _spin(
         self, requests: Sequence[MPI.Request], look: Callable[[], None] | None = None
@@ -134,7 +150,7 @@ class Team:
         """The largest of each value over all ranks."""
         if self.size == 1:
             return [float(value) for value in values]
-        failed, *largest = self._vote(0, values)
+        failed, *largest = self._vote(0, values, self._compare_places)
         if failed:
             raise _Outvoted
         return largest[: len(values)]
@@ -146,7 +162,7 @@ class Team:
         self._spin([self._comm.Iallreduce(MPI.IN_PLACE, ballot, MPI.MAX)], look)
         return ballot.tolist()
 
-    def combine(self, data: Ints, operation: np.ufunc, ranks: range) -> None:
+    def combine(self, data: NDArray[Any], operation: np.ufunc, ranks: range) -> None:
         """Reduce an array over some ranks, in place on each of them.
 
         It goes up and down a flat tree. That takes fewer rounds than MPI's all-reduce, and on an
@@ -155,7 +171,7 @@ class Team:
         place = ranks.index(self.rank)
         children = ranks[_FAN_OUT * place + 1 : _FAN_OUT * (place + 1) + 1]
         for piece in _pieces(data, _COMBINED_AT_ONCE) if len(ranks) > 1 else ():
-            parts = np.empty((len(children), len(piece)), np.int64)
+            parts = np.empty((len(children), len(piece)), data.dtype)
             for child, part in zip(children, parts, strict=True):
                 self.receive(part, child)
             self.wait()
@@ -202,22 +218,18 @@ class Team:
 
     def _settle(self, error: BaseException) -> Failure:
         """The first failure among all ranks."""
-        alarms: list[MPI.Request] = []
-
-        def raise_alarm() -> None:
-            # Only after a while: if all ranks fail together, none needs to be told.
-            if not alarms and not isinstance(error, _Alarmed):
-                alarms.extend(self._comm.Isend(b"", rank, _ALARM) for rank in range(self.size))
-
+        self.lockstep.close()
         if not isinstance(error, _Outvoted):
-            self._vote(1, (), raise_alarm)
-        self._drain(alarms)
+            # Only after a while: if all ranks fail together, none needs to be told.
+            self._vote(1, (), None if isinstance(error, _Alarmed) else self._raise_alarm)
+        self._drain()
+        error = self.lockstep.complaint or error
         own = None if isinstance(error, _Alarmed | _Outvoted) else _described(error, self)
         reports = [report for report in self.collect(own) if report]
         _, kind, message = self.share(min(reports, key=lambda report: report[0], default=None))
         return _KINDS[kind](message)
 
-    def _drain(self, alarms: list[MPI.Request]) -> None:
+    def _drain(self) -> None:
         """Leave no message in flight: MPI would complain of it, or match it to a later one."""
         for channel in self._channels:
             self._receives += channel.receives
@@ -225,7 +237,7 @@ class Team:
         for request in self._receives:
             if not request.Test():
                 request.Cancel()
-        unfinished = self._receives + self._sends + alarms
+        unfinished = self._receives + self._sends + self._alarms + self.lockstep.notices
         status = MPI.Status()
 
         def discard() -> None:
@@ -249,7 +261,8 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
     try:
         team.introduce()
         yield team
-        team.poll()
+        if team.poll(team.lockstep.close())[0]:
+            team._drain()
     except BaseException as error:
         if team.size == 1 and isinstance(error, Failure | KeyboardInterrupt):
             raise

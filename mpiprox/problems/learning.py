@@ -9,10 +9,10 @@ import numpy as np
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.calculus import Sum
-from mpiprox.operators.losses import AbsoluteDeviation
+from mpiprox.operators.losses import AbsoluteDeviation, Logistic
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares
-from mpiprox.operators.separable import Separable, WeightedL1
+from mpiprox.operators.separable import ElasticNet, Separable, WeightedL1
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
@@ -39,27 +39,16 @@ def svm(
 
     if C <= 0:
         raise InputError(f"C is {C}; it must be positive")
-    train = open_examples(data, layout, words=True)
-    chosen = _positive_class(train, positive)
-    files = {"training": train}
-    if test is not None:
-        files["test"] = _matching(open_examples(test, layout, words=True), train)
-        if positive is None and (new := set(files["test"].labels) - set(train.labels)):
-            raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
-    if standardise:
-        files = {name: examples.standardised_like(train) for name, examples in files.items()}
-        train = files["training"]
+    classes = _Classes(data, layout, test, positive, standardise)
+    train = classes.train
     n, p = train.rows, train.features
-
-    def signs(labels: list[Label]) -> Floats:
-        return np.array([1.0 if label == chosen else -1.0 for label in labels])
 
     def user(i: int) -> User:
         first, end = share_of(i, users, n)
         features, labels = train.take(first, end)
         slack, square = np.zeros((2, p + 1 + n))
         slack[p + 1 :][first:end], square[:p] = C, 1 / users
-        margins = scipy.sparse.diags_array(signs(labels)) @ _with_ones(
+        margins = scipy.sparse.diags_array(classes.signs(labels)) @ _with_ones(
             scipy.sparse.csr_array(features)
         )
         rows = scipy.sparse.hstack([margins, scipy.sparse.eye_array(end - first, n, k=first)])
@@ -67,20 +56,91 @@ def svm(
         return User(objective, Slabs(rows, 1, np.inf), start=np.zeros(p + 1 + n))
 
     def metrics(x: Floats) -> dict[str, float]:
-        found = {}
-        for name, examples in files.items():
-            right, loss = 0, 0.0
+        penalty = float(x[:p] @ x[:p] / 2)
+        return classes.metrics(x, lambda margin: C * np.maximum(1 - margin, 0), penalty)
+
+    size = 32 * (p + n) + 16 * train.entries // users
+    return Problem(
+        users, p + 1 + n, user, metrics=metrics, summary=classes.summary, bytes_per_user=size
+    )
+
+
+def logistic(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    l2: float = 1,
+    l1: float = 0,
+    test: Path | None = None,
+    positive: str | float | None = None,
+    standardise: bool = False,
+    **layout: Unpack[Layout],
+) -> Problem:
+    """Minimise Σ log(1 + exp(−y_r (⟨w, a_r⟩ + b))) + l2 ‖w‖²/2 + l1 ‖w‖₁; x = (w, b).
+
+    Every user has an equal share of the penalties.
+    """
+    for name, weight in ("l2", l2), ("l1", l1):
+        if weight < 0:
+            raise InputError(f"{name} is {weight}; it must not be negative")
+    classes = _Classes(data, layout, test, positive, standardise)
+    train, p = classes.train, classes.train.features
+    on_w = np.append(np.ones(p), 0)
+    penalty = ElasticNet(l1 / users * on_w, l2 / users * on_w)
+
+    def user(i: int) -> User:
+        features, labels = train.take(*share_of(i, users, train.rows))
+        loss = Logistic(_with_ones(features), classes.signs(labels))
+        return User(Sum([loss, penalty]), start=np.zeros(p + 1))
+
+    def metrics(x: Floats) -> dict[str, float]:
+        return classes.metrics(x, lambda margin: np.logaddexp(0, -margin), users * penalty.value(x))
+
+    size = 32 * train.entries // users
+    return Problem(
+        users, p + 1, user, metrics=metrics, summary=classes.summary, bytes_per_user=size
+    )
+
+
+class _Classes:
+    """Training rows with labels ±1, and perhaps test rows."""
+
+    def __init__(
+        self,
+        data: Path,
+        layout: Layout,
+        test: Path | None,
+        positive: str | float | None,
+        standardise: bool,
+    ) -> None:
+        train = open_examples(data, layout, words=True)
+        self._positive = _positive_class(train, positive)
+        files = {"training": train}
+        if test is not None:
+            files["test"] = _matching(open_examples(test, layout, words=True), train)
+            if positive is None and (new := set(files["test"].labels) - set(train.labels)):
+                raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
+        if standardise:
+            files = {name: examples.standardised_like(train) for name, examples in files.items()}
+        self._files, self.train = files, files["training"]
+        self.summary = f"{_summary(self.train)}, positive class {_shown(self._positive)}"
+
+    def signs(self, labels: list[Label]) -> Floats:
+        return np.array([1.0 if label == self._positive else -1.0 for label in labels])
+
+    def metrics(
+        self, x: Floats, loss: Callable[[Floats], Floats], penalty: float
+    ) -> dict[str, float]:
+        """`loss` is a function of the margins y (⟨w, a⟩ + b)."""
+        p, found = self.train.features, {"objective": float(penalty)}
+        for name, examples in self._files.items():
+            right = 0
             for predicted, labels in _predictions(examples, x[:p], x[p]):
-                right += int(((predicted > 0) == (signs(labels) > 0)).sum())
-                loss += np.maximum(1 - signs(labels) * predicted, 0).sum()
-            if examples is train:
-                found["objective"] = float(x[:p] @ x[:p] / 2 + C * loss)
+                signs = self.signs(labels)
+                right += int(((predicted > 0) == (signs > 0)).sum())
+                if examples is self.train:
+                    found["objective"] += float(loss(signs * predicted).sum())
             found[f"{name} accuracy"] = right / examples.rows
         return found
-
-    summary = f"{_summary(train)}, positive class {_shown(chosen)}"
-    size = 32 * (p + n) + 16 * train.entries // users
-    return Problem(users, p + 1 + n, user, metrics=metrics, summary=summary, bytes_per_user=size)
 
 
 def lasso(
@@ -207,7 +267,7 @@ def _positive_class(train: Examples, positive: str | float | None) -> Label:
         raise InputError(f"{train.path}: no row has the label {positive!r}; there are {listed}")
     if len(labels) == 1 or (len(labels) > 2 and positive is None):
         raise InputError(
-            f"{train.path}: an SVM needs two labels, but found {listed} ({train.summary}); "
+            f"{train.path}: a classifier needs two labels, but found {listed} ({train.summary}); "
             "`target` chooses the column, and `positive` sets one class against the rest"
         )
     return labels[-1] if positive is None else as_label(str(positive))

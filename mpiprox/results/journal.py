@@ -8,9 +8,10 @@ import h5py
 import numpy as np
 
 from mpiprox.arrays import Entries
-from mpiprox.results import layout
+from mpiprox.results import layout, migration
 from mpiprox.results.layout import POINT_AXES, RECORD_FIELDS
 from mpiprox.results.spool import Spool
+from mpiprox.tally import COUNTS, UNKNOWN
 
 
 class Journal:
@@ -25,6 +26,13 @@ class Journal:
         self.saved_at = Spool(output, self.SAVED_TYPE)
         one_user = np.dtype((np.float64, shape[1:]))
         self.snapshots = {name: Spool(output, one_user) for name in snapshots}
+        #: The counts that the file of a resumed run did not hold.
+        self._unknown: set[str] = set()
+
+    def known(self, counts: Iterable[int]) -> dict[str, int]:
+        """The `COUNTS` by name."""
+        named = zip(COUNTS, counts, strict=True)
+        return {name: UNKNOWN if name in self._unknown else count for name, count in named}
 
     def close(self) -> None:
         for spool in self.records, self.saved_at, *self.snapshots.values():
@@ -39,10 +47,12 @@ class Journal:
     def take_over(self, run: h5py.Group, keep: Callable[[int], bool]) -> None:
         """Continue a stored run. Its last record is dropped if it was made only for being last."""
         count = _kept(run["iteration"], keep)
+        counts = {name: migration.counts_by_record(run, name) for name in COUNTS}
+        self._unknown = {name for name in COUNTS if counts[name][0] == UNKNOWN}
         for part in layout.slabs(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
             for name in RECORD_FIELDS:
-                rows[name] = run[name][part]
+                rows[name] = (counts[name] if name in counts else run[name])[part]
             self.records.append(rows)
         if "saved_iteration" not in run:
             return

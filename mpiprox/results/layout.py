@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from mpiprox.errors import InputError
+from mpiprox.tally import COUNTS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SEAL = b"mpiprox crc32 "
 _CHUNK_BYTES = 2**18
 _SLAB_BYTES = 2**23
@@ -20,7 +21,7 @@ _SLAB_BYTES = 2**23
 #: What each record holds, and its axes after the record's own.
 RECORD_FIELDS: dict[str, tuple[str, ...]] = {
     "iteration": (),
-    "messages": (),
+    **dict.fromkeys(COUNTS, ()),
     "objective": ("user",),
     "feasibility": ("user",),
     "disagreement": ("user",),
@@ -147,7 +148,7 @@ def open_result(path: Path, *, verify: bool = False) -> h5py.File:
             require_unbroken_seal(path)
         file = h5py.File(path, "r", locking=False)
         version = file.attrs.get("format_version")
-        if verify and version == FORMAT_VERSION:
+        if verify and version in range(FORMAT_VERSION + 1):
             read_through(file)
     except (OSError, KeyError, RuntimeError, ValueError) as error:
         raise InputError(f"{path} is damaged, or not an HDF5 file ({error})") from None

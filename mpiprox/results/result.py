@@ -11,7 +11,9 @@ import numpy as np
 
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError, unknown
+from mpiprox.results import migration
 from mpiprox.results.layout import open_result
+from mpiprox.tally import COUNTS
 
 
 class _Stored:
@@ -62,6 +64,11 @@ class Run(_Stored):
     def __init__(self, name: str, group: Any, reference: Reference | None) -> None:
         super().__init__(group)
         self.name, self._reference = name, reference
+
+    def __getattr__(self, name: str) -> Any:
+        if name in COUNTS and name not in self.group:
+            return migration.counts_by_record(self.group, name)
+        return super().__getattr__(name)
 
     def __repr__(self) -> str:
         return f"<Run {self.name}: {self.message}>"

@@ -214,9 +214,14 @@ def test_the_primal_dual_method(problem, down):
     schedule = {"name": "link-failures", "probability": down} if down else "fixed"
     algorithm = {"name": "primal-dual", "tau": 0.2}
     if ours := run(
-        problem=problem, algorithm=algorithm, schedule=schedule, iterations=130, record_every=10
+        problem=problem,
+        algorithm=algorithm,
+        step=None,
+        schedule=schedule,
+        iterations=130,
+        record_every=10,
     ):
-        norm, share = norm_and_share(paper(USERS).given)
+        norm, share = norm_and_share(paper(USERS).given.matrix())
         assert 1 <= norm / np.linalg.norm(EYE - PAPER, 2) < 1.03
         sigma_0 = 0.99 * share / 0.2 / (norm + 2 * (3 / 8) * down / (1 - down))
         steps = 0.2, sigma_0, 0.99 * (1 - share) / 0.2

@@ -83,6 +83,7 @@ CASES = {
         "users": 7,
         "dimension": 3,
         "algorithm": "primal-dual",
+        "step": None,
         "schedule": "link-failures",
     },
     "gossip": {"users": 8, "dimension": 3, "schedule": "gossip", "theory": True},

@@ -58,10 +58,11 @@ STAGE(separable_prox, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
 STAGE(separable_descend, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
       pass->move = DESCEND, pass->step = STEPS(1), pass->f = SEPARABLE(2))
 STAGE(ascend_agreement, "Fusd Fs N Fs F!usd F!usd", 1, AGREED, 5,
-      pass->agreement = (Agreement){ARG(0), ARG(1), ARG(3), call->number, ARG(4)})
+      pending.all.agreement = (Agreement){ARG(0), ARG(1), ARG(3), call->number, ARG(4)})
 STAGE(ascend_balls, "Fusd" DRAWS_FORM BALLS_FORM " I!sn F!pd I!q F!usd F!usd",
       SIZE('q') == SIZE('p') + 1 && *(i64 *)ARG(9) >= SIZE('u') * SIZE('s'), ASCENDED, 11,
-      pass->ascent = (Ascent){ARG(0), ARG(10), DRAWS(1), BALLS(5), {ARG(7), ARG(8), ARG(9)}})
+      pending.all.ascent =
+          (Ascent){ARG(0), ARG(10), DRAWS(1), BALLS(5), {ARG(7), ARG(8), ARG(9)}})
 STAGE(project_balls, "F!usd Ius" BALLS_FORM, 1, PROJECTED, 0,
       pass->index = ARG(1), pass->balls = BALLS(2))
 

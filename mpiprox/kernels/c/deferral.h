@@ -1,10 +1,10 @@
 /* Between defer() and flush(), kernels that follow each other on one block, in the order of a
-   Pass, are gathered into one. Any other kernel first runs what was gathered. */
+   DualPass, are gathered into one. Any other kernel first runs what was gathered. */
 
 typedef enum { EMPTY, AVERAGED, AGREED, ASCENDED, MOVED, PROJECTED } Stage;
 
 static _Thread_local struct {
-    Pass pass;
+    DualPass all;
     Stage stage;
     int open, not_finite, held;
     double step;
@@ -15,7 +15,9 @@ static _Thread_local struct {
 static int run_pending(void)
 {
     if (pending.stage == EMPTY) return 1;
-    int outcome = chosen->run_pass(&pending.pass);
+    int has_duals = pending.all.agreement.x || pending.all.ascent.x;
+    int outcome = has_duals ? chosen->run_dual_pass(&pending.all)
+                            : chosen->run_pass(&pending.all.pass);
     pending.not_finite |= outcome == NOT_FINITE;
     pending.stage = EMPTY;
     while (pending.held) Py_DECREF(pending.arguments[--pending.held]);
@@ -25,12 +27,12 @@ static int run_pending(void)
 /* The pass to which a kernel adds its stage, or null on an error. */
 static Pass *join(Stage stage, Block v, PyObject *const *args, Py_ssize_t count)
 {
-    Block *last = &pending.pass.v;
+    Block *last = &pending.all.pass.v;
     if ((pending.stage >= stage || memcmp(last, &v, sizeof v)) && !run_pending()) return NULL;
-    if (pending.stage == EMPTY) pending.pass = (Pass){.v = v};
+    if (pending.stage == EMPTY) pending.all = (DualPass){.pass.v = v};
     pending.stage = stage;
     while (count--) pending.arguments[pending.held++] = Py_NewRef(args[count]);
-    return &pending.pass;
+    return &pending.all.pass;
 }
 
 static PyObject *flush(PyObject *self, PyObject *unused)

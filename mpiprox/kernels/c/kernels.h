@@ -34,14 +34,14 @@ typedef struct { const double *x; double *z; Draws draws; Balls balls; Pool pool
 typedef struct {
     Block v;
     Neighbours from;
-    Agreement agreement;
-    Ascent ascent;
     enum { STAY, PROX, DESCEND } move;
     Steps step;
     Separable f;
     const i64 *index;
     Balls balls;
 } Pass;
+/* The same with the primal-dual method's two stages after the average. */
+typedef struct { Pass pass; Agreement agreement; Ascent ascent; } DualPass;
 
 enum { NO_MEMORY = -1, NOT_FINITE, FINE };
 
@@ -60,6 +60,7 @@ typedef struct {
     void (*largest_exponents)(Block x, i64 *out);
     void (*grid_sums)(Block x, const double *anchors, i64 *out);
     void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z, double *v);
+    int (*run_dual_pass)(const DualPass *duals);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

@@ -1,10 +1,7 @@
-/* The one loop behind the average, the separable steps, the projection onto balls and the
-   primal-dual steps.
+/* The one loop behind the average, the separable steps and the projection onto balls.
 
    Run alone or together they do the same arithmetic. Together they load and store each number
    once, and the drawn centre arrives from memory while the average is taken. */
-
-#define MOST_SOURCES 7
 
 typedef enum {
     KEEP,          /* no step */
@@ -13,33 +10,12 @@ typedef enum {
     SHIFT,         /* either step on a linear function */
     SLOPE_L1,      /* the subgradient step on a |x - b| */
     SLOPE_GENERAL, /* the same with linear and square terms */
-    DUAL,          /* the step on the duals of agreement */
-    DUAL_SOFT_L1,  /* that, the step on a ball's dual, and the prox of a |x - b| */
 } Formula;
-
-/* One user's part of a pass. */
-typedef struct {
-    const double *row[MOST_SOURCES];
-    double weight[MOST_SOURCES], *out, *scratch;
-    i64 user;
-} Lane;
-
-/* b, clipped to within `threshold` of v. A NaN in v survives. */
-#define TOWARDS(T, b, v, threshold) MIN_##T(MAX_##T(b, (v) - (threshold)), (v) + (threshold))
 
 /* Updates coordinate j, or a vector of them; its value is summed over a point. */
 #define ONE_PLACE(T, j) ({                                                                    \
-    T v = weight[0] * AT_##T(row[0], at + (j));                                               \
-    for (int n = 1; n < count; n++) v += weight[n] * AT_##T(row[n], at + (j));                \
-    T own = v;                                                                                \
-    if (formula == DUAL || formula == DUAL_SOFT_L1) {                                         \
-        T change = sigma * ((own = AT_##T(x, at + (j))) - v);                                 \
-        T dual = AT_##T(z, at + (j)) + change;                                                \
-        AT_##T(z, at + (j)) = dual;                                                           \
-        v = own - tau * (dual + boost * change);                                              \
-        if (formula == DUAL_SOFT_L1) AT_##T(scratch, j) = v;                                  \
-    }                                                                                         \
-    if (formula == SOFT_L1 || formula == DUAL_SOFT_L1) {                                      \
+    T v = AVERAGE(T, j);                                                                      \
+    if (formula == SOFT_L1) {                                                                 \
         T threshold = alpha * AT_##T(a, j);                                                   \
         v = TOWARDS(T, AT_##T(b, j), v, threshold);                                           \
     } else if (formula == SOFT_GENERAL) {                                                     \
@@ -55,7 +31,7 @@ typedef struct {
         v -= alpha * (SIGNED_##T(AT_##T(a, j), v - AT_##T(b, j)) + smooth);                   \
     }                                                                                         \
     AT_##T(out, at + (j)) = v;                                                                \
-    if (onto_ball) v = (formula == DUAL_SOFT_L1 ? own : v) - AT_##T(centre, j), v *= v;       \
+    if (onto_ball) v -= AT_##T(centre, j), v *= v;                                            \
     v;                                                                                        \
 })
 
@@ -96,54 +72,36 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
     const i64 first = lane->user * samples, mine = lane->user * d;
     const double *a = pass->f.a + mine, *b = pass->f.b + mine;
     const double *linear = pass->f.linear + mine, *square = pass->f.square + mine;
-    const double *x = pass->agreement.x + first * d, boost = pass->agreement.boost;
-    double *z = pass->agreement.z + first * d, *out = lane->out, *scratch = lane->scratch;
-    const int duals = formula == DUAL || formula == DUAL_SOFT_L1;
-    const int moves = formula != KEEP && formula != DUAL;
-    const i64 *index = (duals ? pass->ascent.draws.index : pass->index) + first;
-    const Balls balls = duals ? pass->ascent.balls : pass->balls;
+    double *out = lane->out, *scratch = lane->scratch;
+    const i64 *index = pass->index + first;
+    const Balls balls = pass->balls;
     for (i64 s = 0, at = 0; s < samples; s++, at += d) {
-        double alpha = moves ? pass->step.values[s * pass->step.stride] : 0;
-        double sigma = duals ? pass->agreement.sigma[s] : 0;
-        double tau = duals ? pass->agreement.tau[s] : 0;
+        double alpha = formula == KEEP ? 0 : pass->step.values[s * pass->step.stride];
         if (formula == SOFT_GENERAL && alpha != prepared)
             shrink_factors(prepared = alpha, square, scratch, d);
         const double *centre = NULL, *upcoming = NULL;
         i64 ball = onto_ball ? index[s] : -1;
         if (onto_ball) {
             i64 next = first + s + 1 == pass->v.users * samples ? ball : index[s + 1];
-            centre = ball < 0 ? out + at : balls.centres + ball * d;
-            upcoming = next < 0 ? centre : balls.centres + next * d;
-            if (duals && s + 2 < samples)
-                __builtin_prefetch(slot_of(&pass->ascent, first + s + 2, s + 2));
+            centre = centre_of(balls, ball, d, out + at);
+            upcoming = centre_of(balls, next, d, centre);
         }
 #define FETCH_UPCOMING(j) if (onto_ball) __builtin_prefetch(upcoming + (j))
         double total = SUM(ONE_PLACE, FETCH_UPCOMING);
         alarm += total - total;
-        if (ball < 0) continue;
-        int outside = total > balls.radii[ball] * balls.radii[ball];
-        if (!duals && outside) pull_towards(out + at, centre, balls.radii[ball] / sqrt(total), d);
-        /* The prox was taken in the hope that the dual is and stays zero, as it mostly does. */
-        if (duals && (outside || *slot_of(&pass->ascent, first + s, s) >= 0)) {
-            ascend_ball(&pass->ascent, first + s, s, scratch, d);
-            for (i64 j = 0; j < d; j++)
-                out[at + j] = TOWARDS(double, b[j], scratch[j], alpha * a[j]);
-        }
+        if (ball >= 0 && total > balls.radii[ball] * balls.radii[ball])
+            pull_towards(out + at, centre, balls.radii[ball] / sqrt(total), d);
     }
     return alarm;
 }
 
-#define FOR_COUNT(n, formula, onto_ball) \
-    case n: return run_lane(n, formula, onto_ball, pass, lane);
-#define DEFINE_LANE(name, formula, onto_ball)                                   \
-    ROUTINE double name(int count, const Pass *pass, const Lane *lane)          \
-    {                                                                           \
-        switch (count) {                                                        \
-            FOR_COUNT(1, formula, onto_ball) FOR_COUNT(2, formula, onto_ball)   \
-            FOR_COUNT(3, formula, onto_ball) FOR_COUNT(4, formula, onto_ball)   \
-            FOR_COUNT(5, formula, onto_ball) FOR_COUNT(6, formula, onto_ball)   \
-            default: return run_lane(MOST_SOURCES, formula, onto_ball, pass, lane); \
-        }                                                                       \
+#define RUN_LANE(n) run_lane(n, formula, onto_ball, pass, lane)
+#define DEFINE_LANE(name, FORMULA, ONTO_BALL)                          \
+    ROUTINE double name(int count, const Pass *pass, const Lane *lane) \
+    {                                                                  \
+        const Formula formula = FORMULA;                               \
+        const int onto_ball = ONTO_BALL;                               \
+        FOR_EACH_COUNT(RUN_LANE)                                       \
     }
 DEFINE_LANE(keep, KEEP, 0)
 DEFINE_LANE(soft_l1, SOFT_L1, 0)
@@ -153,8 +111,6 @@ DEFINE_LANE(shift, SHIFT, 0)
 DEFINE_LANE(slope_l1, SLOPE_L1, 0)
 DEFINE_LANE(slope_l1_onto_ball, SLOPE_L1, 1)
 DEFINE_LANE(slope_general, SLOPE_GENERAL, 0)
-DEFINE_LANE(dual, DUAL, 0)
-DEFINE_LANE(dual_soft_l1_by_ball, DUAL_SOFT_L1, 1)
 
 /* It depends on the user's own coefficients alone, never on the other users of the block. */
 INLINE Formula formula_for(const Pass *pass, i64 user)
@@ -166,13 +122,6 @@ INLINE Formula formula_for(const Pass *pass, i64 user)
         return pass->move == PROX ? SOFT_L1 : SLOPE_L1;
     if (!curved && !any_nonzero(pass->f.a + own, d)) return SHIFT;
     return pass->move == PROX ? SOFT_GENERAL : SLOPE_GENERAL;
-}
-
-/* Makes the lane go on from its own result. Returns its number of sources. */
-INLINE int from_itself(Lane *lane)
-{
-    lane->row[0] = lane->out, lane->weight[0] = 1;
-    return 1;
 }
 
 /* Fills the lane with the user's last few sources, and returns how many. Earlier ones are added
@@ -197,43 +146,31 @@ INLINE int gather_sources(const Pass *pass, Lane *lane)
     return count ? count : from_itself(lane);
 }
 
-INLINE double run_user(const Pass *pass, Lane *lane)
+/* The step and the projection, on the average of the lane's sources. */
+ROUTINE double move_user(int count, Formula formula, const Pass *pass, Lane *lane)
 {
     static double (*const moves[])(int, const Pass *, const Lane *) = {
         keep, soft_l1, soft_general, shift, slope_l1, slope_general,
     };
-    const Ascent *ascent = &pass->ascent;
-    int count = gather_sources(pass, lane);
-    Formula formula = formula_for(pass, lane->user);
-    double alarm = 0;
-    if (pass->agreement.x || ascent->x) {
-        int same = pass->agreement.x == ascent->x && pass->agreement.z == ascent->z;
-        if (same && formula == SOFT_L1 && !pass->index)
-            return dual_soft_l1_by_ball(count, pass, lane);
-        alarm = (pass->agreement.x ? dual : keep)(count, pass, lane);
-        count = from_itself(lane);
-        i64 samples = ascent->x ? pass->v.samples : 0;
-        for (i64 s = 0, n = lane->user * samples; s < samples; s++, n++)
-            if (ascent->draws.index[n] >= 0)
-                ascend_ball(ascent, n, s, lane->out + s * pass->v.d, pass->v.d);
-        if (formula == KEEP && !pass->index) return alarm;
-    }
-    if (pass->index && formula == SOFT_L1) return alarm + soft_l1_onto_ball(count, pass, lane);
-    if (pass->index && formula == SLOPE_L1) return alarm + slope_l1_onto_ball(count, pass, lane);
-    if (pass->from.own || formula != KEEP) alarm += moves[formula](count, pass, lane);
+    if (pass->index && formula == SOFT_L1) return soft_l1_onto_ball(count, pass, lane);
+    if (pass->index && formula == SLOPE_L1) return slope_l1_onto_ball(count, pass, lane);
+    double alarm = pass->from.own || formula != KEEP ? moves[formula](count, pass, lane) : 0;
     if (pass->index) from_itself(lane), run_lane(1, KEEP, 1, pass, lane);
     return alarm;
 }
 
-ROUTINE int run_pass(const Pass *pass)
+/* `run_user` gets each user's lane with its sources gathered, and returns 0 or NaN. */
+INLINE int for_each_user(const Pass *pass, double (*run_user)(int, Formula, const Pass *, Lane *))
 {
     Lane lane = {.scratch = aligned_alloc(64, (pass->v.d / 8 + 1) * 64)};
     if (!lane.scratch) return NO_MEMORY;
     double alarm = 0;
     for (lane.user = 0; lane.user < pass->v.users; lane.user++) {
         lane.out = point(pass->v, lane.user, 0);
-        alarm += run_user(pass, &lane);
+        alarm += run_user(gather_sources(pass, &lane), formula_for(pass, lane.user), pass, &lane);
     }
     free(lane.scratch);
     return alarm == 0 ? FINE : NOT_FINITE;
 }
+
+ROUTINE int run_pass(const Pass *pass) { return for_each_user(pass, move_user); }

@@ -11,10 +11,12 @@
 #include "separable_value.h"
 #include "balls.h"
 #include "slabs.h"
-#include "duals.h"
+#include "lanes.h"
 #include "pass.h"
+#include "duals.h"
+#include "dual_pass.h"
 
 const Kernels TABLE = {
     NAME, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs, distances,
-    multiply, largest_exponents, grid_sums, ascend_slabs,
+    multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
 };

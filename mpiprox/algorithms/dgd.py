@@ -1,0 +1,34 @@
+"""Decentralised gradient descent: Nedić and Ozdaglar, IEEE Trans. Automatic Control 54, 2009."""
+
+from dataclasses import dataclass
+
+from mpiprox.algorithms.default_steps import largest_smoothness
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.state import Estimates
+from mpiprox.algorithms.steps import StepRule, slowly_falling
+from mpiprox.algorithms.users import Users
+from mpiprox.arrays import Floats
+from mpiprox.needs import Need
+
+
+@dataclass
+class DGD(Method[Estimates]):
+    """x ← prox_{α_k r}(W x − α_k ∇s(x)).
+
+    With `batch`, the gradient is estimated from that many of each user's rows.
+    """
+
+    needs = Need.DOUBLY_STOCHASTIC, Need.COMPOSITE, Need.NO_SETS
+    steps = "diminishing"
+    batch: int | None = None
+
+    def default_step(self, users: Users) -> StepRule:
+        return slowly_falling(0.5 / largest_smoothness(users))
+
+    def start(self, users: Users, x: Floats) -> Estimates:
+        return Estimates(x)
+
+    def update(self, users: Users, state: Estimates, k: int) -> Estimates:
+        step = self.step(k)
+        moved = users.mix(state.x) - step * users.gradient(state.x, self.batch)
+        return Estimates(users.prox_of_rest(moved, step))

@@ -1,0 +1,36 @@
+"""Gradient tracking, or DIGing: Nedić, Olshevsky and Shi, SIAM J. Optimization 27, 2017."""
+
+from dataclasses import dataclass
+
+from mpiprox.algorithms.default_steps import tracking_step
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.users import Users
+from mpiprox.arrays import Floats
+from mpiprox.needs import Need
+
+
+@dataclass
+class State:
+    x: Floats
+    tracker: Floats
+    gradient: Floats
+
+
+class GradientTracking(Method[State]):
+    """x⁺ = W x − α t;   t⁺ = W t + ∇f(x⁺) − ∇f(x);   t(0) = ∇f(x(0))."""
+
+    needs = Need.DOUBLY_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
+    copies = 9
+
+    def default_step(self, users: Users) -> float:
+        return tracking_step(users)
+
+    def start(self, users: Users, x: Floats) -> State:
+        gradient = users.gradient(x)
+        return State(x, gradient, gradient)
+
+    def update(self, users: Users, state: State, k: int) -> State:
+        x, tracker = users.mix(state.x, state.tracker)
+        x -= self.step(k) * state.tracker
+        gradient = users.gradient(x)
+        return State(x, tracker + gradient - state.gradient, gradient)

@@ -1,0 +1,53 @@
+"""The contract between a method and the engine."""
+
+import math
+from typing import Generic, Literal, TypeVar
+
+from mpiprox.algorithms.steps import StepRule
+from mpiprox.algorithms.users import Users
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.needs import Need
+
+S = TypeVar("S")
+
+
+class Method(Generic[S]):
+    """A distributed method. Define `start` and `update`, and declare its `needs`.
+
+    Its state is a dataclass whose field `x` holds the estimates, of shape (users, samples, d).
+    Other fields are arrays (users, samples, ...), arrays by link marked with `per_link`, numbers
+    that all users share, or dataclasses of these. Checkpoints hold the state, so everything that
+    changes belongs there. Constants may be kept on `self` by `start`, which runs again on a resume.
+    """
+
+    #: What it assumes of the network, the objectives and the sets.
+    needs: tuple[Need, ...] = (Need.DOUBLY_STOCHASTIC,)
+    #: The faults that its guarantee covers, by name, and perhaps "compression".
+    withstands: tuple[str, ...] = ()
+    #: What a number given as `step` means: itself, step/(k + step_offset)^step_power, or nothing.
+    steps: Literal["constant", "diminishing", "none"] = "constant"
+    #: About how many arrays the size of x it keeps besides x, for the check of the memory.
+    copies: int = 4
+    #: k ↦ α_k, set before `start`.
+    step: StepRule
+
+    def start(self, users: Users, x: Floats) -> S:
+        """The state at iteration 0, from the starting points x."""
+        raise InputError(f"{type(self).__name__} defines no start(users, x)")
+
+    def update(self, users: Users, state: S, k: int) -> S:
+        """The state at iteration k + 1. The old one is yours to change or to keep parts of."""
+        raise InputError(f"{type(self).__name__} defines no update(users, state, k)")
+
+    def default_step(self, users: Users) -> float | StepRule:
+        """The step, or a function of k, for a run that is given none."""
+        raise InputError(f"{type(self).__name__} has no default step; give one with --step")
+
+    def own_step(self, state: S) -> float:
+        """For a method that takes no `step`, the number that a result gives in its place."""
+        return math.nan
+
+    def is_optimal(self, users: Users, state: S, tolerance: float) -> bool | None:
+        """Whether users that agree and are feasible are optimal; None if the method cannot tell."""
+        return None

@@ -1,0 +1,196 @@
+"""What becomes of a round's messages: each user's weighted sum, or a message for each link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiprox import kernels
+from mpiprox.algorithms.state import separate_arrays
+from mpiprox.algorithms.tile import Tile, is_fused
+from mpiprox.arrays import Bools, Floats, Ints, aligned_zeros
+from mpiprox.errors import Diverged
+from mpiprox.network.compression import Codec
+from mpiprox.network.links import Links
+from mpiprox.operators.objective_stack import shaped
+from mpiprox.parallel.post import Post
+from mpiprox.parallel.routing import Plan, Rows
+
+TileUpdate = Callable[[Tile, Floats, int], Floats]
+
+
+@dataclass(frozen=True)
+class Message:
+    """An array that is ready to be sent. Its sender counts it as `value`."""
+
+    value: Floats
+    _code: NDArray[np.uint8] | None = None
+    _codec: Codec | None = None
+
+
+class Inbox(NamedTuple):
+    """What came along each link in a round."""
+
+    #: The neighbour's message, or zeros if none came: (links, samples, ...).
+    message: Floats
+    #: Whether one came, and its weight w_ij(k), or else 0: both (links, 1, 1).
+    arrived: Bools
+    weight: Floats
+
+
+class _Buffer:
+    def __init__(self, whole: Floats, tiles: list[Tile]) -> None:
+        self.whole, self.views = whole, [whole[tile.rows] for tile in tiles]
+
+
+#: The rows that a plan's entries multiply, as the kernel `mix` takes them: own, received, sources.
+_Rows = tuple[Floats, Floats, Ints]
+
+
+class Mixer:
+    def __init__(
+        self, post: Post, tiles: list[Tile], diverged: Callable[[int, int, str], Diverged]
+    ) -> None:
+        """`diverged(user, k, what)` makes the error for a message that is not finite."""
+        self._post, self._tiles, self._diverged = post, tiles, diverged
+        self._buffers: tuple[_Buffer, _Buffer] | None = None
+        self._update: TileUpdate | None = None
+        self._fused = False
+
+    def mix(self, messages: list[Message]) -> list[Floats]:
+        values = [_flat(message.value) for message in messages]
+        own = values[0] if len(values) == 1 else np.concatenate(values, axis=2)
+        out = np.empty(own.shape)
+
+        def average(plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
+            for n, starts in tiles:
+                v = out[self._tiles[n].rows]
+                if not kernels.mix(rows[0], rows[1], starts, rows[2], plan.weights, v):
+                    self._blame(plan, starts, rows, "message")
+
+        self._round(own, messages, average, lasting=False)
+        mixed, first = [], 0
+        for message, value in zip(messages, values, strict=True):
+            part = np.ascontiguousarray(out[..., first : first + value.shape[2]])
+            mixed.append(part.reshape(message.value.shape))
+            first += value.shape[2]
+        return mixed
+
+    def mix_tiles(self, x: Floats, coded: list[Message], update: TileUpdate) -> Floats:
+        """`coded` is x as a compressed message, or empty."""
+        if update != self._update:
+            self._update, self._fused = update, is_fused(update)
+        if not self._fused:
+            x = np.ascontiguousarray(x)
+            self._x, self._next = _Buffer(x, self._tiles), _Buffer(np.empty(x.shape), self._tiles)
+            self._round(x, coded, self._update_copies, lasting=False)
+            return self._next.whole
+        if self._buffers is None:
+            first, second = (_Buffer(aligned_zeros(x.shape), self._tiles) for _ in range(2))
+            self._buffers = first, second
+        self._x, self._next = self._buffers
+        self._buffers = self._next, self._x
+        if x is not self._x.whole:
+            self._x.whole[...] = x
+        self._round(self._x.whole, coded, self._update_in_place, lasting=True)
+        return self._next.whole
+
+    def _round(
+        self,
+        own: Floats,
+        messages: list[Message],
+        work: Callable[[Plan, list[tuple[int, Ints]], _Rows], None],
+        lasting: bool,
+    ) -> None:
+        post = self._post
+        compressed = bool(messages) and messages[0]._codec is not None
+        if compressed or post.distorts:
+            plan, real, heard = self._altered(own, messages if compressed else [], None)
+            sources = plan.sources.copy()
+            sources[real] = len(own) + np.arange(len(real))
+            work(plan, plan.interior + plan.boundary, (own, heard, sources))
+            return
+        plan, sent = post.send(own, None, lasting)
+        rows = sent, plan.received, plan.sources
+        if plan.interior:
+            work(plan, plan.interior, rows)
+        post.receive(plan)
+        if plan.boundary:
+            work(plan, plan.boundary, rows)
+
+    def _altered(
+        self, own: Floats, coded: list[Message], links: Links | None
+    ) -> tuple[Plan, Ints, Floats]:
+        codes: list[Any] = [message._code for message in coded]
+        codecs: list[Any] = [message._codec for message in coded]
+        wire: Rows = np.concatenate(codes, axis=2) if coded else own
+        plan, sent = self._post.send(wire, links)
+        self._post.receive(plan)
+        return plan, *self._post.as_heard(plan, sent, codecs)
+
+    def _update_in_place(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
+        update, (own, received, sources) = self._update, rows
+        assert update is not None
+        for n, starts in tiles:
+            tile = self._tiles[n]
+            tile.x = self._x.views[n]
+            tile.average = v = self._next.views[n]
+            if tile.on_kernels:
+                kernels.defer()
+            try:
+                if not kernels.mix(own, received, starts, sources, plan.weights, v):
+                    self._blame(plan, starts, rows, "estimate")
+                updated = update(tile, v, self._post.k)
+            finally:
+                finite = kernels.flush()
+            if not finite:
+                self._blame(plan, starts, rows, "estimate")
+            if updated is not v:
+                v[...] = shaped(updated, v.shape, _name(update))
+
+    def _update_copies(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
+        """Whatever the function keeps of what it is given stays its own."""
+        update, (own, received, sources) = self._update, rows
+        assert update is not None
+        for n, starts in tiles:
+            tile = self._tiles[n]
+            tile.x = self._x.views[n].copy()
+            tile.average = v = np.empty(tile.shape)
+            if not kernels.mix(own, received, starts, sources, plan.weights, v):
+                self._blame(plan, starts, rows, "estimate")
+            updated = update(tile, v, self._post.k)
+            self._next.views[n][...] = shaped(updated, v.shape, _name(update))
+            separate_arrays(getattr(tile, "state", None))
+
+    def _blame(self, plan: Plan, starts: Ints, rows: _Rows, what: str) -> None:
+        """A tile's average may not be finite: name the row that made it so, if any did."""
+        own, received, sources = rows
+        for entry in range(starts[0], starts[-1]):
+            source = sources[entry]
+            row = own[source] if source < len(own) else received[source - len(own)]
+            if not np.isfinite(row).all():
+                raise self._diverged(int(plan.sender[entry]), self._post.k, what)
+
+    def exchange(self, message: Message, links: Links) -> Inbox:
+        own = _flat(message.value)
+        plan, _, heard = self._altered(own, [message] if message._codec else [], links)
+        places = links._place[links._number(plan.receiver, plan.sender)]
+        inbox, weight = np.zeros(own.shape), np.zeros((len(links), 1, 1))
+        arrived = np.zeros(weight.shape, dtype=bool)
+        inbox[places], weight[places, 0, 0], arrived[places] = heard, plan.weights, True
+        return Inbox(inbox.reshape(message.value.shape), arrived, weight)
+
+
+def _flat(array: Floats) -> Floats:
+    """As (rows, samples, width)."""
+    return array if array.ndim == 3 else array.reshape(*array.shape[:2], width_of(array))
+
+
+def width_of(array: Floats) -> int:
+    return int(np.prod(array.shape[2:]))
+
+
+def _name(update: TileUpdate) -> str:
+    return getattr(update, "__qualname__", "update")

@@ -1,0 +1,42 @@
+"""NIDS: Li, Shi and Yan, IEEE Trans. Signal Processing 67, 2019."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiprox.algorithms.default_steps import largest_smoothness
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.users import Users
+from mpiprox.arrays import Floats
+from mpiprox.needs import Need
+
+
+@dataclass
+class State:
+    x: Floats
+    z: Floats
+    #: x − α G of the iteration before.
+    descended: Floats
+
+
+class NIDS(Method[State]):
+    """With H = (I + W)/2, G = ∇s(x) and x(k) = prox_{α r}(z(k)):
+
+    z(1) = x(0) − α G(0);   z(k+1) = z(k) − x(k) + H (2x(k) − x(k−1) − α (G(k) − G(k−1)))
+    """
+
+    needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
+
+    def default_step(self, users: Users) -> float:
+        return 1 / largest_smoothness(users)
+
+    def start(self, users: Users, x: Floats) -> State:
+        return State(x, x, np.zeros(x.shape))
+
+    def update(self, users: Users, state: State, k: int) -> State:
+        step = self.step(k)
+        z = descended = state.x - step * users.gradient(state.x)
+        if k > 0:
+            message = state.x + descended - state.descended
+            z = state.z - state.x + (message + users.mix(message)) / 2
+        return State(users.prox_of_rest(z, step), z, descended)

@@ -1,0 +1,355 @@
+"""All that a method can do with a rank's users."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.algorithms.mixing import Inbox, Message, Mixer, TileUpdate, width_of
+from mpiprox.algorithms.tile import Tile
+from mpiprox.arrays import Floats, Ints, offsets
+from mpiprox.errors import Diverged, InputError
+from mpiprox.kernels import streams
+from mpiprox.network.compression import Codec, Compressor
+from mpiprox.network.links import Links
+from mpiprox.network.network import Network
+from mpiprox.network.schedules import LinkFailures
+from mpiprox.operators.objective import Step
+from mpiprox.parallel.gathering import sum_over_users
+from mpiprox.parallel.layout import Layout
+from mpiprox.parallel.post import Post
+from mpiprox.parallel.team import Team
+from mpiprox.tally import Tally
+
+
+class Users:
+    """The users of one rank, with all their samples, as a `Method` sees them.
+
+    Arrays have shape (users, samples, ...). No call changes its arguments, and what it returns is
+    yours. All ranks must make the same calls of `mix`, `exchange`, `sum` and `max`.
+    """
+
+    #: The number of users in the whole network.
+    count: int
+    #: The numbers of this rank's users, from 0.
+    numbers: Ints
+    #: (users, samples, d) on this rank.
+    shape: tuple[int, int, int]
+    #: The run's compressor, if it has one.
+    compressor: Compressor | None
+    #: The users in small groups, for `mix_tiles`.
+    tiles: list[Tile]
+    #: What the run has cost so far. A method that evaluates operators by itself adds to it.
+    tally: Tally
+
+    def __init__(
+        self,
+        team: Team,
+        layout: Layout,
+        network: Network,
+        tiles: list[Tile],
+        compressor: Compressor | None,
+        run_name: str,
+    ) -> None:
+        self._team, self._layout, self._network, self._run_name = team, layout, network, run_name
+        self.count, self.numbers, self.tiles = layout.users, layout.own_users, tiles
+        self.shape = len(self.numbers), *tiles[0].shape[1:]
+        self.compressor, self.tally = compressor, Tally()
+        for tile in tiles:
+            tile.tally, tile.state = self.tally, None
+        cuts = offsets([tile.size for tile in tiles])
+        self._post = Post(team, layout, network, cuts, self.tally)
+        self._mixer = Mixer(self._post, tiles, self._diverged)
+        self._codecs: dict[int, Codec] = {}
+        #: How many times random numbers have been asked for in this iteration.
+        self._drawn = 0
+
+    # Messages
+
+    def mix(self, *arrays: ArrayLike | Message) -> Any:
+        """One round: Σ_j w_ij(k) a_j for each array a; a tuple if several are given.
+
+        A user's own term is exact, and its neighbours' are as they arrive. In place of a lost
+        message it takes its own.
+        """
+        if not arrays:
+            raise InputError("mix needs an array to send")
+        mixed = self._mixer.mix([self._message(array, None) for array in arrays])
+        return mixed[0] if len(mixed) == 1 else tuple(mixed)
+
+    def exchange(self, messages: ArrayLike) -> Inbox:
+        """One round in which each link that is up carries its own message, (links, samples, ...).
+
+        Returns `message`, `arrived` and `weight` by link. Send `x[users.links.user]` to hear each
+        neighbour's x.
+        """
+        return self._mixer.exchange(self._message(messages, self.links), self.links)
+
+    def compress(self, array: ArrayLike) -> Message:
+        """A message for `mix` whose `value` is what the neighbours will hear, Q(array).
+
+        The sender's own term of the sum is then Q(array) too.
+        """
+        exact = self._message(array, None)
+        if exact._codec is None or exact._code is None:
+            return Message(exact.value.copy())
+        heard = exact._codec.decode(exact._code).reshape(exact.value.shape)
+        return Message(heard, exact._code, exact._codec)
+
+    def mix_tiles(self, x: Floats, update: TileUpdate) -> Floats:
+        """One round that sends x, and gives the new x: `update(tile, v, k)` for each `Tile`, as
+        soon as its average v is there, while the other tiles' messages still travel.
+
+        If `update` is marked `fused`, the result lies in a buffer that the call after next reuses.
+        """
+        if getattr(x, "shape", None) != self.shape or x.dtype != np.float64:
+            x = self._points(x, "mix_tiles")
+        return self._mixer.mix_tiles(x, [self._message(x, None)] if self.compressor else [], update)
+
+    def sum(self, array: ArrayLike) -> Floats:
+        """The sum over all users of the network, of shape (1, samples, ...)."""
+        with self._network_wide(array, "sum") as terms:
+            # Each number gets a grid of its own, so that small ones keep their digits.
+            total = sum_over_users(self._team, self._layout, terms.reshape(len(terms), -1, 1))
+        return total.reshape(1, *terms.shape[1:])
+
+    def max(self, array: ArrayLike) -> Floats:
+        """The largest value among all users of the network, of shape (1, samples, ...)."""
+        with self._network_wide(array, "max") as terms:
+            largest = terms.max(axis=0, keepdims=True) + 0.0  # Which zero wins must not matter.
+            self._team.combine(largest, np.maximum, self._layout.group.ranks)
+        return largest
+
+    # Objectives and sets
+
+    def gradient(self, x: ArrayLike, batch: int | None = None) -> Floats:
+        """∇s_i(x_i), where s_i is the smooth part of f_i.
+
+        With `batch`, an unbiased estimate from that many of the user's rows, drawn with
+        replacement; a user with no more rows than that takes them all.
+        """
+        x = self._points(x, "gradient")
+        if batch is not None and batch < 1:
+            raise InputError(f"batch is {batch}; it must be at least 1")
+        uniform = None if batch is None else self.uniform(batch)
+        for tile in self.tiles:
+            smooth, rows = tile.objective.parts[0], tile.rows
+            if uniform is None:
+                x[rows] = smooth.stack.subgradient(x[rows])
+                self.tally.gradients += smooth.count
+            else:
+                x[rows] = smooth.stack.batch_gradient(x[rows], uniform[rows])
+                self.tally.batch_gradients += smooth.count
+        return x
+
+    def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
+        """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
+        x, steps = self._points(x, "prox_of_rest"), self._steps(step)
+        for tile in self.tiles:
+            rest = tile.objective.parts[1]
+            if rest.count:
+                rest.stack.prox(x[tile.rows], _of_tile(steps, tile))
+                self.tally.proxes += rest.count
+        return x
+
+    def prox(self, x: ArrayLike, step: ArrayLike) -> Floats:
+        """prox_{step f_i}(x_i).
+
+        The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
+        coordinate only if f_i is a sum over the coordinates.
+        """
+        x, steps = self._points(x, "prox"), self._steps(step)
+        for tile in self.tiles:
+            tile.prox(x[tile.rows], _of_tile(steps, tile))
+        return x
+
+    def subgradient(self, x: ArrayLike) -> Floats:
+        """A subgradient of all of f_i at x_i."""
+        x = self._points(x, "subgradient")
+        for tile in self.tiles:
+            x[tile.rows] = tile.objective.subgradient(x[tile.rows])
+        self.tally.gradients += len(x)
+        return x
+
+    def value(self, x: ArrayLike) -> Floats:
+        """f_i(x_i), of shape (users, samples, 1)."""
+        x = self._points(x, "value")
+        return np.concatenate([tile.objective.value(x[tile.rows]) for tile in self.tiles])[
+            ..., None
+        ]
+
+    def project(self, x: ArrayLike) -> Floats:
+        """The projection onto the set Ω_i(k) that each user draws in this iteration."""
+        x = self._points(x, "project")
+        for tile in self.tiles:
+            tile.project(x[tile.rows], self._post.k)
+        return x
+
+    @property
+    def smoothness(self) -> Floats:
+        """L_i, a Lipschitz constant of ∇s_i, of shape (users, 1, 1)."""
+        return self._smoothness.copy()
+
+    @cached_property
+    def _smoothness(self) -> Floats:
+        parts = [f for tile in self.tiles for f in tile.objective.parts[0].stack.objectives()]
+        return np.array([f.smoothness for f in parts], dtype=np.float64).reshape(-1, 1, 1)
+
+    # The network
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(self._network.known_links, self._layout.group.owner == self._team.rank)
+
+    @property
+    def degree(self) -> Floats:
+        """How many links each user has, of shape (users, 1, 1)."""
+        return self.links.total(np.ones((len(self.links), 1, 1)))
+
+    @property
+    def in_degree(self) -> Floats:
+        """How many users each one ever hears from, of shape (users, 1, 1)."""
+        return self._counted(self._network.known_links.receiver)
+
+    @property
+    def out_degree(self) -> Floats:
+        """How many users each one ever sends to, of shape (users, 1, 1)."""
+        return self._counted(self._network.known_links.sender)
+
+    @property
+    def uptime(self) -> float:
+        """The probability that a link is up under `link-failures`, and else 1."""
+        schedule = self._network.schedule
+        return 1 - schedule.probability if isinstance(schedule, LinkFailures) else 1.0
+
+    def from_weights(self, function: Callable[[Callable[[int | None], Any]], Any]) -> Any:
+        """The numbers that `function(weights)` gives on one rank, for choosing constants.
+
+        `weights(k)` is W(k) as a SciPy matrix, and `weights(None)` is W with no link down.
+        """
+        network = self._network
+
+        def weights(k: int | None) -> Any:
+            if k is None and network.schedule.random:
+                return network.base.weights.matrix()
+            return network.weights(k or 0).matrix()
+
+        found = np.asarray(function(weights)).tolist() if self._team.is_root else None
+        return self._team.share(found)
+
+    # Random numbers
+
+    def uniform(self, *shape: int) -> Floats:
+        """New seeded numbers in [0, 1), of shape (users, samples, *shape)."""
+        return self._uniform(self.numbers, math.prod(shape)).reshape(*self.shape[:2], *shape)
+
+    def normal(self, *shape: int) -> Floats:
+        """New seeded standard normal numbers, of shape (users, samples, *shape)."""
+        radius = np.sqrt(-2 * np.log(1 - self.uniform(*shape)))
+        return radius * np.cos(2 * np.pi * self.uniform(*shape))
+
+    def common_uniform(self) -> float:
+        """A new seeded number in [0, 1) that is the same for all users and samples."""
+        return float(streams.uniform(self._network.seed, self._purpose(), 0, 0, self._post.k)[0])
+
+    def _uniform(self, numbers: Ints, count: int) -> Floats:
+        labels = numbers[:, None], self._layout.group.samples, self._post.k
+        drawn = streams.uniform(self._network.seed, self._purpose(), *labels, count=count)
+        return np.ascontiguousarray(drawn.transpose(1, 2, 0))
+
+    def _purpose(self) -> str:
+        self._drawn += 1
+        return f"{'start' if self._post.turn < 0 else 'method'} {self._drawn}"
+
+    # Checking arguments
+
+    def _stretched(self, array: ArrayLike, rows: int, call: str) -> Floats:
+        """As floats of shape (rows, samples, ...)."""
+        given, wanted = np.asarray(array), (rows, self.shape[1])
+        if given.dtype.kind in "biuf" and given.ndim >= 2 and 0 not in given.shape[1:]:
+            if given.shape[:2] == wanted:
+                return np.ascontiguousarray(given, dtype=np.float64)
+            if given.shape[0] in (1, rows) and given.shape[1] in (1, wanted[1]):
+                return np.broadcast_to(given, wanted + given.shape[2:]).astype(np.float64, "C")
+        kind = "links" if call == "exchange" else "users"
+        raise InputError(f"{call} needs numbers of shape ({kind}, samples, ...), not {given.shape}")
+
+    def _points(self, x: ArrayLike, call: str) -> Floats:
+        """A copy, of the shape of the estimates."""
+        points = self._stretched(x, self.shape[0], call)
+        if points.shape != self.shape:
+            raise InputError(f"{call} needs points of shape (users, samples, d), not {np.shape(x)}")
+        return points.copy()
+
+    def _steps(self, step: ArrayLike) -> Step:
+        given = np.asarray(step, dtype=np.float64)
+        if not (given > 0).all():
+            raise InputError(f"the step of a prox is {given.min():g}; it must be positive")
+        if not given.ndim:
+            return float(given)
+        if given.ndim != 3 or given.shape[2] not in (1, self.shape[2]):
+            raise InputError(
+                f"a step is a number, or has shape (users or 1, samples or 1, d or 1), not "
+                f"{given.shape}"
+            )
+        return self._stretched(given, self.shape[0], "a step")
+
+    def _message(self, array: ArrayLike | Message, links: Links | None) -> Message:
+        if isinstance(array, Message) and links is None:
+            return array
+        numbers = self.numbers if links is None else links._numbers
+        value = self._stretched(array, len(numbers), "mix" if links is None else "exchange")  # type: ignore[arg-type]
+        if self.compressor is None:
+            return Message(value)
+        width = width_of(value)
+        if width not in self._codecs:
+            self._codecs[width] = Codec(self.compressor, width)
+        seed, purpose, codec = self._network.seed, self._purpose(), self._codecs[width]
+        labels, used = (numbers[:, None], self._layout.group.samples, self._post.k), 0
+
+        def uniform(count: int) -> Floats:
+            nonlocal used
+            drawn = streams.uniform(seed, purpose, *labels, start=used, count=count)
+            used += count
+            return np.ascontiguousarray(drawn.reshape(count, -1).T)
+
+        return Message(value, codec.encode(value.reshape(*value.shape[:2], width), uniform), codec)
+
+    @contextlib.contextmanager
+    def _network_wide(self, array: ArrayLike, call: str) -> Iterator[Floats]:
+        began = perf_counter()
+        self._team.lockstep.sums += 1
+        yield self._stretched(array, self.shape[0], call)
+        self.tally.sums += 1
+        self.tally.waiting += perf_counter() - began
+
+    def _counted(self, ends: Ints) -> Floats:
+        return np.bincount(ends, minlength=self.count)[self.numbers, None, None].astype(np.float64)
+
+    # For the engine
+
+    def _begin_iteration(self, k: int) -> None:
+        self._post.k, self._post.turn, self._drawn = k, 0, 0
+
+    def _diverged(self, user: int, k: int, what: str) -> Diverged:
+        return Diverged(self._network.graph.name(user), k, self._run_name, what)
+
+    @contextlib.contextmanager
+    def _off_the_record(self, k: int) -> Iterator[None]:
+        """What is done inside is not counted, and leaves no trace in later rounds."""
+        tally, histories = copy.copy(self.tally), copy.deepcopy(self._post.histories)
+        self._begin_iteration(k)
+        yield
+        self._post.flush()
+        self._post.histories = histories
+        self.tally.take(tally)
+
+
+def _of_tile(steps: Step, tile: Tile) -> Step:
+    return steps[tile.rows] if isinstance(steps, np.ndarray) else steps

@@ -1,0 +1,37 @@
+"""The checks of each run's assumptions, brought together for a study. Root makes them."""
+
+from mpiprox.algorithms import assumptions
+from mpiprox.algorithms.steps import check_steps
+from mpiprox.engine.study import Study
+from mpiprox.needs import Finding, Need
+from mpiprox.network.checks import check_network
+
+
+def on_set_up(study: Study, *, thorough: bool) -> list[Finding]:
+    """All that can be said before the users are built."""
+    networks = dict.fromkeys(run.network for run in study.runs)
+    checked = {n: check_network(n, study.keys.iterations, thorough=thorough) for n in networks}
+    disturbances = [fault.name for fault in study.network.faults]
+    if study.compressor:
+        disturbances.append("compression")
+    found: list[tuple[str, Finding]] = []
+    for run in study.runs:
+        method = run.method
+        own = checked[run.network] + assumptions.on_messages(
+            method.needs, method.withstands, disturbances
+        )
+        if method.steps == "diminishing" and run.rule is not None:
+            own.append(check_steps(run.rule))
+        if Need.ONE_DRAW in method.needs:
+            single, advice = study.keys.projections == 1, "proximal and subgradient take several"
+            own.append(Finding.on("one draw", "one projection in an iteration", single, advice))
+        found += [(run.method_name, finding) for finding in own]
+    return assumptions.merged(found)
+
+
+def on_users(study: Study, survey: assumptions.Survey) -> list[Finding]:
+    return assumptions.merged(
+        (run.method_name, finding)
+        for run in study.runs
+        for finding in survey.findings(run.method.needs)
+    )

@@ -1,0 +1,136 @@
+"""From an experiment's methods and steps to its runs."""
+
+import copy
+import inspect
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from mpiprox.algorithms.algorithm import Algorithm, AsMethod
+from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.steps import OwnSteps, PowerSteps, StepRule, constant
+from mpiprox.errors import InputError, unknown
+from mpiprox.experiment.options import call_with, conformed
+from mpiprox.experiment.parts import built_in, function_of_k, label, listed, own_code, split
+from mpiprox.keys import Keys
+from mpiprox.needs import Need
+from mpiprox.network.faults import FAULTS
+
+# Given as text, so that a rank imports only what it runs.
+METHODS = {
+    "proximal": "algorithms.proximal:Proximal",
+    "subgradient": "algorithms.subgradient:Subgradient",
+    "primal-dual": "algorithms.primal_dual:PrimalDual",
+    "dgd": "algorithms.dgd:DGD",
+    "extra": "algorithms.extra:Extra",
+    "nids": "algorithms.nids:NIDS",
+    "gradient-tracking": "algorithms.gradient_tracking:GradientTracking",
+    "push-diging": "algorithms.push_diging:PushDIGing",
+    "admm": "algorithms.admm:ADMM",
+    "choco": "algorithms.choco:Choco",
+}
+#: The default steps of an `Algorithm`.
+PAPERS_STEPS = 1, 1e-3
+
+
+class Choice(NamedTuple):
+    name: str
+    method_name: str
+    method: Method[Any]
+    rule: StepRule | None
+
+
+def chosen_runs(e: Keys) -> list[Choice]:
+    runs: dict[str, Choice] = {}
+    for part in listed(e.algorithm):
+        method_name, found = _found(part)
+        for step_name, rule in _rules(e, method_name, _as_method(found)):
+            name = first_choice = f"{method_name}-{step_name}" if step_name else method_name
+            repeat = 1
+            while name in runs:
+                repeat += 1
+                name = f"{first_choice}-{repeat}"
+            runs[name] = Choice(name, method_name, _as_method(copy.copy(found)), rule)
+    if not runs:
+        raise InputError("there is nothing to run: give at least one algorithm and one step")
+    _refuse_unused_keys(e, list(runs.values()))
+    return list(runs.values())
+
+
+def stored_steps(e: Keys, runs: list[Choice]) -> list[Any] | None:
+    """The value of `step` for a result file, which leaves out steps that are the default."""
+    stepped = [run.method for run in runs if run.method.steps != "none"]
+    are_papers = all(isinstance(method, AsMethod) for method in stepped)
+    if e.step is None or (are_papers and listed(e.step) == list(PAPERS_STEPS)):
+        return None
+    return listed(e.step)
+
+
+def _found(part: Any) -> tuple[str, Method[Any] | Algorithm]:
+    name, options = split(part, "algorithm")
+    found, short = built_in(name, "algorithm", METHODS), label(name)
+    if inspect.isclass(found):
+        found = call_with(found, f"algorithm {short}", options)
+    elif options:
+        raise InputError(
+            f"the algorithm {short} is already built, so `{next(iter(options))}` has no effect; "
+            "give its class, or set the option when you build it"
+        )
+    if not isinstance(found, Method | Algorithm):
+        raise InputError(f"the algorithm {short} must be a Method or an Algorithm")
+    _require_sound_declarations(short, _as_method(found))
+    return short, found
+
+
+def _as_method(found: Method[Any] | Algorithm) -> Method[Any]:
+    return AsMethod(found) if isinstance(found, Algorithm) else found
+
+
+def _require_sound_declarations(name: str, method: Method[Any]) -> None:
+    needs: Any = method.needs
+    if not isinstance(needs, tuple | list | set) or not all(isinstance(n, Need) for n in needs):
+        raise InputError(f"the needs of {name} must be a tuple such as (mp.Need.SMOOTH,)")
+    if method.steps not in (kinds := ("constant", "diminishing", "none")):
+        raise unknown(f"`steps` of {name}", str(method.steps), kinds)
+    if isinstance(method.withstands, str):
+        raise InputError(f"`withstands` of {name} must be a tuple such as ('loss',)")
+    for word in set(method.withstands) - {*FAULTS, "compression"}:
+        raise unknown(f"`withstands` of {name}", word, [*FAULTS, "compression"])
+
+
+def _rules(e: Keys, name: str, method: Method[Any]) -> Iterator[tuple[str, StepRule | None]]:
+    if method.steps == "none":
+        yield "", None
+    elif e.step is not None or isinstance(method, AsMethod):
+        for part in PAPERS_STEPS if e.step is None else listed(e.step):
+            yield _rule(e, part, method)
+    elif type(method).default_step is Method.default_step:
+        raise InputError(f"{name} has no default step; give one with --step")
+    else:
+        yield "", None
+
+
+def _rule(e: Keys, part: Any, method: Method[Any]) -> tuple[str, StepRule]:
+    if isinstance(part, numbers.Real):
+        scale = conformed("step", part, float)
+        name = repr(scale).removesuffix(".0")
+        if method.steps == "constant":
+            return name, constant(scale)
+        return name, PowerSteps(scale, e.step_offset, e.step_power)
+    if isinstance(part, str) and not own_code(part):
+        raise InputError(f"step is {part!r}; it must be a number, or FILE.py:FUNCTION")
+    return label(split(part, "step")[0]), OwnSteps(function_of_k(part, "step", {}, e.iterations))
+
+
+def _refuse_unused_keys(e: Keys, runs: list[Choice]) -> None:
+    names = " and ".join(dict.fromkeys(run.method_name for run in runs))
+    if e.step is not None and all(run.method.steps == "none" for run in runs):
+        raise InputError(f"step would have no effect: there is none to set in {names}")
+    falls = any(r.method.steps == "diminishing" and isinstance(r.rule, PowerSteps) for r in runs)
+    if (e.step_offset, e.step_power) != (1, 1) and not falls:
+        raise InputError(
+            f"step_offset and step_power would have no effect on {names}: they shape a number "
+            "given as `step` to a method whose steps diminish"
+        )
+    if e.projections > 1 and all(Need.NO_SETS in run.method.needs for run in runs):
+        raise InputError(f"projections would have no effect: there is none in {names}")

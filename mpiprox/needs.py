@@ -1,0 +1,71 @@
+"""What a method may assume, and what a check of an assumption finds."""
+
+import enum
+from dataclasses import dataclass
+from typing import Literal
+
+
+@enum.unique
+class Need(enum.Enum):
+    """What a method assumes. A run that breaks a need is refused, unless the text says otherwise.
+
+    Every method needs a network that is connected over time.
+    """
+
+    DOUBLY_STOCHASTIC = "the rows and the columns of each W(k) add up to 1"
+    COLUMN_STOCHASTIC = "the columns of each W(k) add up to 1"
+    SYMMETRIC = "each W(k) is symmetric and doubly stochastic"
+    UNDIRECTED = "every link has a way back"
+    FIXED = "W does not change, and no message is lost or late"
+    STEADY = "W is fixed, or its links fail independently"
+    EXACT_MESSAGES = "there is no fault and no compression, but for what the method withstands"
+
+    SMOOTH = "each f_i is smooth"
+    COMPOSITE = "each f_i is a smooth part plus a rest that has a prox"
+    PROX = "each f_i has a prox"
+    SUBGRADIENT = "each f_i has a subgradient"
+    LIPSCHITZ = "the subgradients are bounded; this is only reported"
+
+    NO_SETS = "no user has a set"
+    DRAWS = "every set is drawn with a positive probability"
+    ONE_DRAW = "one set is drawn in an iteration"
+    EXACT_SETS = "all sets are stored, and have true projections"
+
+
+OF_NETWORK = frozenset(
+    {
+        Need.DOUBLY_STOCHASTIC,
+        Need.COLUMN_STOCHASTIC,
+        Need.SYMMETRIC,
+        Need.UNDIRECTED,
+        Need.FIXED,
+        Need.STEADY,
+    }
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    assumption: str
+    verdict: Literal["holds", "fails", "not checkable"]
+    detail: str
+    #: Whether a run refuses to start when it fails; otherwise it only warns.
+    binding: bool = True
+    #: The methods that make the assumption.
+    methods: tuple[str, ...] = ()
+
+    @classmethod
+    def on(cls, assumption: str, wanted: str, holds: bool, advice: str) -> "Finding":
+        if holds:
+            return cls(assumption, "holds", wanted)
+        return cls(assumption, "fails", f"needs {wanted}; {advice}")
+
+    @property
+    def refuses(self) -> bool:
+        return self.verdict == "fails" and self.binding
+
+    def sentence(self) -> str:
+        """The detail, with the method's name where it says what a method needs."""
+        if self.detail.startswith("needs ") and self.methods:
+            return f"the {self.methods[0]} method {self.detail}"
+        return self.detail

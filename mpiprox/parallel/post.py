@@ -1,0 +1,138 @@
+"""A run's rounds of messages: sending, keeping old ones for delays, faults, and counting."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.network.compression import Codec
+from mpiprox.network.links import Links
+from mpiprox.network.network import Network
+from mpiprox.parallel.histories import history_name
+from mpiprox.parallel.layout import Layout
+from mpiprox.parallel.routing import Plan, Router, Rows
+from mpiprox.parallel.team import Channel, Team
+from mpiprox.tally import Tally
+
+_LONGEST_KEPT_PERIOD = 32
+#: Rounds made before iteration 0 are numbered from here, so that they have faults of their own.
+FIRST_TURN_OF_START = -(2**30)
+
+
+class Post:
+    def __init__(
+        self, team: Team, layout: Layout, network: Network, tiles: Ints, tally: Tally
+    ) -> None:
+        self._team, self._network, self._tally = team, network, tally
+        self._router, self._samples = Router(team, layout, network, tiles), layout.group.samples
+        self._travels = len(layout.group.ranks) > 1
+        self.distorts = any(fault.distorts for fault in network.faults)
+        rerouted = any(fault.reroutes for fault in network.faults)
+        short = network.period is not None and network.period <= _LONGEST_KEPT_PERIOD
+        self._period = network.period if short and not rerouted else None
+        self._plans: dict[tuple[int, int], Plan] = {}
+        self._outboxes: dict[tuple[Any, ...], Rows] = {}
+        self._sending: Channel | None = None
+        #: With delays, each round's latest messages, newest first: (ages, rows, samples, width).
+        self.histories: dict[str, Rows] = {}
+        #: The iteration, and the number of the next round in it.
+        self.k, self.turn = 0, FIRST_TURN_OF_START
+
+    def send(
+        self, message: Rows, links: Links | None = None, lasting: bool = False
+    ) -> tuple[Plan, Rows]:
+        """Start a round. Returns its plan, and the own rows that the plan's sources refer to.
+
+        A `lasting` message is sent from where it lies. It must be one of a few arrays that live
+        as long as the run, and stay unchanged until the next round has been received.
+        """
+        tally, k = self._tally, self.k
+        if self._network.depth and self.turn >= 0:
+            rows = self._remembered(message, links)
+        else:
+            rows = message if lasting else self._copied(message, links)
+        key = k % (self._period or 1), id(rows)
+        plan = self._plans.get(key)
+        if plan is None or self._travels:
+            began = perf_counter()
+            if plan is None:
+                plan = self._router.plan(k, self.turn, rows, links)
+                if self._period:
+                    self._plans[key] = plan
+            if self._travels:
+                self._team.start(plan.channel.requests)
+                tally.mpi_messages += len(plan.channel.sends)
+                tally.mpi_bytes += plan.bytes_sent
+            tally.exchange += perf_counter() - began
+            if plan.interior:
+                self.flush()
+        self.turn += 1
+        self._team.lockstep.rounds += 1
+        tally.rounds += 1
+        tally.messages += plan.user_messages
+        tally.bits += plan.user_messages * 8 * rows.itemsize * rows.shape[2]
+        return plan, rows
+
+    def receive(self, plan: Plan) -> None:
+        """Wait until `plan.received` is filled."""
+        if self._travels:
+            began = perf_counter()
+            self._team.wait_on(plan.channel.receives)
+            self._tally.waiting += perf_counter() - began
+            self.flush()
+            self._sending = plan.channel
+        elif not self._period:
+            self._team.close(plan.channel)
+
+    def flush(self) -> None:
+        """Wait for the last round's sends, after which its rows may be overwritten.
+
+        Leaving this as late as possible saves a wait: mostly the neighbour's reply has come first.
+        """
+        if self._sending:
+            began = perf_counter()
+            self._team.wait_on(self._sending.sends)
+            if not self._period:
+                self._team.close(self._sending)
+            self._sending = None
+            self._tally.waiting += perf_counter() - began
+
+    def close(self) -> None:
+        self.flush()
+        for plan in self._plans.values():
+            self._team.close(plan.channel)
+        self._plans.clear()
+
+    def as_heard(self, plan: Plan, rows: Rows, codecs: list[Codec]) -> tuple[Ints, Floats]:
+        """The plan's entries that bring a neighbour's message, and those messages as they arrive.
+
+        Each link has its own copy, to be distorted whether or not it crossed between ranks.
+        """
+        real = np.flatnonzero(plan.receiver != plan.sender)
+        known = np.concatenate((rows, plan.received))
+        if codecs:
+            codes = np.split(known, np.cumsum([codec.bytes for codec in codecs])[:-1], axis=2)
+            parts = [codec.decode(code) for codec, code in zip(codecs, codes, strict=True)]
+            known = np.concatenate(parts, axis=2)
+        messages, ends = known[plan.sources[real]], (plan.receiver[real], plan.sender[real])
+        self._network.distort(self.k, self.turn - 1, ends, messages, self._samples.start)
+        return real, messages
+
+    def _copied(self, message: Rows, links: Links | None) -> Rows:
+        self.flush()
+        kind = message.shape, message.dtype, links is None
+        if kind not in self._outboxes:
+            self._outboxes[kind] = np.empty(message.shape, message.dtype)
+        self._outboxes[kind][...] = message
+        return self._outboxes[kind]
+
+    def _remembered(self, message: Rows, links: Links | None) -> Rows:
+        self.flush()
+        name = history_name(self.turn, links is not None, message.dtype.name, message.shape[2])
+        if name not in self.histories:
+            self.histories[name] = np.repeat(message[None], self._network.depth + 1, axis=0)
+        history = self.histories[name]
+        history[1:] = history[:-1]
+        history[0] = message
+        return history.reshape(len(history) * len(message), *message.shape[1:])

@@ -1,0 +1,60 @@
+"""Reading what files of format 1 hold in another form, or not at all."""
+
+import tomllib
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiprox.arrays import Ints
+from mpiprox.parallel.histories import history_name
+from mpiprox.tally import UNKNOWN
+
+
+def counts_by_record(run: h5py.Group, name: str) -> Ints:
+    if name in run:
+        return run[name][()]
+    return _derived(run, name, run["iteration"][()], run["messages"][()])
+
+
+def total(run: h5py.Group, name: str) -> int:
+    """A count at the run's last iteration."""
+    if total_name(name) in run.attrs:
+        return int(run.attrs[total_name(name)])
+    return int(_derived(run, name, run.attrs["iterations"], run.attrs["user_messages"]))
+
+
+def total_name(count: str) -> str:
+    return "user_messages" if count == "messages" else f"total_{count}"
+
+
+def _derived(run: h5py.Group, name: str, iterations: Any, messages: Any) -> Any:
+    """In format 1 every iteration was one round, and every message an estimate."""
+    if name == "rounds":
+        return iterations
+    if name == "bits":
+        return messages * 64 * run["x"].shape[2]
+    return np.full_like(iterations, UNKNOWN)
+
+
+def checkpoint_parts(checkpoint: h5py.Group, run: h5py.Group) -> dict[str, h5py.Group]:
+    renamed = {"past_x": history_name(0, False, "float64", run["x"].shape[2])}
+    return {renamed.get(name, name): part for name, part in checkpoint.items()}
+
+
+def settings(file: h5py.File, takes_steps: bool | None = None) -> dict[str, Any]:
+    """The stored experiment. Format 1 held the default steps, and steps that no method took.
+
+    Whether any method `takes_steps` is worked out from their names if it is not given.
+    """
+    stored = tomllib.loads(file.attrs["experiment"])
+    if file.attrs["format_version"] > 1:
+        return stored
+    if takes_steps is None:
+        names = {p.get("name") if isinstance(p, dict) else p for p in stored["algorithm"]}
+        takes_steps = names != {"primal-dual"}
+    if not takes_steps:
+        stored |= {"step_offset": 1.0, "step_power": 1.0}
+    if not takes_steps or stored["step"] == [1, 0.001]:
+        del stored["step"]
+    return stored
