@@ -11,7 +11,8 @@ from benchmarks import plots
 from benchmarks.accuracy import LEVELS
 from benchmarks.harness import CORES
 
-SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy"
+SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods"
+_WITH_DATA = ("methods",)
 
 
 def _processor():
@@ -58,12 +59,16 @@ def main():
     parser.add_argument(
         "--output", type=Path, default=Path(__file__).parent / "output", metavar="FOLDER"
     )
+    parser.add_argument(
+        "--data", type=Path, metavar="FOLDER", help="public data and MPS files to run on"
+    )
     flags = parser.parse_args()
     flags.output.mkdir(parents=True, exist_ok=True)
     machine = {"processor": _processor(), "cores": CORES, "quick": flags.quick}
     for section in flags.only:
         print(section, flush=True)
-        results = importlib.import_module(f"benchmarks.{section}").run(flags.quick)
+        arguments = [flags.quick, flags.data] if section in _WITH_DATA else [flags.quick]
+        results = importlib.import_module(f"benchmarks.{section}").run(*arguments)
         (flags.output / f"{section}.json").write_text(json.dumps(machine | results, indent=1))
         _print(results)
         if section == "scaling":

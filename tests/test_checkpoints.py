@@ -263,6 +263,10 @@ def test_memory_does_not_grow_with_the_records(monkeypatch):
 
 def test_files_of_format_1_still_open_whole(tmp_path):
     result = mp.load(FIXTURES / "result.h5")
+    old = result["proximal-1"]
+    assert old.rounds.tolist() == [0, 50, 100, 150, 200]
+    assert old.bits.tolist() == (old.messages * 3 * 64).tolist()
+    assert old.proxes.tolist() == [-1] * 5
     assert (result.format_version, list(result)) == (1, ["proximal-1", "primal-dual"])
     assert result.reference.value == pytest.approx(1.575893295)
     assert result["primal-dual"].gap[-1] == pytest.approx([0.00349664, -0.02685331], abs=1e-8)

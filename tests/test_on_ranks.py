@@ -3,13 +3,21 @@
 import pytest
 from commands import ROOT, python, succeed
 
+FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
+#: Each group has a time-out of its own.
+GROUPS = {
+    "methods": [file for file in FILES if "methods" in file.name],
+    "engine": [file for file in FILES if "methods" not in file.name],
+}
+
 
 @pytest.mark.parametrize("ranks", [1, 2, 4])
-def test_the_mpi_tests_pass(ranks):
+@pytest.mark.parametrize("group", GROUPS)
+def test_the_mpi_tests_pass(group, ranks):
     # A failure on one rank must end the others, so stop at the first and abort through mpi4py.
     options = "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
     done = succeed(
-        python("-m", "mpi4py", "-m", "pytest", *options, "tests/ranks", ranks=ranks, cwd=ROOT)
+        python("-m", "mpi4py", "-m", "pytest", *options, *GROUPS[group], ranks=ranks, cwd=ROOT)
     )
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout

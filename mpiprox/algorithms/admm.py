@@ -36,9 +36,9 @@ class ADMM(Method[State]):
             raise InputError(f"theta is {self.theta:g}; it must lie between 0 and 1")
 
     def default_step(self, users: Users) -> float:
-        """A heuristic: the links together are about a tenth as stiff as the objectives."""
+        """A heuristic: the links together are about a fifth as stiff as the objectives."""
         curvature, links = users.sum(np.concatenate((users.smoothness, users.degree), 2))[0, 0]
-        return 0.1 * curvature / max(links, 1) if curvature else 1.0
+        return 0.2 * curvature / max(links, 1) if curvature else 1.0
 
     def start(self, users: Users, x: Floats) -> State:
         self._degree = users.degree

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiprox.algorithms.default_steps import largest_smoothness
+from mpiprox.algorithms.default_steps import largest_smoothness, least_eigenvalue
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.steps import StepRule, slowly_falling
 from mpiprox.algorithms.users import Users
@@ -40,7 +40,7 @@ class Choco(Method[State]):
             raise InputError(f"gamma is {self.gamma:g}; it must be above 0 and at most 1")
 
     def default_step(self, users: Users) -> StepRule:
-        return slowly_falling(0.5 / largest_smoothness(users))
+        return slowly_falling(1 / largest_smoothness(users))
 
     def start(self, users: Users, x: Floats) -> State:
         """It needs E‖Q(x) − x‖² ≤ (1 − δ)‖x‖², which an unbiased Q has once it is shrunk."""
@@ -51,7 +51,9 @@ class Choco(Method[State]):
             self._shrink = delta = 1 / (1 + error)
         if self.gamma is None and (error is None or delta <= 0):
             raise InputError("choco needs `gamma`, or a compressor whose error(d) is below 1")
-        self._gamma = self.gamma or delta / (2 - delta)
+        # A heuristic: the proved γ is far smaller, and trials diverge from about 2δ/‖I − W‖.
+        norm = 1 - users.from_weights(least_eigenvalue)
+        self._gamma = self.gamma or delta / max(1, 0.75 * norm)
         return State(x, np.zeros(x.shape), np.zeros(x.shape))
 
     def update(self, users: Users, state: State, k: int) -> State:

@@ -24,8 +24,8 @@ def largest_smoothness(users: Users) -> float:
 
 
 def least_eigenvalue(weights: Weights) -> float:
-    """A little below the least eigenvalue of a symmetric W, and the same on any machine."""
-    matrix = weights(None)
+    """A little below the least eigenvalue of (W + Wᵀ)/2, and the same on any machine."""
+    matrix = (weights(None) + weights(None).T) / 2
     norm = largest_eigenvalue(lambda x: x - matrix @ x, matrix.shape[0], tolerance=1e-6)
     # Gershgorin's bound keeps the rounding from reaching −1.
     return max(1 - math.ceil(norm * 256 + 0.3) / 256, 2 * matrix.diagonal().min() - 1)
@@ -49,19 +49,20 @@ def tracking_step(users: Users, steps_before_mixing: bool = False) -> float:
 
 
 def _largest_stable(weights: Weights, steps: Floats, length: int, before_mixing: bool) -> float:
-    """Of falling steps, the first from which on the users' disagreement does not grow."""
+    """Of falling steps, the first under which the error, which starts at 1, ends by falling."""
     users = weights(0).shape[0]
-    x = np.tile(streams.uniform(0, "trial", 0, count=users)[:, None], len(steps))
-    x -= x.mean()
+    x = np.tile(streams.uniform(0, "trial", 0, count=users)[:, None] - 0.5, len(steps))
+    x /= np.linalg.norm(x, axis=0)
     u, w, tracker = x, np.ones((users, 1)), x
-    by_quarter = np.zeros((4, len(steps)))
+    largest_by_quarter = np.zeros((4, len(steps)))
     with np.errstate(all="ignore"):
         for k in range(length):
             matrix, move = weights(k), steps * tracker
-            u, w = matrix @ (u - move) if before_mixing else matrix @ u - move, matrix @ w
+            u = matrix @ (u - move) if before_mixing else matrix @ u - move
+            w = matrix @ w
             tracker, x = matrix @ tracker + u / w - x, u / w
-            by_quarter[4 * k // length] += x.var(axis=0)
-    first, _, third, last = by_quarter
-    stable = np.isfinite(last) & (last <= np.maximum(third, 1e-20 * first))
-    unstable = np.flatnonzero(~stable[:-1])
-    return float(steps[unstable[-1] + 1 if len(unstable) else 0])
+            largest = largest_by_quarter[4 * k // length]
+            np.maximum(largest, np.linalg.norm(x, axis=0), out=largest)
+    third, last = largest_by_quarter[2:]
+    stable = (last < 1) & (last <= np.maximum(third, 1e-10))
+    return float(steps[stable.argmax() if stable.any() else -1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpiprox.algorithms.default_steps import largest_smoothness
+from mpiprox.algorithms.default_steps import largest_smoothness, least_eigenvalue
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.state import Estimates
 from mpiprox.algorithms.steps import StepRule, slowly_falling
@@ -23,7 +23,8 @@ class DGD(Method[Estimates]):
     batch: int | None = None
 
     def default_step(self, users: Users) -> StepRule:
-        return slowly_falling(0.5 / largest_smoothness(users))
+        stable = (1 + min(users.from_weights(least_eigenvalue), 0)) / largest_smoothness(users)
+        return slowly_falling(0.9 * stable)
 
     def start(self, users: Users, x: Floats) -> Estimates:
         return Estimates(x)

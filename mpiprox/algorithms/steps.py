@@ -46,8 +46,8 @@ def constant(step: float) -> PowerSteps:
 
 
 def slowly_falling(first: float) -> PowerSteps:
-    """The default of the methods with diminishing steps: α_k = first / (1 + k/100)^(3/4)."""
-    return PowerSteps(first * 100**0.75, offset=100, power=0.75)
+    """The default of the methods with diminishing steps: α_k = first / (1 + k/300)^(3/4)."""
+    return PowerSteps(first * 300**0.75, offset=300, power=0.75)
 
 
 def check_steps(rule: StepRule) -> Finding:

@@ -69,6 +69,7 @@ class Users:
         self._codecs: dict[int, Codec] = {}
         #: How many times random numbers have been asked for in this iteration.
         self._drawn = 0
+        self._split_objectives = False
 
     # Messages
 
@@ -137,6 +138,7 @@ class Users:
         x = self._points(x, "gradient")
         if batch is not None and batch < 1:
             raise InputError(f"batch is {batch}; it must be at least 1")
+        self._split_objectives = True
         uniform = None if batch is None else self.uniform(batch)
         for tile in self.tiles:
             smooth, rows = tile.objective.parts[0], tile.rows
@@ -162,7 +164,7 @@ class Users:
         """prox_{step f_i}(x_i).
 
         The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
-        coordinate only if f_i is a sum over the coordinates.
+        coordinate if f_i allows that, as sums over the coordinates do.
         """
         x, steps = self._points(x, "prox"), self._steps(step)
         for tile in self.tiles:
@@ -336,6 +338,14 @@ class Users:
 
     def _begin_iteration(self, k: int) -> None:
         self._post.k, self._post.turn, self._drawn = k, 0, 0
+
+    def _unserved(self) -> dict[str, int]:
+        """How many users have what only projections, and only proxes, would take into account."""
+        rests = (tile.objective.parts[1].count for tile in self.tiles)
+        return {
+            "with_sets": sum(tile.users_with_sets for tile in self.tiles),
+            "with_rest": sum(rests) if self._split_objectives else 0,
+        }
 
     def _diverged(self, user: int, k: int, what: str) -> Diverged:
         return Diverged(self._network.graph.name(user), k, self._run_name, what)

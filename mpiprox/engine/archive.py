@@ -113,7 +113,8 @@ class Archive:
         began = perf_counter()
         block.require_finite()
         team, layout = self.team, block.layout
-        tallies = team.collect(asdict(block.tally) | dict(zip(COUNTS, counted(block), strict=True)))
+        counts = dict(zip(COUNTS, counted(block), strict=True))
+        tallies = team.collect(asdict(block.tally) | counts | block.users._unserved())
         estimates = gather_entries(team, layout, block.labelled(Entries.of(block.x)))
         state = (
             (name, gather_entries(team, layout, block.labelled(part.entries())))
@@ -152,13 +153,14 @@ class Archive:
         totals: dict[str, Any] = {name: sum(t[name] for t in tallies) for name in tallies[0]}
         counts = journal.known([totals[name] for name in COUNTS])
         findings = [f for f in self.findings if block.run.method_name in f.methods]
+        message = outcome.message(status, block.k, self.study.keys.tolerance, findings, journal)
+        if block.k:
+            message += outcome.left_out(totals | counts)
         return {
             "algorithm": block.run.method_name,
             "step": block.nominal_step(),
             "status": status,
-            "message": outcome.message(
-                status, block.k, self.study.keys.tolerance, findings, journal
-            ),
+            "message": message,
             "iterations": block.k,
             "metrics": json.dumps(self.study.problem.figures(journal.last_record()["average"])),
             **{f"seconds_{part}": totals[part] / self.team.size for part in TIME_PARTS},

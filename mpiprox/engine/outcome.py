@@ -34,6 +34,16 @@ def message(
     return words
 
 
+def left_out(totals: dict[str, int]) -> str:
+    """Words on the parts of the problem that a method has never looked at."""
+    words = ""
+    if totals["with_sets"] and not totals["projections"]:
+        words += "; the method never projected, so the sets had no effect"
+    if totals["with_rest"] and not totals["proxes"]:
+        words += "; the method took gradients but no prox, so the nonsmooth terms had no effect"
+    return words
+
+
 def _describe(status: str, k: int, tolerance: float | None) -> str:
     if status == AGREED:
         return (

@@ -1,6 +1,7 @@
 """New objectives from old: scaled, shifted, on a slice of x, and summed."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats, nonnegative_array, norms, real_array
 from mpiprox.errors import InputError, RunError
+from mpiprox.operators.losses import Logistic
 from mpiprox.operators.objective import Objective, Split, Step, batched_objective, is_by_coordinate
+from mpiprox.operators.separable import Separable, on_kernels
 
 #: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
 SUM_TOLERANCE = 1e-10
@@ -179,6 +182,8 @@ class Sum(Objective):
 
     @cached_property
     def steps_by_coordinate(self) -> bool:  # type: ignore[override]
+        if self._ridged:
+            return True
         return self._separate and all(term.steps_by_coordinate for term in self.terms)
 
     def smooth_and_rest(self) -> Split:
@@ -211,10 +216,26 @@ class Sum(Objective):
 
     def prox(self, x: Floats, step: Step) -> Floats:
         if not self._separate:
-            return self._solve(x, step)
+            return self._prox_with_ridge(x, step) if self._ridged else self._solve(x, step)
         for term in self.terms:
             x = term.prox(x, step)
         return x
+
+    @cached_property
+    def _ridged(self) -> tuple[Objective, Separable] | None:
+        """The two terms, if this is a logistic loss plus a smooth separable term."""
+        for loss, ridge in itertools.permutations(self.terms) if len(self.terms) == 2 else ():
+            is_logistic = type(getattr(loss, "inner", None)) is Logistic
+            if is_logistic and on_kernels(ridge) and not ridge.a.any():
+                return loss, ridge
+        return None
+
+    def _prox_with_ridge(self, x: Floats, step: Step) -> Floats:
+        """The ridge merges with the prox's own square, which spares a solver within a solver."""
+        assert self._ridged
+        loss, ridge = self._ridged
+        shrink = 1 / (1 + step * ridge.square)
+        return loss.prox((x - step * ridge.linear) * shrink, step * shrink)
 
     def _solve(self, x: Floats, step: Step) -> Floats:
         """Accelerated proximal gradient steps on a problem that is 1-strongly convex."""

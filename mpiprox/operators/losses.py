@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError, RunError
 from mpiprox.operators.linear_map import LinearMap
-from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.objective import Objective, Step, is_by_coordinate
 
 #: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
 TOLERANCE = 1e-12
@@ -119,6 +119,8 @@ class Hinge(_KinkedLoss):
 class Logistic(_RowLoss):
     """f(x) = Σ_r log(1 + exp(−label_r ⟨row_r, x⟩)), for labels ±1."""
 
+    steps_by_coordinate = True
+
     def __init__(self, rows: Any, labels: ArrayLike) -> None:
         super().__init__(rows)
         self.labels = self._signs(labels)
@@ -144,6 +146,10 @@ class Logistic(_RowLoss):
 
     def prox(self, x: Floats, step: Step) -> Floats:
         """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
+        if is_by_coordinate(step):
+            # Stretching the coordinates makes all their steps 1.
+            stretch = np.sqrt(step)
+            return stretch * Logistic(self.rows.dense * stretch, self.labels).prox(x / stretch, 1)
         rows = self.rows.dense
         allowed = TOLERANCE * (np.sqrt(x @ x) + step * np.sqrt((rows * rows).sum(axis=1)).sum())
 

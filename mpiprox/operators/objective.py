@@ -28,7 +28,7 @@ class Objective:
     lipschitz: bool | None = None
     #: A Lipschitz constant of the gradient, if f is smooth.
     smoothness: float | None = None
-    #: Whether f is a sum over the coordinates, and `prox` takes a step for each of them.
+    #: Whether `prox` also takes a step t_j for each coordinate, with Σ (y_j − x_j)² / (2 t_j).
     steps_by_coordinate: bool = False
 
     def __init_subclass__(cls, **options: Any) -> None:

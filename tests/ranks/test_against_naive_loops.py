@@ -120,38 +120,13 @@ def test_a_recorded_trace(comm, folder):
     assert_follows(ours, lambda k: naive.metropolis(USERS, moving_star(k % 5)))
 
 
-def faulty(names):
-    def message(history, k, i, j, sample):
-        def luck(name, **details):
-            return uniform(0, f"fault {names.index(name)}", i, j, k, **details)
-
-        if "loss" in names and luck("loss")[0] < 0.3:
-            return history[k][i]
-        x = history[max(0, k - int(4 * luck("delay")[0])) if "delay" in names else k][j]
-        for name in names:
-            if name == "noise":
-                u = luck("noise", start=2 * len(x) * sample, count=2 * len(x))
-                x = x + 0.1 * np.sqrt(-2 * np.log(1 - u[::2])) * np.cos(2 * np.pi * u[1::2])
-            elif name == "quantisation":
-                x = 0.037 * np.round(x / 0.037)
-        return x
-
-    return message
-
-
-FAULTS = {
-    "loss": {"probability": 0.3},
-    "delay": {"most": 3},
-    "noise": {"deviation": 0.1},
-    "quantisation": {"resolution": 0.037},
-}
-
-
-@pytest.mark.parametrize("names", [*([name] for name in FAULTS), list(FAULTS), list(FAULTS)[::-1]])
+@pytest.mark.parametrize(
+    "names", [*([name] for name in naive.FAULTS), list(naive.FAULTS), list(naive.FAULTS)[::-1]]
+)
 def test_faults(names):
     settings, weights = NETWORKS["failures"]
-    ours = run(**settings, faults=[{"name": name, **FAULTS[name]} for name in names])
-    assert_follows(ours, weights, message=faulty(names))
+    ours = run(**settings, faults=[{"name": name, **naive.FAULTS[name]} for name in names])
+    assert_follows(ours, weights, message=naive.faulty(names))
 
 
 def test_mini_batches_and_other_steps():

@@ -1,0 +1,98 @@
+"""An objective's smooth part, its rest, mini-batches, and steps by coordinate."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mpiprox as mp
+from mpiprox.analysis.conic import solve
+from mpiprox.operators.objective import batched_objective
+
+RNG = np.random.default_rng(5)
+ROWS, SIGNS, D = RNG.normal(size=(12, 4)), RNG.choice([-1, 1], 12), 4
+SQUARES, LOGISTIC = mp.LeastSquares(ROWS, SIGNS), mp.Logistic(scipy.sparse.csr_array(ROWS), SIGNS)
+NESTED = mp.Scaled(mp.Sum([SQUARES, mp.Shifted(mp.Sum([LOGISTIC, mp.Huber()]), 1)]), 3)
+OBJECTIVES = {
+    "squares": SQUARES,
+    "logistic": LOGISTIC,
+    "elastic": mp.ElasticNet([1, 2, 0, 1], 3),
+    "nested": mp.Sum([NESTED, mp.WeightedL1(2, 1)]),
+    "sliced": mp.Sliced(mp.Sum([mp.LeastSquares(ROWS[:, :2], 1), mp.ElasticNet()]), [3, 0]),
+    "norm": mp.EuclideanNorm(),
+}
+
+
+@given(st.integers(0, 2**32))
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_the_parts_add_up_and_the_smooth_one_is_smooth(name, seed):
+    f, (x, y) = OBJECTIVES[name], np.random.default_rng(seed).normal(size=(2, D))
+    smooth, rest = f.smooth_and_rest()
+    assert (smooth is None, rest is None) == (name == "norm", name in ("squares", "logistic"))
+    assert sum(part.value(x) for part in (smooth, rest) if part) == pytest.approx(f.value(x))
+    if smooth:
+        above_tangent = smooth.value(y) - smooth.value(x) - smooth.subgradient(x) @ (y - x)
+        assert -1e-9 <= above_tangent <= smooth.smoothness * (y - x) @ (y - x) / 2 + 1e-9
+
+
+@pytest.mark.parametrize("shape", [(12, 4), (3000, 400), (400, 3000)])
+def test_the_smoothness_of_row_losses_is_tight(shape):
+    rows = scipy.sparse.random_array(shape, density=min(1, 9 / shape[1]), rng=0) * 1e-9
+    squared = np.linalg.norm(rows.toarray(), 2) ** 2
+    assert mp.Logistic(rows, 1).smoothness == pytest.approx(squared / 4, rel=1e-7, abs=0)
+    assert mp.LeastSquares(rows, 1).smoothness == pytest.approx(squared, rel=1e-7, abs=0)
+
+
+def test_nested_sums_of_smooth_terms_are_smooth():
+    assert NESTED.smoothness == pytest.approx(3 * (SQUARES.smoothness + LOGISTIC.smoothness + 1))
+    assert OBJECTIVES["nested"].smoothness is None
+    assert "the optimality condition of the prox" in mp.check_operator(
+        OBJECTIVES["nested"], D, trials=3, tolerance=1e-7
+    )
+
+
+@pytest.mark.parametrize("name", ["squares", "logistic", "nested", "sliced"])
+def test_mini_batches_have_no_bias(name):
+    smooth, x = OBJECTIVES[name].smooth_and_rest()[0], RNG.normal(size=D)
+    each_row = (np.arange(12)[:, None] + [0.5, 0.5]) / 12
+    estimates = smooth.batch_gradient(np.tile(x, (12, 1)), each_row)
+    assert estimates.std(axis=0).max() > 0.1
+    np.testing.assert_allclose(estimates.mean(axis=0), smooth.subgradient(x), atol=1e-12)
+    whole = smooth.batch_gradient(x[None], RNG.random((1, 12)))
+    np.testing.assert_allclose(whole[0], smooth.subgradient(x), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        OBJECTIVES["elastic"],
+        LOGISTIC,
+        mp.Sum([mp.ElasticNet(0, [1, 2, 3, 0]), LOGISTIC]),
+        mp.Shifted(mp.Scaled(mp.Huber(0.3), 2), 1),
+        mp.Sum([mp.Sliced(mp.WeightedL1(), [2, 0]), mp.Sliced(mp.Huber(), [1])]),
+    ],
+)
+def test_a_prox_with_a_step_for_each_coordinate(f):
+    v, steps, x = 2 * RNG.normal(size=D), np.array([0.1, 1, 3, 0.5]), cp.Variable(D)
+    solve(cp.Problem(cp.Minimize(f.conic(x) + (0.5 / steps) @ cp.square(x - v))))
+    assert f.steps_by_coordinate
+    np.testing.assert_allclose(
+        batched_objective(f).prox(v[None], steps[None])[0], x.value, atol=1e-5
+    )
+
+
+def test_a_subclass_that_redefines_the_function_inherits_no_shortcut():
+    class Ridged(mp.Logistic):
+        def subgradient(self, x):
+            return super().subgradient(x) + x
+
+    class Doubled(mp.ElasticNet):
+        def value(self, x):
+            return 2 * super().value(x)
+
+    f, x = Ridged(ROWS, SIGNS), np.ones((1, D))
+    np.testing.assert_allclose(f.batch_gradient(x, np.zeros((1, 1)))[0], f.subgradient(x[0]))
+    assert not f.steps_by_coordinate
+    assert isinstance(Doubled().smooth_and_rest()[1], Doubled)
