@@ -11,8 +11,8 @@ from benchmarks import plots
 from benchmarks.accuracy import LEVELS
 from benchmarks.harness import CORES
 
-SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods"
-_WITH_DATA = ("methods",)
+SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods", "solver"
+_WITH_DATA = "methods", "solver"
 
 
 def _processor():

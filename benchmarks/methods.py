@@ -9,6 +9,7 @@ import numpy as np
 import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import figure, measure
+from mpiprox.operators.objective import unbatched
 from mpiprox.problems.learning import logistic
 
 USERS, LEVEL = 10, 1e-8
@@ -42,7 +43,7 @@ def run(quick, data):
 
 def _optimum(problem):
     """By Newton's method, which gives more digits than a conic solver."""
-    losses = [problem.user(i).objective.terms[0].inner for i in range(USERS)]
+    losses = [unbatched(problem.user(i).objective.terms[0]) for i in range(USERS)]
     rows = np.vstack([loss.labels[:, None] * loss.rows.dense for loss in losses])
     x, ridge = np.zeros(problem.dimension), np.diag([1.0] * (problem.dimension - 1) + [0])
     for _ in range(30):

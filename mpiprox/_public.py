@@ -2,6 +2,7 @@
 
 from mpiprox.algorithms.algorithm import Algorithm
 from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.state import per_link
 from mpiprox.algorithms.tile import Tile, fused
 from mpiprox.algorithms.users import Users
@@ -57,6 +58,7 @@ __all__ = [
     "Problem",
     "Quadratic",
     "Reference",
+    "Residuals",
     "Result",
     "Run",
     "RunError",

@@ -38,6 +38,15 @@ class Entries(NamedTuple):
         labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), block.shape[1])
         return cls(labels, block.reshape(len(labels), -1))
 
+    def at(self, labels: Ints) -> Floats:
+        """The values of sorted entries under these labels; zeros where there is no entry."""
+        keys = label_keys(np.concatenate((self.labels, labels)))
+        known, wanted = np.append(keys[: len(self.labels)], -1), keys[len(self.labels) :]
+        place = np.searchsorted(known[:-1], wanted)
+        found, values = known[place] == wanted, np.zeros((len(labels), self.values.shape[1]))
+        values[found] = self.values[place[found]]
+        return values
+
 
 def label_keys(labels: Ints) -> Ints:
     """Numbers that sort as the rows of labels do."""

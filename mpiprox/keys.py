@@ -34,6 +34,8 @@ class Key:
     least: float | None = None
     #: Whether it steers a job without changing the result.
     of_job: bool = False
+    #: Whether the name of its part is that of a file.
+    names_file: bool = False
     #: The heading in `--help` of this key and those that follow.
     heading: str | None = None
 
@@ -87,7 +89,7 @@ class Keys:
     )
     algorithm: Part = key(
         ("proximal", "subgradient"),
-        "any of proximal, subgradient, primal-dual, dgd, extra, nids, gradient-tracking, "
+        "any of proximal, subgradient, primal-dual, pdhg, dgd, extra, nids, gradient-tracking, "
         "push-diging, admm, choco (default: the first two)",
         Form.PARTS,
         heading="the runs",
@@ -110,10 +112,18 @@ class Keys:
     iterations: int = key(1000, "default: 1000", metavar="K", least=0)
     tolerance: float | None = key(
         None,
-        "stop at a record where all users agree and are feasible to within X; primal-dual also "
-        "tests its optimality conditions (default, or 0: never stop early)",
+        "stop at a record where all users agree and are feasible to within X; primal-dual "
+        "and pdhg need their relative residuals and gap below X (default, or 0: never stop early)",
         metavar="X",
         least=0,
+    )
+    start_from: Part = key(
+        None,
+        "a result file, perhaps with run=NAME, whose solution and duals are the start",
+        Form.PART,
+        metavar="FILE",
+        names_file=True,
+        kw_only=True,
     )
     seed: int = key(0, "of every random value (default: 0)", metavar="N", least=0)
     allow_violations: bool = key(False, "run even if an assumption of a method fails", Form.SWITCH)

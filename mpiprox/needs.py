@@ -23,6 +23,7 @@ class Need(enum.Enum):
     SMOOTH = "each f_i is smooth"
     COMPOSITE = "each f_i is a smooth part plus a rest that has a prox"
     PROX = "each f_i has a prox"
+    PROX_OF_TERMS = "each term of each f_i has a prox, or is a loss over rows"
     SUBGRADIENT = "each f_i has a subgradient"
     LIPSCHITZ = "the subgradients are bounded; this is only reported"
 

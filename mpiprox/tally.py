@@ -8,6 +8,7 @@ JOINT_COUNTS = "rounds", "sums"
 #: A rank counts these for its own users, in one sample.
 USERS_COUNTS = "messages", "bits", "gradients", "batch_gradients", "proxes", "projections"
 COUNTS = *JOINT_COUNTS, *USERS_COUNTS
+MPI_COUNTS = "mpi_messages", "mpi_bytes"
 #: Stands for a count that the file of a resumed run did not hold.
 UNKNOWN = -1
 

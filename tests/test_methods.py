@@ -221,6 +221,29 @@ def test_what_would_be_wrong_is_refused(algorithm, settings, words):
         mp.Experiment(algorithm=algorithm, **settings).run()
 
 
+def test_an_array_on_the_method_cannot_stand_in_for_state():
+    class Momentum(GradientTracking):
+        def start(self, users, x):
+            self.speed = np.zeros(x.shape)
+            return super().start(users, x)
+
+        def update(self, users, state, k):
+            self.speed += 1
+            return state
+
+    with pytest.raises(mp.RunError, match="read-only"):
+        only_run(SMOOTH.problem(), Momentum)
+
+
+def test_an_algorithms_start_cannot_overwrite_x_by_accident():
+    class Slope(mp.Algorithm):
+        def start(self, users):
+            return users.x - users.descend(users.x, 1)
+
+    with pytest.raises(mp.InputError, match="give them a copy"):
+        only_run(SMOOTH.problem(), Slope)
+
+
 def test_a_link_that_a_method_by_link_could_not_foresee_is_refused():
     def schedule(k):
         return nx.complete_graph(8) if k == 260 else nx.cycle_graph(8)
@@ -246,6 +269,15 @@ def test_warnings_and_checks_concern_the_method(capfd):
     assert capfd.readouterr().err == ""
     mp.Experiment(algorithm="gradient-tracking", **lossy).run()
     assert "does not cover this run's messages (loss)" in capfd.readouterr().err
+    mp.Experiment(
+        SMOOTH.problem(),
+        algorithm="push-diging",
+        network=UNBALANCED,
+        schedule="sleep",
+        step=1e-3,
+        iterations=1,
+    ).run()
+    assert "can then blow up" in capfd.readouterr().err
     both = mp.Experiment(SMOOTH.problem(), network=UNBALANCED, algorithm=["push-diging", "nids"])
     found = {(f.assumption, f.methods): f for f in both.check()}
     assert found["weights", ("push-diging",)].detail.startswith("column stochastic")

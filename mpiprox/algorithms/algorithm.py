@@ -50,5 +50,5 @@ class AsMethod(Method[Tiled]):
         return Tiled.begin(users.tiles, x, self.algorithm.start)
 
     def update(self, users: Users, state: Tiled, k: int) -> Tiled:
-        state.x = users.mix_tiles(state.x, self.algorithm.update)
+        state.x = users.mix_tiles(state.x, self.algorithm.update, in_place=True)
         return state

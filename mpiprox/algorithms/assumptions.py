@@ -9,11 +9,12 @@ import numpy as np
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding, Need
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.calculus import leaves
 from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.objective import Objective
 from mpiprox.problems.problem import User
 
-_WITH_SETS = "proximal, subgradient and primal-dual handle sets"
+_WITH_SETS = "proximal, subgradient, primal-dual and pdhg handle sets"
 _NONSMOOTH = (
     "dgd, extra, nids and admm handle nonsmooth terms, and an objective of your own counts as "
     "smooth if it has `smoothness` and `subgradient`"
@@ -27,6 +28,10 @@ def _lack(f: Objective | None, method: Literal["prox", "subgradient"]) -> str | 
     except InputError as error:
         return str(error)
     return None
+
+
+def _term_without_prox(user: User) -> str | None:
+    return next(filter(None, (_lack(term, "prox") for term in leaves(user.objective))), None)
 
 
 def _nonsmooth(user: User) -> str | None:
@@ -59,6 +64,7 @@ _TRAITS: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
         {Need.COMPOSITE},
         lambda user: _lack(user.objective.smooth_and_rest()[1], "prox"),
     ),
+    "no prox of term": ({Need.PROX_OF_TERMS}, _term_without_prox),
     "no subgradient": ({Need.SUBGRADIENT}, lambda user: _lack(user.objective, "subgradient")),
     "not Lipschitz": (
         {Need.LIPSCHITZ},
@@ -116,6 +122,7 @@ class Survey:
         for need, trait, assumption, wanted in (
             (Need.PROX, "no prox", "prox", "a prox of each objective"),
             (Need.COMPOSITE, "no prox of rest", "prox", "a prox of each nonsmooth part"),
+            (Need.PROX_OF_TERMS, "no prox of term", "prox", "a prox of each term"),
             (Need.SUBGRADIENT, "no subgradient", "subgradient", "a subgradient of each objective"),
         ):
             if need in needs:
@@ -141,7 +148,7 @@ class Survey:
         if flaw := self._words("disjoint", text):
             yield Finding("a common point", "fails", flaw, binding=False)
         else:
-            yield Finding("a common point", "not checkable", "`mpiprox reference` decides it")
+            yield Finding("a common point", "not checkable", "`mpiprox solve` may decide it")
         detail = (
             "it holds if all sets are polyhedral, or if their intersection has an interior point"
         )
@@ -179,7 +186,7 @@ def on_messages(
         covered = f"the guarantee covers {', '.join(disturbances)}"
         return [Finding(name, "holds", covered)] if disturbances else []
     if Need.EXACT_MESSAGES in needs:
-        advice = "admm is made for loss, and choco for compression"
+        advice = "proximal runs all the same, admm is made for loss, and choco for compression"
         return [Finding.on(name, f"exact messages, with no {uncovered}", False, advice)]
     detail = f"the convergence guarantee does not cover this run's messages ({uncovered})"
     return [Finding(name, "fails", detail, binding=False)]

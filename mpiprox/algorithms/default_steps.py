@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.network.spectrum import largest_eigenvalue
 
@@ -65,4 +66,8 @@ def _largest_stable(weights: Weights, steps: Floats, length: int, before_mixing:
             np.maximum(largest, np.linalg.norm(x, axis=0), out=largest)
     third, last = largest_by_quarter[2:]
     stable = (last < 1) & (last <= np.maximum(third, 1e-10))
-    return float(steps[stable.argmax() if stable.any() else -1])
+    if not stable.any():
+        raise InputError(
+            "a trial found no step at which tracking is stable on this network; give --step"
+        )
+    return float(steps[stable.argmax()])

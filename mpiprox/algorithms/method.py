@@ -3,9 +3,10 @@
 import math
 from typing import Generic, Literal, TypeVar
 
+from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.steps import StepRule
 from mpiprox.algorithms.users import Users
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Entries, Floats
 from mpiprox.errors import InputError
 from mpiprox.needs import Need
 
@@ -29,6 +30,8 @@ class Method(Generic[S]):
     steps: Literal["constant", "diminishing", "none"] = "constant"
     #: About how many arrays the size of x it keeps besides x, for the check of the memory.
     copies: int = 4
+    #: Whether users without a `start` begin at a random point in each sample, and not at zero.
+    starts_at_random: bool = True
     #: k ↦ α_k, set before `start`.
     step: StepRule
 
@@ -48,6 +51,23 @@ class Method(Generic[S]):
         """For a method that takes no `step`, the number that a result gives in its place."""
         return math.nan
 
-    def is_optimal(self, users: Users, state: S, tolerance: float) -> bool | None:
-        """Whether users that agree and are feasible are optimal; None if the method cannot tell."""
+    def assess(self, users: Users, state: S) -> Residuals | None:
+        """How far the state is from optimal, in this rank's worst sample; None if it cannot tell.
+
+        It must leave the state as it is. A run with a tolerance asks once the users agree and are
+        feasible, or else at the iterations that `next_test` names.
+        """
         return None
+
+    def next_test(self, k: int) -> int | None:
+        """The first iteration after k at which `assess` alone decides whether the run is over."""
+        return None
+
+    def duals(self, users: Users, state: S) -> dict[str, Entries]:
+        """The first sample's duals in the problem's own units, for the result and for
+        `take_duals`. "sets" has a number for every set, and "normals" the vectors that are not
+        zero; in "sets", NaN marks a set whose dual is a vector."""
+        return {}
+
+    def take_duals(self, users: Users, state: S, duals: dict[str, Entries]) -> None:
+        """Put the duals of an earlier run, perhaps on a changed problem, into a new state."""

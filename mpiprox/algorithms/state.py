@@ -49,7 +49,7 @@ class Tiled:
     @classmethod
     def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], Any]) -> "Tiled":
         for tile in tiles:
-            tile.x = x[tile.rows]
+            tile.x, tile.average = x[tile.rows], None
             tile.state = start(tile)
             arrays = [array for *_, array in _arrays(tile, ["state"])]
             for n, array in enumerate(arrays):
@@ -63,11 +63,11 @@ class Tiled:
 def _arrays(holder: Any, names: Any) -> Iterator[tuple[Any, str, NDArray[Any]]]:
     """The arrays among some attributes and in the dataclasses there, each with where it is."""
     for name in names:
-        value = getattr(holder, name)
+        value = getattr(holder, name, None)
         if isinstance(value, np.ndarray):
             yield holder, name, value
-        elif hasattr(value, "__dataclass_fields__"):
-            yield from _arrays(value, value.__dataclass_fields__)
+        elif fields := getattr(value, "__dataclass_fields__", None):
+            yield from _arrays(value, fields)
 
 
 def count_arrays(state: Any) -> int:
@@ -103,6 +103,8 @@ class SavedArray:
         return Entries.of(self._stretched(self.array).astype(np.float64))
 
     def restore(self, entries: Entries) -> None:
+        if entries.values.size != self._stretched(self.array).size:
+            raise changed_form()
         stored = entries.values.reshape(self._stretched(self.array).shape)
         self.array[...] = stored[: self.array.shape[0], : self.array.shape[1]]
 
@@ -219,7 +221,7 @@ def _is_array(value: Any) -> bool:
 def form_of(part: Saved) -> Any:
     """What must not change between `start` and a checkpoint."""
     if isinstance(part, _Joined):
-        return [form_of(own) for own in part.parts]
+        return _Joined
     if isinstance(part, SavedArray | SavedLinkArray):
         return part.array.shape, part.array.dtype
     return type(part)

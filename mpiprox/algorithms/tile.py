@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiprox.algorithms.draws import Draws
 from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import shaped, stack_objectives
 from mpiprox.operators.set_stack import Labels, PythonPiece, SetStack
@@ -86,5 +87,10 @@ class Tile:
     def _to_overwrite(self, v: Floats) -> Floats:
         v = shaped(v, self.shape, "the argument of prox, descend or project")
         if np.may_share_memory(v, self.x):
+            if self.average is None:
+                raise InputError(
+                    "in `start`, prox, descend and project cannot take users.x itself: give them a "
+                    "copy, and to move the start, assign the result to users.x[...]"
+                )
             return v.copy()
         return np.require(v, np.float64, ["C", "W"])

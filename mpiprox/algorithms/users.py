@@ -103,25 +103,28 @@ class Users:
         heard = exact._codec.decode(exact._code).reshape(exact.value.shape)
         return Message(heard, exact._code, exact._codec)
 
-    def mix_tiles(self, x: Floats, update: TileUpdate) -> Floats:
+    def mix_tiles(self, x: Floats, update: TileUpdate, *, in_place: bool = False) -> Floats:
         """One round that sends x, and gives the new x: `update(tile, v, k)` for each `Tile`, as
         soon as its average v is there, while the other tiles' messages still travel.
 
-        If `update` is marked `fused`, the result lies in a buffer that the call after next reuses.
+        With `in_place`, and an `update` that is marked `fused`, nothing is copied: the result lies
+        in one of two buffers, and lasts only until the next call, to which it should be given.
         """
         if getattr(x, "shape", None) != self.shape or x.dtype != np.float64:
             x = self._points(x, "mix_tiles")
-        return self._mixer.mix_tiles(x, [self._message(x, None)] if self.compressor else [], update)
+        coded = [self._message(x, None)] if self.compressor else []
+        following = self._mixer.mix_tiles(x, coded, update)
+        return following if in_place else following.copy()
 
     def sum(self, array: ArrayLike) -> Floats:
-        """The sum over all users of the network, of shape (1, samples, ...)."""
+        """The sum over all users of the network; its first axis has length 1."""
         with self._network_wide(array, "sum") as terms:
             # Each number gets a grid of its own, so that small ones keep their digits.
             total = sum_over_users(self._team, self._layout, terms.reshape(len(terms), -1, 1))
         return total.reshape(1, *terms.shape[1:])
 
     def max(self, array: ArrayLike) -> Floats:
-        """The largest value among all users of the network, of shape (1, samples, ...)."""
+        """The largest value among all users of the network; its first axis has length 1."""
         with self._network_wide(array, "max") as terms:
             largest = terms.max(axis=0, keepdims=True) + 0.0  # Which zero wins must not matter.
             self._team.combine(largest, np.maximum, self._layout.group.ranks)
@@ -243,7 +246,8 @@ class Users:
             return network.weights(k or 0).matrix()
 
         found = np.asarray(function(weights)).tolist() if self._team.is_root else None
-        return self._team.share(found)
+        self._team.lockstep.sums += 1
+        return self._team.spread(found)
 
     # Random numbers
 
@@ -271,9 +275,11 @@ class Users:
 
     # Checking arguments
 
-    def _stretched(self, array: ArrayLike, rows: int, call: str) -> Floats:
+    def _stretched(
+        self, array: ArrayLike, rows: int, call: str, samples: int | None = None
+    ) -> Floats:
         """As floats of shape (rows, samples, ...)."""
-        given, wanted = np.asarray(array), (rows, self.shape[1])
+        given, wanted = np.asarray(array), (rows, samples or self.shape[1])
         if given.dtype.kind in "biuf" and given.ndim >= 2 and 0 not in given.shape[1:]:
             if given.shape[:2] == wanted:
                 return np.ascontiguousarray(given, dtype=np.float64)
@@ -327,7 +333,9 @@ class Users:
     def _network_wide(self, array: ArrayLike, call: str) -> Iterator[Floats]:
         began = perf_counter()
         self._team.lockstep.sums += 1
-        yield self._stretched(array, self.shape[0], call)
+        # What is the same in all samples is added up once.
+        samples = 1 if np.shape(array)[1:2] == (1,) else None
+        yield self._stretched(array, self.shape[0], call, samples)
         self.tally.sums += 1
         self.tally.waiting += perf_counter() - began
 
@@ -355,7 +363,9 @@ class Users:
         """What is done inside is not counted, and leaves no trace in later rounds."""
         tally, histories = copy.copy(self.tally), copy.deepcopy(self._post.histories)
         self._begin_iteration(k)
+        self._post.on_record = False
         yield
+        self._post.on_record = True
         self._post.flush()
         self._post.histories = histories
         self.tally.take(tally)

@@ -5,13 +5,14 @@ import gc
 from pathlib import Path
 from typing import Any
 
+from mpiprox.cli import solving
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding
 from mpiprox.parallel.world import launcher, world
 
 
 def dispatch(arguments: list[str]) -> int:
-    on_ranks = arguments[:1] in (["run"], ["check"])
+    on_ranks = arguments[:1] in (["run"], ["solve"], ["check"])
     asks_for_help = not {"-h", "--help"}.isdisjoint(arguments)
     if on_ranks and not asks_for_help:
         return _on_ranks(arguments)
@@ -35,20 +36,33 @@ def _on_ranks(arguments: list[str]) -> int:
     gc.freeze()
     gc.enable()
     with together(comm) as team:
-        experiment = Experiment.from_settings(team.share(team.is_root and _settings(arguments)))
+        settings, solution = team.share(team.is_root and _settings(arguments, team.size))
+        experiment = Experiment.from_settings(settings)
         if arguments[0] == "check":
             _print_findings(check_study(team, experiment), experiment.allow_violations)
-        elif (result := run_study(team, experiment, verbose=True, folder=Path.cwd())) is not None:
+            return 0
+        result = run_study(team, experiment, verbose=True, folder=Path.cwd())
+        if result is not None and arguments[0] == "solve":
+            (run,) = result.values()
+            _print(f"{solving.answer(run, solution and Path(solution))}\n\nResult: {result.path}")
+        elif result is not None:
             from mpiprox.analysis.tables import summary_text
 
             _print(summary_text(result))
     return 0
 
 
-def _settings(arguments: list[str]) -> dict[str, Any]:
+def _settings(arguments: list[str], ranks: int) -> tuple[dict[str, Any], Path | None]:
+    """The experiment's keys, and the file for the solution."""
     from mpiprox.cli import flags
 
-    return flags.settings_from(flags.parser().parse_args(arguments))
+    parsed = flags.parser().parse_args(arguments)
+    settings = flags.settings_from(parsed)
+    if parsed.command != "solve":
+        return settings, None
+    settings = solving.with_defaults(settings, ranks)
+    solving.require_sound(settings, parsed.solution)
+    return settings, parsed.solution
 
 
 def _print_findings(findings: list[Finding], allowed: bool) -> None:

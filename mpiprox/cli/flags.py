@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpiprox import __version__
+from mpiprox.cli import solving
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.parts import listed
 from mpiprox.keys import KEYS, Form, Keys
@@ -34,6 +35,17 @@ examples:
   mpiprox run study.toml --output study.h5 --resume
 
 exit codes: 0 done, 2 bad input, 75 stopped early with a checkpoint, 1 anything else"""
+_SOLVE_TEXT = f"""\
+Solve a problem, alone or under mpirun, and print its status, objective and solution.
+The flags are those of `run`, but these defaults replace the ones below:
+
+  {" ".join(f"--{name} {value}" for name, value in solving.DEFAULTS.items())}
+
+Rows of data are dealt to {solving.FEWEST_USERS} users, or to one for each rank if that is more.
+
+examples:
+  mpiprox solve --problem lp --data model.mps --solution x.csv
+  mpirun -n 8 mpiprox solve --problem svm C=10 --data train.csv"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -65,6 +77,14 @@ def parser() -> argparse.ArgumentParser:
         epilog=_RUN_EPILOGUE,
     )
     _add_experiment(run)
+    solve = command(
+        "solve",
+        "solve a problem, and print its solution",
+        usage=usage,
+        description=_SOLVE_TEXT,
+    )
+    solve.add_argument("--solution", type=Path, metavar="FILE.csv", help="write name,value rows")
+    _add_experiment(solve)
     _add_experiment(
         command("check", "test an experiment's assumptions, and run nothing", usage=usage)
     )

@@ -1,6 +1,7 @@
 """Writing a study to its file, and taking it up again. All ranks call; root does the writing."""
 
 import contextlib
+import itertools
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -12,21 +13,20 @@ import numpy as np
 from mpiprox import __version__, kernels
 from mpiprox.arrays import Entries
 from mpiprox.engine import outcome
+from mpiprox.engine.attributes import run_attributes
 from mpiprox.engine.block import Block
-from mpiprox.engine.recorder import counted, measure
+from mpiprox.engine.recorder import measure
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding
 from mpiprox.parallel.gathering import gather_entries, gather_measures
 from mpiprox.parallel.team import Team
 from mpiprox.parallel.world import library
-from mpiprox.tally import COUNTS, TIME_PARTS, Tally
+from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS, Tally
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
     from mpiprox.results.store import Store
-
-_MPI_COUNTS = "mpi_messages", "mpi_bytes"
 
 
 class Archive:
@@ -47,17 +47,22 @@ class Archive:
         self._fresh, self._described = not (resume and store and store.path.exists()), False
         self._variants = team.collect(kernels.VARIANT)
         self.path = Path(team.share(store and str(store.path)))
-        #: The status and the iteration of each run that the file already holds.
-        self.stored_runs: dict[str, tuple[str, int]] = team.share(store and self._read_runs())
+        #: The status, the iteration and the tolerance of each run that the file already holds.
+        self.stored_runs: dict[str, tuple[str, int, float]] = team.share(
+            store and self._read_runs()
+        )
 
-    def _read_runs(self) -> dict[str, tuple[str, int]]:
+    def _read_runs(self) -> dict[str, tuple[str, int, float]]:
+        from mpiprox.results import migration
         from mpiprox.results.layout import open_result
 
         if self._fresh:
             return {}
         with open_result(self.path) as file:
-            runs = file["runs"].items()
-            return {name: (run.attrs["status"], int(run.attrs["iterations"])) for name, run in runs}
+            return {
+                name: (run.attrs["status"], int(run.attrs["iterations"]), migration.tolerance(run))
+                for name, run in file["runs"].items()
+            }
 
     def journal(self) -> "Journal | None":
         if self.store is None:
@@ -88,7 +93,7 @@ class Archive:
                 tally = Tally(
                     **{part: run.attrs[f"seconds_{part}"] * self.team.size for part in TIME_PARTS},
                     **{name: migration.total(run, name) for name in COUNTS},
-                    **{name: int(run.attrs[name]) for name in _MPI_COUNTS},
+                    **{name: int(run.attrs[name]) for name in MPI_COUNTS},
                 )
             block.tally.take(tally)
         # No rank may still be reading when root replaces the file.
@@ -113,64 +118,50 @@ class Archive:
         began = perf_counter()
         block.require_finite()
         team, layout = self.team, block.layout
-        counts = dict(zip(COUNTS, counted(block), strict=True))
-        tallies = team.collect(asdict(block.tally) | counts | block.users._unserved())
+        attributes = run_attributes(block, journal, status, self.findings)
         estimates = gather_entries(team, layout, block.labelled(Entries.of(block.x)))
-        state = (
-            (name, gather_entries(team, layout, block.labelled(part.entries())))
-            for name, part in block.saved_parts().items()
+        duals = {} if status == outcome.RUNNING else block.duals()
+        parts = itertools.chain(
+            (("checkpoint", name, part.entries()) for name, part in block.saved_parts().items()),
+            (("duals", name, entries) for name, entries in duals.items()),
+        )
+        gathered = (
+            (group, name, gather_entries(team, layout, block.labelled(entries)))
+            for group, name, entries in parts
         )
         if self.store is None or journal is None:
             list(estimates)
-            for _, pieces in state:
+            for *_, pieces in gathered:
                 list(pieces)
             return ""
         from mpiprox.results.checkpoint import write_entries
         from mpiprox.results.layout import anew
 
-        attributes = self._attributes(block, journal, status, tallies)
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
                 self._describe(file, block)
-            run = anew(file.require_group("runs"), block.run.name)
-            stored_state = anew(file.require_group("checkpoint"), block.run.name)
+            for group in "runs", "checkpoint", "duals":
+                anew(file.require_group(group), block.run.name)
+            run = file["runs"][block.run.name]
             with contextlib.suppress(KeyError):
                 del file["theory"][block.run.name]
             run.attrs.update(attributes)
             journal.write(run)
             journal.write_estimates(run, estimates)
-            for name, pieces in state:
-                write_entries(stored_state, name, pieces)
+            for group, name, pieces in gathered:
+                write_entries(file[group][block.run.name], name, pieces)
             run.attrs["seconds_io"] += perf_counter() - began
         self._fresh, self._described = False, True
         return attributes["message"]
 
-    def _attributes(
-        self, block: Block, journal: "Journal", status: str, tallies: list[dict[str, float]]
-    ) -> dict[str, Any]:
-        from mpiprox.results.migration import total_name
-
-        totals: dict[str, Any] = {name: sum(t[name] for t in tallies) for name in tallies[0]}
-        counts = journal.known([totals[name] for name in COUNTS])
-        findings = [f for f in self.findings if block.run.method_name in f.methods]
-        message = outcome.message(status, block.k, self.study.keys.tolerance, findings, journal)
-        if block.k:
-            message += outcome.left_out(totals | counts)
-        return {
-            "algorithm": block.run.method_name,
-            "step": block.nominal_step(),
-            "status": status,
-            "message": message,
-            "iterations": block.k,
-            "metrics": json.dumps(self.study.problem.figures(journal.last_record()["average"])),
-            **{f"seconds_{part}": totals[part] / self.team.size for part in TIME_PARTS},
-            **{name: totals[name] for name in _MPI_COUNTS},
-            **{total_name(name): count for name, count in counts.items()},
-        }
-
     def _describe(self, file: Any, block: Block) -> None:
+        from mpiprox.results import problem_part
         from mpiprox.results.layout import FORMAT_VERSION, anew, write
 
+        # Runs of format 1 have only the experiment's tolerance, which is about to be replaced.
+        for name, (*_, tolerance) in self.stored_runs.items():
+            file["runs"][name].attrs["tolerance"] = tolerance
+        problem_part.write(file, self.study.problem)
         file.attrs.update(
             self.header,
             format_version=FORMAT_VERSION,

@@ -1,7 +1,9 @@
 """One rank's part of a run: the method's state, and its iterations."""
 
+import contextlib
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Collection
 from time import perf_counter
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 
 from mpiprox.algorithms import state as states
 from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.steps import OwnSteps, PowerSteps, StepRule, constant
 from mpiprox.algorithms.tile import Tile
 from mpiprox.algorithms.users import Users
@@ -33,16 +36,24 @@ class Block:
         self.users = Users(
             self.team, self.layout, run.network, self.tiles, study.compressor, run.name
         )
-        self.tally = self.users.tally
+        self.tally, began = self.users.tally, perf_counter()
         self.method: Method[Any] = copy.copy(run.method)
         self.method.step = run.rule or self._default_rule()
-        self.state = self.method.start(self.users, self._starting_points())
+        x = self._starting_points()
+        duals: dict[str, Entries] = {}
+        if study.warm_start:
+            x[...], duals = study.warm_start.read(run.method_name, study.shape, self.users.numbers)
+        self.state = self.method.start(self.users, x)
         self.team.lockstep.meetings += 1
         self._require_estimates("start")
         states.copy_arrays(self.state)
+        if duals:
+            self.method.take_duals(self.users, self.state, duals)
+        self._assessed: tuple[int, Residuals | None] = -1, None
         self._forms = {name: states.form_of(part) for name, part in self._state_parts().items()}
-        self._constants = dict(vars(self.method))
+        self._constants = _frozen_attributes(self.method)
         self._may_alias = states.count_arrays(self.state) > 1
+        self.tally.compute = perf_counter() - began - self.tally.exchange - self.tally.waiting
 
     def end(self) -> None:
         """Free the run's channels and its state."""
@@ -62,13 +73,12 @@ class Block:
         return constant(float(np.asarray(found).item()))
 
     def _starting_points(self) -> Floats:
-        x = np.empty(self.users.shape)
+        x = np.zeros(self.users.shape)
         for tile in self.tiles:
-            users, samples = tile.labels.users[:, None], tile.labels.samples
-            uniform = streams.uniform(
-                self.study.keys.seed, "start", users, samples, count=x.shape[2]
-            )
-            x[tile.rows] = 4 * uniform.transpose(1, 2, 0) - 2
+            if self.method.starts_at_random:
+                labels = tile.labels.users[:, None], tile.labels.samples
+                uniform = streams.uniform(self.study.keys.seed, "start", *labels, count=x.shape[2])
+                x[tile.rows] = 4 * uniform.transpose(1, 2, 0) - 2
             for user, start in tile.starts.items():
                 x[tile.rows.start + user] = start
         return x
@@ -81,11 +91,14 @@ class Block:
         """Iterate up to x(until)."""
         users, update, tally = self.users, self.method.update, self.tally
         began, not_computing = perf_counter(), tally.exchange + tally.waiting
+        delays = self.run.network.depth > 0
         for k in range(self.k, until):
             users._begin_iteration(k)
             self.state = update(users, self.state, k)
             if self.state is None:
                 self._require_estimates("update")
+            if delays:
+                users._post.require_all_rounds()
             if self._may_alias:
                 states.separate_arrays(self.state)
         users._post.flush()
@@ -111,10 +124,28 @@ class Block:
         with self.users._off_the_record(self.k):
             return self.users.mix(self.x)
 
-    def is_optimal(self, tolerance: float) -> bool | None:
+    def assess(self, counted: bool = False) -> Residuals | None:
+        """The worst of all ranks' residuals. A `counted` test is part of the method's cost."""
+        if self._assessed[0] != self.k:
+            with contextlib.nullcontext() if counted else self.users._off_the_record(self.k):
+                own = self.method.assess(self.users, self.state)
+            if own is not None:
+                sizes = [math.inf if math.isnan(v) else v for v in (own.primal, own.dual, own.gap)]
+                primal, dual, gap = self.team.poll(*sizes)
+                own = Residuals(primal, dual, gap, own.certificate)
+            self._assessed = self.k, own
+        return self._assessed[1]
+
+    @property
+    def latest_residuals(self) -> Residuals | None:
+        return self._assessed[1]
+
+    def duals(self) -> dict[str, Entries]:
+        """Those of the first sample, which only the first group of ranks has."""
         with self.users._off_the_record(self.k):
-            optimal = self.method.is_optimal(self.users, self.state, tolerance)
-        return None if optimal is None else not self.team.poll(not optimal)[0]
+            duals = self.method.duals(self.users, self.state)
+        rows = slice(None if self.layout.group is self.layout.groups[0] else 0)
+        return {name: Entries(own.labels[rows], own.values[rows]) for name, own in duals.items()}
 
     def step(self, k: int) -> float:
         """α_k, or what a method without steps gives in its place."""
@@ -135,7 +166,7 @@ class Block:
 
     def _state_parts(self) -> dict[str, states.Saved]:
         parts = states.saved_parts(self.state, self.users.shape[:2], lambda: self.users.links)
-        del parts["x"]
+        parts.pop("x", None)
         return parts
 
     def saved_parts(self) -> dict[str, states.Saved]:
@@ -164,7 +195,8 @@ class Block:
     ) -> None:
         """Go from iteration 0 to a checkpoint, whose parts have these names."""
         self.k = k
-        object.__setattr__(self.state, "x", x)
+        if "x" in self.state.__dataclass_fields__:
+            object.__setattr__(self.state, "x", x)
         for name in (name for name in names if name.startswith(PREFIX)):
             by_link, dtype, width = parse_history_name(name)
             rows = len(self.users.links) if by_link else len(x)
@@ -175,3 +207,12 @@ class Block:
                 part.restore(read(name))
             else:
                 raise InputError(f"cannot resume run {self.run.name}: its checkpoint has no {name}")
+
+
+def _frozen_attributes(method: Method[Any]) -> dict[str, Any]:
+    """Makes the arrays among them read-only, since no checkpoint would hold a change."""
+    for name, value in vars(method).items():
+        if isinstance(value, np.ndarray):
+            vars(method)[name] = view = value.view()
+            view.flags.writeable = False
+    return dict(vars(method))

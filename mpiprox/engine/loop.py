@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mpiprox.algorithms.residuals import Residuals
 from mpiprox.engine import outcome, signals
 from mpiprox.engine.archive import Archive
 from mpiprox.engine.block import Block
@@ -38,14 +39,15 @@ class Loop:
 
     def _remaining(self, run: PlannedRun) -> int | None:
         """The iterations that a run still needs; None if it is finished."""
-        status, done = self.archive.stored_runs.get(run.name, (outcome.RUNNING, 0))
+        status, done, met = self.archive.stored_runs.get(run.name, (outcome.RUNNING, 0, 0))
         if done > self.keys.iterations:
             raise InputError(
                 f"cannot resume {self.archive.path}: run {run.name} is already at iteration "
                 f"{done}, past iterations = {self.keys.iterations}"
             )
         ended = status == outcome.COMPLETED and done == self.keys.iterations
-        if ended or status in (outcome.AGREED, outcome.OPTIMAL):
+        suffices = status in (outcome.AGREED, outcome.OPTIMAL) and met <= (self.keys.tolerance or 0)
+        if ended or suffices or status in (outcome.INFEASIBLE, outcome.UNBOUNDED):
             return None
         return self.keys.iterations - done
 
@@ -72,30 +74,39 @@ class Loop:
         block, study = self.block, self.study
         recorded = self.team.share(journal and journal.last_iteration())
         self._next_poll, self._polled = block.k, (block.k, perf_counter())
+        self._next_test = block.method.next_test(block.k)
         while True:
-            k, error = block.k, np.inf
-            last = k == self.keys.iterations
+            k, error, proved = block.k, np.inf, False
+            if k == self._next_test:
+                self._next_test = block.method.next_test(k)
+                with self._timed("diagnostics"):
+                    proved = self._judged(block.assess(counted=True)) is not None
+            last = proved or k == self.keys.iterations
             if k != recorded and (last or study.records.due(k)):
                 with self._timed("diagnostics"):
                     error = record(block, journal)
             may_stop = last or (self.keys.tolerance and study.records.due(k))
-            if (may_stop or k >= self._next_poll) and self._poll(journal, error):
+            if (may_stop or k >= self._next_poll) and self._poll(journal, error, last):
                 return
-            block.advance(min(self.keys.iterations, study.records.after(k), self._next_poll))
+            stops = self.keys.iterations, study.records.after(k), self._next_poll, self._next_test
+            block.advance(min(stop for stop in stops if stop is not None))
 
-    def _poll(self, journal: "Journal | None", error: float) -> bool:
+    def _poll(self, journal: "Journal | None", error: float, last: bool) -> bool:
         """Decide together whether to save and to stop. Returns whether the run is over."""
         k, iterations = self.block.k, self.keys.iterations
         with self._timed("diagnostics"):
-            calls = self.team.lockstep.rounds + self.team.lockstep.sums
+            lockstep = self.team.lockstep
+            calls = (lockstep.rounds + lockstep.sums + lockstep.trace) % 2**50
             error, stop, save, gap, most, least = self.team.poll(
                 error, *self._wishes(), calls, -calls
             )
             if most != -least:
                 raise InputError(OUT_OF_STEP)
-            status = self._verdict(error, bool(stop))
+            status = self._verdict(error, last, bool(stop))
         later = sum(left or 0 for left in self._to_do.values())
-        self.progress.update(self.block.run.name, k, iterations, iterations - k + later)
+        self.progress.update(
+            self.block.run.name, k, iterations, iterations - k + later, self.block.latest_residuals
+        )
         if save or status != outcome.RUNNING:
             self._save(journal, status, int(stop))
         self._next_poll, self._polled = k + int(gap), (k, perf_counter())
@@ -114,15 +125,24 @@ class Loop:
         save = now + interval / 2 - self._last_saved > every
         return signalled or late * _OUT_OF_TIME, save, max(1, gap)
 
-    def _verdict(self, error: float, stop: bool) -> str:
-        tolerance, block = self.keys.tolerance, self.block
-        if tolerance and error <= tolerance:
-            optimal = block.is_optimal(tolerance)
-            if optimal is not False:
-                return outcome.OPTIMAL if optimal else outcome.AGREED
-        if block.k == self.keys.iterations:
+    def _verdict(self, error: float, last: bool, stop: bool) -> str:
+        tolerance, tests_itself = self.keys.tolerance, self._next_test is not None
+        if last if tests_itself else tolerance and error <= tolerance:
+            residuals = self.block.assess()
+            if status := self._judged(residuals):
+                return status
+            if residuals is None and not tests_itself:
+                return outcome.AGREED
+        if last:
             return outcome.COMPLETED
         return outcome.STOPPED if stop else outcome.RUNNING
+
+    def _judged(self, residuals: Residuals | None) -> str | None:
+        """The status that the residuals establish, if any."""
+        if residuals is None or residuals.certificate:
+            return residuals.certificate if residuals else None
+        tolerance = self.keys.tolerance
+        return outcome.OPTIMAL if tolerance and residuals.worst <= tolerance else None
 
     def _save(self, journal: "Journal | None", status: str, stop: int) -> None:
         began = perf_counter()
@@ -142,7 +162,8 @@ class Loop:
 
     @contextlib.contextmanager
     def _timed(self, part: str) -> Iterator[None]:
-        began = perf_counter()
-        yield
         tally = self.block.tally
-        setattr(tally, part, getattr(tally, part) + perf_counter() - began)
+        # A method's network-wide sums count themselves as waiting.
+        began = perf_counter() - tally.waiting
+        yield
+        setattr(tally, part, getattr(tally, part) + perf_counter() - tally.waiting - began)

@@ -1,9 +1,12 @@
 """How a run ended, in words that claim no more than was established."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpiprox.algorithms.residuals import Residuals
+from mpiprox.engine.study import PlannedRun
 from mpiprox.needs import Finding
 
 if TYPE_CHECKING:
@@ -11,57 +14,124 @@ if TYPE_CHECKING:
 
 RUNNING, STOPPED, COMPLETED = "running", "stopped", "completed"
 AGREED, OPTIMAL = "agreed-and-feasible", "optimality-conditions-met"
+INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
 
 _FEWEST_ITERATIONS_TO_JUDGE = 100
 
 
-def message(
-    status: str, k: int, tolerance: float | None, findings: list[Finding], journal: "Journal"
-) -> str:
-    """`findings` are those on this run's method."""
-    words = _describe(status, k, tolerance)
-    doubted = {finding.assumption for finding in findings if finding.verdict != "holds"}
-    if status == AGREED and doubted & {"projections", "draws"}:
-        words += "; feasibility was judged only by how far maps or sampled sets move a point"
-    # Faults and steps that stay large leave an error of their own.
-    failed = {finding.assumption for finding in findings if finding.verdict == "fails"}
-    judgeable = "a common point" in doubted and failed <= {"a common point"}
-    if status == COMPLETED and judgeable and _seems_infeasible(journal, k):
-        words += (
-            "; D and the disagreement are not falling, so the sets seem to have no common "
-            "point; or else the data are badly scaled, or the run is far too short"
-        )
-    return words
+@dataclass(frozen=True)
+class Ending:
+    """What root knows of a run when it is saved."""
+
+    run: PlannedRun
+    status: str
+    k: int
+    tolerance: float | None
+    residuals: Residuals | None
+    #: The findings on this run's method.
+    findings: list[Finding]
+    #: The counts, and how many users have sets and nonsmooth parts.
+    totals: dict[str, Any]
+    #: Whether a search for a common point has shown that there is none nearby.
+    apart: bool
 
 
-def left_out(totals: dict[str, int]) -> str:
-    """Words on the parts of the problem that a method has never looked at."""
-    words = ""
-    if totals["with_sets"] and not totals["projections"]:
-        words += "; the method never projected, so the sets had no effect"
-    if totals["with_rest"] and not totals["proxes"]:
-        words += "; the method took gradients but no prox, so the nonsmooth terms had no effect"
-    return words
-
-
-def _describe(status: str, k: int, tolerance: float | None) -> str:
-    if status == AGREED:
-        return (
-            f"at iteration {k} all users agree and are feasible to within {tolerance:g}; "
-            "this says nothing of optimality"
-        )
+def message(ending: Ending, journal: "Journal") -> str:
+    status, k, tolerance = ending.status, ending.k, ending.tolerance
     if status == OPTIMAL:
         return f"at iteration {k} the optimality conditions hold to within {tolerance:g}"
-    if status == COMPLETED:
-        unmet = f" without meeting the tolerance {tolerance:g}" if tolerance else ""
-        return f"ran all {k} iterations{unmet}"
-    return (
-        f"{'stopped' if status == STOPPED else 'checkpoint'} at iteration {k}; --resume continues"
-    )
+    if status == INFEASIBLE:
+        return f"at iteration {k} the duals prove that the sets have no common point"
+    if status == UNBOUNDED:
+        return (
+            f"at iteration {k} there is a feasible point, and a direction from it in which the "
+            "objective falls without end"
+        )
+    if status in (RUNNING, STOPPED):
+        what = "stopped" if status == STOPPED else "checkpoint"
+        return f"{what} at iteration {k}; {_distance(ending, journal)}; --resume continues"
+    words = _agreed(ending) if status == AGREED else _completed(ending, journal)
+    return "; ".join([*words, *_left_out(ending)])
 
 
-def _seems_infeasible(journal: "Journal", k: int) -> bool:
-    """A heuristic: D plus the disagreement is far from rounding level, and has stopped falling."""
+def _agreed(ending: Ending) -> list[str]:
+    words = [
+        f"at iteration {ending.k} all users agree and are feasible to within {ending.tolerance:g}",
+        "this says nothing of optimality",
+    ]
+    if any(
+        f.assumption in ("projections", "draws") and f.verdict != "holds" for f in ending.findings
+    ):
+        words.append("feasibility was judged only by how far maps or sampled sets move a point")
+    return words
+
+
+def _completed(ending: Ending, journal: "Journal") -> list[str]:
+    unmet = f" without meeting the tolerance {ending.tolerance:g}" if ending.tolerance else ""
+    words = [f"ran all {ending.k} iterations{unmet}", _distance(ending, journal)]
+    has_steps = ending.run.method.steps != "none"
+    if ending.residuals and ending.residuals.worst <= 1e-6 and not ending.tolerance:
+        return words
+    if ending.apart:
+        return [*words, "the sets seem to have no common point; check them with `mpiprox solve`"]
+    if _grows(journal, ending.k):
+        remedy = f"a smaller step, or {_solver(ending)}" if has_steps else _solver(ending)
+        return [
+            *words,
+            "the estimates seem to be growing without bound",
+            f"the problem may be unbounded or its solution far away, so try {remedy}",
+        ]
+    if has_steps:
+        return [*words, f"to get closer, try more iterations, other steps, or {_solver(ending)}"]
+    return [*words, f"to get closer, try more iterations with --resume, or {_solver(ending)}"]
+
+
+def _solver(ending: Ending) -> str:
+    if ending.run.method_name == "pdhg":
+        return "fewer users on a better connected network"
+    return "`mpiprox solve`"
+
+
+def _distance(ending: Ending, journal: "Journal") -> str:
+    if ending.residuals:
+        return f"the relative {ending.residuals}"
+    last = journal.last_record()
+    words = f"the worst disagreement is {last['worst_disagreement'].max():.1e}"
+    if ending.totals["with_sets"]:
+        words += f" and the worst D {last['worst_feasibility'].max():.1e}"
+    return f"{words}, and optimality is not measured"
+
+
+def _left_out(ending: Ending) -> list[str]:
+    """The parts of the problem that a method has never looked at."""
+    words, totals = [], ending.totals
+    if ending.k and totals["with_sets"] and not totals["projections"]:
+        words.append("the method never projected, so the sets had no effect")
+    if ending.k and totals["with_rest"] and not totals["proxes"]:
+        words.append("the method took gradients but no prox, so the nonsmooth terms had no effect")
+    return words
+
+
+def _grows(journal: "Journal", k: int) -> bool:
+    """A heuristic: some coordinate, or the disagreement, has gained a tenth of its size in each
+    of the last two doublings of k, and is not slowing down."""
+    if k < _FEWEST_ITERATIONS_TO_JUDGE:
+        return False
+    when, sizes = [0, 0, k], [np.zeros(0)] * 3
+    for _, rows in journal.records.pieces():
+        for n, until in enumerate((k // 4, k // 2, k)):
+            for row in rows[rows["iteration"] <= until][-1:]:
+                when[n] = int(row["iteration"])
+                sizes[n] = np.append(np.abs(row["average"]), row["worst_disagreement"][0])
+    if not 0 < when[0] < when[1]:
+        return False
+    before, after = np.diff(sizes, axis=0) / np.diff(np.log2(when))[:, None]
+    is_large = sizes[2] > 0.01 * sizes[2].max()
+    return bool((is_large & (before > 0.1 * sizes[1]) & (after > 0.95 * before)).any())
+
+
+def has_stalled(journal: "Journal", k: int) -> bool:
+    """Whether D plus the disagreement is above rounding level, and has stopped falling."""
     early, late, size = [0.0, 0], [0.0, 0], 0.0
     for _, rows in journal.records.pieces():
         error = (rows["feasibility"] + rows["disagreement"]).mean(axis=1)
@@ -72,4 +142,4 @@ def _seems_infeasible(journal: "Journal", k: int) -> bool:
     if k < _FEWEST_ITERATIONS_TO_JUDGE or not early[1]:
         return False
     before, after = early[0] / early[1], late[0] / late[1]
-    return bool(after > 0.9 * before and after > 1e-3 * size + 1e-9)
+    return bool(after > 0.7 * before and after > 1e-6 * size)

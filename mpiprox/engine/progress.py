@@ -3,6 +3,8 @@
 import sys
 import time
 
+from mpiprox.algorithms.residuals import Residuals
+
 _TERMINAL_SECONDS = 0.2
 _FIRST_LOG_SECONDS, _LONGEST_LOG_SECONDS = 2.0, 60.0
 
@@ -25,7 +27,9 @@ class Progress:
         if self._warns:
             self._line(f"warning: {text}")
 
-    def update(self, run: str, k: int, iterations: int, left_in_study: int) -> None:
+    def update(
+        self, run: str, k: int, iterations: int, left_in_study: int, residuals: Residuals | None
+    ) -> None:
         now = time.monotonic()
         if self._start is None:
             self._start, self._due = (now, left_in_study), now + self._pause(0)
@@ -35,6 +39,9 @@ class Progress:
         self._due = now + self._pause(elapsed)
         left = _duration(elapsed * left_in_study / done)
         text = f"{run}: iteration {k} of {iterations}, about {left} left in all"
+        if residuals:
+            sizes = f"primal {residuals.primal:.1e}, dual {residuals.dual:.1e}"
+            text = f"{run}: iteration {k} of at most {iterations}, {sizes}, gap {residuals.gap:.1e}"
         self._line(text, stays=not self._terminal)
 
     def clear(self) -> None:

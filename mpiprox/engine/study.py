@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.steps import StepRule
+from mpiprox.engine.warm_start import WarmStart
 from mpiprox.keys import Keys
 from mpiprox.network.compression import Compressor
 from mpiprox.network.network import Network
@@ -62,6 +63,7 @@ class Study:
     samples: int
     runs: list[PlannedRun]
     compressor: Compressor | None
+    warm_start: WarmStart | None
     records: Records
     #: The same keys as an experiment file holds them, without those of the job.
     settings: dict[str, Any]

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.engine.study import PlannedRun, Records, Study
+from mpiprox.engine.warm_start import WarmStart
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.options import call_with, conformed
 from mpiprox.experiment.parts import built_in, find, function_of_k, label, listed, own_code, split
-from mpiprox.experiment.runs import chosen_runs, stored_steps
+from mpiprox.experiment.runs import Choice, chosen_runs, stored_steps
 from mpiprox.keys import KEYS, Form, Keys
 from mpiprox.needs import OF_NETWORK, Need
 from mpiprox.network.compression import COMPRESSORS, Compressor
@@ -48,6 +49,7 @@ def validated(experiment: Keys) -> Keys:
         values[name] = value = conformed(name, value, field.type)
         if key.least is not None and value is not None and value < key.least:
             raise InputError(f"{name} is {value}; it must be at least {key.least}")
+    values["start_from"] = _as_file(values["start_from"])
     if values["iterations"] * values["projections"] > MOST_DRAWS:
         raise InputError(f"iterations × projections is past the limit of {MOST_DRAWS:,}")
     if values["seed"] >= 2**63:
@@ -57,6 +59,14 @@ def validated(experiment: Keys) -> Keys:
     if values["resume"] and values["output"] is None:
         raise InputError("resume needs the output to continue; give --output")
     return Keys(**files.anchored(values, Path.cwd()))
+
+
+def _as_file(start: Any) -> Any:
+    """A Result or a Run stands for its place in its file."""
+    if not hasattr(start, "group"):
+        return start
+    place = {"file": start.group.file.filename}
+    return place if start.group.name == "/" else place | {"run": start.name}
 
 
 def build_problem(e: Keys, users: int | None) -> Problem:
@@ -84,10 +94,11 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     nameless = e.network is None and (graph := _nodes_of_schedule(e)) is None
     if graph and e.users not in (None, graph.users):
         raise InputError(f"users is {e.users}, but the network has {graph.users}")
+    chosen, compressor = chosen_runs(e), _compressor(e.compression)
+    e = _with_fitting_svm(e, chosen)
     problem = build_problem(e, graph.users if graph else e.users)
     samples = e.samples or (100 if split(e.problem, "problem")[0] == "l1-balls" else 1)
     faults = [_fault(part) for part in listed(e.faults)]
-    chosen, compressor = chosen_runs(e), _compressor(e.compression)
     copies = max(run.method.copies for run in chosen)
     admit(problem, samples, 2 + copies + 2 * sum(fault.depth for fault in faults))
 
@@ -107,7 +118,24 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     stored = {name: getattr(e, name) for name, key in KEYS.items() if not key.of_job}
     stored |= {name: listed(stored[name]) for name in stored if KEYS[name].form is Form.PARTS}
     stored["step"] = stored_steps(e, chosen)
-    return Study(e, problem, samples, runs, compressor, _records(e), files.plain(stored))
+    return Study(
+        e, problem, samples, runs, compressor, _warm_start(e), _records(e), files.plain(stored)
+    )
+
+
+def _with_fitting_svm(e: Keys, chosen: list[Choice]) -> Keys:
+    """Slack variables serve only the methods that draw sets."""
+    name, options = split(e.problem, "problem")
+    if name != "svm" or any(Need.DRAWS in run.method.needs for run in chosen):
+        return e
+    return dataclasses.replace(e, problem={"name": name, "slack": False} | options)
+
+
+def _warm_start(e: Keys) -> WarmStart | None:
+    if e.start_from is None:
+        return None
+    name, options = split(e.start_from, "start_from")
+    return call_with(WarmStart, "start_from", options, file=conformed("start_from", name, Path))
 
 
 def _records(e: Keys) -> Records:

@@ -15,7 +15,9 @@ from mpiprox.network.compression import Compressor
 from mpiprox.network.families import FAMILIES
 
 _FILE_OPTIONS = {"test", "file", "per_user", "dealt"}
-_FILE_KEYS = _FILE_OPTIONS | {name for name, key in KEYS.items() if key.form is Form.FILE}
+_FILE_KEYS = _FILE_OPTIONS | {
+    name for name, key in KEYS.items() if key.form is Form.FILE or key.names_file
+}
 _GRAPH_KEYS = {"network", "graphs"}
 _LARGEST_EXPERIMENT = 2**24
 

@@ -41,6 +41,8 @@ def header(study: Study, store: Store) -> dict[str, str]:
     inputs = files.named_files(study.settings)
     if store.path in [path.resolve() for path in inputs]:
         raise InputError(f"the output {store.path} is also an input of the experiment")
+    if study.warm_start:
+        open_result(study.warm_start.file, verify=True).close()
     digests = {str(path): files.digest(path) for path in inputs}
     # A network or step rule given in Python is known only by its first values.
     rules = [run.rule or PowerSteps() for run in study.runs]
@@ -51,6 +53,10 @@ def header(study: Study, store: Store) -> dict[str, str]:
             takes_steps = any(run.method.steps != "none" for run in study.runs)
             old = migration.settings(file, takes_steps) | {"iterations": study.keys.iterations}
             stored = json.loads(file.attrs["digests"])
+        # A tighter tolerance, like more iterations, only makes a run go on.
+        if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
+            old.pop("tolerance", None)
+            old |= {key: study.settings[key] for key in study.settings.keys() & {"tolerance"}}
         change = files.difference(old, stored, study.settings, digests)
         for part, fingerprint in objects.items():
             if not change and stored[part] != fingerprint:

@@ -21,6 +21,7 @@ METHODS = {
     "proximal": "algorithms.proximal:Proximal",
     "subgradient": "algorithms.subgradient:Subgradient",
     "primal-dual": "algorithms.primal_dual:PrimalDual",
+    "pdhg": "algorithms.pdhg:PDHG",
     "dgd": "algorithms.dgd:DGD",
     "extra": "algorithms.extra:Extra",
     "nids": "algorithms.nids:NIDS",
@@ -126,11 +127,15 @@ def _refuse_unused_keys(e: Keys, runs: list[Choice]) -> None:
     names = " and ".join(dict.fromkeys(run.method_name for run in runs))
     if e.step is not None and all(run.method.steps == "none" for run in runs):
         raise InputError(f"step would have no effect: there is none to set in {names}")
-    falls = any(r.method.steps == "diminishing" and isinstance(r.rule, PowerSteps) for r in runs)
+    falls = any(run.method.steps == "diminishing" and run.rule for run in runs)
     if (e.step_offset, e.step_power) != (1, 1) and not falls:
         raise InputError(
             f"step_offset and step_power would have no effect on {names}: they shape a number "
             "given as `step` to a method whose steps diminish"
         )
-    if e.projections > 1 and all(Need.NO_SETS in run.method.needs for run in runs):
-        raise InputError(f"projections would have no effect: there is none in {names}")
+    if e.projections > 1 and not any(_may_draw(run.method) for run in runs):
+        raise InputError(f"projections would have no effect: none is drawn in {names}")
+
+
+def _may_draw(method: Method[Any]) -> bool:
+    return Need.DRAWS in method.needs or not {Need.NO_SETS, Need.EXACT_SETS} & set(method.needs)

@@ -17,6 +17,7 @@ REQUESTED = os.environ.get("MPIPROX_KERNELS") or AVAILABLE[0]
 VARIANT = REQUESTED if REQUESTED in AVAILABLE else AVAILABLE[0]
 
 if TYPE_CHECKING or VARIANT == "numpy":
+    from mpiprox.kernels.pdhg_twins import *  # noqa: F403
     from mpiprox.kernels.twins import *  # noqa: F403
 else:
     from mpiprox.kernels._compiled import *  # noqa: F403

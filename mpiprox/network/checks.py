@@ -26,6 +26,13 @@ def check_network(network: Network, iterations: int, *, thorough: bool) -> list[
         findings.insert(0, _weights(network, thorough))
     if thorough and network.doubly_stochastic:
         findings.append(_spectral_gap(network, findings))
+    pushes = Need.COLUMN_STOCHASTIC in network.needs and not network.base.weights.symmetric
+    if pushes and network.schedule.random:
+        detail = (
+            "a user that sends but hears nobody for long is left with almost no weight, and the "
+            "estimates can then blow up; the guarantee does not cover random one-way outages"
+        )
+        findings.append(Finding("bounded outages", "fails", detail, binding=False))
     if Need.SYMMETRIC in network.needs:
         holds = all(weights.symmetric for weights in _tested(network, thorough))
         wanted = "an undirected network with symmetric weights"

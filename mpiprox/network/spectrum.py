@@ -1,6 +1,8 @@
 """Eigenvalues of maps that are too large to store densely."""
 
+import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,3 +23,14 @@ def largest_eigenvalue(
     start = streams.uniform(0, "eigenvalue", 0, count=size)
     found = eigsh(shifted, 1, which="LA", v0=start, tol=tolerance, ncv=min(size, 40))[0][0] - 1
     return float(found) if found > 1e-14 else 0.0
+
+
+def norm_and_gap(matrix: Any) -> tuple[float, float]:
+    """For a symmetric stochastic W, a bound on ‖I − W‖, and the least eigenvalue of I − W but
+    for that of agreement."""
+    users = matrix.shape[0]
+    largest = largest_eigenvalue(lambda x: x - matrix @ x, users, tolerance=1e-4)
+    unit = 2.0 ** (math.frexp(largest)[1] - 7)
+    norm = math.ceil(largest / unit + 0.3) * unit
+    second = largest_eigenvalue(lambda x: matrix @ x + x - 2 * x.mean(), users, tolerance=1e-4) - 1
+    return norm, max(1 - second, 1e-9)

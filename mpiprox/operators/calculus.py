@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 from mpiprox.arrays import Floats, nonnegative_array, norms, real_array
 from mpiprox.errors import InputError, RunError
 from mpiprox.operators.losses import Logistic
-from mpiprox.operators.objective import Objective, Split, Step, batched_objective, is_by_coordinate
+from mpiprox.operators.objective import (
+    Objective,
+    Split,
+    Step,
+    batched_objective,
+    is_by_coordinate,
+    unbatched,
+)
 from mpiprox.operators.separable import Separable, on_kernels
 
 #: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
@@ -225,7 +232,7 @@ class Sum(Objective):
     def _ridged(self) -> tuple[Objective, Separable] | None:
         """The two terms, if this is a logistic loss plus a smooth separable term."""
         for loss, ridge in itertools.permutations(self.terms) if len(self.terms) == 2 else ():
-            is_logistic = type(getattr(loss, "inner", None)) is Logistic
+            is_logistic = type(unbatched(loss)) is Logistic
             if is_logistic and on_kernels(ridge) and not ridge.a.any():
                 return loss, ridge
         return None
@@ -263,6 +270,13 @@ class Sum(Objective):
 
     def conic(self, x: Any) -> Any:
         return sum(term.conic(x) for term in self.terms)
+
+
+def leaves(f: Objective) -> list[Objective]:
+    """The objectives that f is built from by sums, scaling, shifting and slicing."""
+    if isinstance(f, Sum):
+        return [leaf for term in f.terms for leaf in leaves(term)]
+    return leaves(f.f) if isinstance(f, _Derived) else [f]
 
 
 def _total(parts: Sequence[Objective | None]) -> Objective | None:

@@ -127,6 +127,11 @@ def is_by_coordinate(step: Step) -> bool:
     return isinstance(step, np.ndarray) and step.ndim > 0 and step.shape[-1] > 1
 
 
+def unbatched(objective: Objective) -> Objective:
+    """What was given to `batched_objective`."""
+    return objective.inner if isinstance(objective, _PointByPoint) else objective
+
+
 def batched_objective(objective: Objective) -> Objective:
     """The same function, taking any number of points at once."""
     return objective if objective.batched else _PointByPoint(objective)

@@ -44,8 +44,17 @@ class Quadratic(Objective):
     def conic(self, x: Any) -> Any:
         import cvxpy
 
-        root = (self._axes.matrix * np.sqrt(self._curvatures)).T
-        return cvxpy.sum_squares(root @ x) / 2 + self.linear @ x
+        return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
+
+    def root(self) -> Floats:
+        """A square R with RᵀR = matrix, with zero rows where the curvature is only rounding."""
+        matrix = self.hessian.dense
+        # On a unit diagonal, coordinates in very different units keep their digits.
+        unit = np.sqrt(np.maximum(matrix.diagonal(), 0))
+        divisor = np.where(unit > 0, unit, 1)
+        curvatures, axes = np.linalg.eigh(matrix / divisor / divisor[:, None])
+        curvatures[curvatures < 1e-15 * len(matrix) * curvatures[-1]] = 0
+        return (axes * np.sqrt(curvatures)).T * unit
 
 
 class LeastSquares(Objective):

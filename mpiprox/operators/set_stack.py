@@ -83,12 +83,27 @@ class SlabPiece(Piece):
             np.concatenate([part.normals for part in parts]),
             np.concatenate([part.bounds for part in parts]),
         )
+        self.lengths = np.concatenate([part.lengths for part in parts])
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         kernels.project_slabs(v, index, *self.stored)
 
     def sweep(self, v: Floats, travelled: Floats) -> None:
         kernels.sweep_slabs(v, self.starts, *self.stored, travelled)
+
+    def matrix(self, rows: slice, d: int) -> Any:
+        """Some consecutive unit normals as a SciPy matrix without stored zeros."""
+        import scipy.sparse
+
+        ends, columns, normals, _ = self.stored
+        ends = ends[rows.start : rows.stop + 1]
+        entries = slice(ends[0], ends[-1])
+        if columns is None:
+            return scipy.sparse.csr_array(normals[entries].reshape(-1, d))
+        parts = normals[entries], columns[entries], ends - ends[0]
+        matrix = scipy.sparse.csr_array(parts, shape=(len(ends) - 1, d), copy=True)
+        matrix.eliminate_zeros()
+        return matrix
 
 
 class PythonPiece(Piece):

@@ -41,6 +41,8 @@ class Slabs(ConvexSet):
             raise InputError(f"row {np.argmax(lengths)} is too long to scale to unit length")
         _refuse_empty(bounds, lengths)
         lengths[lengths == 0] = 1
+        #: What each row was divided by.
+        self.lengths = lengths
         self.normals = entries / lengths[owner]
         self.bounds = bounds / lengths[:, None]
 

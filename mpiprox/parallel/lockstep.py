@@ -22,6 +22,8 @@ OUT_OF_STEP = (
 class Lockstep:
     def __init__(self, tag: int) -> None:
         self.rounds = self.sums = self.meetings = 0
+        #: The iterations of all rounds added up, which shows rounds made at different times.
+        self.trace = 0
         #: What this rank has sent to root.
         self.notices: list[MPI.Request] = []
         #: On root, the error once it is known.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox.arrays import Floats, Ints
+from mpiprox.errors import InputError
 from mpiprox.network.compression import Codec
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
@@ -36,6 +37,8 @@ class Post:
         self._sending: Channel | None = None
         #: With delays, each round's latest messages, newest first: (ages, rows, samples, width).
         self.histories: dict[str, Rows] = {}
+        #: False during rounds that are no part of the method.
+        self.on_record = True
         #: The iteration, and the number of the next round in it.
         self.k, self.turn = 0, FIRST_TURN_OF_START
 
@@ -69,6 +72,7 @@ class Post:
                 self.flush()
         self.turn += 1
         self._team.lockstep.rounds += 1
+        self._team.lockstep.trace += k
         tally.rounds += 1
         tally.messages += plan.user_messages
         tally.bits += plan.user_messages * 8 * rows.itemsize * rows.shape[2]
@@ -97,6 +101,11 @@ class Post:
                 self._team.close(self._sending)
             self._sending = None
             self._tally.waiting += perf_counter() - began
+
+    def require_all_rounds(self) -> None:
+        """With delays, at the end of an iteration."""
+        if self.turn != len(self.histories):
+            raise _irregular()
 
     def close(self) -> None:
         self.flush()
@@ -131,8 +140,17 @@ class Post:
         self.flush()
         name = history_name(self.turn, links is not None, message.dtype.name, message.shape[2])
         if name not in self.histories:
+            if self.k and self.on_record:
+                raise _irregular()
             self.histories[name] = np.repeat(message[None], self._network.depth + 1, axis=0)
         history = self.histories[name]
         history[1:] = history[:-1]
         history[0] = message
         return history.reshape(len(history) * len(message), *message.shape[1:])
+
+
+def _irregular() -> InputError:
+    return InputError(
+        "the delay fault needs a method that makes the same rounds in every iteration, to know "
+        "which earlier message a late one is"
+    )

@@ -216,6 +216,15 @@ class Team:
         self._spin([self._comm.Ibcast(data)])
         return json.loads(data.tobytes())
 
+    def spread(self, value: Any) -> Any:
+        """As `share`, but by messages, whose waits can be broken off if a rank never joins."""
+        data = _encoded(value) if self.is_root else np.empty(0, np.uint8)
+        self.combine(length := np.array([len(data)]), np.maximum, range(self.size))
+        if not self.is_root:
+            data = np.zeros(length[0], np.uint8)
+        self.combine(data, np.maximum, range(self.size))
+        return json.loads(data.tobytes())
+
     def _settle(self, error: BaseException) -> Failure:
         """The first failure among all ranks."""
         self.lockstep.close()

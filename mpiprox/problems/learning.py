@@ -8,13 +8,14 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.operators.calculus import Sum
-from mpiprox.operators.losses import AbsoluteDeviation, Logistic
+from mpiprox.operators.calculus import Scaled, Sum
+from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares
 from mpiprox.operators.separable import ElasticNet, Separable, WeightedL1
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
+from mpiprox.problems.model import LinearModel
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.readers.examples import Examples, Label, Layout, as_label, open_examples
 
@@ -29,39 +30,52 @@ def svm(
     test: Path | None = None,
     positive: str | float | None = None,
     standardise: bool = False,
+    slack: bool = True,
     **layout: Unpack[Layout],
 ) -> Problem:
-    """Minimise ‖w‖²/2 + C Σ |ξ_r| subject to y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r; x = (w, b, ξ).
+    """Minimise ‖w‖²/2 + C Σ max(0, 1 − y_r (⟨w, a_r⟩ + b)); x = (w, b).
 
+    With `slack`, each row is a set y_r (⟨w, a_r⟩ + b) ≥ 1 − ξ_r and costs C |ξ_r|; x = (w, b, ξ).
     A negative ξ_r never helps, so ξ ≥ 0 needs no constraint of its own.
     """
-    import scipy.sparse
-
     if C <= 0:
         raise InputError(f"C is {C}; it must be positive")
     classes = _Classes(data, layout, test, positive, standardise)
     train = classes.train
     n, p = train.rows, train.features
+    d = p + 1 + n if slack else p + 1
+    square = np.where(np.arange(d) < p, 1 / users, 0)
 
-    def user(i: int) -> User:
+    def with_losses(i: int) -> User:
+        features, labels = train.take(*share_of(i, users, n))
+        loss = Hinge(_with_ones(features), classes.signs(labels))
+        return User(Sum([Scaled(loss, C), Separable(square=square)]), start=np.zeros(d))
+
+    def with_slacks(i: int) -> User:
+        import scipy.sparse
+
         first, end = share_of(i, users, n)
         features, labels = train.take(first, end)
-        slack, square = np.zeros((2, p + 1 + n))
-        slack[p + 1 :][first:end], square[:p] = C, 1 / users
-        margins = scipy.sparse.diags_array(classes.signs(labels)) @ _with_ones(
-            scipy.sparse.csr_array(features)
-        )
+        prices = np.zeros(d)
+        prices[p + 1 :][first:end] = C
+        signs = scipy.sparse.diags_array(classes.signs(labels))
+        margins = signs @ _with_ones(scipy.sparse.csr_array(features))
         rows = scipy.sparse.hstack([margins, scipy.sparse.eye_array(end - first, n, k=first)])
-        objective = Separable(a=slack, square=square)
-        return User(objective, Slabs(rows, 1, np.inf), start=np.zeros(p + 1 + n))
+        return User(Separable(a=prices, square=square), Slabs(rows, 1, np.inf), start=np.zeros(d))
 
     def metrics(x: Floats) -> dict[str, float]:
         penalty = float(x[:p] @ x[:p] / 2)
         return classes.metrics(x, lambda margin: C * np.maximum(1 - margin, 0), penalty)
 
-    size = 32 * (p + n) + 16 * train.entries // users
     return Problem(
-        users, p + 1 + n, user, metrics=metrics, summary=classes.summary, bytes_per_user=size
+        users,
+        d,
+        with_slacks if slack else with_losses,
+        metrics=metrics,
+        summary=classes.summary,
+        bytes_per_user=32 * d + 24 * train.entries // users,
+        names=_names(train, True) + [f"slack {row}" for row in range(1, d - p)],
+        model=classes.model,
     )
 
 
@@ -95,9 +109,15 @@ def logistic(
     def metrics(x: Floats) -> dict[str, float]:
         return classes.metrics(x, lambda margin: np.logaddexp(0, -margin), users * penalty.value(x))
 
-    size = 32 * train.entries // users
     return Problem(
-        users, p + 1, user, metrics=metrics, summary=classes.summary, bytes_per_user=size
+        users,
+        p + 1,
+        user,
+        metrics=metrics,
+        summary=classes.summary,
+        bytes_per_user=32 * train.entries // users,
+        names=_names(train, True),
+        model=classes.model,
     )
 
 
@@ -123,6 +143,9 @@ class _Classes:
             files = {name: examples.standardised_like(train) for name, examples in files.items()}
         self._files, self.train = files, files["training"]
         self.summary = f"{_summary(self.train)}, positive class {_shown(self._positive)}"
+        spelling, others = train.labels[self._positive], set(train.labels) - {self._positive}
+        negative = train.labels[others.pop()] if len(others) == 1 else f"not {_shown(spelling)}"
+        self.model = _model(self.train, True, (negative, spelling))
 
     def signs(self, labels: list[Label]) -> Floats:
         return np.array([1.0 if label == self._positive else -1.0 for label in labels])
@@ -231,6 +254,8 @@ class _Regression:
             metrics=metrics,
             summary=_summary(examples),
             bytes_per_user=32 * examples.entries // users,
+            names=_names(examples, self.intercept),
+            model=_model(examples, self.intercept),
         )
 
 
@@ -248,6 +273,20 @@ def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floa
     w = np.append(w, np.zeros(examples.features))[: examples.features]
     for features, labels in examples.pieces():
         yield features @ w + b, labels
+
+
+def _names(examples: Examples, intercept: bool) -> list[str]:
+    """Features without headings are w1, w2, …, or numbered as in their LIBSVM file."""
+    first = 1 if examples.first_index is None else examples.first_index
+    names = list(examples.names) or [f"w{first + j}" for j in range(examples.features)]
+    return [*names, "intercept"] if intercept else names
+
+
+def _model(
+    examples: Examples, intercept: bool, labels: tuple[Label, Label] | None = None
+) -> LinearModel:
+    headed, moments = bool(examples.names), examples.standardised_by
+    return LinearModel(examples.features, intercept, headed, labels, moments)
 
 
 def _summary(examples: Examples) -> str:
@@ -276,9 +315,8 @@ def _positive_class(train: Examples, positive: str | float | None) -> Label:
 def _matching(test: Examples, train: Examples) -> Examples:
     if test.first_index is not None and train.first_index is not None:
         return test.counted_from(train.first_index)
-    if test.features != train.features or (
-        test.names and train.names and test.names != train.names
-    ):
+    theirs, ours = ([name.casefold() for name in file.names] for file in (test, train))
+    if test.features != train.features or (theirs and ours and theirs != ours):
         raise InputError(
             f"{test.path} has the features {test.names or test.features}, but {train.path} has "
             f"{train.names or train.features}; `features` chooses them by name"

@@ -41,4 +41,5 @@ def lp(data: Path, users: int = DEFAULT_USERS) -> Problem:
         metrics=lambda x: {"objective": float(cost @ x + offset)},
         summary=f"{rows} rows, {d} columns, {'maximise' if program.maximise else 'minimise'}",
         bytes_per_user=32 * d + 16 * program.matrix.nnz // users,
+        names=program.column_names,
     )

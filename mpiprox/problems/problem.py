@@ -11,6 +11,7 @@ from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
+from mpiprox.problems.model import LinearModel
 
 DEFAULT_USERS = 48
 
@@ -71,6 +72,10 @@ class Problem:
     summary: str = field(default="", kw_only=True)
     #: The memory that one user's data take, if known, so that a run too large is refused at once.
     bytes_per_user: int = field(default=0, kw_only=True)
+    #: A name for each coordinate, for `Run.named_solution`.
+    names: Sequence[str] | None = field(default=None, kw_only=True)
+    #: Set by the ready learning problems, for `Run.predict`.
+    model: LinearModel | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.user):
@@ -79,6 +84,10 @@ class Problem:
             value = getattr(self, name)
             if not hasattr(value, "__index__") or value < 1:
                 raise InputError(f"{name} is {value!r}; it must be a whole number from 1")
+        if self.names is not None and len(self.names) != self.dimension:
+            raise InputError(
+                f"{self.dimension} coordinates need as many names, not {len(self.names)}"
+            )
 
     def figures(self, x: Floats) -> dict[str, float]:
         found = self.metrics(x) if self.metrics else {}

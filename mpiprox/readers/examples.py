@@ -44,8 +44,8 @@ class Examples:
     features: int
     #: The features' headings, if the file has any.
     names: tuple[str, ...]
-    #: The first few distinct targets.
-    labels: tuple[Label, ...]
+    #: The first few distinct targets, each with its first spelling.
+    labels: dict[Label, Label]
     summary: str
     #: take(start, stop) gives the features, dense or sparse, and the targets of those rows.
     take: Callable[[int, int], tuple[Any, list[Label]]]
@@ -53,6 +53,8 @@ class Examples:
     entries: int
     #: The number of the first feature in a LIBSVM file: 0 if that occurs, else 1.
     first_index: int | None = None
+    #: If the features are standardised, the means and deviations that were taken out.
+    standardised_by: Floats | None = None
 
     def standardised_like(self, other: "Examples") -> "Examples":
         """With the other's mean taken from each feature, and its deviation divided out."""
@@ -68,7 +70,8 @@ class Examples:
             return (dense - mean) / deviation, labels
 
         summary, entries = f"{self.summary}, standardised", self.rows * other.features
-        return replace(self, features=other.features, take=take, summary=summary, entries=entries)
+        changes: dict[str, Any] = {"summary": summary, "standardised_by": np.array(other._moments)}
+        return replace(self, features=other.features, take=take, entries=entries, **changes)
 
     @functools.cached_property
     def _moments(self) -> tuple[Floats, Floats]:
@@ -125,9 +128,10 @@ class _Cursor:
         return list(itertools.islice(self._rows, skip, skip + stop - start))
 
 
-def _note(labels: dict[Label, None], label: Label) -> None:
+def _note(labels: dict[Label, Label], cell: Label, decimal: str = ".") -> None:
     if len(labels) < 100:
-        labels[label] = None
+        label = as_label(cell, decimal) if isinstance(cell, str) else cell
+        labels.setdefault(label, str(cell).strip() if isinstance(label, str) else label)
 
 
 def _from_table(path: Path, layout: Layout, words: bool) -> Examples:
@@ -165,10 +169,11 @@ def _from_table(path: Path, layout: Layout, words: bool) -> Examples:
                 raise InputError(f'{error}; missing = "drop" leaves such rows out') from None
             raise InputError(f"{error}; `target` and `features` choose the columns") from None
 
-    labels: dict[Label, None] = {}
+    labels: dict[Label, Label] = {}
     count = 0
     for row in stream():
-        _note(labels, parse(*row)[1])
+        parse(*row)
+        _note(labels, row[1][target], table.decimal)
         count += 1
     cursor = _Cursor(stream)
 
@@ -180,9 +185,9 @@ def _from_table(path: Path, layout: Layout, words: bool) -> Examples:
     summary = f"target in column {table.names[target]}"
     if layout.get("missing") == "drop":
         summary += f", {sum(1 for _ in table) - count} incomplete rows left out"
-    names = tuple(table.names[c].casefold() for c in features) if table.has_header else ()
+    names = tuple(table.names[c] for c in features) if table.has_header else ()
     size = count * len(features)
-    return Examples(path, count, len(features), names, tuple(labels), summary, take, size)
+    return Examples(path, count, len(features), names, labels, summary, take, size)
 
 
 def _libsvm_lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -229,11 +234,11 @@ def _from_libsvm(path: Path, words: bool, base: int | None = None) -> Examples:
 
         return itertools.dropwhile(is_title, _libsvm_lines(path))
 
-    labels: dict[Label, None] = {}
+    labels: dict[Label, Label] = {}
     count, size, lowest, last = 0, 0, 1, 0
     for line, text in stream():
-        label, entries = _libsvm_row(line, text, words)
-        _note(labels, label)
+        entries = _libsvm_row(line, text, words)[1]
+        _note(labels, text.split(None, 1)[0])
         count, size = count + 1, size + len(entries)
         lowest, last = min([lowest, *entries]), max([last, *entries])
     base = lowest if base is None else base
@@ -250,7 +255,7 @@ def _from_libsvm(path: Path, words: bool, base: int | None = None) -> Examples:
         return matrix.sorted_indices(), [label for label, _ in parsed]
 
     summary = f"LIBSVM counted from {base}"
-    return Examples(path, count, width, (), tuple(labels), summary, take, size, base)
+    return Examples(path, count, width, (), labels, summary, take, size, base)
 
 
 def _named(arrays: dict[str, stored.StoredArray], name: Any, usual: Sequence[str]) -> Any:
@@ -285,23 +290,25 @@ def _from_arrays(path: Path, layout: Layout, words: bool) -> Examples:
     ):
         raise InputError("`missing`, and choosing columns, are for text tables only")
 
-    def target_rows(start: int, stop: int) -> list[Label]:
+    def target_cells(start: int, stop: int) -> list[Label]:
         if targets is None:
             return _dense(matrix.numbers(start, stop)[:, [-1]])[:, 0].tolist()
         if words and (text := targets.rows(start, stop)).dtype.kind in "USO":
-            return [as_label(cell) for cell in text.astype(str)]
+            return text.astype(str).tolist()
         return targets.numbers(start, stop).tolist()
 
     def take(start: int, stop: int) -> tuple[Any, list[Label]]:
         rows = matrix.numbers(start, stop)
-        return rows[:, :-1] if targets is None else rows, target_rows(start, stop)
+        cells = target_cells(start, stop)
+        found = [as_label(cell) if isinstance(cell, str) else cell for cell in cells]
+        return rows[:, :-1] if targets is None else rows, found
 
-    labels: dict[Label, None] = {}
+    labels: dict[Label, Label] = {}
     piece = max(1, 2**20 // (max(width, 1) if targets is None else 1))
     for start in range(0, count if words else 0, piece):
-        for label in dict.fromkeys(target_rows(start, min(count, start + piece))):
-            _note(labels, label)
+        for cell in dict.fromkeys(target_cells(start, min(count, start + piece))):
+            _note(labels, cell)
     first = matrix.rows(0, min(count, 1))
     summary = f"target in {targets.name if targets else 'the last column'}"
     features = width - (targets is None)
-    return Examples(path, count, features, (), tuple(labels), summary, take, count * first.size)
+    return Examples(path, count, features, (), labels, summary, take, count * first.size)

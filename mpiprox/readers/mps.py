@@ -26,6 +26,7 @@ class LinearProgram:
     matrix: Any
     row_bounds: tuple[Floats, Floats]
     column_bounds: tuple[Floats, Floats]
+    column_names: list[str]
 
 
 def read_mps(path: Path) -> LinearProgram:
@@ -75,6 +76,7 @@ def read_mps(path: Path) -> LinearProgram:
             matrix.tocsr(),
             (np.array(lp.row_lower_), np.array(lp.row_upper_)),
             (np.array(lp.col_lower_), np.array(lp.col_upper_)),
+            list(lp.col_names_),
         )
 
 

@@ -58,3 +58,10 @@ def settings(file: h5py.File, takes_steps: bool | None = None) -> dict[str, Any]
     if not takes_steps or stored["step"] == [1, 0.001]:
         del stored["step"]
     return stored
+
+
+def tolerance(run: h5py.Group) -> float:
+    """The one that the run was last given; 0 for none."""
+    if "tolerance" in run.attrs:
+        return float(run.attrs["tolerance"])
+    return tomllib.loads(run.file.attrs["experiment"]).get("tolerance", 0.0)

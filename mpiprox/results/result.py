@@ -11,7 +11,8 @@ import numpy as np
 
 from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError, unknown
-from mpiprox.results import migration
+from mpiprox.results import migration, problem_part
+from mpiprox.results.checkpoint import read_entries
 from mpiprox.results.layout import open_result
 from mpiprox.tally import COUNTS
 
@@ -77,6 +78,46 @@ class Run(_Stored):
     def solution(self) -> Floats:
         """The users' average at the last record, in the first sample."""
         return self.group["average"][-1]
+
+    @property
+    def named_solution(self) -> dict[str, float]:
+        """`solution` by the problem's names, such as an MPS file's columns; else x1, x2, …."""
+        x = self.solution
+        return dict(zip(problem_part.names(self.group.file, len(x)), x.tolist(), strict=True))
+
+    def multipliers(self, user: int) -> list[float | Floats]:
+        """The dual of each of a user's sets, in order, in the first sample; users count from 0.
+
+        For a slab it is a number y, which stands for y times its row as that was given. For any
+        other set it is a vector normal to the set. At a solution these vectors and a subgradient
+        of each f_i add up to zero.
+        """
+        duals = self.group.file.get(f"duals/{self.name}", {})
+        users, _, dimension = self.group["x"].shape
+        if "sets" not in duals:
+            raise InputError(
+                f"run {self.name} has no multipliers; pdhg and primal-dual store them as they end"
+            )
+        if user not in range(users):
+            raise InputError(f"user is {user}; it must be from 0 to {users - 1}")
+        sets, normals = (
+            read_entries(duals[name], np.array([user]), range(1)) for name in ("sets", "normals")
+        )
+        vectors = dict(zip(normals.labels[:, 2].tolist(), normals.values, strict=True))
+        return [
+            vectors.get(number, np.zeros(dimension)) if np.isnan(value) else value
+            for number, value in enumerate(sets.values[:, 0].tolist())
+        ]
+
+    def predict(self, features: Any) -> Any:
+        """For a ready learning problem, the labels or the targets of rows (n, features).
+
+        The rows are in the data's own units. A pandas table gives its columns by their headings.
+        """
+        if (model := problem_part.model(self.group.file)) is None:
+            raise InputError("only results of svm, logistic, lasso and lad can predict")
+        x = self.solution
+        return model.predict(x, problem_part.names(self.group.file, len(x)), features)
 
     @property
     def metrics(self) -> dict[str, float]:

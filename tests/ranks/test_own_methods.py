@@ -144,7 +144,10 @@ class Everything:
 
 
 class KeepsEverything(mp.Method):
-    """It aliases its arrays, changes them in place, and makes a second round now and then."""
+    """It aliases its arrays, changes them in place, and makes a second round by `chance`."""
+
+    def __init__(self, chance):
+        self.chance = chance
 
     def start(self, users, x):
         self.first = x
@@ -154,7 +157,7 @@ class KeepsEverything(mp.Method):
     def update(self, users, state, k):
         state.x -= self.step(k) * users.gradient(state.x, batch=2)
         x = users.mix(state.x) + 0.1 * (state.previous - self.first) + 0.01 * users.normal(D)
-        if users.common_uniform() < 0.5:
+        if users.common_uniform() < self.chance:
             state.heard += users.exchange(x[users.links.user]).message
             state.count += 1
         x += 0.01 * (users.links.total(state.heard) + state.common + state.flags + state.count)
@@ -173,7 +176,7 @@ class KeepsEverything(mp.Method):
 def test_any_state_has_the_same_bits_through_a_resume(settings, users, comm, alone, folder):
     study = mp.Experiment(
         loops.Ridge.random(users, l1=0.5).problem(),
-        algorithm=KeepsEverything(),
+        algorithm=KeepsEverything(1 if settings else 0.5),
         step=0.01,
         samples=3,
         iterations=12,
@@ -199,18 +202,51 @@ def test_each_round_has_faults_of_its_own():
         assert differed == pytest.approx(0.5, abs=0.08)
 
 
-@pytest.mark.parametrize("call", ["mix", "sum"])
+@pytest.mark.parametrize("call", ["mix", "sum", "from_weights"])
 def test_calls_that_differ_between_ranks_are_refused_and_do_not_hang(call, comm, monkeypatch):
     monkeypatch.setattr("mpiprox.parallel.lockstep._LONG_WAIT", 0.1)
 
     def lopsided(users, x, k):
         if k == 13 and 6 in users.numbers:
-            getattr(users, call)(x)
+            getattr(users, call)((lambda weights: 1) if call == "from_weights" else x)
         return users.mix(x)
 
     refusal = pytest.raises(mp.InputError, match="different calls on different ranks")
     with refusal if comm.size > 1 else contextlib.nullcontext():
         run(Once(lopsided), iterations=20)
+
+
+def test_as_many_rounds_at_other_times_are_refused_too(comm):
+    def shifted(users, x, k):
+        return users.mix(x) if k == (13 if 6 in users.numbers else 14) else x
+
+    refusal = pytest.raises(mp.InputError, match="different calls on different ranks")
+    with refusal if comm.size > 1 else contextlib.nullcontext():
+        run(Once(shifted), iterations=20)
+
+
+@pytest.mark.parametrize("extra_at", [0, 3])
+def test_a_delay_is_refused_if_the_rounds_vary(extra_at):
+    def irregular(users, x, k):
+        return users.mix(users.mix(x) if k == extra_at else x)
+
+    with pytest.raises(mp.InputError, match="same rounds in every iteration"):
+        run(Once(irregular), faults="delay", iterations=5)
+
+
+def test_what_a_fused_round_returns_can_be_kept():
+    @mp.fused
+    def shrink(tile, v, k):
+        return tile.prox(v, 1)
+
+    def thrice(users, x, k):
+        first = users.mix_tiles(x, shrink)
+        return users.mix_tiles(2 * users.mix_tiles(-first, shrink), shrink) + first
+
+    def once(x):
+        return np.array([BALLS.prox(i, RING[i] @ x, 1) for i in range(USERS)])
+
+    assert_gives(thrice, lambda x: once(2 * once(-once(x))) + once(x), problem=BALLS.problem())
 
 
 def test_a_slow_rank_is_not_taken_for_one_out_of_step(monkeypatch):

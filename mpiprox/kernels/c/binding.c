@@ -20,13 +20,16 @@ static const Kernels *chosen;
 #define SEPARABLE(n) ((Separable){ARG(n), ARG(n + 1), ARG(n + 3) ? ARG(n + 2) : NULL, ARG(n + 3)})
 #define BALLS(n) ((Balls){ARG(n), ARG(n + 1)})
 #define SLABS(n) ((Slabs){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
+#define ROWS(n) ((Rows){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
 #define DRAWS(n) ((Draws){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), SIZE('n')})
 #define SEPARABLE_FORM " Fud Fud F?ud F?ud"
 #define BALLS_FORM " Fnd Fn"
 #define SLABS_FORM " Im I?e Fe Fnb"
 #define DRAWS_FORM " Ius Fus Fs Fs"
+#define ROWS_FORM "Iv Im I?e Fe"
 #define STARTS_FIT (SIZE('v') == SIZE('u') + 1)
 #define SLABS_FIT (SIZE('m') == SIZE('n') + 1 && SIZE('b') == 2)
+#define ROWS_FIT (STARTS_FIT && SIZE('m') == SIZE('n') + 1 && SIZE('s') == 1)
 
 #define BEGIN(name, form, sizes_fit)                                               \
     static PyObject *name(PyObject *self, PyObject *const *args, Py_ssize_t count) \
@@ -89,6 +92,16 @@ KERNEL(largest_exponents, "Fusd I!s", 1, chosen->largest_exponents(BLOCK(0), ARG
 KERNEL(grid_sums, "Fusd Fs I!sd", 1, chosen->grid_sums(BLOCK(0), ARG(1), ARG(2)))
 KERNEL(ascend_slabs, "Fusd" DRAWS_FORM SLABS_FORM " F!sn F!usd F!usd", SLABS_FIT,
        chosen->ascend_slabs(BLOCK(0), DRAWS(1), SLABS(5), ARG(9), ARG(10), ARG(11)))
+KERNEL(pdhg_descend, "N F!uwd Fucd Fbd F!usd",
+       SIZE('w') == 9 && SIZE('c') == 5 && SIZE('b') == 2 && SIZE('s') == 1,
+       chosen->pdhg_descend(call->number, ARG(1), ARG(2), ARG(3), BLOCK(4)))
+KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_FORM " Fnc F!ny",
+       ROWS_FIT && SIZE('w') == 9 && SIZE('c') == 7 && SIZE('y') == 3,
+       chosen->pdhg_ascend(call->number, ARG(1), BLOCK(2), ARG(3), ARG(4), ROWS(5), ARG(9), ARG(10)))
+KERNEL(rows_times, ROWS_FORM " Fusd F!n F?n", ROWS_FIT,
+       chosen->rows_times(ROWS(0), BLOCK(4), ARG(5), ARG(6)))
+KERNEL(times_rows, ROWS_FORM " Fn F!usd F!usd", ROWS_FIT,
+       chosen->times_rows(ROWS(0), ARG(4), BLOCK(5), ARG(6)))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */
 static int usable(const Kernels *tables[3])
@@ -135,6 +148,7 @@ static PyMethodDef methods[] = {
     METHOD(separable_value), METHOD(project_balls), METHOD(sweep_balls), METHOD(project_slabs),
     METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_exponents),
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
+    METHOD(pdhg_descend), METHOD(pdhg_ascend), METHOD(rows_times), METHOD(times_rows),
     {"defer", defer, METH_NOARGS, NULL},
     {"flush", flush, METH_NOARGS, NULL},
     {"variants", variants, METH_NOARGS, "The instruction sets that can run here, best first."},

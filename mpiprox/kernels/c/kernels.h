@@ -24,6 +24,7 @@ typedef struct { const double *a, *b, *linear, *square; } Separable;
 typedef struct { const double *x, *sigma, *tau; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
 typedef struct { const i64 *ends, *columns; const double *normals, *bounds; } Slabs;
+typedef struct { const i64 *starts, *ends, *columns; const double *values; } Rows;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
 typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
@@ -61,6 +62,12 @@ typedef struct {
     void (*grid_sums)(Block x, const double *anchors, i64 *out);
     void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z, double *v);
     int (*run_dual_pass)(const DualPass *duals);
+    void (*pdhg_descend)(double weight, double *vectors, const double *coefficients,
+                         const double *bounds, Block message);
+    void (*pdhg_ascend)(double weight, double *vectors, Block message, const double *mixed,
+                        const double *sigma, Rows rows, const double *coefficients, double *duals);
+    void (*rows_times)(Rows rows, Block x, double *levels, double *sizes);
+    void (*times_rows)(Rows rows, const double *y, Block sums, double *sizes);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

@@ -15,8 +15,10 @@
 #include "pass.h"
 #include "duals.h"
 #include "dual_pass.h"
+#include "pdhg.h"
 
 const Kernels TABLE = {
     NAME, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs, distances,
-    multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
+    multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass, pdhg_descend,
+    pdhg_ascend, rows_times, times_rows,
 };

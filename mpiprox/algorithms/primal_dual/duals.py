@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +13,28 @@ from mpiprox.operators.set_stack import BallPiece, Piece, SlabPiece
 
 #: Each point's drawn row and the probability of that draw; each sample's σ/p and τ.
 Drawn = tuple[Ints, Floats, Floats, Floats]
+
+
+@dataclass
+class Terms:
+    """For each point, sums over its sets' duals y."""
+
+    normals: Floats
+    sizes: Floats
+    #: The most that ⟨y, ·⟩ can be on the set.
+    support: Floats
+    #: Σ_j |y_j| times how far coordinate j lies outside the set.
+    gain: Floats
+
+    @classmethod
+    def zero(cls, shape: tuple[int, ...]) -> "Terms":
+        return cls(*np.zeros((2, *shape)), *np.zeros((2, *shape[:2], 1)))
+
+    def add(self, at: tuple[Ints, Ints], normals: Floats, support: Floats, outside: Floats) -> None:
+        self.normals[at] += normals
+        self.sizes[at] += np.abs(normals)
+        self.support[at] += support
+        self.gain[at] += np.abs(normals * outside).sum(axis=1, keepdims=True)
 
 
 class Duals:
@@ -35,22 +58,32 @@ class Duals:
     def _put(self, rows: Ints, samples: Ints, values: Floats) -> None:
         raise NotImplementedError
 
-    def misfit(self, x: Floats) -> float:
-        """The largest ‖x − P(x + y/‖y‖)‖: zero just when each y is normal to its set at x."""
-        rows, samples = self._nonzero()
-        values = self._get(rows, samples)
-        users, worst = self.piece.user_of(rows), 0.0
-        for batch in _one_for_each_point(users * self.shape[0] + samples):
-            at = users[batch], samples[batch]
-            index, moved = np.full(x.shape[:2], -1), x.copy()
-            index[at] = rows[batch]
-            moved[at] += self._directions(rows[batch], values[batch], x.shape[2])
-            self.piece.project(moved, index, 0)
-            worst = max(worst, float(norms(moved - x).max()))
-        return worst
+    def add_terms(self, x: Floats, terms: Terms) -> None:
+        """Add what the duals that are not zero contribute to the optimality conditions at x."""
+        raise NotImplementedError
 
-    def _directions(self, rows: Ints, values: Floats, dimension: int) -> Floats:
-        return values / norms(values)
+    def total(self, shape: tuple[int, ...]) -> Floats:
+        """The sum of each point's duals."""
+        raise NotImplementedError
+
+    def _batches(self, x: Floats) -> Iterator[tuple[tuple[Ints, Ints], Ints, Floats]]:
+        """Those duals, at most one for each point at a time: their points, an index, and them."""
+        rows, samples = self._nonzero()
+        values, users = self._get(rows, samples), self.piece.user_of(rows)
+        for batch in _one_for_each_point(users * self.shape[0] + samples):
+            at, index = (users[batch], samples[batch]), np.full(x.shape[:2], -1)
+            index[at] = rows[batch]
+            yield at, index, values[batch]
+
+    def _projected(self, x: Floats, index: Ints) -> Floats:
+        moved = x.copy()
+        self.piece.project(moved, index, 0)
+        return moved
+
+    def set_numbers(self) -> Ints:
+        """The labels of all its sets in the first sample."""
+        rows = np.arange(self.shape[1])
+        return self._labels(rows, np.zeros_like(rows))
 
     def _labels(self, rows: Ints, samples: Ints) -> Ints:
         users = self.piece.user_of(rows)
@@ -76,6 +109,7 @@ class SlabDuals(Duals):
     def __init__(self, piece: SlabPiece) -> None:
         super().__init__(piece)
         self._stored, self._multiples = piece.stored, np.zeros(self.shape)
+        self._lengths = piece.lengths
 
     def ascend(self, x: Floats, drawn: Drawn, z: Floats, v: Floats) -> None:
         kernels.ascend_slabs(x, *drawn, *self._stored, self._multiples, z, v)
@@ -89,13 +123,37 @@ class SlabDuals(Duals):
     def _put(self, rows: Ints, samples: Ints, values: Floats) -> None:
         self._multiples[samples, rows] = values[:, 0]
 
-    def _directions(self, rows: Ints, values: Floats, dimension: int) -> Floats:
+    def add_terms(self, x: Floats, terms: Terms) -> None:
+        bounds = self._stored[3]
+        for at, index, y in self._batches(x):
+            rows = index[at]
+            normals = y * self._unit_normals(rows, x.shape[2])
+            support = y * np.where(y > 0, bounds[rows, 1:], bounds[rows, :1])
+            terms.add(at, normals, support, (x - self._projected(x, index))[at])
+
+    def _unit_normals(self, rows: Ints, dimension: int) -> Floats:
         ends, columns, normals, _ = self._stored
-        directions = np.zeros((len(rows), dimension))
-        for direction, row in zip(directions, rows, strict=True):
+        found = np.zeros((len(rows), dimension))
+        for normal, row in zip(found, rows, strict=True):
             entries = slice(ends[row], ends[row + 1])
-            direction[slice(None) if columns is None else columns[entries]] = normals[entries]
-        return np.sign(values) * directions
+            normal[slice(None) if columns is None else columns[entries]] = normals[entries]
+        return found
+
+    def multipliers(self) -> Floats:
+        """Those of the rows as they were given, in the first sample."""
+        return self._multiples[0] / self._lengths
+
+    def take_multipliers(self, multipliers: Floats) -> None:
+        """A dual can only push from a side that has a bound."""
+        lower, upper = self._stored[3].T
+        possible = np.isfinite(np.where(multipliers > 0, upper, lower))
+        self._multiples[...] = np.where(possible, multipliers, 0) * self._lengths
+
+    def total(self, shape: tuple[int, ...]) -> Floats:
+        total = np.zeros(shape)
+        for at, index, y in self._batches(total):
+            total[at] += y * self._unit_normals(index[at], shape[2])
+        return total
 
 
 class PooledDuals(Duals):
@@ -129,6 +187,22 @@ class PooledDuals(Duals):
         else:
             project = functools.partial(piece.project, index=drawn[0], draw=0)
             ascend_pooled(x, *drawn, project, slots, vectors, vacant, z, v)
+
+    def add_terms(self, x: Floats, terms: Terms) -> None:
+        for at, index, y in self._batches(x):
+            # y was normal to its set at an older point. A projection gives a normal that is exact.
+            reach, pushed = (1 + norms(x[at])) / norms(y), x.copy()
+            pushed[at] += reach * y
+            touching = self._projected(pushed, index)[at]
+            normals = (pushed[at] - touching) / reach
+            support = (normals * touching).sum(axis=1, keepdims=True)
+            terms.add(at, normals, support, (x - self._projected(x, index))[at])
+
+    def total(self, shape: tuple[int, ...]) -> Floats:
+        total = np.zeros(shape)
+        for at, _, y in self._batches(total):
+            total[at] += y
+        return total
 
     def _nonzero(self) -> tuple[Ints, Ints]:
         return np.divmod(np.flatnonzero(self._slots >= 0), self.shape[1])[::-1]

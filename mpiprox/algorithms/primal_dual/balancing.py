@@ -2,8 +2,8 @@
 
 The method's error bound is ‖x − x*‖²/τ + τ ‖y − y*‖², so the best τ is the ratio of the two
 distances. How far x and y have lately moved stands in for how far they have yet to go. That alone
-can run away, because a larger τ makes x move more; so it is kept within a fixed range below the
-same ratio taken over the whole run, which settles as the run converges.
+can run away, because a larger τ makes x move more. So τ's aim may only double while x moves hardly
+further than it lies outside its sets, and it stays within a range set by the whole run.
 """
 
 import math
@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms.favoured_draws import FavouredDraws
+from mpiprox.algorithms.primal_dual.favoured_draws import FavouredDraws
 from mpiprox.arrays import Entries, Floats, label_keys
-from mpiprox.network.spectrum import largest_eigenvalue
+from mpiprox.network.spectrum import norm_and_gap
 
 FIRST_TAU = 0.1
 FIRST_GAP = 10
 LOWEST_FRACTION = 0.01
+#: How many times further than it lies outside its sets x must move for τ to follow freely.
+_TRUSTED_MOVE = 30
 _LARGEST_CHANGE, _LARGEST_TAU = 1e4, 1e60
 
 
@@ -29,12 +31,8 @@ def norm_and_share(matrix: Any) -> tuple[float, float]:
     Agreement slows with the root of the condition number of I − W, so its share grows with that
     root. Both numbers are rounded so coarsely that they are the same on any machine.
     """
-    users = matrix.shape[0]
-    largest = largest_eigenvalue(lambda x: x - matrix @ x, users, tolerance=1e-4)
-    unit = 2.0 ** (math.frexp(largest)[1] - 7)
-    norm = math.ceil(largest / unit + 0.3) * unit
-    second = largest_eigenvalue(lambda x: matrix @ x + x - 2 * x.mean(), users, tolerance=1e-4) - 1
-    root = math.sqrt(norm / max(1 - second, 1e-9))
+    norm, gap = norm_and_gap(matrix)
+    root = math.sqrt(norm / gap)
     return norm, min(max(round(16 * root / (root + 5)) / 16, 0.25), 0.75)
 
 
@@ -72,17 +70,20 @@ class Milestones:
     def at_start(cls, x: Floats) -> "Milestones":
         return cls(x.copy(), x.copy(), np.zeros(x.shape), _Sizes(Entries.merged([], 1)))
 
-    def travel(self, x: Floats, z: Floats, sizes: Entries, draws: FavouredDraws) -> Floats:
+    def travel(
+        self, x: Floats, z: Floats, sizes: Entries, draws: FavouredDraws, outside: Floats
+    ) -> Floats:
         """The squared primal and dual distances since the last call, then since the start; then
-        the squared size of x.
+        the squared size of x, and the square of how far it lies `outside` its sets.
 
-        The shape is (users, samples, 5). z stands in for the duals of agreement, and a set's dual
+        The shape is (users, samples, 6). z stands in for the duals of agreement, and a set's dual
         is known by its size alone, so that neither needs a copy.
         """
-        origin, travel = np.zeros((1, *x.shape[1:])), np.empty((5, *x.shape[:2]))
+        origin, travel = np.zeros((1, *x.shape[1:])), np.empty((6, *x.shape[:2]))
         ends = (x, self.last_x), (z, self.last_z), (x, self.first_x), (z, origin), (x, origin)
-        for (now, then), distance in zip(ends, travel, strict=True):
+        for (now, then), distance in zip(ends, travel[:5], strict=True):
             kernels.distances(now, then, distance)
+        travel[5] = outside
         travel **= 2
         for row, (labels, change) in (1, _minus(sizes, self.last_dual_sizes.kept)), (3, sizes):
             users, samples, numbers = labels.T
@@ -95,11 +96,15 @@ class Milestones:
 def balanced(tau: Floats, squared: Floats) -> Floats:
     """The next τ of each sample: halfway, on a log scale, to what its distances suggest.
 
-    `squared` has the five sums of `Milestones.travel`, each with an entry for each sample.
+    `squared` has the six sums of `Milestones.travel`, each with an entry for each sample.
     """
     lately, overall, by_size = np.sqrt(squared[[0, 2, 4]] / (2 * squared[[1, 3, 3]]))
     # A start far from a small solution says nothing of the steps that are needed near it.
-    aim = np.clip(lately, LOWEST_FRACTION * np.minimum(overall, by_size), overall)
+    # Nor does a start so near the solution that only the duals have had to move.
+    lowest, highest = np.minimum(overall, by_size), np.maximum(overall, by_size)
+    aim = np.clip(lately, LOWEST_FRACTION * lowest, highest)
+    # Until the sets that x has left have pulled it back, its moves say nothing of the solution.
+    aim = np.minimum(aim, tau * np.fmax(2, np.sqrt(squared[0] / squared[5]) / _TRUSTED_MOVE))
     aim = np.clip(aim, tau / _LARGEST_CHANGE, np.minimum(tau * _LARGEST_CHANGE, _LARGEST_TAU))
     # If nothing has moved there is nothing to learn.
     return np.where(np.isnan(aim) | (squared[2] == 0), tau, np.sqrt(tau * aim))

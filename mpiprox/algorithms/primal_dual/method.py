@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms import balancing
-from mpiprox.algorithms.duals import Duals, PooledDuals, SlabDuals, StoredDuals
-from mpiprox.algorithms.favoured_draws import FavouredDraws
 from mpiprox.algorithms.method import Method
+from mpiprox.algorithms.primal_dual import assessment, balancing, handover
+from mpiprox.algorithms.primal_dual.duals import Duals, PooledDuals, SlabDuals, StoredDuals
+from mpiprox.algorithms.primal_dual.favoured_draws import FavouredDraws
+from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.state import Tiled
 from mpiprox.algorithms.tile import Tile, fused
 from mpiprox.algorithms.users import Users
-from mpiprox.arrays import Entries, Floats, aligned_zeros, norms
+from mpiprox.arrays import Entries, Floats, aligned_zeros
 from mpiprox.errors import InputError
 from mpiprox.needs import Need
 from mpiprox.operators.set_stack import SlabPiece
@@ -32,7 +33,6 @@ class State:
     z: Floats
     #: Each sample has its own τ; all users hold the same ones.
     tau: Floats
-    first_slope: Floats
     slab_duals: StoredDuals
     vector_duals: StoredDuals
     favoured: FavouredDraws
@@ -83,7 +83,7 @@ class PrimalDual(Method[Tiled]):
         return Tiled.begin(users.tiles, x, self._start_tile)
 
     def update(self, users: Users, state: Tiled, k: int) -> Tiled:
-        state.x = users.mix_tiles(state.x, self._update_tile)
+        state.x = users.mix_tiles(state.x, self._update_tile, in_place=True)
         done = k + 1
         if done % balancing.FIRST_GAP == 0 and (
             self.adapt_until is None or done < self.adapt_until
@@ -97,7 +97,7 @@ class PrimalDual(Method[Tiled]):
         state: State = tile.state
         tau, sigma_0, sigma_over_p = state.steps or self._steps(state)
         if k == 0:
-            return tile.prox(x, tau)
+            return tile.prox(x - tau[:, None] * state.z, tau)
         # v turns into x − τ z̄, as each dual step adds its part of z̄.
         kernels.ascend_agreement(x, sigma_0, self._boost, tau, state.z, v)
         for piece, index, chance in state.favoured.at(k):
@@ -121,8 +121,7 @@ class PrimalDual(Method[Tiled]):
         tau = np.full(x.shape[:2], self.tau or balancing.FIRST_TAU)
         milestones = None if self.tau else balancing.Milestones.at_start(x)
         z = aligned_zeros(x.shape)
-        first_slope = _slope(tile, x, z, np.full(x.shape[1], balancing.FIRST_TAU))
-        return State(z, tau, first_slope, *duals, FavouredDraws(tile.draws), milestones)
+        return State(z, tau, *duals, FavouredDraws(tile.draws), milestones)
 
     def _adapt(self, users: Users, x: Floats, k: int) -> None:
         renews = k % RENEW_DRAWS_EVERY == 0
@@ -136,28 +135,22 @@ class PrimalDual(Method[Tiled]):
             if renews:
                 state.favoured.favour(sizes.labels)
             if balances and state.milestones:
-                travel.append(state.milestones.travel(x[tile.rows], state.z, sizes, state.favoured))
+                own = x[tile.rows]
+                outside = tile.sets.sweep(own)[0]
+                travel.append(state.milestones.travel(own, state.z, sizes, state.favoured, outside))
         if balances:
             tau = balancing.balanced(state.tau[0], users.sum(np.concatenate(travel))[0].T)
             for tile in users.tiles:
                 tile.state.tau[...], tile.state.steps = tau, None
 
-    def is_optimal(self, users: Users, state: Tiled, tolerance: float) -> bool:
-        """With all agreed, x is optimal if −z_i ∈ ∂f_i(x) and each y_ij is normal to its set at x.
+    def assess(self, users: Users, state: Tiled) -> Residuals:
+        return assessment.assess(users, state.x)
 
-        The first is judged against the problem's own slopes, so the units of f do not matter.
-        """
-        measures, misfit = [], 0.0
-        for tile in users.tiles:
-            x, z, tau = state.x[tile.rows], tile.state.z, tile.state.tau[0]
-            # With a tiny τ, rounding alone could hide the slope.
-            slope = _slope(tile, x, z, tau) + 1e-16 * norms(x)[..., 0] / tau
-            duals = (part.misfit(x) for part in tile.state.duals.values())
-            misfit = np.max([misfit, (slope * tau).max(), *duals])
-            measures.append(np.stack((slope, tile.state.first_slope, norms(z)[..., 0]), axis=2))
-        slope, at_start, now = users.max(np.concatenate(measures))[0].T
-        scale = np.maximum(np.where(at_start > 0, at_start, 1), now)
-        return bool(misfit <= tolerance and (slope <= tolerance * scale).all())
+    def duals(self, users: Users, state: Tiled) -> dict[str, Entries]:
+        return handover.duals_of(users)
+
+    def take_duals(self, users: Users, state: Tiled, duals: dict[str, Entries]) -> None:
+        handover.take_duals(users, duals, with_tau=not self.tau)
 
     def own_step(self, state: Tiled) -> float:
         return float(state.state.tiles[0].state.tau[0, 0])
@@ -169,8 +162,3 @@ def _network_constants(weights: Callable[[int | None], Any]) -> tuple[float, flo
     return *balancing.norm_and_share(matrix), entries.data[entries.row != entries.col].max(
         initial=0
     )
-
-
-def _slope(tile: Tile, x: Floats, z: Floats, tau: Floats) -> Floats:
-    """How steeply f_i + ⟨z_i, ·⟩ falls from x_i."""
-    return norms(x - tile.objective.prox(x - tau[:, None] * z, tau))[..., 0] / tau

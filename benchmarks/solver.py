@@ -1,0 +1,199 @@
+"""pdhg on linear programs and on data, beside PDLP and Clarabel, on one core.
+
+Its seconds are the wall time of a whole run on a problem that is already read, without the writing
+of the result file.
+"""
+
+import importlib.util
+import json
+import os
+import resource
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import mpiprox as mp
+from benchmarks import instances
+from benchmarks.harness import ROOT, figure, measure
+from mpiprox.engine.archive import Archive
+from mpiprox.problems import learning
+from mpiprox.problems.linear_program import lp
+from mpiprox.readers.mps import read_mps
+
+TOLERANCE, CAP = 1e-6, 300_000
+_PENGUINS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
+
+
+def run(quick, data):
+    """PDLP_PYTHON names an interpreter that has OR-Tools; without it PDLP is left out."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = sorted(data.resolve().rglob("*.mps*")) if data else []
+        programs = {file.name.split(".")[0]: str(file) for file in files}
+        programs = programs or {"packing": instances.linear_program(Path(folder, "lp.mps"), 60, 20)}
+        found = measure(1, "solver.on_programs", files=programs, folder=folder, quick=quick)
+        found += measure(
+            1, "solver.on_data", data=str(data.resolve()) if data else "", folder=folder
+        )
+        found += _large_svms(Path(folder), 500 if quick else 100_000)
+    return {"figures": found}
+
+
+def _solved(problem, rounds=1):
+    """The run, and its median seconds."""
+    spans, saving, save = [], [], Archive.save
+
+    def timed_save(*arguments):
+        began = time.perf_counter()
+        message = save(*arguments)
+        saving.append(time.perf_counter() - began)
+        return message
+
+    Archive.save = timed_save
+    settings = {"network": "ring", "algorithm": "pdhg", "tolerance": TOLERANCE, "iterations": CAP}
+    for _ in range(rounds):
+        saving.clear()
+        began = time.perf_counter()
+        result = mp.Experiment(problem, **settings).run()
+        spans.append(time.perf_counter() - began - sum(saving))
+    Archive.save = save
+    return result["pdhg"], statistics.median(spans)
+
+
+def _stopped(ours):
+    return ours.status == "optimality-conditions-met"
+
+
+def _program_error(program, x, best):
+    """Of the objective, and of the rows and bounds, whichever is worse."""
+    levels, sign = program.matrix @ x, -1 if program.maximise else 1
+    outside = np.append(
+        levels - np.clip(levels, *program.row_bounds), x - np.clip(x, *program.column_bounds)
+    )
+    sides = np.abs(np.where(np.isfinite(program.row_bounds), program.row_bounds, 0)).max(axis=0)
+    objective = abs(sign * (program.cost @ x + program.offset) - best) / (1 + abs(best))
+    return max(objective, np.linalg.norm(outside) / (1 + np.linalg.norm(sides)))
+
+
+def _pdlp(program, file, rounds):
+    sign, matrix = -1 if program.maximise else 1, program.matrix
+    np.savez(
+        file,
+        cost=sign * program.cost,
+        offset=sign * program.offset,
+        values=matrix.data,
+        columns=matrix.indices,
+        ends=matrix.indptr,
+        row_bounds=program.row_bounds,
+        column_bounds=program.column_bounds,
+    )
+    arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, CAP, rounds
+    command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def on_programs(files, folder, quick):
+    found, rounds = [], 1 if quick else 3
+    by_users = {users: [] for users in ((4,) if quick else (4, 16, 48))}
+    for name, file in files.items():
+        program, best = read_mps(Path(file)), mp.solve_centrally(lp(Path(file), 1))
+        if best.status != "optimal":
+            print(f"{name} is {best.status}, and is left out")
+            continue
+        peer = _pdlp(program, Path(folder, "lp.npz"), rounds) if "PDLP_PYTHON" in os.environ else {}
+        for users, rows in by_users.items():
+            ours, seconds = _solved(lp(Path(file), users), rounds if users == 4 else 1)
+            error = max(_program_error(program, x, best.value) for x in ours.x[:, 0])
+            details = {"stopped": _stopped(ours), "worst user's error": error, "s": seconds}
+            if users == 4:
+                details |= {f"PDLP {key}": value for key, value in peer.items()}
+                details["Clarabel s"] = best.seconds
+            found.append(figure(f"{name}, {users} users: iterations", ours.iterations, **details))
+            ratios = (
+                [ours.iterations / peer["iterations"], seconds / peer["seconds"]] if peer else []
+            )
+            rows.append([_stopped(ours) and error < 1e-4, *ratios])
+    for users, rows in by_users.items():
+        solved, *ratios = np.array(rows, dtype=float).T
+        wanted = (14 * len(solved) // 15, 2.5, 5) if users == 4 else (None, None, None)
+        found.append(
+            figure(f"{users} users: solved of {len(solved)}", solved.sum(), at_least=wanted[0])
+        )
+        for what, each, limit in zip(("iterations", "seconds"), ratios, wanted[1:], strict=False):
+            mean = statistics.geometric_mean(each)
+            found.append(figure(f"{users} users: {what} against PDLP", mean, at_most=limit))
+    return found
+
+
+def _data_problems(data, folder):
+    if data and (heart := Path(data, "heart_scale")).exists():
+        yield "svm, heart_scale", learning.svm(heart, 6, slack=False)
+    if data and (penguins := Path(data, "penguins.csv")).exists():
+        lines = [line for line in penguins.read_text().splitlines() if "NA" not in line.split(",")]
+        (complete := Path(folder, "penguins.csv")).write_text("\n".join(lines))
+        yield (
+            "svm, penguins",
+            learning.svm(complete, 6, slack=False, target="sex", features=_PENGUINS),
+        )
+        for fit in learning.lad, learning.lasso:
+            columns = {"target": _PENGUINS[0], "features": _PENGUINS[1:]}
+            yield f"{fit.__name__}, penguins", fit(complete, 6, **columns)
+    if data and importlib.util.find_spec("sklearn"):
+        from sklearn import datasets
+
+        for name in "wine", "breast_cancer", "iris", "digits":
+            x, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+            np.savez(file := Path(folder, f"{name}.npz"), X=x, y=y)
+            yield f"svm, {name}", learning.svm(file, 6, slack=False, positive=1)
+            yield f"logistic, {name}", learning.logistic(file, 6, positive=1)
+        x, y = datasets.load_diabetes(return_X_y=True, scaled=False)
+        np.savez(file := Path(folder, "diabetes.npz"), X=x, y=y)
+        for fit in learning.lad, learning.lasso:
+            yield f"{fit.__name__}, diabetes", fit(file, 6)
+    yield "lasso, random", learning.lasso(Path(instances.regression(Path(folder, "fit.npz"))), 6)
+
+
+def on_data(data, folder):
+    found = []
+    for name, problem in _data_problems(data, folder):
+        (ours, seconds), best = _solved(problem), mp.solve_centrally(problem)
+        gap = ours.metrics["objective"] / best.value - 1
+        iterations = ours.iterations if _stopped(ours) and gap <= TOLERANCE else np.inf
+        details = {"gap": gap, "s": seconds, "Clarabel s": best.seconds}
+        found.append(figure(f"{name}: iterations", iterations, at_most=10_000, **details))
+    return found
+
+
+def _large_svms(folder, rows):
+    """Each in a process of its own, for its peak memory."""
+    small, large = (
+        measure(
+            1,
+            "solver.large_svm",
+            file=instances.classification(folder / "svm.npz", n, 50),
+            central=n == rows,
+        )
+        for n in (rows, 10 * rows)
+    )
+    name = f"svm of {rows:,} × 50"
+    return [
+        figure(f"{name}, against Clarabel", small["Clarabel s"] / small["s"], at_least=15, **small),
+        figure("seconds for ten times the rows", large["s"] / small["s"], **large),
+        figure("memory for ten times the rows", large["MB"] / small["MB"]),
+    ]
+
+
+def large_svm(file, central):
+    problem = learning.svm(Path(file), 8, slack=False)
+    ours, seconds = _solved(problem)
+    if not _stopped(ours):
+        raise SystemExit(f"the large SVM was not solved: {ours.message}")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+    found = {"iterations": ours.iterations, "s": seconds, "MB": peak}
+    if central:
+        best = mp.solve_centrally(problem)
+        found |= {"gap": ours.metrics["objective"] / best.value - 1, "Clarabel s": best.seconds}
+    return found

@@ -1,0 +1,67 @@
+"""Judging a point by lower bounds that duals give on the objectives and the sets.
+
+Each dual gives an affine function that lies below its term, or below zero on its set. Their sum is
+D + ⟨r, ·⟩, so f* ≥ D + ⟨r, x*⟩. A point x is optimal if it is feasible, r = 0 and f(x) = D.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiprox.arrays import Floats, norms
+
+#: Up to this dimension the losses' d × d matrix is summed, to undo correlations between features.
+MOST_WHITENED = 100
+_MOST_ENTRIES_SUMMED = 2**25
+
+
+@dataclass
+class Evidence:
+    """Sums over all users, at one point x. The last axis has the coordinates, or length 1."""
+
+    x: Floats
+    #: r, and what each of its coordinates is compared with: the sizes of its terms, and a floor.
+    slope: Floats
+    sizes: Floats
+    #: f(x) and D.
+    value: Floats
+    bound: Floats
+    #: What x gains by lying outside sets, at the duals' prices.
+    gain: Floats
+    #: What the gap is compared with if f* is zero.
+    least_value: Floats
+
+    def dual_residual(self) -> float:
+        """Each coordinate is judged by its own terms, so that a small one cannot hide."""
+        return worst_ratio(np.abs(self.slope), self.sizes)
+
+    def gap(self) -> float:
+        """f(x) − D; or what infeasibility or r may have taken from it, if that is more."""
+        unpriced = (np.abs(self.slope) * np.abs(self.x)).sum(axis=-1, keepdims=True)
+        doubt = np.maximum(np.abs(self.value - self.bound), np.maximum(self.gain, unpriced))
+        size = np.maximum(np.abs(self.value), np.abs(self.bound))
+        return worst_ratio(doubt, size + np.minimum(self.least_value, 1))
+
+
+def worst_ratio(errors: Floats, sizes: Floats | float) -> float:
+    """The largest error/size, where 0/0 is 0 and NaN is infinite."""
+    ratios = np.divide(
+        errors, sizes, out=np.zeros(np.broadcast(errors, sizes).shape), where=errors != 0
+    )
+    return float(np.where(np.isnan(ratios), np.inf, ratios).max(initial=0))
+
+
+def disagreement(x: Floats, average: Floats) -> Floats:
+    return norms(x - average) / (1 + norms(average))
+
+
+def can_whiten(users: int, d: int) -> bool:
+    return d <= MOST_WHITENED and users * d * d <= _MOST_ENTRIES_SUMMED
+
+
+def whitening(gram: Floats) -> Floats:
+    """An S for which Sᵀ gram S is the identity, or less where the matrix is nearly singular."""
+    unit = np.sqrt(gram.diagonal())
+    unit = np.where(unit > 0, unit, 1)
+    root = np.linalg.cholesky(gram / unit / unit[:, None] + 1e-12 * np.eye(len(gram)))
+    return np.linalg.inv(root).T / unit[:, None]

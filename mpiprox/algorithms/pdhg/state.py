@@ -1,0 +1,87 @@
+"""What the method keeps from one iteration to the next."""
+
+from dataclasses import InitVar, dataclass
+
+import numpy as np
+
+from mpiprox.algorithms.pdhg.blocks import Blocks
+from mpiprox.algorithms.pdhg.rows import Rows
+from mpiprox.algorithms.pdhg.scaling import Steps
+from mpiprox.algorithms.pdhg.variables import Variables
+from mpiprox.arrays import Entries, Floats, Ints
+
+#: The three copies of every variable: Halpern's point z, its anchor z₀, and its image T(z).
+POINT, ANCHOR, IMAGE = range(3)
+#: A user's vectors: x, the agreement's dual u, and the pull g of its rows and blocks.
+X, U, G = range(3)
+
+
+class RowDuals:
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self.values = rows, np.zeros((len(rows), 3))
+
+    def labels(self) -> Ints:
+        user = self._rows.user
+        place = np.arange(len(user)) - self._rows.starts[user]
+        return np.stack((user, np.zeros_like(user), place), axis=1)
+
+    def entries(self) -> Entries:
+        return Entries(self.labels(), self.values)
+
+    def restore(self, entries: Entries) -> None:
+        self.values[...] = entries.values
+
+
+@dataclass
+class InEverySample:
+    """Saves a part of the first sample for all, since a later job may split them differently."""
+
+    part: RowDuals | Blocks
+    samples: int
+
+    def entries(self) -> Entries:
+        labels, values = self.part.entries()
+        each = (Entries(labels + np.array([0, s, 0]), values) for s in range(self.samples))
+        return Entries.merged(list(each), values.shape[1])
+
+    def restore(self, entries: Entries) -> None:
+        first = entries.labels[:, 1] == 0
+        self.part.restore(Entries(entries.labels[first], entries.values[first]))
+
+
+@dataclass
+class State:
+    #: Of shape (users, 1, copies, vectors, d).
+    vectors: Floats
+    row_duals: InEverySample
+    block_duals: InEverySample
+    #: Each user's term of the squared residual just after the last restart: (users, 1, 1).
+    first_residuals: Floats
+    #: The users' average at the last review: (1, 1, d).
+    average: Floats
+    #: ω, the balance between the primal and the dual steps.
+    balance: float
+    variables: InitVar[Variables]
+    last_residual: float = np.inf
+    restarted_at: int = 0
+    #: If a direction of endless descent is known, the iteration at which it was found. From then
+    #: on the method looks only for a feasible point.
+    ray_at: int = 0
+    infeasible: bool = False
+
+    def __post_init__(self, variables: Variables) -> None:
+        self._variables = variables
+        assert isinstance(self.row_duals.part, RowDuals)
+        self.rows = self.row_duals.part
+        #: Room for x̄.
+        self.message = np.empty(self.vectors[:, :, 0, 0].shape)
+        #: The steps and the kernels' arguments, which follow from the rest.
+        self.prepared: tuple[Steps, tuple[Floats, ...]] | None = None
+
+    def of(self, copy: int, vector: int) -> Floats:
+        return self.vectors[:, 0, copy, vector]
+
+    @property
+    def x(self) -> Floats:
+        own = self._variables.to_own(self.of(IMAGE, X))[:, None]
+        return np.broadcast_to(own, (len(own), self.row_duals.samples, own.shape[2]))

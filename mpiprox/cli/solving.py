@@ -1,0 +1,76 @@
+"""`mpiprox solve`: its defaults, and the answer as it is printed and written."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpiprox.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from mpiprox.results.result import Run
+
+DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
+FEWEST_USERS = 4
+_DEAL_ROWS = "svm", "logistic", "lp", "lasso", "lad"
+_FIT_ANY_USERS = None, "ring", "path", "star", "complete"
+_MOST_LINES = 2000
+
+
+def with_defaults(settings: dict[str, Any], ranks: int) -> dict[str, Any]:
+    """Few users agree soonest, so data are dealt to no more than the ranks need."""
+    from mpiprox.experiment.parts import split
+
+    deals_rows = split(settings.get("problem"), "problem")[0] in _DEAL_ROWS
+    is_free = settings.get("network") in _FIT_ANY_USERS and "schedule" not in settings
+    users = {"users": max(FEWEST_USERS, ranks)} if deals_rows and is_free else {}
+    return DEFAULTS | users | settings
+
+
+def require_sound(settings: dict[str, Any], solution: Path | None) -> None:
+    """Refuse now what would otherwise fail after the work."""
+    from mpiprox.experiment import files
+    from mpiprox.experiment.build import validated
+    from mpiprox.experiment.experiment import Experiment
+    from mpiprox.experiment.runs import chosen_runs
+
+    e = validated(Experiment.from_settings(settings))
+    if len(runs := chosen_runs(e)) > 1:
+        names = ", ".join(run.name for run in runs)
+        raise InputError(f"solve makes one run, not several ({names}); `mpiprox run` compares")
+    if solution is None:
+        return
+    others = [*files.named_files(files.plain(vars(e))), *([Path(e.output)] if e.output else [])]
+    if solution.resolve() in [path.resolve() for path in others]:
+        raise InputError(f"the solution {solution} is also an input or the output")
+    if solution.is_dir() or not os.access(solution.parent, os.W_OK):
+        raise InputError(f"cannot write {solution}: it must name a file in an existing folder")
+    if solution.exists() and not (e.force or e.resume):
+        raise InputError(f"{solution} exists; --force replaces it")
+
+
+def answer(run: "Run", solution: Path | None) -> str:
+    """The text to print. The solution's file is written first, if there is a solution."""
+    from mpiprox.analysis.tables import Table
+
+    lines = [f"status: {run.status}", run.message]
+    if run.status in ("infeasible", "unbounded"):
+        unwritten = [f"{solution} was not written: there is no solution"] if solution else []
+        return "\n".join(lines + unwritten)
+    figures = {"objective": run.solution_value} | run.metrics
+    lines += [f"{name}: {value:.10g}" for name, value in figures.items()]
+    named = list(run.named_solution.items())
+    if solution:
+        table = Table("solution", "", ["name", "value"], [list(pair) for pair in named])
+        try:
+            solution.write_text(table.csv(), encoding="utf-8")
+        except OSError as error:
+            raise RunError(
+                f"cannot write {solution}: {error.strerror}; the result file has the solution"
+            ) from None
+    solved = run.status == "optimality-conditions-met"
+    lines += ["", "solution:" if solved else "last estimate, not shown to be optimal:"]
+    width = max(len(name) for name, _ in named[:_MOST_LINES])
+    lines += [f"{name:<{width}}  {value: .8g}" for name, value in named[:_MOST_LINES]]
+    if len(named) > _MOST_LINES:
+        lines.append(f"and {len(named) - _MOST_LINES} more; --solution FILE.csv writes them all")
+    return "\n".join(lines)

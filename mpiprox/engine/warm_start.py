@@ -1,0 +1,41 @@
+"""Starting a run from an earlier result."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpiprox.arrays import Entries, Floats, Ints
+from mpiprox.errors import InputError, unknown
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    file: Path
+    #: Which of the file's runs; by default the only one, or the last one of the same method.
+    run: str | None = None
+
+    def read(
+        self, method: str, shape: tuple[int, int, int], own_users: Ints
+    ) -> tuple[Floats, dict[str, Entries]]:
+        """The earlier solution; and this rank's duals, if the method and the users are the same."""
+        from mpiprox.results.checkpoint import read_entries
+        from mpiprox.results.result import Result
+
+        result = Result(self.file)
+        with result.group:
+            same = [name for name, run in result.items() if run.algorithm == method]
+            if self.run is None and not same and len(result) != 1:
+                raise InputError(f"start_from needs run=NAME, one of {', '.join(result)}")
+            name = self.run or (same or list(result))[-1]
+            if name not in result:
+                raise unknown(f"run of {self.file}", name, result)
+            run = result[name]
+            users, _, dimension = run.group["x"].shape
+            if dimension != shape[2]:
+                raise InputError(f"{self.file} has dimension {dimension}, the problem {shape[2]}")
+            if run.status in ("infeasible", "unbounded") or not np.isfinite(run.solution).all():
+                raise InputError(f"run {name} of {self.file} is {run.status}; it has no solution")
+            stored = result.group.get(f"duals/{name}", {})
+            parts = stored.items() if name in same and users == shape[0] else ()
+            return run.solution, {key: read_entries(p, own_users, range(1)) for key, p in parts}

@@ -1,0 +1,145 @@
+"""An objective taken apart into the kinds of terms that a solver can treat differently."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeGuard, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.calculus import Scaled, Shifted, Sliced, Sum
+from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
+from mpiprox.operators.norms import Huber
+from mpiprox.operators.objective import Objective, unbatched
+from mpiprox.operators.quadratics import LeastSquares, Quadratic
+from mpiprox.operators.separable import Separable
+
+T = TypeVar("T", bound=Objective)
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """Σ_r φ_r(⟨row_r, x⟩), where the slope y of φ_r lies from `least` to `most`.
+
+    Its conjugate there is y times `high` if y > 0, or else times `low`, plus softness y²/2. So a
+    slab has slopes without limit, a kinked loss has low = high at its kink, and a squared loss has
+    softness too. A `logistic` φ_r has a slope that rises along a sigmoid centred at `low`.
+    """
+
+    #: A NumPy array, or a SciPy matrix in CSR form.
+    matrix: Any
+    low: Floats
+    high: Floats
+    least: Floats
+    most: Floats
+    softness: Floats
+    logistic: bool = False
+
+    @classmethod
+    def around(
+        cls, matrix: Any, centre: ArrayLike, least: ArrayLike, most: ArrayLike, softness: float = 0
+    ) -> "RowTerms":
+        each = (centre, centre, least, most, softness)
+        low, high, lowest, highest, soft = (np.full(matrix.shape[0], v, np.float64) for v in each)
+        return cls(matrix, low, high, lowest, highest, soft)
+
+
+@dataclass
+class Terms:
+    separable: list[Separable] = field(default_factory=list)
+    rows: list[RowTerms] = field(default_factory=list)
+    #: Terms that are known only by their value and their prox.
+    opaque: list[Objective] = field(default_factory=list)
+
+
+def terms_of(f: Objective, d: int) -> Terms:
+    f = unbatched(f)
+    if _is(f, Separable):
+        return Terms(separable=[f])
+    if _is(f, Sum):
+        total = Terms()
+        for inner in (terms_of(term, d) for term in f.terms):
+            total.separable += inner.separable
+            total.rows += inner.rows
+            total.opaque += inner.opaque
+        return total
+    if _is(f, Scaled):
+        return _scaled(terms_of(f.f, d), f.factor) if f.factor else Terms()
+    if _is(f, Shifted):
+        return _shifted(terms_of(f.f, d), np.full(d, f.centre))
+    if _is(f, Sliced):
+        if f.coordinates.max() >= d:
+            raise InputError(f"x has {d} coordinates, so no {f.coordinates.max()}")
+        return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
+    if _is(f, Quadratic):
+        squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, softness=1)
+        return Terms([Separable(linear=f.linear)], [squares])
+    rows = _rows_of(f, d)
+    return Terms(opaque=[f]) if rows is None else Terms(rows=[rows])
+
+
+def _is(f: Objective, kind: type[T]) -> TypeGuard[T]:
+    """Not so for a subclass that redefines the function."""
+    methods = "value", "subgradient", "prox"
+    return isinstance(f, kind) and all(getattr(type(f), m) is getattr(kind, m) for m in methods)
+
+
+def _rows_of(f: Objective, d: int) -> RowTerms | None:
+    if _is(f, Hinge) or _is(f, AbsoluteDeviation):
+        return RowTerms.around(f.rows.matrix, f.kinks, f.low, f.high)
+    if _is(f, LeastSquares):
+        return RowTerms.around(f.rows.matrix, f.targets, -np.inf, np.inf, softness=1)
+    if _is(f, Logistic):
+        slopes = np.minimum(-f.labels, 0), np.maximum(-f.labels, 0)
+        return replace(RowTerms.around(f.rows.matrix, 0, *slopes), logistic=True)
+    if _is(f, Huber):
+        return RowTerms.around(identity(d), f.centre, -f.delta, f.delta, softness=1)
+    return None
+
+
+def identity(d: int) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.eye_array(d, format="csr")
+
+
+def _scaled(terms: Terms, c: float) -> Terms:
+    return Terms(
+        [
+            Separable(c * g.a, g.b, c * g.linear, c * g.square, c * g.constant)
+            for g in terms.separable
+        ],
+        [
+            replace(r, least=c * r.least, most=c * r.most, softness=r.softness / c)
+            for r in terms.rows
+        ],
+        [Scaled(f, c) for f in terms.opaque],
+    )
+
+
+def _shifted(terms: Terms, centre: Floats) -> Terms:
+    shifted = Terms(opaque=[Shifted(f, centre) for f in terms.opaque])
+    for g in terms.separable:
+        constant = g.constant + float(((g.square * centre / 2 - g.linear) * centre).sum())
+        linear = g.linear - g.square * centre
+        shifted.separable.append(Separable(g.a, g.b + centre, linear, g.square, constant))
+    for rows in terms.rows:
+        level = rows.matrix @ centre
+        shifted.rows.append(replace(rows, low=rows.low + level, high=rows.high + level))
+    return shifted
+
+
+def _embedded(terms: Terms, coordinates: Any, d: int) -> Terms:
+    import scipy.sparse
+
+    embedded = Terms(opaque=[Sliced(f, coordinates) for f in terms.opaque])
+    for g in terms.separable:
+        a, b, linear, square = table = np.zeros((4, d))
+        for row, part in zip(table, (g.a, g.b, g.linear, g.square), strict=True):
+            row[coordinates] = part
+        embedded.separable.append(Separable(a, b, linear, square, g.constant))
+    for rows in terms.rows:
+        matrix = scipy.sparse.csr_array(rows.matrix) @ identity(d)[coordinates]
+        embedded.rows.append(replace(rows, matrix=matrix))
+    return embedded

@@ -1,0 +1,45 @@
+"""How the solution of a learning problem predicts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiprox.arrays import Floats, real_array
+from mpiprox.errors import InputError
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """x starts with a weight for each feature, which an intercept may follow."""
+
+    features: int
+    intercept: bool
+    #: Whether the problem's names start with the features' headings.
+    has_headings: bool
+    #: For a classifier, the negative label and the positive one.
+    labels: tuple[str | float, str | float] | None = None
+    #: If the features were standardised, their means and deviations.
+    moments: Floats | None = None
+
+    def predict(self, x: Floats, names: list[str], rows: Any) -> NDArray[Any]:
+        w, b = x[: self.features], x[self.features] if self.intercept else 0.0
+        if self.moments is not None:
+            w = w / self.moments[1]
+            b -= w @ self.moments[0]
+        score = self._matrix(rows, names[: self.features]) @ w + b
+        if self.labels is None:
+            return score
+        is_mixed = isinstance(self.labels[0], str) != isinstance(self.labels[1], str)
+        return np.array(self.labels, dtype=object if is_mixed else None)[(score > 0).astype(int)]
+
+    def _matrix(self, rows: Any, headings: list[str]) -> Any:
+        if hasattr(rows, "columns") and self.has_headings:
+            if missing := [name for name in headings if name not in rows.columns]:
+                raise InputError(f"the table has no column {missing[0]!r}")
+            rows = rows[headings]
+        matrix = rows if hasattr(rows, "tocsr") else real_array("the features", rows, 1, 2)
+        if matrix.shape[-1] != self.features:
+            raise InputError(f"the model has {self.features} features, not {matrix.shape[-1]}")
+        return matrix
