@@ -62,21 +62,25 @@ class Mixer:
     def mix(self, messages: list[Message]) -> list[Floats]:
         values = [_flat(message.value) for message in messages]
         own = values[0] if len(values) == 1 else np.concatenate(values, axis=2)
-        out = np.empty(own.shape)
-
-        def average(plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
-            for n, starts in tiles:
-                v = out[self._tiles[n].rows]
-                if not kernels.mix(rows[0], rows[1], starts, rows[2], plan.weights, v):
-                    self._blame(plan, starts, rows, "message")
-
-        self._round(own, messages, average, lasting=False)
+        out = self.mix_flat(own, messages if messages[0]._codec else [])
         mixed, first = [], 0
         for message, value in zip(messages, values, strict=True):
             part = np.ascontiguousarray(out[..., first : first + value.shape[2]])
             mixed.append(part.reshape(message.value.shape))
             first += value.shape[2]
         return mixed
+
+    def mix_flat(self, own: Floats, coded: list[Message]) -> Floats:
+        """`own` is (users, samples, width); `coded` has its parts compressed, or is empty."""
+        self._out = np.empty(own.shape)
+        self._round(own, coded, self._average, lasting=False)
+        return self._out
+
+    def _average(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
+        for n, starts in tiles:
+            v = self._out[self._tiles[n].rows]
+            if not kernels.mix(rows[0], rows[1], starts, rows[2], plan.weights, v):
+                self._blame(plan, starts, rows, "message")
 
     def mix_tiles(self, x: Floats, coded: list[Message], update: TileUpdate) -> Floats:
         """`coded` is x as a compressed message, or empty."""
@@ -100,14 +104,13 @@ class Mixer:
     def _round(
         self,
         own: Floats,
-        messages: list[Message],
+        coded: list[Message],
         work: Callable[[Plan, list[tuple[int, Ints]], _Rows], None],
         lasting: bool,
     ) -> None:
         post = self._post
-        compressed = bool(messages) and messages[0]._codec is not None
-        if compressed or post.distorts:
-            plan, real, heard = self._altered(own, messages if compressed else [], None)
+        if coded or post.distorts:
+            plan, real, heard = self._altered(own, coded, None)
             sources = plan.sources.copy()
             sources[real] = len(own) + np.arange(len(real))
             work(plan, plan.interior + plan.boundary, (own, heard, sources))

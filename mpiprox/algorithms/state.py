@@ -51,7 +51,7 @@ class Tiled:
         for tile in tiles:
             tile.x, tile.average = x[tile.rows], None
             tile.state = start(tile)
-            arrays = [array for *_, array in _arrays(tile, ["state"])]
+            arrays = [array for *_, array in _arrays(Estimates(tile.state))]
             for n, array in enumerate(arrays):
                 if any(np.shares_memory(array, other) for other in [x, *arrays[:n]]):
                     raise InputError(
@@ -60,36 +60,59 @@ class Tiled:
         return cls(x, _TileStates(tiles))
 
 
-def _arrays(holder: Any, names: Any) -> Iterator[tuple[Any, str, NDArray[Any]]]:
-    """The arrays among some attributes and in the dataclasses there, each with where it is."""
-    for name in names:
-        value = getattr(holder, name, None)
-        if isinstance(value, np.ndarray):
-            yield holder, name, value
-        elif fields := getattr(value, "__dataclass_fields__", None):
-            yield from _arrays(value, fields)
+def _arrays(state: Any) -> list[tuple[Any, str, NDArray[Any]]]:
+    return [place for place in _places(state) if isinstance(place[2], np.ndarray)]
 
 
 def count_arrays(state: Any) -> int:
-    return len(list(_arrays(state, state.__dataclass_fields__)))
+    return len(_arrays(state))
 
 
 def copy_arrays(state: Any) -> None:
     """Make a state's arrays its own, so that restoring it overwrites nothing else."""
-    for holder, name, array in _arrays(state, state.__dataclass_fields__):
+    for holder, name, array in _arrays(state):
         object.__setattr__(holder, name, array.copy())
 
 
 def separate_arrays(state: Any) -> None:
     """Leave the arrays as a checkpoint would give them back: C-ordered, and sharing no memory."""
     seen: dict[int, list[NDArray[Any]]] = {}
-    for holder, name, array in _arrays(state, getattr(state, "__dataclass_fields__", ())):
+    for holder, name, array in _arrays(state):
         kin = seen.setdefault(id(array if array.base is None else array.base), [])
         shares = kin and any(np.may_share_memory(array, other) for other in kin)
         if shares or not array.flags.carray:
             object.__setattr__(holder, name, array.copy())
         else:
             kin.append(array)
+
+
+class Separator:
+    """Calls `separate_arrays`, but not on a state that still holds the very same arrays."""
+
+    def __init__(self) -> None:
+        self._state: Any = None
+        self._places: list[tuple[Any, str, Any]] = []
+
+    def __call__(self, state: Any) -> None:
+        if state is self._state:
+            for holder, name, value in self._places:
+                if getattr(holder, name) is not value:
+                    break
+            else:
+                return
+        separate_arrays(state)
+        self._state, self._places = state, list(_places(state))
+
+
+def _places(holder: Any) -> Iterator[tuple[Any, str, Any]]:
+    """Where a state holds an array or a further dataclass."""
+    for name in getattr(holder, "__dataclass_fields__", ()):
+        value = getattr(holder, name, None)
+        if isinstance(value, np.ndarray):
+            yield holder, name, value
+        elif hasattr(value, "__dataclass_fields__"):
+            yield holder, name, value
+            yield from _places(value)
 
 
 @dataclasses.dataclass

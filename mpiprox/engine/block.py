@@ -52,7 +52,7 @@ class Block:
         self._assessed: tuple[int, Residuals | None] = -1, None
         self._forms = {name: states.form_of(part) for name, part in self._state_parts().items()}
         self._constants = _frozen_attributes(self.method)
-        self._may_alias = states.count_arrays(self.state) > 1
+        self._separate = states.Separator() if states.count_arrays(self.state) > 1 else None
         self.tally.compute = perf_counter() - began - self.tally.exchange - self.tally.waiting
 
     def end(self) -> None:
@@ -99,8 +99,8 @@ class Block:
                 self._require_estimates("update")
             if delays:
                 users._post.require_all_rounds()
-            if self._may_alias:
-                states.separate_arrays(self.state)
+            if self._separate:
+                self._separate(self.state)
         users._post.flush()
         self.team.lockstep.meetings += 1
         tally.compute += perf_counter() - began - (tally.exchange + tally.waiting - not_computing)

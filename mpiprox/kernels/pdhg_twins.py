@@ -7,7 +7,7 @@ point, of the anchor, and of the point's image. `duals` has those three of each 
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints, sums_by
+from mpiprox.arrays import Floats, Ints, offsets, sums_by
 
 __all__ = ["pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
 
@@ -37,24 +37,36 @@ def pdhg_ascend(
     ends: Ints,
     columns: Ints | None,
     values: Floats,
+    live: Ints,
+    resting: Floats,
     coefficients: Floats,
     duals: Floats,
 ) -> None:
-    """Move y by Halpern's rule, and take the dual steps. The image of g is Σ y⁺ row."""
+    """Move y by Halpern's rule and take the dual steps, for the `live` rows only; `starts` are
+    places in their list. The image of g is Σ y⁺ row over those rows, plus `resting`."""
     vectors[:, 7] = vectors[:, 1] + agreement_step * (message - mixed)[:, 0]
-    duals[:, 0] = old = weight * (2 * duals[:, 2] - duals[:, 0]) + (1 - weight) * duals[:, 1]
-    sigma, low, high, least, most, damping, logistic = coefficients.T
-    levels, pull = np.empty(len(duals)), np.empty(message.shape)
-    rows_times(starts, ends, columns, values, message, levels, None)
+    lengths = np.diff(ends)[live]
+    entries = np.repeat(ends[live] - offsets(lengths)[:-1], lengths) + np.arange(lengths.sum())
+    stored = (
+        starts,
+        offsets(lengths),
+        None if columns is None else columns[entries],
+        values[entries],
+    )
+    point, anchor, image = duals[live].T
+    duals[live, 0] = old = weight * (2 * image - point) + (1 - weight) * anchor
+    sigma, low, high, least, most, damping, logistic = coefficients[live].T
+    levels, pull = np.empty(len(live)), np.empty(message.shape)
+    rows_times(*stored, message, levels, None)
     fresh = np.minimum(np.maximum(0, old + sigma * (levels - high)), old + sigma * (levels - low))
     fresh *= damping
     if (at := logistic != 0).any():
         span = most[at] - least[at]
         top = levels[at] - low[at] + (old[at] - least[at]) / sigma[at]
         fresh[at] = least[at] + span * _sigmoid_at_root(top, span / sigma[at])
-    duals[:, 2] = np.clip(fresh, least, most)
-    times_rows(starts, ends, columns, values, duals[:, 2], pull, np.empty(pull.shape))
-    vectors[:, 8] = pull[:, 0]
+    duals[live, 2] = fresh = np.clip(fresh, least, most)
+    times_rows(*stored, fresh, pull, np.empty(pull.shape))
+    vectors[:, 8] = resting + pull[:, 0]
 
 
 def _sigmoid_at_root(top: Floats, reach: Floats) -> Floats:
@@ -82,11 +94,11 @@ def rows_times(
     sizes: Floats | None,
 ) -> None:
     """Each row times its user's x; and the same with every term's absolute value."""
-    row, place = _entries(starts, ends, columns, x.shape[2])
-    terms = values * x.reshape(-1)[place]
-    levels[...] = sums_by(row, terms, len(levels))
+    row, place, entries = _entries(starts, ends, columns, x.shape[2])
+    terms, own = values[entries] * x.reshape(-1)[place], slice(starts[0], starts[-1])
+    levels[own] = sums_by(row, terms, len(levels))[own]
     if sizes is not None:
-        sizes[...] = sums_by(row, np.abs(terms), len(levels))
+        sizes[own] = sums_by(row, np.abs(terms), len(levels))[own]
 
 
 def times_rows(
@@ -99,14 +111,16 @@ def times_rows(
     sizes: Floats,
 ) -> None:
     """Σ y_r row_r for each user; and the same with every term's absolute value."""
-    row, place = _entries(starts, ends, columns, sums.shape[2])
-    terms = y[row] * values
+    row, place, entries = _entries(starts, ends, columns, sums.shape[2])
+    terms = y[row] * values[entries]
     sums[...] = sums_by(place, terms, sums.size).reshape(sums.shape)
     sizes[...] = sums_by(place, np.abs(terms), sums.size).reshape(sums.shape)
 
 
-def _entries(starts: Ints, ends: Ints, columns: Ints | None, d: int) -> tuple[Ints, Ints]:
-    """Each entry's row, and its place in a flattened array (users, d)."""
-    row = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
-    user = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    return row, user[row] * d + (np.arange(len(row)) % d if columns is None else columns)
+def _entries(starts: Ints, ends: Ints, columns: Ints | None, d: int) -> tuple[Ints, Ints, slice]:
+    """The users' entries: each one's row, its place in a flattened array (users, d), and all."""
+    own = ends[starts[0] : starts[-1] + 1]
+    within, entries = np.repeat(np.arange(len(own) - 1), np.diff(own)), slice(own[0], own[-1])
+    user = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[within]
+    column = np.arange(len(within)) % d if columns is None else columns[entries]
+    return starts[0] + within, user * d + column, entries

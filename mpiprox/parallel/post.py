@@ -32,7 +32,7 @@ class Post:
         rerouted = any(fault.reroutes for fault in network.faults)
         short = network.period is not None and network.period <= _LONGEST_KEPT_PERIOD
         self._period = network.period if short and not rerouted else None
-        self._plans: dict[tuple[int, int], Plan] = {}
+        self._plans: dict[tuple[int, Any], Plan] = {}
         self._outboxes: dict[tuple[Any, ...], Rows] = {}
         self._sending: Channel | None = None
         #: With delays, each round's latest messages, newest first: (ages, rows, samples, width).
@@ -54,8 +54,10 @@ class Post:
         if self._network.depth and self.turn >= 0:
             rows = self._remembered(message, links)
         else:
-            rows = message if lasting else self._copied(message, links)
-        key = k % (self._period or 1), id(rows)
+            rows = self._copied(message, links) if self._travels and not lasting else message
+        # Persistent sends are tied to their array; without any, a plan suits all arrays of a form.
+        form = id(rows) if self._travels else (rows.shape, rows.itemsize, links is None)
+        key = k % (self._period or 1), form
         plan = self._plans.get(key)
         if plan is None or self._travels:
             began = perf_counter()

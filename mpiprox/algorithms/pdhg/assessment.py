@@ -18,6 +18,8 @@ from mpiprox.arrays import Floats
 _FLOOR = 1e-3
 #: The primal residual at which a point counts as feasible, in a proof of unboundedness.
 FEASIBLE = 1e-8
+#: A repair of the duals may be cut short by their limits, and is then repeated.
+_REPAIRS = 3
 
 
 class Judge:
@@ -137,15 +139,22 @@ class Judge:
         With many rows those duals settle long after x has; any duals give a valid bound.
         """
         rows = self._form.rows
-        room = self._is_kinked * (y - finite(rows.least)) * (finite(rows.most) - y)
-        grams = np.empty((rows.users, rows.d, rows.d))
-        for user, gram in enumerate(grams):
-            own = room[rows.starts[user] : rows.starts[user + 1]]
-            inside = rows.dense(user)[own > 0]
-            gram[...] = inside.T * own[own > 0] @ inside
-        (gram,) = totals(users, grams)
-        move = np.linalg.solve(gram + (1e-12 * gram.trace() or 1) * np.eye(rows.d), slope)
-        return rows.possible(y - room * rows.times(move))
+        y, least, most = y.copy(), finite(rows.least), finite(rows.most)
+        inside = np.flatnonzero(self._is_kinked & (y > least) & (y < most))
+        by_user = np.split(inside, np.searchsorted(inside, rows.starts[1:-1]))
+        matrices = [rows.values.reshape(-1, rows.d)[own] for own in by_user]
+        changes = np.zeros((rows.users, rows.d))
+        for _ in range(_REPAIRS):
+            rooms = [(y[own] - least[own]) * (most[own] - y[own]) for own in by_user]
+            grams = np.array([a.T * room @ a for a, room in zip(matrices, rooms, strict=True)])
+            gram, change = totals(users, grams, changes)
+            ridge = (1e-12 * gram.trace() or 1) * np.eye(rows.d)
+            move = np.linalg.solve(gram + ridge, slope + change)
+            for user, (own, a, room) in enumerate(zip(by_user, matrices, rooms, strict=True)):
+                moved = np.clip(y[own] - room * (a @ move), least[own], most[own])
+                changes[user] += (moved - y[own]) @ a
+                y[own] = moved
+        return y
 
 
 def _is_complementary(evidence: Evidence) -> bool:

@@ -65,13 +65,11 @@ class Form:
         self.bounds = Bounds(users, found.limits)
         self.blocks = Blocks(found.members, count, self.d)
         rows = Rows(found.rows, self.d)
-        blocks, losses, weight = totals(
-            users,
-            np.bincount(self.blocks.user, minlength=count),
-            rows.by_user(1.0 - rows.is_slab),
-            self.weight,
-        )
-        self.has_blocks = bool(blocks)
+        blocks = np.bincount(self.blocks.user, minlength=count)
+        kinds = np.stack((blocks, rows.by_user(rows.is_slab), rows.by_user(~rows.is_slab)), axis=1)
+        (blocks, slabs, losses), weight = totals(users, kinds, self.weight)
+        #: Whether any user has blocks; and whether any may have sets besides bounds.
+        self.has_blocks, self.has_sets = bool(blocks), bool(blocks or slabs)
         untouched = self.bounds.is_free & (weight == 0) & bool(losses and not blocks)
         self.variables, self.rows, self.linear, self.square = change_variables(
             users, rows, self.linear, self.square, untouched

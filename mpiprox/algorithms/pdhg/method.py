@@ -14,6 +14,7 @@ from mpiprox.algorithms.pdhg import certificates, handover
 from mpiprox.algorithms.pdhg.assessment import Judge
 from mpiprox.algorithms.pdhg.form import Form
 from mpiprox.algorithms.pdhg.scaling import Scaling, Steps
+from mpiprox.algorithms.pdhg.screening import Screen
 from mpiprox.algorithms.pdhg.state import (
     ANCHOR,
     IMAGE,
@@ -60,9 +61,7 @@ class PDHG(Method[State]):
         self._enclosure = certificates.enclosure(users, form)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
         count, samples, d = x.shape
-        slabs, sets = int(form.rows.is_slab.sum()), int(form.blocks.is_set.sum())
-        self._projections = slabs + form.bounds.holders
-        self._proxes = count + len(form.rows) - slabs + len(form.blocks) - sets
+        self._proxes = count + int(np.count_nonzero(~form.blocks.is_set))
         vectors = np.zeros((count, 1, 3, 3, d))
         vectors[:, 0, :, X] = np.clip(form.variables.from_own(x[:, :1]), *self._bounds)
         return State(
@@ -71,6 +70,7 @@ class PDHG(Method[State]):
             InEverySample(form.blocks, samples),
             np.zeros((count, 1, 1)),
             np.zeros((1, 1, d)),
+            np.zeros((count, 1, d + 1)),
             self._scaling.first_balance,
             form.variables,
             infeasible=form.bounds.contradict,
@@ -85,20 +85,29 @@ class PDHG(Method[State]):
         mixed = users.mix(message)
         if mixed.shape[1] > 1:
             mixed = mixed[:, :1].copy()
-        duals = state.rows.values
+        screen = state.screen or self._screen(state)
+        if screen.users and k - state.ray_at >= REVIEW_EVERY:
+            screen.follow(state.balls[:, 0], message[:, 0])
+        (starts, live), duals = screen.live, state.rows.values
+        live_rows = starts, rows.ends, rows.columns, rows.values, live, screen.pull
         kernels.pdhg_ascend(
-            weight, vectors, message, mixed, steps.agreement, *rows.stored, by_row, duals
+            weight, vectors, message, mixed, steps.agreement, *live_rows, by_row, duals
         )
         if len(blocks.used):
             state.of(IMAGE, G)[...] += blocks.ascend(weight, message[:, 0], steps.blocks)
             users.tally.projections += int(blocks.is_set[blocks.used].sum())
-        users.tally.projections += self._projections
-        users.tally.proxes += self._proxes
+        users.tally.projections += self._form.bounds.holders + screen.live_slabs
+        users.tally.proxes += self._proxes + screen.live_losses
         if j == 0:
             state.first_residuals[:, 0, 0] = self._residuals(state, steps)
         if (k + 1) % REVIEW_EVERY == 0:
             self._review(users, state, steps, k + 1)
         return state
+
+    def _screen(self, state: State) -> Screen:
+        rows, units = self._form.rows, self._scaling.column_units
+        state.screen = Screen(rows, units, state.rows.values, state.rows.aside)
+        return state.screen
 
     def _prepare(self, state: State) -> tuple[Steps, tuple[Floats, ...]]:
         form, rows, steps = self._form, self._form.rows, self._scaling.at(state.balance)
@@ -163,11 +172,13 @@ class PDHG(Method[State]):
             image[:, U] -= u / users.count
             state.balance = self._next_balance(state.balance, *squares)
             self._restart(state, k)
+        if state.screen and state.screen.users:
+            state.screen.renew(state.balls[:, 0], state.message[:, 0])
 
     def _finds_ray(self, users: Users, state: State, moved: Floats) -> bool:
         """Whether it finds a new direction of endless descent. It also tests for infeasibility."""
         form, scaling = self._form, self._scaling
-        if not state.infeasible:
+        if form.has_sets and not state.infeasible:
             state.infeasible = certificates.is_infeasible(
                 users, form, scaling, state, self._enclosure
             )
@@ -187,6 +198,7 @@ class PDHG(Method[State]):
 
     def _begin_again(self, state: State, k: int) -> None:
         state.vectors[...], state.rows.values[...], state.average[...] = 0, 0, 0
+        state.balls[...], state.rows.aside[...], state.screen = 0, 0, None
         state.of(IMAGE, X)[...] = np.clip(0, *self._bounds)
         state.balance = self._scaling.first_balance
         self._restart(state, k)

@@ -55,6 +55,12 @@ class Rows:
         changed.values = values
         return changed
 
+    def of_user(self, user: int) -> "Rows":
+        """For products with one user's rows; arrays by row still have all the rank's."""
+        own = copy.copy(self)
+        own.users, own.starts = 1, self.starts[user : user + 2]
+        return own
+
     def entries(self) -> tuple[Ints, Ints]:
         """Each stored value's row and column."""
         row = np.repeat(np.arange(len(self)), np.diff(self.ends))

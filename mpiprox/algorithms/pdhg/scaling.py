@@ -48,7 +48,9 @@ class Scaling:
         #: σ of each row at ω = 1.
         self.row_steps = by_row / or_one(rows.times_and_sizes(by_column)[1])
         stiffness = rows.combined(by_row)[1] / by_column
-        self._stiffness = stiffness * _squared_norms(rows, self.row_steps, stiffness)[:, None]
+        squared_norms = _of_few_columns if form.variables.is_white else _by_power_iteration
+        norms = squared_norms(rows, self.row_steps, np.sqrt(or_one(stiffness)))
+        self._stiffness = stiffness * np.minimum(1.05 * norms, 1)[:, None]
 
         holders = np.bincount(form.blocks.user, minlength=rows.users) > 0
         mean, holding = (total / users.count for total in totals(users, self._stiffness, holders))
@@ -163,14 +165,22 @@ def _equilibrated(
     return by_row, by_column
 
 
-def _squared_norms(rows: Rows, row_steps: Floats, stiffness: Floats) -> Floats:
-    """A little over the squared norm of each user's scaled rows, which is at most 1."""
-    root = np.sqrt(or_one(stiffness))
+def _of_few_columns(rows: Rows, row_steps: Floats, root: Floats) -> Floats:
+    """The squared norm of each user's rows, scaled by their steps and by its columns' `root`."""
+    norms = np.empty(rows.users)
+    for user in range(rows.users):
+        a = rows.dense(user) * np.sqrt(row_steps[rows.starts[user] : rows.starts[user + 1], None])
+        norms[user] = np.linalg.eigvalsh(a.T @ a / root[user] / root[user, :, None])[-1]
+    return norms
+
+
+def _by_power_iteration(rows: Rows, row_steps: Floats, root: Floats) -> Floats:
+    """The same, a little low."""
     x = np.tile(streams.uniform(0, "trial", 0, count=rows.d) - 0.3, (rows.users, 1))
     for _ in range(_POWER_ROUNDS):
         x /= np.sqrt(or_one((x * x).sum(axis=1, keepdims=True)))
         x = rows.combined(row_steps * rows.times(x / root))[0] / root
-    return np.minimum(1.05 * np.sqrt((x * x).sum(axis=1)), 1)
+    return np.sqrt((x * x).sum(axis=1))
 
 
 def _share_and_diagonal(weights: Callable[[int | None], Any]) -> list[float]:

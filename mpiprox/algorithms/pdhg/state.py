@@ -7,6 +7,7 @@ import numpy as np
 from mpiprox.algorithms.pdhg.blocks import Blocks
 from mpiprox.algorithms.pdhg.rows import Rows
 from mpiprox.algorithms.pdhg.scaling import Steps
+from mpiprox.algorithms.pdhg.screening import Screen
 from mpiprox.algorithms.pdhg.variables import Variables
 from mpiprox.arrays import Entries, Floats, Ints
 
@@ -19,6 +20,8 @@ X, U, G = range(3)
 class RowDuals:
     def __init__(self, rows: Rows) -> None:
         self._rows, self.values = rows, np.zeros((len(rows), 3))
+        #: 1 for the rows that the screen has set aside.
+        self.aside = np.zeros(len(rows))
 
     def labels(self) -> Ints:
         user = self._rows.user
@@ -26,10 +29,10 @@ class RowDuals:
         return np.stack((user, np.zeros_like(user), place), axis=1)
 
     def entries(self) -> Entries:
-        return Entries(self.labels(), self.values)
+        return Entries(self.labels(), np.column_stack((self.values, self.aside)))
 
     def restore(self, entries: Entries) -> None:
-        self.values[...] = entries.values
+        self.values[...], self.aside[...] = entries.values[:, :3], entries.values[:, 3]
 
 
 @dataclass
@@ -59,6 +62,8 @@ class State:
     first_residuals: Floats
     #: The users' average at the last review: (1, 1, d).
     average: Floats
+    #: The centre and then the radius of each user's ball, for the screen: (users, 1, d + 1).
+    balls: Floats
     #: ω, the balance between the primal and the dual steps.
     balance: float
     variables: InitVar[Variables]
@@ -73,6 +78,7 @@ class State:
         self._variables = variables
         assert isinstance(self.row_duals.part, RowDuals)
         self.rows = self.row_duals.part
+        self.screen: Screen | None = None
         #: Room for x̄.
         self.message = np.empty(self.vectors[:, :, 0, 0].shape)
         #: The steps and the kernels' arguments, which follow from the rest.

@@ -1,6 +1,6 @@
 /* A kernel call's arguments, with their types and shapes checked. */
 
-typedef struct { void *data[12]; i64 sizes[26]; double number; } Call;
+typedef struct { void *data[13]; i64 sizes[26]; double number; } Call;
 
 #define SIZE(letter) call->sizes[letter - 'a']
 

@@ -95,9 +95,10 @@ KERNEL(ascend_slabs, "Fusd" DRAWS_FORM SLABS_FORM " F!sn F!usd F!usd", SLABS_FIT
 KERNEL(pdhg_descend, "N F!uwd Fucd Fbd F!usd",
        SIZE('w') == 9 && SIZE('c') == 5 && SIZE('b') == 2 && SIZE('s') == 1,
        chosen->pdhg_descend(call->number, ARG(1), ARG(2), ARG(3), BLOCK(4)))
-KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_FORM " Fnc F!ny",
+KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_FORM " Il Fud Fnc F!ny",
        ROWS_FIT && SIZE('w') == 9 && SIZE('c') == 7 && SIZE('y') == 3,
-       chosen->pdhg_ascend(call->number, ARG(1), BLOCK(2), ARG(3), ARG(4), ROWS(5), ARG(9), ARG(10)))
+       chosen->pdhg_ascend(call->number, ARG(1), BLOCK(2), ARG(3), ARG(4), ROWS(5), ARG(9),
+                           ARG(10), ARG(11), ARG(12)))
 KERNEL(rows_times, ROWS_FORM " Fusd F!n F?n", ROWS_FIT,
        chosen->rows_times(ROWS(0), BLOCK(4), ARG(5), ARG(6)))
 KERNEL(times_rows, ROWS_FORM " Fn F!usd F!usd", ROWS_FIT,

@@ -65,7 +65,8 @@ typedef struct {
     void (*pdhg_descend)(double weight, double *vectors, const double *coefficients,
                          const double *bounds, Block message);
     void (*pdhg_ascend)(double weight, double *vectors, Block message, const double *mixed,
-                        const double *sigma, Rows rows, const double *coefficients, double *duals);
+                        const double *sigma, Rows rows, const i64 *live, const double *resting,
+                        const double *coefficients, double *duals);
     void (*rows_times)(Rows rows, Block x, double *levels, double *sizes);
     void (*times_rows)(Rows rows, const double *y, Block sums, double *sizes);
 } Kernels;

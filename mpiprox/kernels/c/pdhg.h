@@ -70,8 +70,10 @@ INLINE double logistic_dual(double old, double level, const double *c)
     return smaller(c[MOST], larger(c[LEAST], c[LEAST] + range * share));
 }
 
+/* Here `rows.starts` are places in the list of `live` rows. */
 ROUTINE void pdhg_ascend(double weight, double *vectors, Block message, const double *mixed,
-                         const double *sigma, Rows rows, const double *coefficients, double *duals)
+                         const double *sigma, Rows rows, const i64 *live, const double *resting,
+                         const double *coefficients, double *duals)
 {
     const i64 d = message.d;
     for (i64 i = 0; i < message.users; i++) {
@@ -80,9 +82,10 @@ ROUTINE void pdhg_ascend(double weight, double *vectors, Block message, const do
 #pragma GCC ivdep
         for (i64 j = 0; j < d; j++) {
             z[(IMAGE + U) * d + j] = z[U * d + j] + sigma[j] * (x[j] - v[j]);
-            pull[j] = 0;
+            pull[j] = resting[i * d + j];
         }
-        for (i64 r = rows.starts[i]; r < rows.starts[i + 1]; r++) {
+        for (i64 n = rows.starts[i]; n < rows.starts[i + 1]; n++) {
+            const i64 r = live[n];
             const double *c = coefficients + r * ROW_COEFFICIENTS;
             double *y = duals + 3 * r, level = row_times(rows, r, x, d);
             double old = y[0] = REFLECTED(weight, y[0], y[1], y[2]), fresh;
@@ -107,9 +110,10 @@ ROUTINE void rows_times(Rows rows, Block x, double *levels, double *sizes)
             const i64 d = rows.ends[r + 1] - rows.ends[r];
             levels[r] = row_times(rows, r, point, x.d);
             if (!sizes) continue;
-            sizes[r] = 0;
-            for (i64 e = 0; e < d; e++)
-                sizes[r] += fabs(row[e] * point[d == x.d ? e : rows.columns[rows.ends[r] + e]]);
+#define SIZE_OF_PRODUCT(T, j) ABS_##T(AT_##T(row, j) * AT_##T(point, j))
+            sizes[r] = d == x.d ? SUM(SIZE_OF_PRODUCT, NOTHING) : 0;
+            for (i64 e = 0; d < x.d && e < d; e++)
+                sizes[r] += fabs(row[e] * point[rows.columns[rows.ends[r] + e]]);
         }
 }
 
