@@ -94,12 +94,12 @@ def wait_until(condition, timeout=TIME_OUT, pause=0.005):
 
 
 def contents(source):
-    """The bytes of every dataset of the runs and their checkpoints, from a path or a Result."""
+    """The bytes of every dataset of the runs, checkpoints and duals, from a path or a Result."""
     file = h5py.File(source, locking=False) if isinstance(source, Path) else source.group
     found = {}
 
     def note(name, node):
-        if isinstance(node, h5py.Dataset) and name.startswith(("runs/", "checkpoint/")):
+        if isinstance(node, h5py.Dataset) and name.startswith(("runs/", "checkpoint/", "duals/")):
             found[name] = node.shape, np.asarray(node).tobytes()
 
     file.visititems(note)

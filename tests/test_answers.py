@@ -1,4 +1,4 @@
-"""Whole runs against optima that are stated here again in CVXPY, and what a run says of itself."""
+"""Whole runs against optima that are stated here again in CVXPY."""
 
 import cvxpy as cp
 import naive
@@ -283,47 +283,6 @@ def test_adaptation_can_be_stopped():
     assert early == late != only_run(INSTANCE.problem(), iterations=900).step
 
 
-def test_agreement_and_feasibility_are_not_called_optimal():
-    settings = {"iterations": 2000, "tolerance": 1e-4}
-    run = only_run(INSTANCE.problem(), algorithm="proximal", step=1e-4, **settings)
-    assert (run.status, run.iterations < 2000) == ("agreed-and-feasible", True)
-    assert run.total_objective[-1, 0] > 1.05 * instance_optimum()[1]
-    stalled = only_run(
-        INSTANCE.problem(), algorithm={"name": "primal-dual", "tau": 1e-8}, **settings
-    )
-    assert max(stalled.feasibility[-1].max(), stalled.disagreement[-1].max()) < 1e-4
-    assert stalled.status == "completed"
-
-
-def test_a_zero_d_is_not_taken_for_feasibility():
-    apart = mp.Problem(1, 1, lambda i: mp.User(sets=[mp.Box(0, 1), mp.Box(2, 3)]))
-    run = only_run(apart, algorithm="proximal", step=1, tolerance=1e-9)
-    assert run.feasibility.min() == 0
-    assert run.status == "completed"
-
-
-@pytest.mark.parametrize("algorithm", ["proximal", "primal-dual"])
-def test_sets_without_a_common_point_are_noticed(algorithm, capfd):
-    settings = {"users": 6, "dimension": 20, "samples": 4, "algorithm": algorithm}
-    settings["step"] = 1 if algorithm == "proximal" else None
-    printed = {"name": "l1-balls", "half_width": (0.75 * 20) ** 0.5}
-    between_users = mp.Problem(6, 20, lambda i: mp.User(sets=mp.Box(2 * i, 2 * i + 1)))
-    for problem in printed, between_users:
-        assert "seem to have no common point" in only_run(problem, **settings).message
-    assert capfd.readouterr().err.count("two balls of user 1 do not meet") == 1
-    assert "common point" not in only_run("l1-balls", **settings).message
-    assert mp.solve_centrally(between_users).status == "infeasible"
-
-
-def test_a_gentle_slope_is_not_taken_for_the_optimum():
-    problem = mp.Problem(
-        2, 3, lambda i: mp.User(mp.Linear(1e-5), mp.Box(-100, 100), start=np.zeros(3))
-    )
-    run = only_run(problem, tolerance=1e-4)
-    assert run.status == "optimality-conditions-met"
-    np.testing.assert_allclose(run.x, -100, atol=1e-3)
-
-
 def test_standardised_features_give_one_answer_in_any_units(tmp_path):
     np.savez(tmp_path / "odd.npz", X=A * [1, 1e4, 1e-3, 5] + 700, y=SIGNS)
     np.savez(tmp_path / "even.npz", X=(A - A.mean(axis=0)) / A.std(axis=0), y=SIGNS)
@@ -333,12 +292,6 @@ def test_standardised_features_give_one_answer_in_any_units(tmp_path):
         )
         even = only_run(name, data=tmp_path / "even.npz", users=3, iterations=50)
         np.testing.assert_allclose(odd.x, even.x, atol=1e-6)
-
-
-def test_a_huge_tau_is_not_taken_for_the_optimum():
-    problem = mp.Problem(2, 2, lambda i: mp.User(mp.WeightedL1(1, [3, 4]), start=[0, 0]))
-    run = only_run(problem, algorithm={"name": "primal-dual", "tau": 1e4}, tolerance=1e-3)
-    np.testing.assert_allclose(run.solution, [3, 4], atol=1e-3)
 
 
 def test_tables_of_steps_and_graphs_need_cover_only_the_run():

@@ -4,11 +4,9 @@ import dataclasses
 import os
 import random
 import resource
-import shutil
 import signal
 import time
 import tracemalloc
-from pathlib import Path
 
 import naive
 import numpy as np
@@ -31,7 +29,6 @@ ENDLESS = [f"--{key}={value}" for key, value in SHAPE.items()] + [
     "--algorithm=primal-dual",
     "--iterations=1000000000",
 ]
-FIXTURES = Path(__file__).parent / "format_1"
 
 
 def job(path, *more, ranks=2):
@@ -259,33 +256,6 @@ def test_memory_does_not_grow_with_the_records(monkeypatch):
     peak(1)
     # The longer run has 14 MB more to write.
     assert peak(660)[0] - peak(60)[0] < 1e6
-
-
-def test_files_of_format_1_still_open_whole(tmp_path):
-    result = mp.load(FIXTURES / "result.h5")
-    old = result["proximal-1"]
-    assert old.rounds.tolist() == [0, 50, 100, 150, 200]
-    assert old.bits.tolist() == (old.messages * 3 * 64).tolist()
-    assert old.proxes.tolist() == [-1] * 5
-    assert (result.format_version, list(result)) == (1, ["proximal-1", "primal-dual"])
-    assert result.reference.value == pytest.approx(1.575893295)
-    assert result["primal-dual"].gap[-1] == pytest.approx([0.00349664, -0.02685331], abs=1e-8)
-    assert "rate propositions" in mp.write_report(result, tmp_path / "report").read_text()
-    repeated = mp.Experiment.from_file(result.path).run()
-    for name, stored in result.items():
-        for dataset in stored.group:
-            np.testing.assert_allclose(
-                getattr(stored, dataset), getattr(repeated[name], dataset), atol=1e-9
-            )
-
-
-def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
-    path = Path(shutil.copy(FIXTURES / "checkpoint.h5", tmp_path))
-    assert mp.load(path)["primal-dual"].status == "stopped"
-    resumed = mp.Experiment.from_file(path, output=path, resume=True).run()
-    np.testing.assert_allclose(
-        resumed["primal-dual"].x, mp.Experiment.from_file(path).run()["primal-dual"].x, atol=1e-9
-    )
 
 
 class Remembers(mp.Algorithm):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import mpiprox as mp
 from mpiprox import kernels
-from mpiprox.kernels import _compiled, streams, twins
+from mpiprox.kernels import _compiled, pdhg_twins, streams, twins
 
 SHAPES = st.tuples(st.integers(1, 4), st.integers(1, 7), st.integers(1, 37))
 SEEDS = st.integers(0, 2**32)
@@ -70,6 +70,19 @@ def cases(rng, shape):
     yield "grid_sums", x, np.full(samples, 48.0), np.zeros(shape[1:], int)
     yield "ascend_agreement", x, sigma, 1.5, tau, z, v
     yield "ascend_balls", x, *draws, *balls, slots, vectors, vacant, z, v
+    vectors, one = rng.normal(size=(users, 9, d)), x[:, :1].copy()
+    box = np.sort(rng.normal(size=(2, d)), axis=0) * 3
+    yield "pdhg_descend", 0.7, vectors, rng.random((users, 5, d)), box, one
+    limits = np.sort(rng.normal(size=(2, 2, sets)), axis=1)
+    by_row = np.c_[rng.uniform(0.01, 9, sets), *limits[0], *limits[1], rng.random(sets)]
+    by_row = np.c_[by_row, rng.random(sets) < 0.5]
+    live = np.flatnonzero(rng.random(sets) < 0.8)
+    in_order = np.concatenate([np.sort(row) for row in np.split(columns, lengths.cumsum())])
+    for rows in dense[:3], (sparse[0], in_order, sparse[2]):
+        yield "rows_times", starts, *rows, one, np.zeros(sets), np.zeros(sets)
+        yield "times_rows", starts, *rows, rng.normal(size=sets), one, one
+        stored = np.searchsorted(live, starts), *rows, live, b
+        yield "pdhg_ascend", 0.7, vectors, one, -one, a[0], *stored, by_row, rng.random((sets, 3))
     yield (
         "uniform",
         2**63 + 5,
@@ -83,7 +96,7 @@ def cases(rng, shape):
 
 def outcome(module, name, arguments):
     copies = [part.copy() if isinstance(part, np.ndarray) else part for part in arguments]
-    getattr(module, name)(*copies)
+    getattr(module if hasattr(module, name) else pdhg_twins, name)(*copies)
     if name == "ascend_balls":  # Which slot a dual has is of no account.
         slots, vectors = copies[7:9]
         copies[7:10] = [np.where(slots[..., None] >= 0, vectors[slots], 0), copies[9][:1]]
@@ -177,7 +190,7 @@ def test_whole_runs_agree_on_every_kind_of_kernels_and_say_which(tmp_path):
     results = {}
     for variant in kernels.AVAILABLE:
         path = tmp_path / f"{variant}.h5"
-        algorithms = "--algorithm", "proximal", "subgradient", "primal-dual"
+        algorithms = "--algorithm", "proximal", "subgradient", "primal-dual", "pdhg"
         succeed(
             run(*SMALL, "--dimension", 21, *algorithms, "--output", path, MPIPROX_KERNELS=variant)
         )

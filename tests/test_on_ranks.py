@@ -5,10 +5,8 @@ from commands import ROOT, python, succeed
 
 FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
 #: Each group has a time-out of its own.
-GROUPS = {
-    "methods": [file for file in FILES if "methods" in file.name],
-    "engine": [file for file in FILES if "methods" not in file.name],
-}
+GROUPS = {word: [file for file in FILES if word in file.name] for word in ("methods", "pdhg")}
+GROUPS["engine"] = [file for file in FILES if not any(file in own for own in GROUPS.values())]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 4])

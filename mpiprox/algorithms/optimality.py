@@ -11,7 +11,7 @@ import numpy as np
 from mpiprox.arrays import Floats, norms
 
 #: Up to this dimension the losses' d × d matrix is summed, to undo correlations between features.
-MOST_WHITENED = 100
+MOST_WHITENED = 500
 _MOST_ENTRIES_SUMMED = 2**25
 
 

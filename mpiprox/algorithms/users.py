@@ -21,7 +21,7 @@ from mpiprox.network.links import Links
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import LinkFailures
 from mpiprox.operators.objective import Step
-from mpiprox.parallel.gathering import sum_over_users
+from mpiprox.parallel.gathering import sum_each_over_users
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.post import Post
 from mpiprox.parallel.team import Team
@@ -121,9 +121,8 @@ class Users:
     def sum(self, array: ArrayLike) -> Floats:
         """The sum over all users of the network; its first axis has length 1."""
         with self._network_wide(array, "sum") as terms:
-            # Each number gets a grid of its own, so that small ones keep their digits.
-            total = sum_over_users(self._team, self._layout, terms.reshape(len(terms), -1, 1))
-        return total.reshape(1, *terms.shape[1:])
+            total = sum_each_over_users(self._team, self._layout, terms)
+        return total[None]
 
     def max(self, array: ArrayLike) -> Floats:
         """The largest value among all users of the network; its first axis has length 1."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
-from mpiprox.engine.recorder import counted
+from mpiprox.engine.recorder import counted, precise_average
 from mpiprox.engine.separation import sets_lie_apart
 from mpiprox.needs import Finding
 from mpiprox.parallel.gathering import sum_over_users
@@ -61,6 +61,6 @@ def run_attributes(
 def _value_at_average(block: Block) -> float:
     """Σ f_i at the users' average in the group's first sample."""
     team, layout = block.team, block.layout
-    average = sum_over_users(team, layout, block.x[:, :1].copy()) / layout.users
+    average = precise_average(block)
     values = [tile.objective.value(np.tile(average, (tile.size, 1, 1))) for tile in block.tiles]
     return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()

@@ -5,9 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiprox import kernels
+from mpiprox.algorithms.algorithm import AsMethod
 from mpiprox.arrays import Entries, Floats
 from mpiprox.engine.block import Block
-from mpiprox.parallel.gathering import gather_entries, gather_measures, sum_over_users
+from mpiprox.parallel.gathering import (
+    gather_entries,
+    gather_measures,
+    sum_each_over_users,
+    sum_over_users,
+)
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
@@ -30,6 +36,11 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
     return measures, average[0], furthest
 
 
+def precise_average(block: Block) -> Floats:
+    """Of the group's first sample, with all the digits of every coordinate: (1, d)."""
+    return sum_each_over_users(block.team, block.layout, block.x[:, :1]) / block.layout.users
+
+
 def counted(block: Block) -> list[int]:
     """This rank's terms of the counts."""
     return block.tally.shares(block.team.is_root, block.layout.group is block.layout.groups[0])
@@ -39,6 +50,9 @@ def record(block: Block, journal: "Journal | None") -> float:
     """Add a record. Returns how far this rank's users are from agreeing and being feasible."""
     team, layout = block.team, block.layout
     own, average, furthest = measure(block)
+    # The paper's methods are too rough to need it, and spare themselves the further sum.
+    if not isinstance(block.method, AsMethod):
+        average = precise_average(block)
     measures, counts = gather_measures(team, layout, own, np.array(counted(block)))
     if journal is not None:
         row = np.zeros((), journal.record_type)

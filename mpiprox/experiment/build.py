@@ -63,7 +63,7 @@ def validated(experiment: Keys) -> Keys:
 
 def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
-    if not hasattr(start, "group"):
+    if isinstance(start, Path) or not hasattr(start, "group"):
         return start
     place = {"file": start.group.file.filename}
     return place if start.group.name == "/" else place | {"run": start.name}

@@ -96,6 +96,8 @@ def build(team: Team, e: Keys) -> Study:
             require_memory(shape, copies, problem.bytes_per_user, team.size, hosts.count(hosts[0]))
         team.poll()
 
+    # Only root holds an earlier Result.
+    e = dataclasses.replace(e, start_from=team.share(e.start_from))
     study = build_study(e, admit)
     own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint())).encode())
     most, minus_least = team.poll(own, -own)

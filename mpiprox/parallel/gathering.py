@@ -30,6 +30,12 @@ def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
     return units.astype(np.float64) * unit[:, None]
 
 
+def sum_each_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
+    """The same with a unit for each number, so that small ones keep their digits beside large."""
+    total = sum_over_users(team, layout, np.ascontiguousarray(terms).reshape(len(terms), -1, 1))
+    return total.reshape(terms.shape[1:])
+
+
 def gather_measures(team: Team, layout: Layout, own: Floats, counts: Ints) -> tuple[Floats, Ints]:
     """On root, the (n, users, samples) array of which each rank has a part, and total counts."""
     if team.size == 1:

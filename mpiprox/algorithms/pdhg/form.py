@@ -12,7 +12,7 @@ from mpiprox.algorithms.pdhg.blocks import Blocks, Member
 from mpiprox.algorithms.pdhg.bounds import Bounds, Limits
 from mpiprox.algorithms.pdhg.rows import Rows
 from mpiprox.algorithms.pdhg.sums import totals
-from mpiprox.algorithms.pdhg.variables import change_variables
+from mpiprox.algorithms.pdhg.variables import change_variables, is_worth_whitening
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
@@ -26,17 +26,13 @@ from mpiprox.operators.terms import RowTerms, identity, terms_of
 class _Found:
     """What has been found among a rank's users so far."""
 
-    rows: list[list[RowTerms]] = field(default_factory=list)
-    #: For each row, the number of its set and what it was divided by; −1 and 1 for a loss.
+    losses: list[list[RowTerms]] = field(default_factory=list)
+    slabs: list[list[RowTerms]] = field(default_factory=list)
+    #: For each slab, the number of its set and what its row was divided by.
     numbers: list[Ints] = field(default_factory=lambda: [np.empty(0, np.int64)])
     lengths: list[Floats] = field(default_factory=lambda: [np.empty(0)])
     members: list[Member] = field(default_factory=list)
     limits: list[Limits] = field(default_factory=list)
-
-    def add_losses(self, terms: RowTerms) -> None:
-        self.rows[-1].append(terms)
-        self.numbers.append(np.full(len(terms.low), -1))
-        self.lengths.append(np.ones(len(terms.low)))
 
 
 class Form:
@@ -53,26 +49,35 @@ class Form:
         for tile in users.tiles:
             for place, f in enumerate(tile.objective.objectives()):
                 user = tile.rows.start + place
-                found.rows.append([])
+                found.losses.append([])
+                found.slabs.append([])
                 self._add_objective(found, user, f)
                 for piece in tile.sets.pieces:
                     if piece.counts[place]:
                         self._add_sets(found, user, piece, place)
-        self.set_numbers, self.lengths = (
-            np.concatenate(found.numbers),
-            np.concatenate(found.lengths),
-        )
         self.bounds = Bounds(users, found.limits)
         self.blocks = Blocks(found.members, count, self.d)
-        rows = Rows(found.rows, self.d)
         blocks = np.bincount(self.blocks.user, minlength=count)
-        kinds = np.stack((blocks, rows.by_user(rows.is_slab), rows.by_user(~rows.is_slab)), axis=1)
-        (blocks, slabs, losses), weight = totals(users, kinds, self.weight)
+        sizes = np.array([_sizes(*own) for own in zip(found.losses, found.slabs, strict=True)])
+        blocks, (losses, slabs, entries), weight = totals(users, blocks, sizes, self.weight)
         #: Whether any user has blocks; and whether any may have sets besides bounds.
         self.has_blocks, self.has_sets = bool(blocks), bool(blocks or slabs)
-        untouched = self.bounds.is_free & (weight == 0) & bool(losses and not blocks)
+
+        may_mix = self.bounds.is_free & bool(losses and not blocks)
+        whitens = may_mix.all() and is_worth_whitening(users.count, losses + slabs, self.d, entries)
+        untouched = may_mix & (weight == 0)
+        if whitens:
+            # A kink cannot stay in the prox once its coordinate is a mixture.
+            for user, own in enumerate(found.losses):
+                own += self._kinks_as_rows(self.weight[user], self.kink[user])
+            self.weight[...], self.kink[...], weight = 0, 0, 0 * weight
+        rows = Rows([a + b for a, b in zip(found.losses, found.slabs, strict=True)], self.d)
+        #: For each row, the number of its set and what it was divided by; −1 and 1 for a loss.
+        self.set_numbers, self.lengths = np.full(len(rows), -1), np.ones(len(rows))
+        self.set_numbers[rows.is_slab] = np.concatenate(found.numbers)
+        self.lengths[rows.is_slab] = np.concatenate(found.lengths)
         self.variables, self.rows, self.linear, self.square = change_variables(
-            users, rows, self.linear, self.square, untouched
+            users, rows, self.linear, self.square, untouched, whitens
         )
         #: Sums over all users.
         self.total_weight = weight
@@ -89,15 +94,18 @@ class Form:
             weight, kink = np.full(self.d, g.a), np.full(self.d, g.b)
             # The prox has room for one kink in a coordinate; a second one becomes a row.
             clashes = (weight > 0) & (self.weight[user] > 0) & (kink != self.kink[user])
-            if clashes.any():
-                matrix, slope = identity(self.d)[clashes], weight[clashes]
-                found.add_losses(RowTerms.around(matrix, kink[clashes], -slope, slope))
+            found.losses[user] += self._kinks_as_rows(weight * clashes, kink)
             fits = (weight > 0) & ~clashes
             self.weight[user, fits] += weight[fits]
             self.kink[user, fits] = kink[fits]
-        for rows in terms.rows:
-            found.add_losses(rows)
+        found.losses[user] += terms.rows
         found.members += [Member(user, n, term) for n, term in enumerate(terms.opaque)]
+
+    def _kinks_as_rows(self, weight: Floats, kink: Floats) -> list[RowTerms]:
+        if not (kinked := weight > 0).any():
+            return []
+        matrix = identity(self.d)[kinked] * weight[kinked, None]
+        return [RowTerms.around(matrix.tocsr(), (weight * kink)[kinked], -1, 1)]
 
     def _add_sets(self, found: _Found, user: int, piece: Piece, place: int) -> None:
         own, first = slice(*piece.starts[place : place + 2]), int(piece.first[place])
@@ -134,7 +142,9 @@ class Form:
             kept = ~single
             limitless = np.full(kept.sum(), np.inf)
             slabs = matrix[kept] if single.any() else matrix, lower[kept], upper[kept]
-            found.rows[-1].append(RowTerms(*slabs, -limitless, limitless, np.zeros(len(limitless))))
+            found.slabs[user].append(
+                RowTerms(*slabs, -limitless, limitless, np.zeros(len(limitless)))
+            )
             found.numbers.append(numbers[kept])
             found.lengths.append(lengths[kept])
 
@@ -153,3 +163,9 @@ class Form:
         rest = wanted - slope
         is_held = np.where(rest > 0, x >= self.bounds.upper, x <= self.bounds.lower)
         return slope, rest * is_held
+
+
+def _sizes(losses: list[RowTerms], slabs: list[RowTerms]) -> tuple[int, int, int]:
+    """The numbers of a user's rows of each kind, and of their stored entries."""
+    entries = sum(terms.matrix.size for terms in losses + slabs)
+    return sum(len(terms.low) for terms in losses), sum(len(terms.low) for terms in slabs), entries

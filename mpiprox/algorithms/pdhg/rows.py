@@ -81,7 +81,7 @@ class Rows:
         sizes = np.empty(len(self))
         return self.times(x, sizes), sizes
 
-    def combined(self, y: Floats) -> tuple[Floats, Floats]:
+    def combined(self, y: Any) -> tuple[Floats, Floats]:
         """For each user, Σ y_r row_r and Σ |y_r row_r|."""
         sums, sizes = np.empty((2, self.users, 1, self.d))
         kernels.times_rows(*self.stored, np.ascontiguousarray(y, np.float64), sums, sizes)

@@ -14,7 +14,7 @@ from mpiprox.algorithms.pdhg.form import Form
 from mpiprox.algorithms.pdhg.rows import Rows
 from mpiprox.algorithms.pdhg.sums import finite, geometric_mean, maxima, or_one, totals
 from mpiprox.algorithms.users import Users
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Bools, Floats
 from mpiprox.kernels import streams
 from mpiprox.network.spectrum import norm_and_gap
 
@@ -45,8 +45,9 @@ class Scaling:
             by_row, by_column = 1 / np.sqrt(or_one(np.concatenate(squares))), np.ones(form.d)
         else:
             by_row, by_column = _equilibrated(users, rows, *_geometric(users, form))
+        row_sums = rows.times_and_sizes(by_column)[1]
         #: σ of each row at ω = 1.
-        self.row_steps = by_row / or_one(rows.times_and_sizes(by_column)[1])
+        self.row_steps = by_row / or_one(row_sums)
         stiffness = rows.combined(by_row)[1] / by_column
         squared_norms = _of_few_columns if form.variables.is_white else _by_power_iteration
         norms = squared_norms(rows, self.row_steps, np.sqrt(or_one(stiffness)))
@@ -68,9 +69,12 @@ class Scaling:
 
         #: A change of x_j by this much moves the scaled rows by about 1.
         self.column_units = 1 / np.sqrt(users.count * self._mean)
-        self._find_sizes(users)
+        # A row of zeros has no units of its own, so it takes the usual ones.
+        empty = row_sums == 0
+        self._find_sizes(users, ~empty)
+        self.row_steps[empty] = (self.x_size / or_one(rows.side[empty])) ** 2
 
-    def _find_sizes(self, users: Users) -> None:
+    def _find_sizes(self, users: Users, counted: Bools) -> None:
         """How large x and the duals are likely to be, in the scaled units."""
         form, rows, root = self._form, self._form.rows, np.sqrt(self.row_steps)
         lower, upper = form.blocks.enclosure()
@@ -82,7 +86,9 @@ class Scaling:
         is_squared = np.isinf(rows.least) & ~rows.is_slab
         slopes = np.where(is_squared, rows.side / or_one(rows.softness), slopes)
         sides, slopes = totals(
-            users, _moments(rows, rows.side * root), _moments(rows, slopes / root)
+            users,
+            _moments(rows, counted * rows.side * root),
+            _moments(rows, counted * slopes / root),
         )
 
         primal = sides if sides[0] else _moments_of(reach / self.column_units)

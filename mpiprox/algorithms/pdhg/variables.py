@@ -38,26 +38,32 @@ class Variables:
         return self.forward.transpose(u) if self.forward else u.copy()
 
 
+def is_worth_whitening(users: int, rows: int, d: int, entries: int) -> bool:
+    """Whitening fills the rows, so they must be few, or many and fairly full already."""
+    is_small = d <= 100 and rows * d <= 2**22
+    return can_whiten(users, d) and (is_small or (rows >= d and 10 * entries >= rows * d))
+
+
 def change_variables(
-    users: Users, rows: Rows, linear: Floats, square: Floats, untouched: Bools
+    users: Users, rows: Rows, linear: Floats, square: Floats, untouched: Bools, whitens: bool
 ) -> tuple[Variables, Rows, Floats, Floats]:
     """Returns the change, and the rows and the coefficients after it.
 
-    Only the `untouched` coordinates, which no bound, kink or block concerns, may become mixtures.
+    Unless it `whitens`, only one of the `untouched` coordinates, which no bound, kink or block
+    concerns, becomes a mixture.
     """
-    if untouched.all() and can_whiten(users.count, rows.d):
-        return _whitened(users, rows, linear, square)
+    variables, rows = Variables(), _in_full(rows) if whitens else rows
     if untouched.any():
         variables, rows = _centred(users, rows, square, untouched)
-        return variables, rows, variables.dual_from_own(linear), square
-    return Variables(), rows, linear, square
+    if whitens:
+        return _whitened(users, variables, rows, linear, square)
+    return variables, rows, variables.dual_from_own(linear), square
 
 
 def _whitened(
-    users: Users, rows: Rows, linear: Floats, square: Floats
+    users: Users, before: Variables, rows: Rows, linear: Floats, square: Floats
 ) -> tuple[Variables, Rows, Floats, Floats]:
     """Makes AᵀA + Q the identity, with Q = diag(Σ square) still diagonal and shared out evenly."""
-    rows = _in_full(rows)
     own = [rows.dense(user) for user in range(rows.users)]
     gram, total_square = totals(users, np.array([a.T @ a for a in own]), square)
     gram += np.diag(total_square)
@@ -77,6 +83,8 @@ def _whitened(
         a[...] = a @ (second * kept)
     matrix = axes @ second
     inverse = np.linalg.inv(second) @ np.linalg.inv(axes * unit[:, None]) * unit
+    if before.forward and before.inverse:
+        matrix, inverse = before.forward.matrix @ matrix, inverse @ before.inverse.matrix
     variables = Variables(LinearMap(matrix), LinearMap(inverse), is_white=True)
 
     square = np.zeros(square.shape)
@@ -104,9 +112,13 @@ def _centred(users: Users, rows: Rows, square: Floats, untouched: Bools) -> tupl
     such as an intercept's."""
     import scipy.sparse
 
-    filled = rows.with_values((rows.values != 0) * 1.0).combined(np.ones(len(rows)))[0]
-    filled, count, total_square = totals(users, filled, np.diff(rows.starts), square)
-    candidates = np.flatnonzero(untouched & (total_square == 0) & (filled == count))
+    pattern = rows.with_values((rows.values != 0) * 1.0)
+    # A row with one entry, such as a kink's, need not have the full column.
+    telling = pattern.times(np.ones(rows.d)) > 1
+    filled = pattern.combined(telling)[0]
+    del pattern
+    filled, count, total_square = totals(users, filled, rows.by_user(telling), square)
+    candidates = np.flatnonzero(untouched & (total_square == 0) & (filled == count) & (count > 0))
     if not len(candidates):
         return Variables(), rows
     pivot = scipy.sparse.csr_array(([1.0], ([candidates[-1]], [0])), shape=(rows.d, 1))

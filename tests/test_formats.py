@@ -1,0 +1,48 @@
+"""Files that earlier releases wrote open whole, and their checkpoints go on."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import mpiprox as mp
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("format_*/*.h5")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_every_stored_value_loads_unchanged(path):
+    result = mp.load(path)
+    assert result.format_version == int(path.parent.name.removeprefix("format_"))
+    with h5py.File(path, locking=False) as file:
+        assert sorted(result) == sorted(file["runs"])
+        for name, stored in file["runs"].items():
+            for key, value in {**stored, **stored.attrs}.items():
+                if key != "metrics":
+                    np.testing.assert_array_equal(getattr(result[name], key), value)
+
+
+def test_a_result_of_format_1_has_its_figures_and_repeats(tmp_path):
+    result = mp.load(HERE / "format_1" / "result.h5")
+    assert result.reference.value == pytest.approx(1.575893295)
+    assert result["primal-dual"].gap[-1] == pytest.approx([0.00349664, -0.02685331], abs=1e-8)
+    assert "rate propositions" in mp.write_report(result, tmp_path / "report").read_text()
+    old, repeated = result["proximal-1"], mp.Experiment.from_file(result.path).run()["proximal-1"]
+    for dataset in [*old.group, "rounds", "bits"]:
+        np.testing.assert_allclose(getattr(old, dataset), getattr(repeated, dataset), atol=1e-12)
+    assert old.proxes.tolist() == [-1] * 5
+
+
+@pytest.mark.parametrize("file", ["format_1/checkpoint.h5", "format_1/result.h5"])
+def test_a_checkpoint_keeps_its_records_and_converges(tmp_path, file):
+    path, old = Path(shutil.copy(HERE / file, tmp_path)), mp.load(HERE / file)["primal-dual"]
+    mp.Experiment.from_file(path, output=path, resume=True, iterations=4000).run()
+    resumed = mp.add_reference(path)["primal-dual"]
+    np.testing.assert_array_equal(resumed.objective[: len(old.iteration)], old.objective)
+    assert old.status != "optimality-conditions-met"
+    assert resumed.worst_distance < 1e-4
+    assert (resumed.rounds[-1], resumed.proxes[-1]) == (4000, -1)
