@@ -45,18 +45,79 @@ def test_a_solution_is_none_of_a_problem_that_differs_in_one_condition(algorithm
     assert getattr(run, broken or "duality_gap") > 1e-5 if broken else run.duality_gap < 1e-6
 
 
+def at_the_start(algorithm, starts, objective=lambda i: None, sets=()):
+    problem = mp.Problem(2, 2, lambda i: mp.User(objective(i), sets, start=starts[i]))
+    return only_run(problem, algorithm=algorithm, tolerance=1e-6, iterations=0)
+
+
+@BOTH
+def test_users_that_disagree_have_a_primal_residual(algorithm):
+    run = at_the_start(algorithm, [[0, 1], [0, -1]])
+    assert (run.status, run.primal_residual) == ("completed", 1)
+
+
+@BOTH
+def test_a_slope_that_rounding_hides_is_not_taken_for_zero(algorithm):
+    run = at_the_start(algorithm, [[1e20, 1e20]] * 2, lambda i: mp.EuclideanNorm())
+    assert (run.status, run.dual_residual > 1) == ("completed", True)
+
+
+def test_a_slope_along_a_narrow_valley_is_seen():
+    """At x = 0 each coordinate of the gradient is 1e-7 of its terms, and x* is ±1,000."""
+    rows = np.array([[[1, 1 + 1e-5]], [[1, 1 - 1e-5]], [[1, 1]], [[1, 1]]])
+    targets = [0.01, -0.01, 1, -1]
+    problem = mp.Problem(
+        4, 2, lambda i: mp.User(mp.LeastSquares(rows[i], targets[i]), start=[0, 0])
+    )
+    run = only_run(
+        problem, algorithm={"name": "primal-dual", "tau": 1e-9}, tolerance=1e-6, iterations=0
+    )
+    assert (run.status, run.duality_gap < 1e-6, run.dual_residual > 1e-3) == (
+        "completed",
+        True,
+        True,
+    )
+
+
+@BOTH
+def test_a_dear_violation_counts_even_if_slack_elsewhere_cancels_it(algorithm):
+    def problem(shift):
+        sets = mp.HalfSpaces([[-1, -1], [-1, 1]], [-1 - shift, -1 + shift])
+        return mp.Problem(2, 2, lambda i: mp.User(mp.Linear([1e6, 0], -1e6), sets))
+
+    solved = mp.Experiment(problem(0), algorithm=algorithm, iterations=3000).run()
+    run = only_run(
+        problem(1e-7), algorithm=algorithm, start_from=solved, tolerance=1e-6, iterations=0
+    )
+    assert (run.status, run.primal_residual < 1e-6, run.duality_gap > 0.05) == (
+        "completed",
+        True,
+        True,
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ray_of_an_infeasible_problem_does_not_make_it_unbounded(seed):
+    p = Program.random(seed, "infeasible")
+    free = Program(
+        np.append(p.cost, -1),
+        np.c_[p.rows, 0 * p.rows[:, 0]],
+        p.sides,
+        np.c_[p.bounds, [0, np.inf]],
+    )
+    assert only_run(free.problem(5), algorithm="pdhg", iterations=20_000).status == "infeasible"
+
+
 @pytest.mark.parametrize(
     ("starts", "sets"),
     [
-        ([[0, 1], [0, -1]], ()),
         ([[1e-9, 3e-9]] * 2, mp.HalfSpaces([1, 1], 2e-9)),
         ([[1e9 + 1, 1e9]] * 2, mp.HalfSpaces([1, -1], 0)),
     ],
-    ids=["disagreement", "a row in small units", "a row with large terms"],
+    ids=["a row in small units", "a row with large terms"],
 )
 def test_each_part_of_the_primal_residual_counts(starts, sets):
-    problem = mp.Problem(2, 2, lambda i: mp.User(sets=sets, start=starts[i]))
-    run = only_run(problem, algorithm="pdhg", tolerance=1e-6, iterations=0)
+    run = at_the_start("pdhg", starts, sets=sets)
     assert (run.status, run.primal_residual > 0.1) == ("completed", True)
     assert max(run.dual_residual, run.duality_gap) == 0
 

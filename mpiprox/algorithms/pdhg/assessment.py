@@ -1,4 +1,7 @@
-"""The residuals of pdhg at the users' average, in the problem's own units."""
+"""The residuals of pdhg at the users' average, in the problem's own units.
+
+A dual residual that is small beside its terms in each changed variable is so in each own one too.
+"""
 
 import math
 
@@ -51,11 +54,11 @@ class Judge:
             )
         values = form.separable_values(x) + rows.by_user(rows.losses(excess))
         evidence = self._evidence(users, state, x, y, values, excess, outside)
-        found = Residuals(primal, self._dual(evidence), evidence.gap())
+        found = Residuals(primal, evidence.dual_residual(), evidence.gap())
         if self._repairs and _is_complementary(evidence):
             better = self._repaired(users, y, evidence.slope)
             evidence = self._evidence(users, state, x, better, values, excess, outside)
-            second = Residuals(primal, self._dual(evidence), evidence.gap())
+            second = Residuals(primal, evidence.dual_residual(), evidence.gap())
             return min(found, second, key=lambda residuals: residuals.worst)
         return found
 
@@ -124,14 +127,6 @@ class Judge:
         least = np.array([_FLOOR * self._scaling.x_size * self._scaling.dual_size])
         value, bound, gain = scalars
         return Evidence(x, slope + np.copysign(rounding, slope), sizes, value, bound, gain, least)
-
-    def _dual(self, evidence: Evidence) -> float:
-        """By coordinate of the changed variables, and as a whole in the problem's own."""
-        inverse = self._form.variables.inverse
-        if inverse is None:
-            return evidence.dual_residual()
-        slope, sizes = inverse.transpose(evidence.slope), abs(inverse.matrix).T @ evidence.sizes
-        return max(evidence.dual_residual(), worst_ratio(np.abs(slope), sizes))
 
     def _repaired(self, users: Users, y: Floats, slope: Floats) -> Floats:
         """Duals for which r is zero, if moving those of the rows at their kinks is enough.

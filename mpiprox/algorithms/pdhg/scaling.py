@@ -123,7 +123,7 @@ class Scaling:
         return Steps(balance * stiffness, balance * agreement, by_row, by_block)
 
 
-def _moments(rows: Rows, values: Floats) -> Floats:
+def _moments(rows: Rows, values: Any) -> Floats:
     """For each user, the sum of the squares, and the sum and the count of the logarithms."""
     terms = values**2, np.log(or_one(values)), (values > 0) * 1.0
     return np.stack([rows.by_user(term) for term in terms], axis=1)
