@@ -42,6 +42,13 @@ def test_the_manuals_own_methods_are_the_built_in_ones():
     assert own.bits[-1] == built_in.bits[-1] == 2 * names["halved"]["Tracking-0.05"].bits[-1]
 
 
+def test_the_manuals_bakery():
+    names = run_page("solving.md")
+    assert names["run"].named_solution == pytest.approx({"bread": 6, "cake": 4})
+    assert names["run"].multipliers(1) == pytest.approx([7 / 3, 1 / 3], rel=1e-5)
+    assert names["later"]["pdhg"].solution_value == pytest.approx(-38 - 1 / 3)
+
+
 def test_the_experiment_file(tmp_path):
     succeed(
         run(
@@ -55,4 +62,4 @@ def test_the_tutorials_python_runs_as_printed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_page("tutorial.md")
     assert np.isfinite(names["run"].x).all()
-    assert names["result"]["primal-dual"].worst_distance < 1e-4
+    assert names["result"]["pdhg"].worst_distance < 1e-4
