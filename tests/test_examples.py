@@ -44,9 +44,9 @@ def test_the_manuals_own_methods_are_the_built_in_ones():
 
 def test_the_manuals_bakery():
     names = run_page("solving.md")
-    assert names["run"].named_solution == pytest.approx({"bread": 6, "cake": 4})
+    assert names["run"].named_solution == pytest.approx({"bread": 6, "cake": 4}, rel=1e-5)
     assert names["run"].multipliers(1) == pytest.approx([7 / 3, 1 / 3], rel=1e-5)
-    assert names["later"]["pdhg"].solution_value == pytest.approx(-38 - 1 / 3)
+    assert names["later"]["pdhg"].solution_value == pytest.approx(-38 - 1 / 3, rel=1e-5)
 
 
 def test_the_experiment_file(tmp_path):

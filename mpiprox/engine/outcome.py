@@ -113,8 +113,8 @@ def _left_out(ending: Ending) -> list[str]:
 
 
 def _grows(journal: "Journal", k: int) -> bool:
-    """A heuristic: some coordinate, or the disagreement, has gained a tenth of its size in each
-    of the last two doublings of k, and is not slowing down."""
+    """A heuristic: one of the largest coordinates, or the disagreement, has grown by a tenth in
+    each of the last two doublings of k, and is not slowing down."""
     if k < _FEWEST_ITERATIONS_TO_JUDGE:
         return False
     when, sizes = [0, 0, k], [np.zeros(0)] * 3
@@ -126,7 +126,7 @@ def _grows(journal: "Journal", k: int) -> bool:
     if not 0 < when[0] < when[1]:
         return False
     before, after = np.diff(sizes, axis=0) / np.diff(np.log2(when))[:, None]
-    is_large = sizes[2] > 0.01 * sizes[2].max()
+    is_large = sizes[2] > 0.5 * sizes[2].max()
     return bool((is_large & (before > 0.1 * sizes[1]) & (after > 0.95 * before)).any())
 
 

@@ -11,6 +11,7 @@ INTERVAL = 0.4
 STUDIES = [
     {"algorithm": "primal-dual", "schedule": "link-failures"},
     {"algorithm": "proximal", "step": 1, "faults": "delay"},
+    {"algorithm": "pdhg"},
 ]
 
 
@@ -24,7 +25,7 @@ def test_fifty_kills(tmp_path):
     for n in range(10):
         path, settings = (
             tmp_path / f"{n}.h5",
-            {"users": 12, "dimension": 50, "samples": 40, **STUDIES[n % 2]},
+            {"users": 12, "dimension": 50, "samples": 40, **STUDIES[n % len(STUDIES)]},
         )
         command = "-m", "mpiprox.run", *(f"--{key}={value}" for key, value in settings.items())
         command += "--output", path, "--resume", "--checkpoint-every", INTERVAL

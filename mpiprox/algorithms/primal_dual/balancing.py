@@ -2,8 +2,8 @@
 
 The method's error bound is ‖x − x*‖²/τ + τ ‖y − y*‖², so the best τ is the ratio of the two
 distances. How far x and y have lately moved stands in for how far they have yet to go. That alone
-can run away, because a larger τ makes x move more. So τ's aim may only double while x moves hardly
-further than it lies outside its sets, and it stays within a range set by the whole run.
+can run away, because a larger τ makes x move more. So τ rises only slowly while x lies far outside
+its sets, and it stays within a range that the whole run sets.
 """
 
 import math
@@ -20,8 +20,8 @@ from mpiprox.network.spectrum import norm_and_gap
 FIRST_TAU = 0.1
 FIRST_GAP = 10
 LOWEST_FRACTION = 0.01
-#: How many times further than it lies outside its sets x must move for τ to follow freely.
-_TRUSTED_MOVE = 30
+#: x is astray if it lies outside its sets by this share of its size.
+_ASTRAY = 0.03
 _LARGEST_CHANGE, _LARGEST_TAU = 1e4, 1e60
 
 
@@ -104,7 +104,9 @@ def balanced(tau: Floats, squared: Floats) -> Floats:
     lowest, highest = np.minimum(overall, by_size), np.maximum(overall, by_size)
     aim = np.clip(lately, LOWEST_FRACTION * lowest, highest)
     # Until the sets that x has left have pulled it back, its moves say nothing of the solution.
-    aim = np.minimum(aim, tau * np.fmax(2, np.sqrt(squared[0] / squared[5]) / _TRUSTED_MOVE))
+    moved, size, outside = np.sqrt(squared[[0, 4, 5]])
+    is_astray = outside > _ASTRAY * size
+    aim = np.where(is_astray, np.minimum(aim, tau * np.fmax(2, _ASTRAY * moved / outside)), aim)
     aim = np.clip(aim, tau / _LARGEST_CHANGE, np.minimum(tau * _LARGEST_CHANGE, _LARGEST_TAU))
     # If nothing has moved there is nothing to learn.
     return np.where(np.isnan(aim) | (squared[2] == 0), tau, np.sqrt(tau * aim))
