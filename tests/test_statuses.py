@@ -242,6 +242,7 @@ def test_an_unconverged_run_says_how_far_off_it_is_and_what_to_try():
         (mp.Sum([mp.Linear(1), mp.EuclideanNorm(0.1)]), {"algorithm": "pdhg"}, True),
         (mp.ElasticNet(0, 1), {"algorithm": "extra", "step": 1.05}, True),
         (mp.Huber(1, 3), {"algorithm": "extra"}, False),
+        (mp.LeastSquares([[1, 0], [0, 0.06]], [0, 9]), {"algorithm": "nids"}, False),
         (mp.Huber(1, 3), {"algorithm": "proximal", "step": 1}, False),
         (mp.Huber(1, 3), {"algorithm": "proximal", "step": 1e-3}, False),
     ],

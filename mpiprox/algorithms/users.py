@@ -11,6 +11,7 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mpiprox.algorithms.arguments import points, prox_steps, stretched
 from mpiprox.algorithms.mixing import Inbox, Message, Mixer, TileUpdate, width_of
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Floats, Ints, offsets
@@ -113,7 +114,7 @@ class Users:
         in one of two buffers, and lasts only until the next call, to which it should be given.
         """
         if getattr(x, "shape", None) != self.shape or x.dtype != np.float64:
-            x = self._points(x, "mix_tiles")
+            x = points(x, self.shape, "mix_tiles")
         coded = [self._message(x, None)] if self.compressor else []
         following = self._mixer.mix_tiles(x, coded, update)
         return following if in_place else following.copy()
@@ -139,7 +140,7 @@ class Users:
         With `batch`, an unbiased estimate from that many of the user's rows, drawn with
         replacement; a user with no more rows than that takes them all.
         """
-        x = self._points(x, "gradient")
+        x = points(x, self.shape, "gradient")
         if batch is not None and batch < 1:
             raise InputError(f"batch is {batch}; it must be at least 1")
         self._split_objectives = True
@@ -156,7 +157,7 @@ class Users:
 
     def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
         """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
-        x, steps = self._points(x, "prox_of_rest"), self._steps(step)
+        x, steps = points(x, self.shape, "prox_of_rest"), prox_steps(step, self.shape)
         for tile in self.tiles:
             rest = tile.objective.parts[1]
             if rest.count:
@@ -170,14 +171,14 @@ class Users:
         The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
         coordinate if f_i allows that, as sums over the coordinates do.
         """
-        x, steps = self._points(x, "prox"), self._steps(step)
+        x, steps = points(x, self.shape, "prox"), prox_steps(step, self.shape)
         for tile in self.tiles:
             tile.prox(x[tile.rows], _of_tile(steps, tile))
         return x
 
     def subgradient(self, x: ArrayLike) -> Floats:
         """A subgradient of all of f_i at x_i."""
-        x = self._points(x, "subgradient")
+        x = points(x, self.shape, "subgradient")
         for tile in self.tiles:
             x[tile.rows] = tile.objective.subgradient(x[tile.rows])
         self.tally.gradients += len(x)
@@ -185,14 +186,14 @@ class Users:
 
     def value(self, x: ArrayLike) -> Floats:
         """f_i(x_i), of shape (users, samples, 1)."""
-        x = self._points(x, "value")
+        x = points(x, self.shape, "value")
         return np.concatenate([tile.objective.value(x[tile.rows]) for tile in self.tiles])[
             ..., None
         ]
 
     def project(self, x: ArrayLike) -> Floats:
         """The projection onto the set Ω_i(k) that each user draws in this iteration."""
-        x = self._points(x, "project")
+        x = points(x, self.shape, "project")
         for tile in self.tiles:
             tile.project(x[tile.rows], self._post.k)
         return x
@@ -274,7 +275,7 @@ class Users:
         self._drawn += 1
         return f"{'start' if self._post.turn < 0 else 'method'} {self._drawn}"
 
-    # Checking arguments
+    # Preparing messages and sums
 
     def _is_ready(self, array: Any) -> TypeGuard[Floats]:
         """Whether it can be sent as it is, which saves small problems a third of their time."""
@@ -282,44 +283,13 @@ class Users:
             return False
         return array.shape == self.shape and array.dtype == np.float64 and array.flags.c_contiguous
 
-    def _stretched(
-        self, array: ArrayLike, rows: int, call: str, samples: int | None = None
-    ) -> Floats:
-        """As floats of shape (rows, samples, ...)."""
-        given, wanted = np.asarray(array), (rows, samples or self.shape[1])
-        if given.dtype.kind in "biuf" and given.ndim >= 2 and 0 not in given.shape[1:]:
-            if given.shape[:2] == wanted:
-                return np.ascontiguousarray(given, dtype=np.float64)
-            if given.shape[0] in (1, rows) and given.shape[1] in (1, wanted[1]):
-                return np.broadcast_to(given, wanted + given.shape[2:]).astype(np.float64, "C")
-        kind = "links" if call == "exchange" else "users"
-        raise InputError(f"{call} needs numbers of shape ({kind}, samples, ...), not {given.shape}")
-
-    def _points(self, x: ArrayLike, call: str) -> Floats:
-        """A copy, of the shape of the estimates."""
-        points = self._stretched(x, self.shape[0], call)
-        if points.shape != self.shape:
-            raise InputError(f"{call} needs points of shape (users, samples, d), not {np.shape(x)}")
-        return points.copy()
-
-    def _steps(self, step: ArrayLike) -> Step:
-        given = np.asarray(step, dtype=np.float64)
-        if not (given > 0).all():
-            raise InputError(f"the step of a prox is {given.min():g}; it must be positive")
-        if not given.ndim:
-            return float(given)
-        if given.ndim != 3 or given.shape[2] not in (1, self.shape[2]):
-            raise InputError(
-                f"a step is a number, or has shape (users or 1, samples or 1, d or 1), not "
-                f"{given.shape}"
-            )
-        return self._stretched(given, self.shape[0], "a step")
-
     def _message(self, array: ArrayLike | Message, links: Links | None) -> Message:
         if isinstance(array, Message) and links is None:
             return array
         numbers = self.numbers if links is None else links._numbers
-        value = self._stretched(array, len(numbers), "mix" if links is None else "exchange")  # type: ignore[arg-type]
+        value = stretched(
+            array, len(numbers), self.shape[1], "mix" if links is None else "exchange"
+        )
         if self.compressor is None:
             return Message(value)
         width = width_of(value)
@@ -341,8 +311,8 @@ class Users:
         began = perf_counter()
         self._team.lockstep.sums += 1
         # What is the same in all samples is added up once.
-        samples = 1 if np.shape(array)[1:2] == (1,) else None
-        yield self._stretched(array, self.shape[0], call, samples)
+        samples = 1 if np.shape(array)[1:2] == (1,) else self.shape[1]
+        yield stretched(array, self.shape[0], samples, call)
         self.tally.sums += 1
         self.tally.waiting += perf_counter() - began
 

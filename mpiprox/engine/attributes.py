@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpiprox.algorithms.steps import constant
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
 from mpiprox.engine.recorder import counted, precise_average
@@ -34,8 +35,11 @@ def run_attributes(
     totals: dict[str, Any] = {name: sum(t[name] for t in tallies) for name in tallies[0]}
     totals |= journal.known([totals[name] for name in COUNTS])
     own_findings = [finding for finding in findings if run.method_name in finding.methods]
+    step = constant(1) if block.method.steps == "none" else block.method.step
     tolerance = study.keys.tolerance
-    ending = outcome.Ending(run, status, block.k, tolerance, residuals, own_findings, totals, apart)
+    ending = outcome.Ending(
+        run, status, block.k, step, tolerance, residuals, own_findings, totals, apart
+    )
     attributes = {
         "algorithm": run.method_name,
         "step": block.nominal_step(),

@@ -127,7 +127,8 @@ class Loop:
 
     def _verdict(self, error: float, last: bool, stop: bool) -> str:
         tolerance, tests_itself = self.keys.tolerance, self._next_test is not None
-        if last if tests_itself else tolerance and error <= tolerance:
+        agreed = bool(tolerance and error <= tolerance)
+        if (tests_itself and last) or (agreed and not tests_itself):
             residuals = self.block.assess()
             if status := self._judged(residuals):
                 return status

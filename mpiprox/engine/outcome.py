@@ -1,11 +1,13 @@
 """How a run ended, in words that claim no more than was established."""
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpiprox.algorithms.residuals import Residuals
+from mpiprox.algorithms.steps import StepRule
 from mpiprox.engine.study import PlannedRun
 from mpiprox.needs import Finding
 
@@ -26,6 +28,8 @@ class Ending:
     run: PlannedRun
     status: str
     k: int
+    #: The run's steps, or a constant if it takes none.
+    step: StepRule
     tolerance: float | None
     residuals: Residuals | None
     #: The findings on this run's method.
@@ -74,7 +78,7 @@ def _completed(ending: Ending, journal: "Journal") -> list[str]:
         return words
     if ending.apart:
         return [*words, "the sets seem to have no common point; check them with `mpiprox solve`"]
-    if _grows(journal, ending.k):
+    if _grows(journal, ending.k, ending.step):
         remedy = f"a smaller step, or {_solver(ending)}" if has_steps else _solver(ending)
         return [
             *words,
@@ -112,9 +116,9 @@ def _left_out(ending: Ending) -> list[str]:
     return words
 
 
-def _grows(journal: "Journal", k: int) -> bool:
+def _grows(journal: "Journal", k: int, step: StepRule) -> bool:
     """A heuristic: one of the largest coordinates, or the disagreement, has grown by a tenth in
-    each of the last two doublings of k, and is not slowing down."""
+    each of the last two doublings of k, and as fast as ever for the steps taken."""
     if k < _FEWEST_ITERATIONS_TO_JUDGE:
         return False
     when, sizes = [0, 0, k], [np.zeros(0)] * 3
@@ -125,9 +129,15 @@ def _grows(journal: "Journal", k: int) -> bool:
                 sizes[n] = np.append(np.abs(row["average"]), row["worst_disagreement"][0])
     if not 0 < when[0] < when[1]:
         return False
-    before, after = np.diff(sizes, axis=0) / np.diff(np.log2(when))[:, None]
+    before, after = np.diff(sizes, axis=0)
+    early, late = (
+        (end - first) * np.mean([step(int(t)) for t in np.linspace(first, end - 1, 32)])
+        for first, end in itertools.pairwise(when)
+    )
     is_large = sizes[2] > 0.5 * sizes[2].max()
-    return bool((is_large & (before > 0.1 * sizes[1]) & (after > 0.95 * before)).any())
+    return bool(
+        (is_large & (before > 0.1 * sizes[1]) & (after / late > 0.9 * before / early)).any()
+    )
 
 
 def has_stalled(journal: "Journal", k: int) -> bool:
