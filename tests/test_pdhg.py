@@ -148,6 +148,59 @@ def test_raw_dependent_features_need_no_preparation(tmp_path, problem):
     assert run.metrics["objective"] == pytest.approx(best, rel=2e-6)
 
 
+@pytest.mark.parametrize("loose", [1e6, 1e10, 1e20])
+def test_a_row_that_is_far_from_tight_does_little_harm(loose):
+    rows = mp.HalfSpaces([[1, 2], [2, 1], [1, 1]], [14, 16, loose])
+    users = [mp.User(mp.Linear([-3, -5]), mp.Box(0)), mp.User(sets=rows)]
+    run = solve(mp.Problem(2, 2, users.__getitem__), iterations=4000)
+    assert (run.status, run.solution_value) == (OPTIMAL, pytest.approx(-38, rel=1e-5))
+
+
+def test_x_gets_away_from_its_bounds_when_most_rows_are_loose():
+    rows = mp.HalfSpaces([[1, 2], [2, 1], [1, 1], [1, 3], [3, 1]], [14, 16, 1e10, 1e10, 1e10])
+    users = [mp.User(mp.Linear([-3, -5]), mp.Box(0)), mp.User(sets=rows)]
+    assert solve(mp.Problem(2, 2, users.__getitem__), iterations=6000).status == OPTIMAL
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_going_on_after_convergence_spoils_nothing(seed):
+    run = solve(Program.random(seed).problem(3), tolerance=None, iterations=8000)
+    assert max(run.primal_residual, run.dual_residual, run.duality_gap) < 1e-9
+
+
+class FarBowl(mp.Objective):
+    def value(self, x):
+        return ((x - 1e6) ** 2).sum() / 2
+
+    def prox(self, x, step):
+        return (x + step * 1e6) / (1 + step)
+
+
+FAR_ROWS = np.c_[5e4 + 1e3 * A[:, :2], np.ones(40)]
+FAR_TARGETS = FAR_ROWS @ [1, 2, 7] + A[:, 3]
+
+
+@pytest.mark.parametrize(
+    ("objectives", "best"),
+    [
+        (
+            [mp.LeastSquares(A[:, :3], A[:, :3] @ [1e6 / 3, 1e6 / 7, 1]), None],
+            [1e6 / 3, 1e6 / 7, 1],
+        ),
+        ([FarBowl(), None], 1e6),
+        ([mp.Shifted(mp.ElasticNet(0, 1), 1e6 + shift) for shift in (0, 2)], 1e6 + 1),
+        (
+            [mp.LeastSquares(FAR_ROWS[half::2], FAR_TARGETS[half::2]) for half in (0, 1)],
+            np.linalg.lstsq(FAR_ROWS, FAR_TARGETS)[0],
+        ),
+    ],
+)
+def test_a_small_optimum_far_from_the_origin_is_recognised(objectives, best):
+    run = solve(mp.Problem(2, 3, lambda i: mp.User(objectives[i])), iterations=3000)
+    assert run.status == OPTIMAL
+    np.testing.assert_allclose(run.solution, best, atol=1e-2)
+
+
 def test_wide_sparse_data(tmp_path):
     rows = scipy.sparse.random_array((120, 600), density=0.02, rng=0, format="csr")
     scipy.sparse.save_npz(

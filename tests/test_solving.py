@@ -205,6 +205,12 @@ def test_a_start_from_an_earlier_result_with_its_duals_is_faster(algorithm, prob
     np.testing.assert_allclose(warm.solution, cold.solution, atol=1e-4)
 
 
+def test_a_run_keeps_its_temporary_file_for_a_later_start():
+    study = mp.Experiment(INSTANCE.problem(), algorithm="pdhg", tolerance=1e-6, iterations=9999)
+    cold = study.run()["pdhg"]
+    assert dataclasses.replace(study, start_from=cold).run()["pdhg"].iterations < cold.iterations
+
+
 def test_any_method_can_start_from_any_result_of_its_dimension():
     keys = {"dimension": 3, "samples": 2, "iterations": 4}
     earlier = mp.Experiment(users=6, **keys).run()

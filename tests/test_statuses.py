@@ -136,7 +136,8 @@ def test_each_part_of_the_gap_counts(change, gap):
     exact = {
         "x": 3e9,
         "slope": 0,
-        "sizes": 1,
+        "sizes": 1e-9,
+        "noise": 0,
         "value": 10,
         "bound": 10,
         "gain": 0,
@@ -192,6 +193,21 @@ def test_primal_dual_claims_nothing_false_of_a_linear_program(seed, kind, decade
         assert program.error(run.solution * units, best) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("box", "sets"),
+    [
+        (mp.Box([1, 0, 0], [2, 1, 1]), mp.Slabs([0, 1, 1], 3, 1e8)),
+        (mp.Box([1, 2, 0], [2, 3, 1]), mp.HalfSpaces([[0, 1, -1], [1, 1, 1]], [0, 1e10])),
+        (mp.Box([1e9, 2, 0], [1e9, 3, 1]), mp.HalfSpaces([0, 1, -1], 0)),
+        (mp.Box([1e9, 0, 0], [1e9, 9, 9]), mp.AffineSubspace([0, 1, 1], -1)),
+    ],
+)
+def test_a_large_number_elsewhere_hides_no_violation(box, sets):
+    users = [mp.User(mp.Linear([1, 0, 0]), box), mp.User(sets=sets)]
+    run = only_run(mp.Problem(2, 3, users.__getitem__), algorithm="pdhg", tolerance=1e-6)
+    assert run.status == "infeasible"
+
+
 def test_tau_does_not_run_away_while_undrawn_sets_leave_x_free():
     """x can rise only along a chain x₁ ≤ x₂ ≤ … ≤ 1, whose links are seldom drawn."""
     d = 120
@@ -227,7 +243,7 @@ def test_an_unconverged_run_says_how_far_off_it_is_and_what_to_try():
     run = only_run(problem, algorithm="proximal", step=1, iterations=50)
     assert f"disagreement is {run.worst_disagreement[-1, 0]:.1e}" in run.message
     assert f"D {run.worst_feasibility[-1, 0]:.1e}, and optimality is not measured" in run.message
-    assert "try more iterations, other steps, or `mpiprox solve`" in run.message
+    assert "try more iterations with --resume, or other steps, or `mpiprox solve`" in run.message
     for algorithm in "primal-dual", "pdhg":
         run = only_run(problem, algorithm=algorithm, iterations=50, tolerance=1e-9)
         assert all(f"{getattr(run, name):.1e}" in run.message for name in RESIDUALS)
@@ -250,6 +266,7 @@ def test_an_unconverged_run_says_how_far_off_it_is_and_what_to_try():
 def test_estimates_that_grow_without_bound_are_pointed_out(objective, keys, grows):
     run = only_run(mp.Problem(4, 2, lambda i: mp.User(objective)), iterations=400, **keys)
     assert ("growing without bound" in run.message) == grows
+    assert ("smaller step" in run.message) == (grows and keys["algorithm"] == "extra")
 
 
 @pytest.mark.parametrize(

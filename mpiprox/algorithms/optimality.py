@@ -13,6 +13,8 @@ from mpiprox.arrays import Floats, norms
 #: Up to this dimension the losses' d × d matrix is summed, to undo correlations between features.
 MOST_WHITENED = 500
 _MOST_ENTRIES_SUMMED = 2**25
+#: The relative error of a result of a few operations.
+ROUNDING = 2e-15
 
 
 @dataclass
@@ -23,6 +25,8 @@ class Evidence:
     #: r, and what each of its coordinates is compared with: the sizes of its terms, and a floor.
     slope: Floats
     sizes: Floats
+    #: How much of r may be made or hidden by rounding.
+    noise: Floats
     #: f(x) and D.
     value: Floats
     bound: Floats
@@ -33,14 +37,22 @@ class Evidence:
 
     def dual_residual(self) -> float:
         """Each coordinate is judged by its own terms, so that a small one cannot hide."""
-        return worst_ratio(np.abs(self.slope), self.sizes)
+        return worst_ratio(np.abs(self.slope) + self.noise, self.sizes)
 
     def gap(self) -> float:
-        """f(x) − D; or what infeasibility or r may have taken from it, if that is more."""
-        unpriced = (np.abs(self.slope) * np.abs(self.x)).sum(axis=-1, keepdims=True)
-        doubt = np.maximum(np.abs(self.value - self.bound), np.maximum(self.gain, unpriced))
+        """f(x) − D; or what infeasibility or r may have taken from it, if that is more. What is
+        only rounding is left out, since no iteration could remove it."""
+        noise = np.clip(self.slope, -self.noise, self.noise)
+        gap = self.value - self.bound - _total(noise * self.x)
+        unpriced = _total(np.abs((self.slope - noise) * self.x))
+        doubt = np.maximum(np.abs(gap), np.maximum(self.gain, unpriced))
+        doubt = np.maximum(doubt - ROUNDING * _total(self.sizes * np.abs(self.x)), 0)
         size = np.maximum(np.abs(self.value), np.abs(self.bound))
         return worst_ratio(doubt, size + np.minimum(self.least_value, 1))
+
+
+def _total(terms: Floats) -> Floats:
+    return terms.sum(axis=-1, keepdims=True)
 
 
 def worst_ratio(errors: Floats, sizes: Floats | float) -> float:

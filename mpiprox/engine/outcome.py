@@ -78,22 +78,21 @@ def _completed(ending: Ending, journal: "Journal") -> list[str]:
         return words
     if ending.apart:
         return [*words, "the sets seem to have no common point; check them with `mpiprox solve`"]
+    is_solver = ending.run.method_name == "pdhg"
     if _grows(journal, ending.k, ending.step):
-        remedy = f"a smaller step, or {_solver(ending)}" if has_steps else _solver(ending)
-        return [
-            *words,
-            "the estimates seem to be growing without bound",
-            f"the problem may be unbounded or its solution far away, so try {remedy}",
-        ]
+        words.append("the estimates seem to be growing without bound")
+        first, last = next(journal.records.pieces())[1][0], journal.last_record()
+        if has_steps and last["total_objective"][0] > first["total_objective"][0]:
+            return [*words, "the objective has risen too, so try a smaller step"]
+        words.append("the problem may be unbounded, or its solution far away")
+    remedies = ["more iterations with --resume"]
     if has_steps:
-        return [*words, f"to get closer, try more iterations, other steps, or {_solver(ending)}"]
-    return [*words, f"to get closer, try more iterations with --resume, or {_solver(ending)}"]
-
-
-def _solver(ending: Ending) -> str:
-    if ending.run.method_name == "pdhg":
-        return "fewer users on a better connected network"
-    return "`mpiprox solve`"
+        remedies.append("other steps")
+    if not is_solver:
+        remedies.append("`mpiprox solve`")
+    elif ending.run.network.users > 4:
+        remedies.append("fewer users")
+    return [*words, f"try {', or '.join(remedies)}"]
 
 
 def _distance(ending: Ending, journal: "Journal") -> str:

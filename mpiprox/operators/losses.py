@@ -162,11 +162,10 @@ class Logistic(_RowLoss):
                 return y
             doubts = self._doubts(y)
             root = rows * np.sqrt(step * doubts * (1 - doubts))[:, None]
-            if len(rows) < len(x):
-                small = np.eye(len(rows)) + root @ root.T
-                move = error - np.linalg.solve(small, root @ error) @ root
-            else:
-                move = np.linalg.solve(np.eye(len(x)) + root.T @ root, error).astype(np.float64)
+            try:
+                move = _newton_move(root, error)
+            except np.linalg.LinAlgError:
+                break
             # Stop short of the lowest point along the line, unless the full step halves the error.
             if np.linalg.norm(residual(y - move)) > np.linalg.norm(error) / 2:
                 while residual(y - move) @ move < 0:
@@ -178,3 +177,11 @@ class Logistic(_RowLoss):
         import cvxpy
 
         return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))
+
+
+def _newton_move(root: Floats, error: Floats) -> Floats:
+    """(I + rootᵀ root)⁻¹ error, by the smaller of two systems."""
+    rows, d = root.shape
+    if rows < d:
+        return error - np.linalg.solve(np.eye(rows) + root @ root.T, root @ error) @ root
+    return np.linalg.solve(np.eye(d) + root.T @ root, error).astype(np.float64)

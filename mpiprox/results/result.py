@@ -62,9 +62,10 @@ class Run(_Stored):
     disagreement: Floats
     x: Floats
 
-    def __init__(self, name: str, group: Any, reference: Reference | None) -> None:
-        super().__init__(group)
-        self.name, self._reference = name, reference
+    def __init__(self, name: str, result: "Result") -> None:
+        super().__init__(result.group["runs"][name])
+        # A temporary file lasts as long as its Result.
+        self.name, self._reference, self._result = name, result.reference, result
 
     def __getattr__(self, name: str) -> Any:
         if name in COUNTS and name not in self.group:
@@ -175,7 +176,7 @@ class Result(_Stored, Mapping[str, Run]):
     def __getitem__(self, name: str) -> Run:
         if name not in self._names:
             raise KeyError(str(unknown("run", name, self._names)))
-        return Run(name, self.group["runs"][name], self.reference)
+        return Run(name, self)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._names)

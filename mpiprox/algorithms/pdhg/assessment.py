@@ -4,14 +4,15 @@ A dual residual that is small beside its terms in each changed variable is so in
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.algorithms.optimality import Evidence, disagreement, worst_ratio
+from mpiprox.algorithms.optimality import ROUNDING, Evidence, disagreement, worst_ratio
 from mpiprox.algorithms.pdhg.form import Form
 from mpiprox.algorithms.pdhg.scaling import Scaling
 from mpiprox.algorithms.pdhg.state import IMAGE, State, U, X
-from mpiprox.algorithms.pdhg.sums import finite, maxima, totals
+from mpiprox.algorithms.pdhg.sums import finite, maxima, or_one, totals
 from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats
@@ -25,15 +26,22 @@ FEASIBLE = 1e-8
 _REPAIRS = 3
 
 
+class _Point(NamedTuple):
+    x: Floats
+    #: By row: ⟨row, x⟩, the size of its terms, and how far it lies beyond its slab or kink.
+    levels: Floats
+    sizes: Floats
+    excess: Floats
+    #: By block: x less its projection.
+    outside: Floats
+
+
 class Judge:
     def __init__(self, users: Users, form: Form, scaling: Scaling) -> None:
         self._form, self._scaling, rows = form, scaling, form.rows
-        sides = rows.side * form.lengths * rows.is_slab
         self._is_kinked = ~(rows.is_slab | rows.logistic) & (rows.softness == 0)
-        squared, kinked = totals(users, rows.by_user(sides**2), rows.by_user(1.0 * self._is_kinked))
-        self._side_norm, self._repairs = math.sqrt(squared), kinked and form.variables.is_white
-        usual = _FLOOR * scaling.x_size / np.sqrt(scaling.row_steps)
-        self._row_floor = np.where(rows.side > 0, rows.side, usual)
+        (kinked,) = totals(users, rows.by_user(self._is_kinked))
+        self._repairs = kinked and form.variables.is_white
         usual = _FLOOR * scaling.dual_size / scaling.column_units
         # In whitened variables a cost is a mixture, which may be small by chance.
         has_own = (form.cost_size > 0) & (not form.variables.is_white)
@@ -44,66 +52,57 @@ class Judge:
         (total,) = totals(users, state.of(IMAGE, X))
         x = np.clip(total / users.count, form.bounds.lower, form.bounds.upper)
         levels, sizes = rows.times_and_sizes(x)
-        excess, outside = rows.excess(levels), form.blocks.outside(x)
-        primal = self._primal(users, state, x, np.abs(excess) * rows.is_slab, sizes, outside)
+        point = _Point(x, levels, sizes, rows.excess(levels), form.blocks.outside(x))
+        primal = self._primal(users, state, point)
         if state.infeasible:
             return Residuals(primal, math.inf, math.inf, "infeasible")
         if state.ray_at:
             return Residuals(
                 primal, math.inf, math.inf, "unbounded" if primal <= FEASIBLE else None
             )
-        values = form.separable_values(x) + rows.by_user(rows.losses(excess))
-        evidence = self._evidence(users, state, x, y, values, excess, outside)
+        evidence = self._evidence(users, state, point, y)
         found = Residuals(primal, evidence.dual_residual(), evidence.gap())
         if self._repairs and _is_complementary(evidence):
             better = self._repaired(users, y, evidence.slope)
-            evidence = self._evidence(users, state, x, better, values, excess, outside)
+            evidence = self._evidence(users, state, point, better)
             second = Residuals(primal, evidence.dual_residual(), evidence.gap())
             return min(found, second, key=lambda residuals: residuals.worst)
         return found
 
-    def _primal(
-        self,
-        users: Users,
-        state: State,
-        x: Floats,
-        violation: Floats,
-        sizes: Floats,
-        outside: Floats,
-    ) -> float:
-        """The worst of all slabs together, each by its own terms, each block, and agreement."""
-        form, rows, blocks = self._form, self._form.rows, self._form.blocks
-        (squared,) = totals(users, rows.by_user((violation * form.lengths) ** 2))
-        worst = rows.largest_by_user(violation / (sizes + self._row_floor))
+    def _primal(self, users: Users, state: State, point: _Point) -> float:
+        """The worst of all slabs together, each by its own terms, each block, and agreement.
+
+        A side or a coordinate that plays no part in a violation must not make it look small.
+        """
+        form, rows, blocks, scaling = self._form, self._form.rows, self._form.blocks, self._scaling
+        x, violation = point.x, np.abs(point.excess) * rows.is_slab
+        side = np.minimum(np.abs(point.levels - point.excess), rows.side) * rows.is_slab
+        squares = (rows.by_user((part * form.lengths) ** 2) for part in (violation, side))
+        violations, sides = totals(users, *squares)
+        together = math.sqrt(violations) / (1 + math.sqrt(sides))
+
+        row_units, largest = 1 / np.sqrt(scaling.row_steps), np.abs(x / scaling.column_units).max()
+        own_unit = np.maximum(1 / form.lengths, _FLOOR**2 * largest * row_units)
+        floor = np.minimum(_FLOOR * scaling.x_size * row_units, own_unit)
+        worst = rows.largest_by_user(violation / (point.sizes + np.where(side > 0, side, floor)))
         own = form.variables.to_own
         worst = np.maximum(worst, disagreement(own(state.of(IMAGE, X)), own(x))[:, 0])
         if len(blocks):
-            usual = self._scaling.x_size * np.linalg.norm(self._scaling.column_units)
-            size = np.linalg.norm(x) + min(1, _FLOOR * usual)
-            np.maximum.at(worst, blocks.user, np.sqrt((outside**2).sum(axis=1)) / size)
-        together = math.sqrt(squared) / (1 + self._side_norm)
+            usual, size = scaling.x_size * np.linalg.norm(scaling.column_units), np.linalg.norm(x)
+            sizes = np.abs(x) + min(1, size + _FLOOR * usual) + _FLOOR**2 * size
+            np.maximum.at(worst, blocks.user, (np.abs(point.outside) / sizes).max(axis=1))
         return worst_ratio(np.array([together, *maxima(users, worst)]), 1)
 
-    def _evidence(
-        self,
-        users: Users,
-        state: State,
-        x: Floats,
-        y: Floats,
-        values: Floats,
-        excess: Floats,
-        outside: Floats,
-    ) -> Evidence:
-        form, rows, blocks, own_x = (
-            self._form,
-            self._form.rows,
-            self._form.blocks,
-            state.of(IMAGE, X),
-        )
+    def _evidence(self, users: Users, state: State, point: _Point, y: Floats) -> Evidence:
+        form, rows, blocks = self._form, self._form.rows, self._form.blocks
+        x, own_x = point.x, state.of(IMAGE, X)
+        values = form.separable_values(x) + rows.by_user(rows.losses(point.excess))
         pull, sizes = rows.combined(y)
         bound = -rows.by_user(rows.conjugates(y))
-        gain = rows.by_user(np.abs(y * excess) * rows.is_slab)
-        rounding = np.zeros(pull.shape)
+        gain = rows.by_user(np.abs(y * point.excess) * rows.is_slab)
+        # The slope of a square is as uncertain as its level, however small the slope is.
+        noise = rows.combined((rows.softness > 0) * point.sizes / or_one(rows.softness))[1]
+        noise += form.square * np.abs(x)
         if len(used := blocks.used):
             # A prox at the average gives a dual that is exact at a point that is known.
             sigma = state.balance * self._scaling.block_step
@@ -112,21 +111,21 @@ class Judge:
             duals = sigma * (pushed - touching)
             pull += blocks.by_user(used, duals)
             sizes += blocks.by_user(used, np.abs(duals))
-            rounding += blocks.by_user(used, 2e-16 * sigma * np.abs(pushed))
+            noise += blocks.by_user(used, sigma * np.abs(pushed))
             bound += blocks.by_user(
                 used, blocks.values(used, touching) - (duals * touching).sum(axis=1)
             )
-            gain += blocks.by_user(used, np.abs(duals * outside[used]).sum(axis=1))
+            gain += blocks.by_user(used, np.abs(duals * point.outside[used]).sum(axis=1))
             values = values + blocks.by_user(used, blocks.values(used, np.tile(x, (len(used), 1))))
         slope = np.add(*form.nearest_subgradients(own_x, -pull - state.of(IMAGE, U)))
         bound += form.separable_values(own_x) - (slope * own_x).sum(axis=1)
-        slope, rounding, sizes, *scalars = totals(
-            users, slope + pull, rounding, sizes, values[:, None], bound[:, None], gain[:, None]
+        slope, noise, sizes, *scalars = totals(
+            users, slope + pull, noise, sizes, values[:, None], bound[:, None], gain[:, None]
         )
         sizes += form.total_square * np.abs(x) + self._column_floor
         least = np.array([_FLOOR * self._scaling.x_size * self._scaling.dual_size])
         value, bound, gain = scalars
-        return Evidence(x, slope + np.copysign(rounding, slope), sizes, value, bound, gain, least)
+        return Evidence(x, slope, sizes, ROUNDING * noise, value, bound, gain, least)
 
     def _repaired(self, users: Users, y: Floats, slope: Floats) -> Floats:
         """Duals for which r is zero, if moving those of the rows at their kinks is enough.

@@ -38,6 +38,9 @@ REVIEW_EVERY = 64
 _SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
 #: How far ω moves, on a log scale, towards the ratio of the distances travelled.
 _GAIN = 0.75
+#: A squared distance below this share of the squared size is only rounding.
+_STILL = 1e-24
+_EARLY = 1024
 
 
 class PDHG(Method[State]):
@@ -166,11 +169,22 @@ class PDHG(Method[State]):
         fallen = math.sqrt(max(residual, 0) / first) if first > 0 else 0
         has_risen, state.last_residual = residual > state.last_residual, float(residual)
         overdue = k - state.restarted_at >= _OVERDUE * (k - state.ray_at)
-        if fallen <= _SUFFICIENT or (fallen <= _NECESSARY and has_risen) or overdue or newcomers:
+        dx, dy, x_size, y_size = squares
+        # At first x may be held at its bounds until the duals have grown. Later, an x that stands
+        # still has converged, and larger dual steps would only magnify rounding.
+        is_held = dx == 0 and dy > _STILL * y_size and k - state.ray_at <= _EARLY
+        has_fallen = fallen <= _SUFFICIENT or (fallen <= _NECESSARY and has_risen)
+        if has_fallen or overdue or newcomers or is_held:
             blocks.use(violated)
             # Only rounding keeps the u_i from adding up to zero.
             image[:, U] -= u / users.count
-            state.balance = self._next_balance(state.balance, *squares)
+            if is_held:
+                state.balance *= 10
+            elif dx > _STILL * x_size and dy > _STILL * y_size:
+                # The squared distances are in the norms of the steps, which hold ω already.
+                state.balance = self._within_reason(state.balance * (dy / dx) ** (_GAIN / 2))
+            else:
+                state.balance = math.sqrt(state.balance * self._scaling.first_balance)
             self._restart(state, k)
         if state.screen and state.screen.users:
             state.screen.renew(state.balls[:, 0], state.message[:, 0])
@@ -184,12 +198,10 @@ class PDHG(Method[State]):
             )
         return not state.ray_at and certificates.descends_for_ever(users, form, scaling, moved)
 
-    def _next_balance(self, now: float, dx: float, dy: float, x: float, y: float) -> float:
-        """The arguments are squares, each in the norm of its steps, which hold ω already."""
+    def _within_reason(self, balance: float) -> float:
+        """On a problem with no solution ω would overflow."""
         first = self._scaling.first_balance
-        if not (dx > 1e-24 * x and dy > 1e-24 * y):
-            return math.sqrt(now * first)
-        return float(np.clip(now * (dy / dx) ** (_GAIN / 2), 1e-40 * first, 1e40 * first))
+        return float(np.clip(balance, 1e-40 * first, 1e40 * first))
 
     def _restart(self, state: State, k: int) -> None:
         for copies in state.vectors[:, 0], state.rows.values, self._form.blocks.duals:

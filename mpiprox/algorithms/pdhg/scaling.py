@@ -23,6 +23,7 @@ _GEOMETRIC_ROUNDS, _RUIZ_ROUNDS, _POWER_ROUNDS = 12, 4, 50
 _BUDGET = 0.998
 #: How much stiffer the agreement is made for each unit of a separable square.
 _PER_CURVATURE = 3
+_OUTLIER, _DECADES = 1e4, 60
 
 
 @dataclass(frozen=True)
@@ -85,13 +86,17 @@ class Scaling:
         slopes = np.maximum(-finite(rows.least), finite(rows.most))
         is_squared = np.isinf(rows.least) & ~rows.is_slab
         slopes = np.where(is_squared, rows.side / or_one(rows.softness), slopes)
+        # Of a slab's two sides, the further one often only stands for infinity.
+        near = np.minimum(np.abs(rows.low), np.abs(rows.high))
+        near = np.where(near > 0, finite(near), rows.side)
+        near = _without_outliers(users, rows, counted * near * root)
         sides, slopes = totals(
             users,
-            _moments(rows, counted * rows.side * root),
+            _moments(rows, near),
             _moments(rows, counted * slopes / root),
         )
 
-        primal = sides if sides[0] else _moments_of(reach / self.column_units)
+        primal = sides if sides[0] else _moments_of(_capped(reach / self.column_units))
         self.x_size = math.exp(primal[1] / max(primal[2], 1))
         costs = np.abs(form.cost) + form.total_weight + self._block_slope(users)
         dual = slopes + _moments_of(costs * self.column_units)
@@ -121,6 +126,23 @@ class Scaling:
         stiffness = np.where(claimed > 0, claimed, agreement) / _BUDGET
         by_row, by_block = balance * self.row_steps, balance * self.block_step
         return Steps(balance * stiffness, balance * agreement, by_row, by_block)
+
+
+def _without_outliers(users: Users, rows: Rows, sides: Any) -> Floats:
+    """Capped far above their median, which a count by decades finds, so that a side which is
+    never reached does not set the scale."""
+    counts, positive = np.zeros((rows.users, 2 * _DECADES)), sides > 0
+    decade = np.clip(np.log10(sides[positive]) + _DECADES, 0, 2 * _DECADES - 1).astype(np.int64)
+    np.add.at(counts, (rows.user[positive], decade), 1)
+    below = totals(users, counts)[0].cumsum()
+    median = 10.0 ** (np.searchsorted(below, below[-1] / 2) - _DECADES)
+    return np.minimum(sides, _OUTLIER * median)
+
+
+def _capped(sizes: Floats) -> Floats:
+    """The same for sizes that all users know."""
+    known = np.sort(sizes[sizes > 0])
+    return np.minimum(sizes, _OUTLIER * known[(len(known) - 1) // 2]) if len(known) else sizes
 
 
 def _moments(rows: Rows, values: Any) -> Floats:

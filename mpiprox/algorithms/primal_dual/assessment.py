@@ -34,8 +34,9 @@ def assess(users: Users, x: Floats) -> Residuals:
     slope = counts * (total["slopes"] + total["normals"])
     evidence = Evidence(
         average,
-        np.abs(slope) + counts * total["rounding"],
+        slope,
         total["slope sizes"] + total["normal sizes"] + floor,
+        counts * total["rounding"],
         total["value"],
         total["bound"] - counts * total["support"],
         counts * total["gain"],
