@@ -46,3 +46,13 @@ def test_a_checkpoint_keeps_its_records_and_converges(tmp_path, file):
     assert old.status != "optimality-conditions-met"
     assert resumed.worst_distance < 1e-4
     assert (resumed.rounds[-1], resumed.proxes[-1]) == (4000, -1)
+
+
+@pytest.mark.parametrize("file", ["solvers.h5", "links.h5"])
+def test_a_checkpoint_of_format_2_keeps_its_counts_and_converges(tmp_path, file):
+    source = HERE / "format_2" / file
+    path, old = Path(shutil.copy(source, tmp_path)), mp.load(source)
+    mp.Experiment.from_file(path, output=path, resume=True, iterations=2000).run()
+    for name, resumed in mp.add_reference(path).items():
+        np.testing.assert_array_equal(resumed.bits[: len(old[name].bits)], old[name].bits)
+        assert abs(resumed.gap[-1]).max() < 1e-5 < abs(mp.load(path)[name].gap[0]).min()
