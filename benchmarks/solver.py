@@ -96,7 +96,7 @@ def _pdlp(program, file, rounds):
 
 
 def on_programs(files, folder, quick):
-    found, rounds = [], 1 if quick else 3
+    found, rounds = [], 1 if quick else 5
     by_users = {users: [] for users in ((4,) if quick else (4, 16, 48))}
     for name, file in files.items():
         program, best = read_mps(Path(file)), mp.solve_centrally(lp(Path(file), 1))

@@ -73,8 +73,9 @@ class Post:
             if plan.interior:
                 self.flush()
         self.turn += 1
-        self._team.lockstep.rounds += 1
-        self._team.lockstep.trace += k
+        lockstep = self._team.lockstep
+        lockstep.rounds += 1
+        lockstep.trace += k
         tally.rounds += 1
         tally.messages += plan.user_messages
         tally.bits += plan.user_messages * 8 * rows.itemsize * rows.shape[2]
@@ -85,9 +86,10 @@ class Post:
         if self._travels:
             began = perf_counter()
             self._team.wait_on(plan.channel.receives)
-            self._tally.waiting += perf_counter() - began
-            self.flush()
+            if self._sending:
+                self._finish_sending(self._sending)
             self._sending = plan.channel
+            self._tally.waiting += perf_counter() - began
         elif not self._period:
             self._team.close(plan.channel)
 
@@ -98,11 +100,14 @@ class Post:
         """
         if self._sending:
             began = perf_counter()
-            self._team.wait_on(self._sending.sends)
-            if not self._period:
-                self._team.close(self._sending)
+            self._finish_sending(self._sending)
             self._sending = None
             self._tally.waiting += perf_counter() - began
+
+    def _finish_sending(self, channel: Channel) -> None:
+        self._team.wait_on(channel.sends)
+        if not self._period:
+            self._team.close(channel)
 
     def require_all_rounds(self) -> None:
         """With delays, at the end of an iteration."""

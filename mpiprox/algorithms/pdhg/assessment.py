@@ -101,8 +101,9 @@ class Judge:
         bound = -rows.by_user(rows.conjugates(y))
         gain = rows.by_user(np.abs(y * point.excess) * rows.is_slab)
         # The slope of a square is as uncertain as its level, however small the slope is.
-        noise = rows.combined((rows.softness > 0) * point.sizes / or_one(rows.softness))[1]
-        noise += form.square * np.abs(x)
+        noise = form.square * np.abs(x)
+        if rows.has_squares:
+            noise += rows.combined((rows.softness > 0) * point.sizes / or_one(rows.softness))[1]
         if len(used := blocks.used):
             # A prox at the average gives a dual that is exact at a point that is known.
             sigma = state.balance * self._scaling.block_step

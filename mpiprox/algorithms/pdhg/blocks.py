@@ -82,7 +82,8 @@ class Blocks:
     def outside(self, x: Floats) -> Floats:
         """x less its projection, for every block; zero for the objectives."""
         sets, off = np.flatnonzero(self.is_set), np.zeros((len(self), self.d))
-        off[sets] = x - self.prox(sets, np.tile(x, (len(sets), 1)), 1)
+        if len(sets):
+            off[sets] = x - self.prox(sets, np.tile(x, (len(sets), 1)), 1)
         return off
 
     def by_user(self, blocks: Ints, values: Floats) -> Floats:

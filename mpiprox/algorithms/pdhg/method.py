@@ -148,6 +148,7 @@ class PDHG(Method[State]):
         blocks, image = self._form.blocks, state.vectors[:, 0, IMAGE]
         moved = image - state.vectors[:, 0, ANCHOR]
         violated = blocks.most_violated(image[:, X])
+        users.tally.projections += len(blocks) - len(blocks.used)
         squares = np.empty((len(image), 4))
         for n, (z, since) in enumerate(((moved, ANCHOR), (image, None))):
             squares[:, 2 * n] = (steps.stiffness * z[:, X] ** 2).sum(axis=1)
@@ -234,5 +235,5 @@ class PDHG(Method[State]):
 
 
 def _test_gap(k: int) -> int:
-    """Every review up to 2,048, and then at most a sixteenth of k."""
-    return max(REVIEW_EVERY, 2 ** (k.bit_length() - 5))
+    """Every review up to 1,024, and then at most an eighth of k."""
+    return max(REVIEW_EVERY, 2 ** (k.bit_length() - 4))

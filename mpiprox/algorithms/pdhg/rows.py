@@ -26,6 +26,7 @@ class Rows:
         flags = np.array([term.logistic for term in every], dtype=bool)
         self.logistic = np.repeat(flags, [len(term.low) for term in every])
         self.is_slab = np.isinf(self.least) & (self.softness == 0)
+        self.has_losses, self.has_squares = not self.is_slab.all(), bool(self.softness.any())
         #: The larger of each row's finite sides.
         self.side = np.maximum(np.abs(finite(self.low)), np.abs(finite(self.high)))
         self._store([_tidy(term.matrix) for term in every])
@@ -101,6 +102,8 @@ class Rows:
 
     def losses(self, excess: Floats) -> Floats:
         """φ_r, with zero for slabs."""
+        if not self.has_losses:
+            return np.zeros(len(self))
         slope = np.clip(excess / or_one(self.softness), self.least, self.most)
         slope = np.where(
             self.softness > 0, slope, finite(np.where(excess > 0, self.most, self.least))
@@ -116,6 +119,8 @@ class Rows:
 
     def conjugates(self, y: Floats) -> Floats:
         """φ_r*(y_r), for duals that are possible."""
+        if not self.has_losses:
+            return self.support(y)
         values, at = self.support(y) + self.softness * y * y / 2, self.logistic
         span = self.most[at] - self.least[at]
         for distance in y[at] - self.least[at], self.most[at] - y[at]:

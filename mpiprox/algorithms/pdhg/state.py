@@ -90,4 +90,4 @@ class State:
     @property
     def x(self) -> Floats:
         own = self._variables.to_own(self.of(IMAGE, X))[:, None]
-        return np.broadcast_to(own, (len(own), self.row_duals.samples, own.shape[2]))
+        return own.repeat(self.row_duals.samples, axis=1)

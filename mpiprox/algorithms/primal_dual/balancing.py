@@ -106,7 +106,8 @@ def balanced(tau: Floats, squared: Floats) -> Floats:
     # Until the sets that x has left have pulled it back, its moves say nothing of the solution.
     moved, size, outside = np.sqrt(squared[[0, 4, 5]])
     is_astray = outside > _ASTRAY * size
-    aim = np.where(is_astray, np.minimum(aim, tau * np.fmax(2, _ASTRAY * moved / outside)), aim)
+    rise = np.maximum(2, _ASTRAY * moved[is_astray] / outside[is_astray])
+    aim[is_astray] = np.minimum(aim[is_astray], tau[is_astray] * rise)
     aim = np.clip(aim, tau / _LARGEST_CHANGE, np.minimum(tau * _LARGEST_CHANGE, _LARGEST_TAU))
     # If nothing has moved there is nothing to learn.
     return np.where(np.isnan(aim) | (squared[2] == 0), tau, np.sqrt(tau * aim))
