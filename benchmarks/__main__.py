@@ -11,7 +11,7 @@ from benchmarks import plots
 from benchmarks.accuracy import LEVELS
 from benchmarks.harness import CORES
 
-SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods", "solver"
+SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods", "solver", "reading"
 _WITH_DATA = "methods", "solver"
 
 

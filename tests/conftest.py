@@ -20,3 +20,21 @@ def pytest_runtest_makereport():
     if report.skipped:
         report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture(params=["cell by cell", "by Arrow"])
+def either_parser(request, monkeypatch):
+    """Small files too go to Arrow, in blocks of a few lines."""
+    if request.param == "by Arrow":
+        monkeypatch.setattr("mpiprox.readers.text.SMALL_FILE", 0)
+        monkeypatch.setattr("mpiprox.readers.text._FIRST_BLOCK", 24)
+        monkeypatch.setattr("mpiprox.readers.text._LARGEST_BLOCK", 96)

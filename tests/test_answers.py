@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from commands import assert_same_bits
-from test_readers import MPS
+from sample_files import MPS
 
 import mpiprox as mp
 from mpiprox.analysis.conic import solve

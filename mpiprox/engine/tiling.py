@@ -7,8 +7,11 @@ from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Ints
 from mpiprox.engine.study import Study
 from mpiprox.operators.set_stack import Labels
+from mpiprox.parallel.courier import TeamCourier
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
+from mpiprox.problems.problem import ProblemOnRows
+from mpiprox.readers.examples import Parcels
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
 _TILE_BYTES = 2_000_000
@@ -29,11 +32,28 @@ def _tile_members(layout: Layout, study: Study) -> list[Ints]:
     return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
 
 
+def _deal_rows(team: Team, layout: Layout, problem: ProblemOnRows) -> None:
+    """Root has read the data, and sends each rank the rows of its own users."""
+    courier, source = TeamCourier(team), problem.examples.source
+    if team.is_root:
+        for rank in range(1, team.size):
+            for user in layout.holdings[rank][0].tolist():
+                if rows := problem.rows_of(user):
+                    courier.send(source(*rows), rank)
+        return
+    assert isinstance(source, Parcels)
+    for user in layout.own_users.tolist():
+        if rows := problem.rows_of(user):
+            source.add(*rows, courier.receive())
+
+
 def build_tiles(team: Team, layout: Layout, study: Study) -> tuple[list[Tile], Survey]:
     """This rank's tiles; and a survey, which on root is of all ranks' users."""
     problem, keys, first = study.problem, study.keys, 0
     survey = Survey({need for run in study.runs for need in run.method.needs})
     tiles = []
+    if isinstance(problem, ProblemOnRows) and team.size > 1:
+        _deal_rows(team, layout, problem)
     for numbers in _tile_members(layout, study):
         users = [problem.build(number) for number in numbers.tolist()]
         for number, user in zip(numbers.tolist(), users, strict=True):

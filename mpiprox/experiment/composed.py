@@ -1,12 +1,10 @@
 """The problem `operators`: an objective and sets named in the experiment file."""
 
-import functools
 import importlib
 import inspect
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.options import call_with
@@ -14,8 +12,9 @@ from mpiprox.experiment.parts import find, label, listed, split
 from mpiprox.operators.calculus import Sum
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.readers import stored
-from mpiprox.readers.table import Table
-from mpiprox.readers.text import reading
+from mpiprox.readers.options import ArrayOptions
+from mpiprox.readers.single_arrays import open_array
+from mpiprox.readers.stored_array import StoredArray
 
 _MODULES = {
     "balls": "Balls",
@@ -47,7 +46,10 @@ def operators(
     start: Any = None,
 ) -> Problem:
     """Several objectives are summed. Any argument may be an operator, or come from a file."""
-    opened = functools.cache(_open_array)
+    # All ranks open the files together, before each builds its own users.
+    arrays = {
+        id(part): _opened(part) for part in _array_parts([objective, sets, probabilities, start])
+    }
 
     def value(given: Any, i: int) -> Any:
         if isinstance(given, list):
@@ -58,11 +60,7 @@ def operators(
             return given
         if "name" in given:
             return operator(given, i)
-        for key in given.keys() - {*_SOURCES, "array"}:
-            raise unknown("key", key, [*_SOURCES, "array", "name"])
-        if len(sources := given.keys() - {"array"}) != 1:
-            raise InputError(f"an array needs just one of {', '.join(_SOURCES)}")
-        array = opened(Path(given[source := sources.pop()]), given.get("array"))
+        source, array = arrays[id(given)]
         rows = array.shape[0]
         if source != "per_user":
             return array.numbers(*(share_of(i, users, rows) if source == "dealt" else (0, rows)))
@@ -90,15 +88,22 @@ def operators(
     return Problem(users, dimension, user)
 
 
-def _open_array(path: Path, name: str | None) -> stored.StoredArray:
-    with reading(path):
-        if path.suffix.lower() in stored.SUFFIXES:
-            arrays = stored.open_arrays(path)
-            only = next(iter(arrays)) if len(arrays) == 1 else ""
-            if not (name or only):
-                raise InputError(f"say which `array` is meant: {', '.join(arrays)}")
-            array = stored.pick(arrays, name or only)
-            return array.as_vector() if path.suffix.lower() == ".mat" else array
-        matrix = Table(path).matrix()
-    values = np.squeeze(matrix, axis=1) if matrix.shape[1] == 1 else matrix
-    return stored.StoredArray(path, path.stem, values.shape, values.__getitem__)
+def _array_parts(given: Any) -> Iterator[dict[str, Any]]:
+    """The arguments, at any depth, that stand for arrays in files."""
+    if isinstance(given, dict) and "name" not in given:
+        yield given
+    elif isinstance(given, dict | list | tuple):
+        for item in given.values() if isinstance(given, dict) else given:
+            yield from _array_parts(item)
+
+
+def _opened(part: dict[str, Any]) -> tuple[str, StoredArray]:
+    """How the array is shared out, and the array."""
+    known = [*_SOURCES, *ArrayOptions.__annotations__]
+    for key in part.keys() - known:
+        raise unknown("key", key, [*known, "name"])
+    if len(sources := part.keys() & _SOURCES) != 1:
+        raise InputError(f"an array needs just one of {', '.join(_SOURCES)}")
+    options = dict(part)
+    file = Path(options.pop(source := sources.pop()))
+    return source, call_with(open_array, "array", options, file=file)

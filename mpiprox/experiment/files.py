@@ -26,7 +26,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     """The keys of an experiment file, with its file names taken from its own folder."""
     import tomllib
 
-    from mpiprox.readers.text import read_text, reading
+    from mpiprox.readers.text import Text, reading
 
     with reading(path, "TOML"):
         with path.open("rb") as file:
@@ -42,9 +42,9 @@ def read_settings(path: Path) -> dict[str, Any]:
         if path.stat().st_size > _LARGEST_EXPERIMENT:
             raise InputError("an experiment file is at most 16 MiB; give data with --data")
         try:
-            return anchored(tomllib.loads(read_text(path)), path.parent)
+            return anchored(tomllib.loads(Text(path).whole()), path.parent)
         except tomllib.TOMLDecodeError:
-            read_text(path, exact=True)  # It names the line, if the encoding is at fault.
+            Text(path, exact=True).whole()  # It names the line, if the encoding is at fault.
             raise
 
 

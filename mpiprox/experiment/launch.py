@@ -26,9 +26,11 @@ from mpiprox.experiment.build import build_study, validated
 from mpiprox.keys import Keys
 from mpiprox.needs import Finding
 from mpiprox.network.graph import some
+from mpiprox.parallel.courier import TeamCourier
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import Problem
+from mpiprox.readers.once import reading_through
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Result
@@ -88,17 +90,18 @@ def run_study(
 
 
 def build(team: Team, e: Keys) -> Study:
-    hosts = [host for host, _ in team.places]
+    courier = TeamCourier(team)
 
     def admit(problem: Problem, samples: int, copies: int) -> None:
         if team.is_root:
             shape = problem.users, samples, problem.dimension
-            require_memory(shape, copies, problem.bytes_per_user, team.size, hosts.count(hosts[0]))
+            require_memory(shape, copies, problem.bytes_per_user, team.size, courier.ranks_here)
         team.poll()
 
     # Only root holds an earlier Result.
     e = dataclasses.replace(e, start_from=team.share(e.start_from))
-    study = build_study(e, admit)
+    with reading_through(courier):
+        study = build_study(e, admit)
     own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint())).encode())
     most, minus_least = team.poll(own, -own)
     if most != -minus_least:

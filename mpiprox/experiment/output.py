@@ -5,12 +5,14 @@ import json
 import time
 import zlib
 from pathlib import Path
+from typing import Any
 
 from mpiprox.algorithms.steps import PowerSteps
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.keys import Keys
+from mpiprox.readers.options import Hints
 from mpiprox.results import migration
 from mpiprox.results.layout import open_result
 from mpiprox.results.store import Busy, Store
@@ -52,6 +54,8 @@ def header(study: Study, store: Store) -> dict[str, str]:
         with open_result(store.path, verify=True) as file:
             takes_steps = any(run.method.steps != "none" for run in study.runs)
             old = migration.settings(file, takes_steps) | {"iterations": study.keys.iterations}
+            if file.attrs["format_version"] == 1:
+                old = _with_new_hints(old, study.settings)
             stored = json.loads(file.attrs["digests"])
         # A tighter tolerance, like more iterations, only makes a run go on.
         if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
@@ -64,3 +68,15 @@ def header(study: Study, store: Store) -> dict[str, str]:
         if change:
             raise InputError(f"cannot resume {store.path}: {change}")
     return {"experiment": files.as_toml(study.settings), "digests": json.dumps(digests | objects)}
+
+
+def _with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 was written by readers that guessed where today's ask, so answers may be added."""
+    settings = dict(old)
+    for key in old.keys() & {"problem", "network", "schedule"}:
+        options = new[key] if isinstance(new.get(key), dict) else {}
+        if hints := {
+            name: options[name] for name in options.keys() & {*Hints.__annotations__, "form"}
+        }:
+            settings[key] = hints | (old[key] if isinstance(old[key], dict) else {"name": old[key]})
+    return settings

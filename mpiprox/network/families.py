@@ -12,7 +12,8 @@ import numpy as np
 
 from mpiprox.arrays import sums_by
 from mpiprox.errors import InputError
-from mpiprox.network.graph import Graph, Weights, refuse_too_many
+from mpiprox.network.graph import Graph, Weights
+from mpiprox.readers.limits import refuse_too_many
 
 
 def fits_paper(users: int) -> bool:

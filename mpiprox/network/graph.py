@@ -3,18 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Bools, Floats, Ints, real_array, sums_by
 from mpiprox.errors import InputError
-
-if TYPE_CHECKING:
-    from mpiprox.readers.graph_files import EdgeList
-
-MOST_LINKS = 50_000_000
+from mpiprox.readers.limits import refuse_too_many
+from mpiprox.readers.links import EdgeList
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +95,7 @@ class Graph:
         return cls.of(parts[0].users, sender, receiver, both_ways=False)
 
     @classmethod
-    def from_edges(cls, edges: "EdgeList") -> "Graph":
+    def from_edges(cls, edges: EdgeList) -> "Graph":
         users = len(edges.names)
         graph = cls.of(users, edges.sender, edges.receiver, both_ways=not edges.directed)
         given = None if edges.weight is None else _edge_weights(graph, edges, edges.weight)
@@ -151,17 +148,12 @@ def distinct(keys: Ints) -> Ints:
     return np.concatenate((keys[:1], keys[1:][keys[1:] != keys[:-1]]))
 
 
-def refuse_too_many(links: float) -> None:
-    if links > MOST_LINKS:
-        raise InputError(f"the network would have {links:,.0f} links; the limit is {MOST_LINKS:,}")
-
-
 def some(words: list[str], total: int, most: int = 5) -> str:
     """The first few of a list that may be long."""
     return ", ".join(words[:most]) + (f" and {total - most} more" if total > most else "")
 
 
-def _edge_weights(graph: Graph, edges: "EdgeList", weight: Floats) -> Weights | None:
+def _edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Weights | None:
     """The edges' own numbers as W, or None if a link has two different ones."""
     sender, receiver = edges.sender, edges.receiver
     if not edges.directed:

@@ -6,7 +6,7 @@ Each is a pure function of k and the seed, so both ends of a link know its state
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from mpiprox.kernels import streams
 from mpiprox.network import families
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.sources import on_users_of, users_named
+from mpiprox.readers.options import Hints
 
 
 @dataclass(frozen=True)
@@ -107,10 +108,12 @@ class OnePeerExponential(Periodic):
 class Trace(Schedule):
     """Recorded rows of (k, sender, receiver), repeated after the last k."""
 
-    def __init__(self, file: Path, both_ways: bool = False) -> None:
+    def __init__(self, file: Path, both_ways: bool = False, **hints: Unpack[Hints]) -> None:
         from mpiprox.readers.graph_files import read_trace
 
-        times, self.edges = read_trace(file)
+        self.edges = read_trace(file, hints)
+        times = self.edges.time
+        assert times is not None
         self._order = np.argsort(times, kind="stable")
         self._times, self.both_ways = times[self._order], both_ways
         self._length = self.period = int(self._times[-1]) + 1

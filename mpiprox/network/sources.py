@@ -2,25 +2,27 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Unpack
 
 import numpy as np
 
 from mpiprox.arrays import Ints
 from mpiprox.errors import InputError
 from mpiprox.network.graph import Graph, Weights
+from mpiprox.readers.links import Matrix, from_networkx
+from mpiprox.readers.options import ArrayOptions, Form
 
 
 def graph_file(
     file: Path,
     directed: bool | None = None,
-    form: Literal["edges", "matrix"] | None = None,
-    decimal: str | None = None,
+    form: Form | None = None,
+    **options: Unpack[ArrayOptions],
 ) -> Graph:
-    from mpiprox.readers.graph_files import Matrix, read_graph
+    from mpiprox.readers.graph_files import read_graph
     from mpiprox.readers.text import reading
 
-    found = read_graph(file, directed, form, decimal)
+    found = read_graph(file, directed, form, options)
     with reading(file):
         if isinstance(found, Matrix):
             graph = Graph.from_matrix(found.entries, found.names)
@@ -39,8 +41,6 @@ def as_graph(source: Any) -> Graph:
     if isinstance(source, Graph):
         return source
     if hasattr(source, "is_directed"):
-        from mpiprox.readers.graph_files import from_networkx
-
         return Graph.from_edges(from_networkx(source))
     if hasattr(source, "shape"):
         return Graph.from_matrix(source)

@@ -213,7 +213,25 @@ class Team:
         (length,) = self.poll(len(data) if self.is_root else 0)
         if not self.is_root:
             data = np.empty(int(length), dtype=np.uint8)
-        self._spin([self._comm.Ibcast(data)])
+        self.broadcast(data)
+        return json.loads(data.tobytes())
+
+    def broadcast(self, data: NDArray[Any]) -> None:
+        """Root's C-ordered array into the others'. All ranks must just have met in a poll."""
+        for piece in _pieces(data, LARGEST_MESSAGE):
+            self._spin([self._comm.Ibcast(piece)])
+
+    def send_value(self, value: Any, rank: int) -> None:
+        """Start sending something that is expressible in JSON."""
+        data = _encoded(value)
+        self.send(np.array([len(data)]), rank)
+        self.send(data, rank)
+
+    def receive_value(self, rank: int) -> Any:
+        self.receive(length := np.zeros(1, dtype=np.int64), rank)
+        self.wait()
+        self.receive(data := np.empty(length[0], dtype=np.uint8), rank)
+        self.wait()
         return json.loads(data.tobytes())
 
     def spread(self, value: Any) -> Any:

@@ -16,8 +16,12 @@ from mpiprox.operators.separable import ElasticNet, Separable, WeightedL1
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.model import LinearModel
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
-from mpiprox.readers.examples import Examples, Label, Layout, as_label, open_examples
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.readers.cells import Label, as_label
+from mpiprox.readers.examples import Examples
+from mpiprox.readers.limits import require_room
+from mpiprox.readers.once import current_courier, once
+from mpiprox.readers.options import DataOptions
 
 Bound = float | list[float] | None
 _POSITIVE_WORDS = {"yes", "y", "t", "positive", "pos", "present", "+"}
@@ -31,7 +35,7 @@ def svm(
     positive: str | float | None = None,
     standardise: bool = False,
     slack: bool = True,
-    **layout: Unpack[Layout],
+    **options: Unpack[DataOptions],
 ) -> Problem:
     """Minimise ‖w‖²/2 + C Σ max(0, 1 − y_r (⟨w, a_r⟩ + b)); x = (w, b).
 
@@ -40,7 +44,7 @@ def svm(
     """
     if C <= 0:
         raise InputError(f"C is {C}; it must be positive")
-    classes = _Classes(data, layout, test, positive, standardise)
+    classes = _Classes(data, users, options, test, positive, standardise)
     train = classes.train
     n, p = train.rows, train.features
     d = p + 1 + n if slack else p + 1
@@ -67,10 +71,12 @@ def svm(
         penalty = float(x[:p] @ x[:p] / 2)
         return classes.metrics(x, lambda margin: C * np.maximum(1 - margin, 0), penalty)
 
-    return Problem(
+    return ProblemOnRows(
         users,
         d,
         with_slacks if slack else with_losses,
+        examples=train,
+        rows_of=lambda i: share_of(i, users, n),
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * d + 24 * train.entries // users,
@@ -87,7 +93,7 @@ def logistic(
     test: Path | None = None,
     positive: str | float | None = None,
     standardise: bool = False,
-    **layout: Unpack[Layout],
+    **options: Unpack[DataOptions],
 ) -> Problem:
     """Minimise Σ log(1 + exp(−y_r (⟨w, a_r⟩ + b))) + l2 ‖w‖²/2 + l1 ‖w‖₁; x = (w, b).
 
@@ -96,7 +102,7 @@ def logistic(
     for name, weight in ("l2", l2), ("l1", l1):
         if weight < 0:
             raise InputError(f"{name} is {weight}; it must not be negative")
-    classes = _Classes(data, layout, test, positive, standardise)
+    classes = _Classes(data, users, options, test, positive, standardise)
     train, p = classes.train, classes.train.features
     on_w = np.append(np.ones(p), 0)
     penalty = ElasticNet(l1 / users * on_w, l2 / users * on_w)
@@ -109,10 +115,12 @@ def logistic(
     def metrics(x: Floats) -> dict[str, float]:
         return classes.metrics(x, lambda margin: np.logaddexp(0, -margin), users * penalty.value(x))
 
-    return Problem(
+    return ProblemOnRows(
         users,
         p + 1,
         user,
+        examples=train,
+        rows_of=lambda i: share_of(i, users, train.rows),
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * train.entries // users,
@@ -127,21 +135,20 @@ class _Classes:
     def __init__(
         self,
         data: Path,
-        layout: Layout,
+        users: int,
+        options: DataOptions,
         test: Path | None,
         positive: str | float | None,
         standardise: bool,
     ) -> None:
-        train = open_examples(data, layout, words=True)
+        self.train = train = _examples(data, users, options, True, standardise)
         self._positive = _positive_class(train, positive)
-        files = {"training": train}
-        if test is not None:
-            files["test"] = _matching(open_examples(test, layout, words=True), train)
-            if positive is None and (new := set(files["test"].labels) - set(train.labels)):
+        self._files = {"training": train}
+        # Only root works out the metrics.
+        if test is not None and current_courier().is_root:
+            self._files["test"] = _test_examples(test, options, train)
+            if positive is None and (new := set(self._files["test"].classes) - set(train.classes)):
                 raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
-        if standardise:
-            files = {name: examples.standardised_like(train) for name, examples in files.items()}
-        self._files, self.train = files, files["training"]
         self.summary = f"{_summary(self.train)}, positive class {_shown(self._positive)}"
         spelling, others = train.labels[self._positive], set(train.labels) - {self._positive}
         negative = train.labels[others.pop()] if len(others) == 1 else f"not {_shown(spelling)}"
@@ -174,21 +181,24 @@ def lasso(
     lower: Bound = None,
     upper: Bound = None,
     standardise: bool = False,
-    **layout: Unpack[Layout],
+    **options: Unpack[DataOptions],
 ) -> Problem:
     """Minimise ‖A w + b − y‖²/2 + penalty ‖w‖₁ with w within the bounds; x = (w, b)."""
     if penalty < 0:
         raise InputError(f"penalty is {penalty}; it must not be negative")
-    fit = _Regression(_numeric_examples(data, layout, standardise), intercept, lower, upper)
+    examples = _examples(data, users, options, False, standardise)
+    fit = _Regression(examples, users, intercept, lower, upper)
     norm = WeightedL1(fit.padded(penalty, 0))
 
-    def objective(i: int) -> Objective:
-        # The last user holds the penalty and no rows, so that every prox has a closed form.
-        if users == 1:
-            return Sum([LeastSquares(*fit.rows(0, 1)), norm])
-        return norm if i == users - 1 else LeastSquares(*fit.rows(i, users - 1))
+    # The last user holds the penalty and no rows, so that every prox has a closed form.
+    fit.holders = max(users - 1, 1)
 
-    return fit.problem(users, objective, lambda errors: float(errors @ errors) / 2, norm)
+    def objective(i: int) -> Objective:
+        if users == 1:
+            return Sum([LeastSquares(*fit.rows(0)), norm])
+        return norm if i == users - 1 else LeastSquares(*fit.rows(i))
+
+    return fit.problem(objective, lambda errors: float(errors @ errors) / 2, norm)
 
 
 def lad(
@@ -198,24 +208,41 @@ def lad(
     lower: Bound = None,
     upper: Bound = None,
     standardise: bool = False,
-    **layout: Unpack[Layout],
+    **options: Unpack[DataOptions],
 ) -> Problem:
     """Minimise ‖A w + b − y‖₁ with w within the bounds; x = (w, b)."""
-    fit = _Regression(_numeric_examples(data, layout, standardise), intercept, lower, upper)
+    examples = _examples(data, users, options, False, standardise)
+    fit = _Regression(examples, users, intercept, lower, upper)
 
     def objective(i: int) -> Objective:
-        return AbsoluteDeviation(*fit.rows(i, users))
+        return AbsoluteDeviation(*fit.rows(i))
 
-    return fit.problem(users, objective, lambda errors: np.abs(errors).sum(), Separable())
+    return fit.problem(objective, lambda errors: np.abs(errors).sum(), Separable())
 
 
-def _numeric_examples(data: Path, layout: Layout, standardise: bool) -> Examples:
-    examples = open_examples(data, layout, words=False)
-    return examples.standardised_like(examples) if standardise else examples
+def _examples(
+    data: Path, users: int, options: DataOptions, words: bool, standardise: bool
+) -> Examples:
+    return once(_read, (Examples,), data, users, options, words, standardise)
+
+
+def _read(data: Path, users: int, options: DataOptions, words: bool, standardise: bool) -> Examples:
+    from mpiprox.readers.data_files import open_examples
+
+    examples = open_examples(data, options, words=words)
+    rows, features = examples.rows, examples.features
+    # Before anything of that length is made: every rank holds the names, and a user a few vectors.
+    per_feature = 100 * current_courier().ranks + 32 * users + 8 * rows * standardise
+    require_room(features * per_feature, f"{data}: {features:,} features for {users} users")
+    return examples.standardised_by_own() if standardise else examples
 
 
 class _Regression:
-    def __init__(self, examples: Examples, intercept: bool, lower: Bound, upper: Bound) -> None:
+    def __init__(
+        self, examples: Examples, users: int, intercept: bool, lower: Bound, upper: Bound
+    ) -> None:
+        #: The first `holders` users share the rows.
+        self.users = self.holders = users
         self.examples, self.intercept, self.sets = examples, intercept, []
         if lower is not None or upper is not None:
             low, high = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
@@ -227,18 +254,17 @@ class _Regression:
             raise InputError(f"{count} features need as many bounds, not {len(values)}")
         return np.append(np.full(count, values), [for_intercept] * self.intercept)
 
-    def rows(self, i: int, users: int) -> tuple[Any, Floats]:
-        features, targets = self.examples.take(*share_of(i, users, self.examples.rows))
+    def rows(self, i: int) -> tuple[Any, Floats]:
+        features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
         return _with_ones(features) if self.intercept else features, np.array(targets, dtype=float)
 
     def problem(
         self,
-        users: int,
         objective: Callable[[int], Objective],
         loss: Callable[[Floats], float],
         penalty: Objective,
     ) -> Problem:
-        examples, p = self.examples, self.examples.features
+        examples, users, p = self.examples, self.users, self.examples.features
         d = p + self.intercept
 
         def metrics(x: Floats) -> dict[str, float]:
@@ -247,10 +273,15 @@ class _Regression:
                 "objective": sum(loss(got - np.array(y)) for got, y in pieces) + penalty.value(x)
             }
 
-        return Problem(
+        def rows_of(i: int) -> tuple[int, int] | None:
+            return share_of(i, self.holders, examples.rows) if i < self.holders else None
+
+        return ProblemOnRows(
             users,
             d,
             lambda i: User(objective(i), self.sets, start=np.zeros(d)),
+            examples=examples,
+            rows_of=rows_of,
             metrics=metrics,
             summary=_summary(examples),
             bytes_per_user=32 * examples.entries // users,
@@ -305,20 +336,25 @@ def _positive_class(train: Examples, positive: str | float | None) -> Label:
     if positive is not None and as_label(str(positive)) not in labels:
         raise InputError(f"{train.path}: no row has the label {positive!r}; there are {listed}")
     if len(labels) == 1 or (len(labels) > 2 and positive is None):
+        choice = "`target` chooses the column, and " if train.has_choices else ""
         raise InputError(
             f"{train.path}: a classifier needs two labels, but found {listed} ({train.summary}); "
-            "`target` chooses the column, and `positive` sets one class against the rest"
+            f"{choice}`positive` sets one class against the rest"
         )
     return labels[-1] if positive is None else as_label(str(positive))
 
 
-def _matching(test: Examples, train: Examples) -> Examples:
-    if test.first_index is not None and train.first_index is not None:
-        return test.counted_from(train.first_index)
+def _test_examples(path: Path, options: DataOptions, train: Examples) -> Examples:
+    from mpiprox.readers.data_files import open_examples
+
+    test = open_examples(path, options, words=True, like=train)
     theirs, ours = ([name.casefold() for name in file.names] for file in (test, train))
-    if test.features != train.features or (theirs and ours and theirs != ours):
+    differs = test.features != train.features or (theirs and ours and theirs != ours)
+    # A LIBSVM file ends at the last feature that it uses.
+    if differs and None in (test.first_index, train.first_index):
         raise InputError(
             f"{test.path} has the features {test.names or test.features}, but {train.path} has "
-            f"{train.names or train.features}; `features` chooses them by name"
+            f"{train.names or train.features}"
+            + ("; `features` chooses them by name" if theirs and ours else "")
         )
-    return test
+    return test if train.standardised_by is None else test.standardised(train.standardised_by)

@@ -7,17 +7,17 @@ import numpy as np
 from mpiprox.operators.separable import Linear
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
-from mpiprox.readers.mps import read_mps
+from mpiprox.readers.mps import Sense, read_mps
 
 
-def lp(data: Path, users: int = DEFAULT_USERS) -> Problem:
+def lp(data: Path, users: int = DEFAULT_USERS, sense: Sense | None = None) -> Problem:
     """The rows are dealt out, and so are the bounds, one set for each bounded column.
 
     Every user has an equal share of the cost, negated if the file maximises.
     """
     import scipy.sparse
 
-    program = read_mps(data)
+    program = read_mps(data, sense)
     rows, d = program.matrix.shape
     sign = -1 if program.maximise else 1
     objective = Linear(sign * program.cost / users, sign * program.offset / users)

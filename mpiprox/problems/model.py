@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from mpiprox.arrays import Floats, real_array
 from mpiprox.errors import InputError
+from mpiprox.readers.cells import as_category
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,18 @@ class LinearModel:
 
     def _matrix(self, rows: Any, headings: list[str]) -> Any:
         if hasattr(rows, "columns") and self.has_headings:
-            if missing := [name for name in headings if name not in rows.columns]:
-                raise InputError(f"the table has no column {missing[0]!r}")
-            rows = rows[headings]
+            rows = np.column_stack([_feature(rows, heading) for heading in headings])
         matrix = rows if hasattr(rows, "tocsr") else real_array("the features", rows, 1, 2)
         if matrix.shape[-1] != self.features:
             raise InputError(f"the model has {self.features} features, not {matrix.shape[-1]}")
         return matrix
+
+
+def _feature(table: Any, name: str) -> Any:
+    """A column of a pandas table; or, for a name such as island=Dream, an indicator."""
+    if name in table.columns:
+        return table[name]
+    for heading in table.columns:
+        if name.startswith(f"{heading}="):
+            return [f"{heading}={as_category(str(cell))}" == name for cell in table[heading]]
+    raise InputError(f"the table has no column {name!r}")

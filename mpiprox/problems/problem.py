@@ -12,6 +12,7 @@ from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.problems.model import LinearModel
+from mpiprox.readers.examples import Examples
 
 DEFAULT_USERS = 48
 
@@ -110,3 +111,12 @@ class Problem:
         except InputError as error:
             raise InputError(f"user {index + 1}: {error}") from None
         return user
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemOnRows(Problem):
+    """One whose users take rows of a data file. Root alone reads that, and deals the rows out."""
+
+    examples: Examples
+    #: The first row and the end of a user's rows, or None if it takes none.
+    rows_of: Callable[[int], tuple[int, int] | None]

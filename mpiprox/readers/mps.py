@@ -1,19 +1,34 @@
-"""Linear programs in MPS format, read by HiGHS."""
+"""Linear programs in MPS format.
 
-import tempfile
+The tests hold this reader to HiGHS. HiGHS is not used itself, because it ignores some ways of
+stating the sense and the objective row, and drops what it cannot place without saying where.
+"""
+
+import math
+import re
+from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.readers.cells import number
-from mpiprox.readers.text import lines, reading
+from mpiprox.readers import mps_fields
+from mpiprox.readers.mps_fields import Entry
+from mpiprox.readers.once import once
+from mpiprox.readers.text import Text, reading
 
-_SECTIONS = {"NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"}
-_INFINITIES = {"inf", "infinity"}
+Sense = Literal["min", "max"]
+#: From this size on, a bound or a right-hand side stands for infinity.
+_INFINITE = 1e20
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ED][-+]?\d+)?|INF(INITY)?)", re.I | re.ASCII)
+_SENSE = re.compile(r"(MIN|MAX)(IMI[SZ]E|IMUM)?", re.I)
+# PuLP states the sense in a comment, and LINDO after the name.
+_SENSE_ASIDE = re.compile(r"^\*\s*SENSE:\s*(MIN|MAX)|^[^*].*\(\s*(MIN|MAX)\s*\)\s*$", re.I)
+_NOT_CONTINUOUS = {"BV", "LI", "UI", "SC", "SI"}
 
 
 @dataclass(frozen=True)
@@ -26,90 +41,247 @@ class LinearProgram:
     matrix: Any
     row_bounds: tuple[Floats, Floats]
     column_bounds: tuple[Floats, Floats]
-    column_names: list[str]
+    column_names: tuple[str, ...]
 
 
-def read_mps(path: Path) -> LinearProgram:
-    import highspy
-    import scipy.sparse
+def read_mps(path: Path, sense: Sense | None = None) -> LinearProgram:
+    """A given `sense` overrides the file's."""
+    return once(_read, (LinearProgram,), path, sense)
 
-    with reading(path, "MPS"), tempfile.TemporaryDirectory() as folder:
-        clean, log = Path(folder, "model.mps"), Path(folder, "log")
-        _write_checked(path, clean)
-        highs = highspy.Highs()
-        highs.setOptionValue("log_to_console", False)
-        highs.setOptionValue("log_file", str(log))
-        highs.setOptionValue("small_matrix_value", 1e-12)
-        status = highs.readModel(str(clean))
-        # HiGHS only warns of an undefined row or a repeated entry, and drops it.
-        complaints = [
-            text.partition(":")[2].strip()
-            for text in log.read_text(errors="replace").splitlines()
-            if text.startswith(("WARNING", "ERROR")) and "fixed format" not in text
-        ]
-        if complaints or status == highspy.HighsStatus.kError:
-            raise InputError(f"not a valid MPS file: {(complaints or ['no reason given'])[0]}")
-        model = highs.getModel()
-        lp = model.lp_
-        whole = [
-            name
-            for name, kind in zip(lp.col_names_, lp.integrality_, strict=False)
-            if kind != highspy.HighsVarType.kContinuous
-        ]
-        if whole:
+
+def _read(path: Path, sense: Sense | None) -> LinearProgram:
+    with reading(path, "MPS"):
+        text, failures = Text(path), []
+        for fields in mps_fields.free_fields, mps_fields.fixed_fields:
+            model = _Model(fields)
+            try:
+                for entry in mps_fields.entries(text):
+                    model.take(entry)
+            except InputError as error:
+                failures.append((model.line, error))
+            else:
+                return model.program(sense)
+        # The format that got further is the one that the file is in.
+        raise max(failures, key=lambda failure: failure[0])[1]
+
+
+class _Model:
+    """What the lines of a file have said so far."""
+
+    def __init__(self, fields: Callable[[Entry], list[str]]) -> None:
+        self._fields, self.line = fields, 0
+        self._senses: set[str] = set()
+        self._objective_name: str | None = None
+        self._rows: dict[str, int] = {}
+        self._kinds: list[str] = []
+        self._columns: dict[str, int] = {}
+        self._column = ""
+        self._entries: tuple[Any, Any, Any] = array("q"), array("q"), array("d")
+        self._in_integers = False
+        self._integers: dict[str, None] = {}
+        #: For each of RHS, RANGES and BOUNDS: its named vectors, each with values by their place.
+        self._vectors: dict[str, dict[str, dict[Any, float]]] = {}
+
+    def take(self, entry: Entry) -> None:
+        self.line = entry.line
+        try:
+            self._take(entry)
+        except InputError as error:
+            # Only a * in column 1 starts a comment, unless the line can be nothing else.
+            if not re.match(r"\s+\*+(\s|$)", entry.text):
+                shown = " ".join(entry.text.split())[:80]
+                raise InputError(f"line {entry.line} ({shown}): {error}") from None
+
+    def _take(self, entry: Entry) -> None:
+        section, text = entry.section, entry.text.strip()
+        if section in ("*", "NAME"):
+            if stated := _SENSE_ASIDE.search(text):
+                self._senses.add((stated[1] or stated[2]).lower())
+        elif section.startswith("OBJSEN"):
+            if not (stated := _SENSE.fullmatch(text)):
+                raise InputError("the sense must be MIN or MAX")
+            self._senses.add(stated[1].lower())
+        elif section == "OBJNAME":
+            self._objective_name = text
+        elif section in mps_fields.NOT_LINEAR:
+            kind = "quadratic terms" if section in mps_fields.QUADRATIC else f"a section {section}"
+            raise InputError(f"it has {kind}; `lp` takes linear programs only")
+        elif section == "COLUMNS" and "'MARKER'" in text:
+            self._in_integers = "'INTORG'" in text
+        elif section in ("ROWS", "LAZYCONS"):
+            self._take_row(_before_remark(self._fields(entry), {}))
+        elif section == "COLUMNS":
+            self._take_coefficients(_before_remark(self._fields(entry), self._rows))
+        elif section == "BOUNDS":
+            self._take_bound(_before_remark(self._fields(entry), self._columns))
+        else:
+            fields = _before_remark(self._fields(entry), self._rows)
+            vector = fields.pop(0) if len(fields) % 2 else ""
+            for row, value in self._pairs(fields):
+                self._set(section, vector, row, _or_infinite(value))
+
+    def _take_row(self, fields: list[str]) -> None:
+        if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
+            raise InputError("a row needs its type, which is N, L, G or E, and its name")
+        if fields[1] in self._rows:
+            raise InputError(f"row {fields[1]} is declared twice")
+        self._rows[fields[1]] = len(self._kinds)
+        self._kinds.append(fields[0].upper())
+
+    def _take_coefficients(self, fields: list[str]) -> None:
+        pairs = self._pairs(fields[1:])
+        self._column = fields[0] or self._column
+        column = self._columns.setdefault(self._column, len(self._columns))
+        if self._in_integers:
+            self._integers[self._column] = None
+        rows, columns, values = self._entries
+        for row, value in pairs:
+            if abs(value) >= _INFINITE:
+                raise InputError(f"column {self._column} has an infinite coefficient")
+            rows.append(row)
+            columns.append(column)
+            values.append(value)
+
+    def _pairs(self, fields: list[str]) -> list[tuple[int, float]]:
+        if len(fields) % 2:
+            raise InputError("a name or a number is missing")
+        pairs = []
+        for name, cell in zip(fields[::2], fields[1::2], strict=True):
+            value = _number(cell)
+            if name not in self._rows:
+                raise InputError(f"row {name} is not among the ROWS")
+            pairs.append((self._rows[name], value))
+        return pairs
+
+    def _take_bound(self, fields: list[str]) -> None:
+        kind, rest = fields[0].upper(), fields[1:]
+        if kind not in {"UP", "LO", "FX", "FR", "MI", "PL"} | _NOT_CONTINUOUS:
+            raise InputError(f"{fields[0]} is no type of bound")
+        value = math.nan
+        # The vector's name may be left out, and a bound that needs no number may have one.
+        has_spare_number = len(rest) == 3 or (
+            len(rest) == 2 and rest[0] in self._columns and rest[1] not in self._columns
+        )
+        if rest and (kind in ("UP", "LO", "FX", "LI", "UI") or has_spare_number):
+            value = _or_infinite(_number(rest.pop()))
+        if len(rest) not in (1, 2):
+            raise InputError("a bound needs its type, a column, and a number")
+        vector, name = ["", *rest][-2:]
+        # A column without coefficients may appear here alone.
+        column = self._columns.setdefault(name, len(self._columns))
+        if kind in _NOT_CONTINUOUS:
+            self._integers[name] = None
+        if kind in ("LO", "FX", "FR", "MI"):
+            self._set("BOUNDS", vector, (column, 0), value if kind in ("LO", "FX") else -math.inf)
+        if kind in ("UP", "FX", "FR", "PL"):
+            self._set("BOUNDS", vector, (column, 1), value if kind in ("UP", "FX") else math.inf)
+
+    def _set(self, section: str, vector: str, place: Any, value: float) -> None:
+        values = self._vectors.setdefault(section, {}).setdefault(vector, {})
+        earlier = values.get(place, value)
+        # A column may be made free, and then be bounded.
+        if earlier != value and (section != "BOUNDS" or math.isfinite(earlier)):
+            raise InputError(f"it contradicts an earlier line, which gave {earlier:g}")
+        values[place] = value
+
+    def _values(self, section: str) -> dict[Any, float]:
+        """Vectors that set the same thing are alternatives, of which the first counts."""
+        vectors = list(self._vectors.get(section, {}).values())
+        merged = {place: value for vector in vectors for place, value in vector.items()}
+        return merged if len(merged) == sum(map(len, vectors)) else vectors[0]
+
+    def program(self, sense: Sense | None) -> LinearProgram:
+        if self._integers:
             raise InputError(
-                f"it has {len(whole)} integer variables, {whole[0]} among them; "
-                "only continuous problems are convex"
+                f"it has {len(self._integers)} integer variables, {next(iter(self._integers))} "
+                "among them; only continuous problems are convex"
             )
-        if model.hessian_.dim_:
-            raise InputError("it has a quadratic objective; `lp` takes linear programs only")
-        if not lp.num_col_:
+        if not self._columns:
             raise InputError("it has no columns")
-        stored = lp.a_matrix_
-        matrix = scipy.sparse.csc_array(
-            (stored.value_, stored.index_, stored.start_), shape=(lp.num_row_, lp.num_col_)
-        )
+        if sense is None and len(self._senses) > 1:
+            raise InputError('it says both to minimise and to maximise; set sense = "min" or "max"')
+        matrix, objective = self._matrix(), self._objective()
+        cost, offset = np.zeros(len(self._columns)), 0.0
+        if objective is not None:
+            cost = matrix[[objective]].toarray()[0]
+            offset = 0 - self._values("RHS").get(objective, 0.0)
+        if math.isinf(offset):
+            raise InputError(f"row {list(self._rows)[objective or 0]} has an infinite constant")
+        constraints = np.flatnonzero(np.array(self._kinds, dtype=str) != "N")
+        row_names = np.array(list(self._rows), dtype=object)[constraints]
+        lower, upper = self._row_bounds()
+        column_bounds = np.tile([[0], [math.inf]], len(self._columns))
+        for (column, side), value in self._values("BOUNDS").items():
+            column_bounds[side, column] = value
         return LinearProgram(
-            np.array(lp.col_cost_),
-            lp.offset_,
-            lp.sense_ == highspy.ObjSense.kMaximize,
-            matrix.tocsr(),
-            (np.array(lp.row_lower_), np.array(lp.row_upper_)),
-            (np.array(lp.col_lower_), np.array(lp.col_upper_)),
-            list(lp.col_names_),
+            cost,
+            offset,
+            sense == "max" if sense else "max" in self._senses,
+            matrix[constraints],
+            _checked("row", list(row_names), lower[constraints], upper[constraints]),
+            _checked("column", list(self._columns), *column_bounds),
+            tuple(self._columns),
         )
 
+    def _matrix(self) -> Any:
+        import scipy.sparse
 
-def _write_checked(path: Path, clean: Path) -> None:
-    """Copy the file as plain text, checking its numbers: HiGHS would read '1,5' as 1."""
-    section = ""
-    with clean.open("w", encoding="utf-8") as out:
-        for line, text in lines(path):
-            words = text.split()
-            if not words or words[0].startswith("*"):
-                continue
-            heading = words[0].upper()
-            if not text[0].isspace() and (len(words) == 1 or heading in ("NAME", "OBJSENSE")):
-                section = heading if section or heading in _SECTIONS else ""
-            elif section in ("COLUMNS", "RHS", "RANGES", "BOUNDS") and "'MARKER'" not in words:
-                _check_numbers(line, section, words)
-            if section:
-                print(text, file=out)
-            if section == "ENDATA":
-                return
-    raise InputError("it has no ENDATA line; it is cut short, or not an MPS file")
+        rows, columns, values = map(np.array, self._entries)
+        order = np.lexsort((rows, columns))
+        repeats = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)
+        for entry in order[1:][repeats]:
+            column, row = list(self._columns)[columns[entry]], list(self._rows)[rows[entry]]
+            raise InputError(f"column {column} has two coefficients in row {row}")
+        shape = len(self._rows), len(self._columns)
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _objective(self) -> int | None:
+        """The row that OBJNAME names, or else the first of type N."""
+        if self._objective_name is None:
+            return self._kinds.index("N") if "N" in self._kinds else None
+        row = self._rows.get(self._objective_name)
+        if row is None or self._kinds[row] != "N":
+            raise InputError(f"OBJNAME names {self._objective_name}, which is no row of type N")
+        return row
+
+    def _row_bounds(self) -> tuple[Floats, Floats]:
+        sides, ranges = self._values("RHS"), self._values("RANGES")
+        lower, upper = np.zeros((2, len(self._kinds)))
+        for row, kind in enumerate(self._kinds):
+            side = sides.get(row, 0.0)
+            span = ranges.get(row, 0.0 if kind == "E" else math.inf)
+            if kind == "L" or (kind == "E" and span < 0):
+                lower[row], upper[row] = -math.inf if math.isinf(span) else side - abs(span), side
+            else:
+                lower[row], upper[row] = side, math.inf if math.isinf(span) else side + abs(span)
+        return lower, upper
 
 
-def _check_numbers(line: int, section: str, words: list[str]) -> None:
-    if section == "BOUNDS":
-        places = [] if words[0].upper() in ("FR", "MI", "PL", "BV") else [-1]
-    else:
-        places = [-1, -3] if len(words) > 3 else [-1]
-    for place in places:
-        cell = words[place]
-        if number(cell.upper().replace("D", "E")) is None or not cell.isascii():
-            if section != "COLUMNS" and cell.lower().lstrip("+-") in _INFINITIES:
-                continue
-            raise InputError(
-                f"line {line} ({' '.join(words)}): a number is missing, or {cell!r} is not one"
-            )
+def _before_remark(fields: list[str], names: dict[str, int]) -> list[str]:
+    """After the first two fields, or the first for a name that is known, a $ starts a remark."""
+    for place, field in enumerate(fields):
+        if field.startswith("$") and place > 1 and field not in names:
+            return fields[:place]
+    return fields
+
+
+def _number(cell: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        raise InputError(f"a number is missing, or {cell!r} is not one")
+    return float(cell.upper().replace("D", "E"))
+
+
+def _or_infinite(value: float) -> float:
+    return math.copysign(math.inf, value) if abs(value) >= _INFINITE else value
+
+
+def _checked(what: str, names: list[str], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    for place in np.flatnonzero((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
+        advice = "; a column is at least 0 unless an LO or MI line says otherwise"
+        raise InputError(
+            f"{what} {names[place]} has the lower bound {lower[place]:g} and the upper bound "
+            f"{upper[place]:g}" + (advice if what == "column" and lower[place] == 0 else "")
+        )
+    return lower, upper

@@ -1,75 +1,48 @@
-"""Named arrays in .npy, .npz, HDF5 and MATLAB files, read a few rows at a time."""
+"""Named arrays in .npy, .npz, HDF5 and MATLAB files, whose kind is told by their content."""
 
+import functools
 import math
 import zipfile
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpiprox.errors import InputError, unknown
-from mpiprox.readers.text import reading
+from mpiprox.readers import matlab
+from mpiprox.readers.limits import require_room
+from mpiprox.readers.stored_array import StoredArray
+from mpiprox.readers.text import first_bytes, reading
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".mat")
+_NUMPY, _HDF5 = b"\x93NUMPY", b"\x89HDF"
 _FOLDED_SIZE = 2**26
 
 
-@dataclass(frozen=True)
-class StoredArray:
-    path: Path
-    name: str
-    shape: tuple[int, ...]
-    _read: Callable[[slice], Any]
-
-    def rows(self, start: int, stop: int) -> Any:
-        """Rows as a NumPy array, or as a SciPy one if the file holds a sparse matrix."""
-        with reading(self.path, "an array"):
-            return self._read(slice(start, stop))
-
-    def numbers(self, start: int, stop: int) -> Any:
-        """Rows of finite floats; any other entry is named by its place in the file."""
-        rows = self.rows(start, stop)
-        if rows.dtype.kind not in "biuf":
-            raise InputError(f"{self.path}: {self.name} holds {rows.dtype}, not real numbers")
-        rows = rows.astype(np.float64)
-        sparse = hasattr(rows, "tocoo")
-        values = (entries := rows.tocoo()).data if sparse else rows
-        if not np.isfinite(values).all():
-            bad = tuple(np.argwhere(~np.isfinite(values))[0])
-            row, *rest = (entries.row[bad], entries.col[bad]) if sparse else bad
-            place = [int(start + row), *map(int, rest)]
-            value = "NaN" if np.isnan(values[bad]) else "infinite"
-            raise InputError(f"{self.path}: {self.name}{place} is {value} (counting from 0)")
-        return rows
-
-    def as_vector(self) -> "StoredArray":
-        """MATLAB has no vectors: take a single row or column as one."""
-        if len(self.shape) != 2 or 1 not in self.shape:
-            return self
-
-        def read(rows: slice) -> Any:
-            return self._read(rows)[:, 0] if self.shape[1] == 1 else self._read(slice(1))[0, rows]
-
-        return StoredArray(self.path, self.name, (math.prod(self.shape),), read)
+def holds_arrays(path: Path) -> bool:
+    magic = first_bytes(path, 128)
+    is_matlab = magic.startswith(b"MATLAB") and magic.endswith((b"IM", b"MI"))
+    return path.suffix.lower() in SUFFIXES or is_matlab or magic.startswith((_NUMPY, _HDF5))
 
 
 def open_arrays(path: Path) -> dict[str, StoredArray]:
     with reading(path, f"a {path.suffix} file"):
-        if path.suffix.lower() not in SUFFIXES:
+        if not holds_arrays(path):
             raise InputError(f"expected one of {', '.join(SUFFIXES)}")
-        with path.open("rb") as file:
-            magic = file.read(10)
-        if magic.startswith(b"\x93NUMPY"):
-            found = {path.stem: _in_memory(np.load(path, mmap_mode="r", allow_pickle=False))}
-        elif path.suffix.lower() in (".npz", ".npy"):
+        magic = first_bytes(path, 1024)
+        is_matlab = magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
+        if magic.startswith(_NUMPY):
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+            found = [StoredArray(path, path.stem, array.shape, array.__getitem__)]
+        elif magic.startswith(b"PK") or path.suffix.lower() in (".npz", ".npy"):
             found = _npz(path)
-        elif path.suffix.lower() == ".mat" and magic != b"MATLAB 7.3" and magic[1:4] != b"HDF":
-            found = _old_matlab(path)
+        elif not is_matlab:
+            found = _hdf5(path, open_hdf5(path))
+        elif magic.startswith(_HDF5) or magic[512:].startswith(_HDF5):
+            found = matlab.in_hdf5(path, open_hdf5(path))
         else:
-            found = _hdf5(path, reverse=path.suffix.lower() == ".mat")
-    return {name: StoredArray(path, name, *parts) for name, parts in found.items()}
+            found = matlab.in_old_format(path)
+    return {array.name: array for array in found}
 
 
 def pick(arrays: dict[str, StoredArray], name: str) -> StoredArray:
@@ -78,24 +51,34 @@ def pick(arrays: dict[str, StoredArray], name: str) -> StoredArray:
     return arrays[name]
 
 
-_Parts = tuple[tuple[int, ...], Callable[[slice], Any]]
+def open_hdf5(path: Path) -> Any:
+    import h5py
+
+    return h5py.File(path, "r", locking=False)
 
 
-def _in_memory(array: Any) -> _Parts:
-    return array.shape, array.__getitem__
-
-
-def _npz(path: Path) -> dict[str, _Parts]:
+def _npz(path: Path) -> list[StoredArray]:
     archive = zipfile.ZipFile(path)
     names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-    if {"format", "shape", "data"} <= set(names):
+    members = {name: _npz_member(path, archive, name) for name in names}
+    if not {"format", "shape", "data"} <= members.keys():
+        return list(members.values())
+    shape, entries = tuple(members["shape"].rows(0, 2).tolist()), members["data"].entries
+
+    @functools.cache
+    def whole() -> Any:
         import scipy.sparse
 
-        return {path.stem: _in_memory(scipy.sparse.csr_array(scipy.sparse.load_npz(path)))}
-    return {name: _npz_member(archive, name) for name in names}
+        require_room(24 * entries + 8 * shape[0], f"its {entries:,} entries", dealt=False)
+        matrix = scipy.sparse.load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()
+        return scipy.sparse.csr_array(matrix)
+
+    return [StoredArray(path, path.stem, shape, lambda rows: whole()[rows], entries)]
 
 
-def _npz_member(archive: zipfile.ZipFile, name: str) -> _Parts:
+def _npz_member(path: Path, archive: zipfile.ZipFile, name: str) -> StoredArray:
     """np.load would read the whole member, which holds every user's data."""
     member = archive.open(f"{name}.npy")
     formats = np.lib.format
@@ -121,46 +104,20 @@ def _npz_member(archive: zipfile.ZipFile, name: str) -> _Parts:
         ]
         return np.concatenate(pieces).reshape(*shape[:0:-1], stop - start).T
 
-    return shape, read
+    return StoredArray(path, name, shape, read)
 
 
-def _old_matlab(path: Path) -> dict[str, _Parts]:
-    import scipy.io
-    import scipy.sparse
-
-    return {
-        name: _in_memory(scipy.sparse.csr_array(value) if scipy.sparse.issparse(value) else value)
-        for name, value in scipy.io.loadmat(path).items()
-        if not name.startswith("__")
-    }
-
-
-def _hdf5(path: Path, reverse: bool) -> dict[str, _Parts]:
+def _hdf5(path: Path, file: Any) -> list[StoredArray]:
     import h5py
 
-    found: dict[str, _Parts] = {}
+    found = []
+
+    def read(node: Any, rows: slice) -> Any:
+        return (node.asstr() if h5py.check_string_dtype(node.dtype) else node)[rows]
 
     def visit(name: str, node: Any) -> None:
-        if isinstance(node, h5py.Group):
-            if "MATLAB_sparse" in node.attrs:
-                found[name] = _in_memory(_matlab_sparse(node))
-        elif "MATLAB_sparse" in node.parent.attrs or name.startswith("#") or not node.shape:
-            return
-        elif reverse:
-            found[name] = node.shape[::-1], lambda rows: node[..., rows].T
-        else:
-            text = h5py.check_string_dtype(node.dtype)
-            found[name] = node.shape, (node.asstr() if text else node).__getitem__
+        if isinstance(node, h5py.Dataset) and node.shape:
+            found.append(StoredArray(path, name, node.shape, functools.partial(read, node)))
 
-    h5py.File(path, "r", locking=False).visititems(visit)
+    file.visititems(visit)
     return found
-
-
-def _matlab_sparse(group: Any) -> Any:
-    import scipy.sparse
-
-    starts = group["jc"][()]
-    shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
-    matrix = scipy.sparse.csc_array((group["data"][()], group["ir"][()], starts), shape=shape)
-    matrix.check_format()
-    return matrix.tocsr()

@@ -1,134 +1,150 @@
-"""CSV and TSV tables: a title, a header, row labels and numbers, told apart."""
+"""The columns of a sheet as numbers: by Arrow where it can, and otherwise cell by cell."""
 
-import itertools
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError, unknown
-from mpiprox.readers.cells import (
-    MISSING,
-    SAMPLE_ROWS,
-    Cells,
-    Row,
-    commonest_width,
-    looks_numeric,
-    number,
-)
+from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, number
+from mpiprox.readers.layout import Layout
+from mpiprox.readers.limits import require_room
+from mpiprox.readers.sheet import Sheet
+
+MOST_SPELLINGS = 10_000
+
+
+class BadCell(InputError):
+    def __init__(self, message: str, column: int, missing: bool) -> None:
+        super().__init__(message)
+        self.column, self.missing = column, missing
 
 
 class Table:
-    """A table that is streamed, never held. Rows are named by their line in the file."""
+    """Rows are named by their line in the file. They are streamed, and never held."""
 
-    def __init__(self, path: Path, header: bool | None = None, decimal: str | None = None) -> None:
-        if decimal not in (None, ".", ","):
-            raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-        self._cells = Cells(path)
-        head = list(itertools.islice(self._cells, SAMPLE_ROWS))
-        if not head:
-            raise InputError("the file holds no rows")
-        self.decimal = decimal or self._cells.decimal_mark()
-        body = [cells for _, cells in head[len(head) // 2 :]]
-        width = commonest_width(body)
-        head = list(itertools.dropwhile(lambda row: _is_title(row[1], width), head))
-        if not head:
-            raise InputError("the file holds no rows of numbers")
-        line, first = head[0]
-        self.has_header = _is_header(line, first, body) if header is None else header
-        self._first_line = line + self.has_header
-        above = self._cells.comment_above
-        if header is None and not self.has_header and above and _is_heading_of(above[1], width):
-            self.has_header, first = True, above[1]
-        elif not self.has_header:
-            first = [str(column + 1) for column in range(width)]
-        elif len(first) == width - 1 and all(_is_row_label(row[0]) for row in body):
-            first = ["", *first]  # R leaves out the heading above its row labels
-        self.names = first + [str(column + 1) for column in range(len(first), width)]
-        #: The columns that hold data: one without a heading is row labels, or a spacer.
-        self.columns = [
-            column
-            for column, name in enumerate(self.names)
-            if name not in ("", "Unnamed: 0") or (column and any(cell_at(r, column) for r in body))
-        ]
-        if not self.has_header:
-            self.columns = [c for c in self.columns if any(cell_at(row, c) for _, row in head)]
-
-    def __iter__(self) -> Iterator[Row]:
-        width = len(self.names)
-        for line, cells in self._cells:
-            if line >= self._first_line:
-                if len(cells) > width:
-                    raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
-                yield line, cells + [""] * (width - len(cells))
+    def __init__(self, sheet: Sheet, layout: Layout) -> None:
+        self.sheet, self.layout = sheet, layout
+        #: For each text column, what stands in it, in the order of first appearance.
+        self.spellings: dict[int, dict[str, int]] = {}
+        self.rows_left_out = 0
+        self.decimal = "."
 
     def column(self, name: str | int) -> int:
         """The place of a column given by its heading, or by its number from 1."""
-        wanted = str(name).strip().casefold()
-        places = [place for place, known in enumerate(self.names) if known.casefold() == wanted]
+        names, wanted = self.layout.names, str(name).strip()
+        for plain in str, str.casefold, lambda heading: heading.casefold().lstrip("#% "):
+            if places := [c for c, known in enumerate(names) if plain(known) == plain(wanted)]:
+                break
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are headed {name!r}; give a number instead")
-        if not places and isinstance(name, int) and 1 <= name <= len(self.names):
+        if not places and isinstance(name, int) and 1 <= name <= len(names):
             return name - 1
         if not places:
-            raise unknown("column", str(name), filter(None, self.names))
+            raise unknown("column", str(name), filter(None, names))
         return places[0]
 
-    def numbers(self, line: int, cells: list[str], columns: Sequence[int]) -> list[float]:
-        values = []
-        for column in columns:
-            if (value := number(cells[column], self.decimal)) is None:
-                raise self.bad_cell(line, column, cells[column])
-            values.append(value)
-        return values
-
-    def bad_cell(self, line: int, column: int, cell: str) -> InputError:
-        heading = f" ({self.names[column]})" if self.has_header else ""
-        fault = "the value is missing" if cell.lower() in MISSING else f"{cell!r} is not a number"
-        if line == self._first_line and not self.has_header:
-            fault += " (set header = true if this row holds the headings)"
-        return InputError(f"row {line}, column {column + 1}{heading}: {fault}")
+    def pieces(self, columns: list[int], text: set[int], drop: bool) -> Iterator[Floats]:
+        """Some rows at a time, of those columns. A cell of a `text` column is given as its place
+        in `spellings`. With `drop`, rows that lack a value are left out."""
+        sheet, layout = self.sheet, self.layout
+        rows = sheet.estimated_rows()
+        require_room(8 * rows * len(columns), f"about {rows:,.0f} rows of {len(columns):,} columns")
+        self.decimal = sheet.decimal_mark(layout.first_line, columns)
+        self.spellings = {column: {} for column in text}
+        for block in sheet.blocks(layout.first_line):
+            values = None if sheet.is_small() else self._by_arrow(block, columns, drop)
+            yield self._by_cells(block, columns, drop) if values is None else values
 
     def matrix(self) -> Floats:
-        rows = [self.numbers(line, cells, self.columns) for line, cells in self]
-        return np.array(rows).reshape(len(rows), len(self.columns))
+        return np.concatenate(list(self.pieces(self.layout.columns, set(), drop=False)))
+
+    def _by_cells(self, block: Any, columns: list[int], drop: bool) -> Floats:
+        """The definition of what a table holds, and the way to find a bad cell."""
+        width, values = len(self.layout.names), []
+        for line, cells in self.sheet.rows_of(block):
+            if len(cells) > width:
+                raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
+            if drop and any(is_missing(cell_at(cells, column)) for column in columns):
+                self.rows_left_out += 1
+            else:
+                values.append([self._value(line, c, cell_at(cells, c)) for c in columns])
+        return np.array(values, dtype=np.float64).reshape(len(values), len(columns))
+
+    def _value(self, line: int, column: int, cell: str) -> float:
+        if column not in self.spellings:
+            value = number(cell, self.decimal)
+        else:
+            value = self._place(column, cell) if _is_present(cell) else None
+        if value is None:
+            raise self._bad_cell(line, column, cell)
+        return value
+
+    def _place(self, column: int, cell: str) -> int:
+        known = self.spellings[column]
+        if len(known) == MOST_SPELLINGS and cell not in known:
+            fault = f"has over {MOST_SPELLINGS:,} different values, too many to be classes"
+            raise BadCell(f"{self._named(column)} {fault}", column, missing=False)
+        return known.setdefault(cell, len(known))
+
+    def _named(self, column: int) -> str:
+        heading = f" ({self.layout.names[column]})" if self.layout.has_header else ""
+        return f"column {column + 1}{heading}"
+
+    def _bad_cell(self, line: int, column: int, cell: str) -> BadCell:
+        fault = "the value is missing" if is_missing(cell) else f"{cell!r} is not a number"
+        if not self.layout.has_header and line == self._first_row():
+            fault += " (set header = true if this row holds the headings)"
+        return BadCell(f"row {line}, {self._named(column)}: {fault}", column, is_missing(cell))
+
+    def _first_row(self) -> int:
+        return next(self.sheet.rows(self.layout.first_line))[0]
+
+    def _by_arrow(self, block: Any, columns: list[int], drop: bool) -> Floats | None:
+        """The same as `_by_cells`, or None if the block holds anything out of the ordinary."""
+        first = self.layout.sample[0]
+        # Arrow's numbers include neither True nor False.
+        as_text = {c for c in columns if c in self.spellings or cell_at(first, c).lower() in TRUTHS}
+        types = {c: "string" if c in as_text else "float64" for c in columns}
+        parsed = self.sheet.parse(block, len(self.layout.names), types, self.decimal)
+        if parsed is None:
+            return None
+        by_column = np.empty((len(columns), len(parsed)))
+        lacking = np.zeros(len(parsed), dtype=bool)
+        words = {}
+        for place, (column, found) in enumerate(zip(columns, parsed.columns, strict=True)):
+            if column in as_text:
+                coded = found.fill_null("").combine_chunks().dictionary_encode()
+                words[place] = [cell.strip() for cell in coded.dictionary.to_pylist()]
+                by_column[place] = codes = np.from_dlpack(coded.indices).astype(np.int64)
+                lacking |= np.array([is_missing(cell) for cell in words[place]], dtype=bool)[codes]
+            else:
+                if found.null_count:
+                    lacking |= np.from_dlpack(found.is_null().cast("uint8").combine_chunks()) > 0
+                    found = found.fill_null(0.0)
+                by_column[place] = np.from_dlpack(found.combine_chunks())
+        if lacking.any():
+            if not drop or self.sheet.has_blank_rows(block):
+                return None
+            by_column = by_column[:, ~lacking]
+        if not np.isfinite(by_column).all():
+            return None
+        try:
+            for place, cells in words.items():
+                by_column[place] = self._decoded(columns[place], cells, by_column[place])
+        except BadCell:
+            return None
+        self.rows_left_out += int(lacking.sum())
+        return np.ascontiguousarray(by_column.T)
+
+    def _decoded(self, column: int, cells: list[str], codes: Floats) -> Floats:
+        places = codes.astype(np.int64)
+        values = np.zeros(len(cells))
+        for code in dict.fromkeys(places.tolist()):
+            values[code] = self._value(0, column, cells[code])
+        return values[places]
 
 
-def cell_at(cells: list[str], column: int) -> str:
-    return cells[column] if column < len(cells) else ""
-
-
-def _is_row_label(cell: str) -> bool:
-    return cell.isdigit() or not looks_numeric(cell)
-
-
-def _is_heading_of(cells: list[str], width: int) -> bool:
-    return len(cells) == width > 1 and all(cells) and not any(map(looks_numeric, cells))
-
-
-def _is_title(cells: list[str], width: int) -> bool:
-    """Whether a row above the table is words, too few to be its header."""
-    filled = [cell for cell in cells if cell]
-    if looks_numeric(filled[0]) or width == 1:
-        return False
-    if len(filled) == 1:
-        return width > 2 or len(cells) == 1
-    return len(cells) < width - 1 and not any(map(looks_numeric, filled[2:]))
-
-
-def _is_header(line: int, first: list[str], body: list[list[str]]) -> bool:
-    numeric = [
-        column
-        for column in range(len(first))
-        if 2 * sum(looks_numeric(cell_at(row, column)) for row in body) >= len(body)
-    ]
-    counting = [str(column) for column in range(len(first))]
-    if len(first) > 2 and first == ["", *counting[:-1]]:
-        return True
-    if len(first) > 2 and first == counting:
-        raise InputError(
-            f"row {line} could be data or column numbers; set header = true or header = false"
-        )
-    cells = [first[column] for column in numeric] or first
-    return not any(map(looks_numeric, cells)) and not all(c.lower() in MISSING for c in cells)
+def _is_present(cell: str) -> bool:
+    return not is_missing(cell) and not FAILED_FORMULA.match(cell)

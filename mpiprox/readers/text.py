@@ -1,18 +1,28 @@
 """The one place where bytes become text."""
 
+import bz2
 import codecs
 import contextlib
-import importlib
+import errno
+import gzip
 import io
+import lzma
+import os
+import re
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.errors import Failure, InputError
 
 LARGEST_TEXT_FILE = 2**31
 LONGEST_LINE = 2**26
-_COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+# The first block is small, because often only the first lines are wanted.
+_FIRST_BLOCK, _LARGEST_BLOCK = 2**16, 2**23
+#: Below this size, reading cell by cell is quicker than loading Arrow.
+SMALL_FILE = 2**18
+_COMPRESSED_ENDINGS = ".gz", ".bz2", ".xz", ".zip"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,11 +30,20 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+#: The number of a first line, counted from 1, and whole lines in UTF-8 that each end with \n.
+Block = tuple[int, bytes]
+Line = tuple[int, str]
+
 
 def suffix(path: Path) -> str:
     """The ending that tells the format, looking past a compression ending."""
     last = path.suffix.lower()
-    return Path(path.stem).suffix.lower() if last in _COMPRESSORS else last
+    return Path(path.stem).suffix.lower() if last in _COMPRESSED_ENDINGS else last
+
+
+def first_bytes(path: Path, count: int = 16) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
 
 
 @contextlib.contextmanager
@@ -36,59 +55,138 @@ def reading(path: Path, what: str = "") -> Iterator[None]:
         if str(error).startswith(str(path)):
             raise
         raise InputError(f"{path}: {error}") from None
-    except MemoryError:
+    except (MemoryError, Failure):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in (2, 13, 20, 21):
-            import os
-
+        about_the_path = errno.ENOENT, errno.EACCES, errno.ENOTDIR, errno.EISDIR
+        if isinstance(error, OSError) and error.errno in about_the_path:
             raise InputError(f"{path}: {os.strerror(error.errno).lower()}") from None
         raise InputError(f"{path}: cannot be read{what and f' as {what}'} ({error})") from None
 
 
-def lines(path: Path, *, exact: bool = False) -> Iterator[tuple[int, str]]:
-    """Each line with its number from 1, without its line ending.
+class Text:
+    """A text file, perhaps compressed, that is known to be within the limit on size.
 
     A byte that is not UTF-8 becomes an escape such as \\xe9, which no number contains. Where the
-    spelling of names matters, `exact` refuses it instead.
+    spelling of names matters, `exact` refuses it instead. `content` stands in for the file's own.
     """
-    too_large = f"more than {LARGEST_TEXT_FILE >> 30} GiB of text; convert it to HDF5 or .npz"
-    with reading(path, "text"):
-        if path.stat().st_size > LARGEST_TEXT_FILE:
-            raise InputError(too_large)
-        with _open_bytes(path) as raw:
-            encoding = _encoding(raw.read(4096))
-            raw.seek(0)
-            errors = "surrogateescape" if exact else "backslashreplace"
-            text = io.TextIOWrapper(raw, encoding, errors)
-            size = 0
-            for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
-                size += len(line)
-                if size > LARGEST_TEXT_FILE:
-                    raise InputError(too_large)
-                if len(line) == LONGEST_LINE:
-                    raise InputError(f"line {number} is longer than {LONGEST_LINE >> 20} MiB")
-                if exact and any("\udc80" <= char <= "\udcff" for char in line):
-                    raise InputError(f"line {number} is not UTF-8; save the file as UTF-8")
-                yield number, line.lstrip("\ufeff").rstrip("\n\x1a")
+
+    def __init__(self, path: Path, *, exact: bool = False, content: bytes | None = None) -> None:
+        self.path, self._exact, self._content = path, exact, content
+        self.size = self._measure()
+        self.is_small = self.size < SMALL_FILE
+        with self._open() as file:
+            self._encoding = _encoding(file.read(4096))
+
+    def _open(self) -> Any:
+        if self._content is not None:
+            return io.BytesIO(self._content)
+        magic = first_bytes(self.path)
+        if magic.startswith(b"\x1f\x8b"):
+            return gzip.open(self.path)
+        if re.match(rb"BZh\d1AY", magic):
+            return bz2.open(self.path)
+        if magic.startswith(b"\xfd7zXZ"):
+            return lzma.open(self.path)
+        if zipfile.is_zipfile(self.path) and magic.startswith(b"PK"):
+            return _only_member(self.path)
+        return self.path.open("rb")
+
+    def _measure(self) -> int:
+        with self._open() as file:
+            size = self.path.stat().st_size if isinstance(file, io.BufferedReader) else 0
+            if not size:
+                while size <= LARGEST_TEXT_FILE and (piece := file.read(2**20)):
+                    size += len(piece)
+        if size > LARGEST_TEXT_FILE:
+            raise InputError(
+                f"more than {LARGEST_TEXT_FILE >> 30} GiB of text; convert it to HDF5 or .npz"
+            )
+        return size
+
+    def blocks(self) -> Iterator[Block]:
+        line, rest = 1, b""
+        for piece in self._pieces():
+            end = piece.rfind(b"\n") + 1
+            if len(rest) + (piece.find(b"\n") if end else len(piece)) >= LONGEST_LINE:
+                raise InputError(f"line {line} is longer than {LONGEST_LINE >> 20} MiB")
+            if not end:
+                rest += piece
+                continue
+            block, rest = b"".join((rest, memoryview(piece)[:end])), piece[end:]
+            yield line, self._cleaned(line, block)
+            line += block.count(b"\n")
+        if rest:
+            yield line, self._cleaned(line, rest + b"\n")
+
+    def _pieces(self) -> Iterator[bytes]:
+        """The file as UTF-8, with \\n for every line ending."""
+        decoder = codecs.getincrementaldecoder(self._encoding)("replace")
+        size, after_return = _FIRST_BLOCK, False
+        with self._open() as file:
+            while piece := file.read(size):
+                if self._encoding != "utf-8":
+                    piece = decoder.decode(piece).encode()
+                if after_return:
+                    piece = piece.removeprefix(b"\n")
+                after_return = piece.endswith(b"\r")
+                if b"\r" in piece:
+                    piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                yield piece
+                size = min(4 * size, _LARGEST_BLOCK)
+
+    def _cleaned(self, line: int, block: bytes) -> bytes:
+        if b"\x1a" in block:  # DOS ends a file with it
+            block = block.replace(b"\x1a\n", b"\n")
+        if block.isascii():
+            return block
+        try:
+            text = block.decode(errors="strict" if self._exact else "backslashreplace")
+        except UnicodeDecodeError as error:
+            line += block.count(b"\n", 0, error.start)
+            raise InputError(f"line {line} is not UTF-8; save the file as UTF-8") from None
+        return text.replace("\ufeff", "").encode()
+
+    def lines(self) -> Iterator[Line]:
+        for block in self.blocks():
+            yield from lines_of(block)
+
+    def count_lines(self) -> int:
+        return sum(piece.count(b"\n") for piece in self._pieces())
+
+    def whole(self) -> str:
+        return b"".join(block for _, block in self.blocks()).decode()
+
+    def start(self) -> str:
+        """The first characters, to tell the format by."""
+        with self._open() as file:
+            return file.read(4096).decode(self._encoding, "replace").lstrip("\ufeff")
 
 
-def read_text(path: Path, *, exact: bool = False) -> str:
-    return "\n".join(line for _, line in lines(path, exact=exact))
+def lines_of(block: Block) -> Iterator[Line]:
+    first, content = block
+    return enumerate(content.decode().split("\n")[:-1], first)
 
 
-def _open_bytes(path: Path) -> IO[bytes]:
-    module = _COMPRESSORS.get(path.suffix.lower(), "io")
-    return importlib.import_module(module).open(path, "rb")
+def _only_member(path: Path) -> Any:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
+        if len(names) != 1:
+            raise InputError(f"this archive holds {len(names)} files; unpack the one that is meant")
+        return archive.open(names[0])
 
 
 def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
+    if head[:1] == b"\x80" and head[1:2] < b"\6":
+        raise InputError(
+            "this is a Python pickle, which is never loaded; save it in another format"
+        )
     if b"\0" not in head:
         return "utf-8"
     for encoding, zeros, others in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if head[zeros::2].count(0) > 0.4 * len(head) and not head[others::2].count(0):
             return encoding
-    raise InputError("this is not a text file (save a spreadsheet as CSV)")
+    raise InputError("this is not a text file, nor in a binary format that mpiprox reads here")

@@ -1,0 +1,84 @@
+"""Taking what root has read to the other ranks, as JSON and buffers."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiprox.parallel.team import Team
+from mpiprox.readers.once import Courier
+
+
+class TeamCourier(Courier):
+    def __init__(self, team: Team) -> None:
+        super().__init__()
+        self._team, self.is_root, self.ranks = team, team.is_root, team.size
+        hosts = [host for host, _ in team.places]
+        self.ranks_here = hosts.count(hosts[0]) if hosts else 1
+
+    def broadcast(self, outcome: Any, kinds: tuple[type, ...]) -> Any:
+        if self.ranks == 1:
+            return outcome
+        arrays: list[NDArray[Any]] = []
+        fields = {}
+        if self.is_root:
+            shared = [f.name for f in dataclasses.fields(outcome) if not f.metadata.get("stays")]
+            fields = {name: _packed(getattr(outcome, name), arrays) for name in shared}
+        kind, fields, forms = self._team.share([type(outcome).__name__, fields, _forms(arrays)])
+        arrays = arrays or _empty(forms)
+        for array in arrays:
+            self._team.broadcast(array)
+        if self.is_root:
+            return outcome
+        make = next(known for known in kinds if known.__name__ == kind)
+        return make(**{name: _unpacked(value, arrays) for name, value in fields.items()})
+
+    def send(self, value: Any, rank: int) -> None:
+        arrays: list[NDArray[Any]] = []
+        self._team.send_value([_packed(value, arrays), _forms(arrays)], rank)
+        for array in arrays:
+            self._team.send(array, rank)
+        self._team.wait()
+
+    def receive(self) -> Any:
+        """What root sends."""
+        value, forms = self._team.receive_value(0)
+        arrays = _empty(forms)
+        for array in arrays:
+            self._team.receive(array, 0)
+        self._team.wait()
+        return _unpacked(value, arrays)
+
+
+def _packed(value: Any, arrays: list[NDArray[Any]]) -> Any:
+    """For JSON: each array is moved to `arrays`, and leaves its place there behind."""
+    if isinstance(value, np.ndarray):
+        arrays.append(np.ascontiguousarray(value))
+        return {"array": len(arrays) - 1}
+    if hasattr(value, "tocsr"):
+        rows = value.tocsr()
+        return {"sparse": _packed((rows.data, rows.indices, rows.indptr), arrays), "of": rows.shape}
+    if isinstance(value, tuple):
+        return [_packed(item, arrays) for item in value]
+    return value
+
+
+def _unpacked(value: Any, arrays: list[NDArray[Any]]) -> Any:
+    if isinstance(value, list):
+        return tuple(_unpacked(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]]
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(_unpacked(value["sparse"], arrays), shape=tuple(value["of"]))
+
+
+def _forms(arrays: list[NDArray[Any]]) -> list[Any]:
+    return [(array.shape, array.dtype.str) for array in arrays]
+
+
+def _empty(forms: list[Any]) -> list[NDArray[Any]]:
+    return [np.empty(shape, dtype) for shape, dtype in forms]

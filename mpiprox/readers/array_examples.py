@@ -1,0 +1,116 @@
+"""Examples from a file of arrays: which of them are the features and the targets."""
+
+import itertools
+import math
+from pathlib import Path
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.readers import stored
+from mpiprox.readers.examples import Classes, Examples, Rows, dense
+from mpiprox.readers.limits import require_room
+from mpiprox.readers.options import DataOptions
+from mpiprox.readers.stored_array import StoredArray
+from mpiprox.readers.table import MOST_SPELLINGS
+
+_FEATURE_NAMES = "x", "a", "features", "data"
+_TARGET_NAMES = "y", "label", "labels", "target", "class", "b"
+_USUAL_PAIRS = ("X", "y"), ("A", "b")
+
+
+def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
+    if options.get("missing") == "drop" or options.get("categorical"):
+        raise InputError("`missing` and `categorical` apply only to tables")
+    arrays = stored.open_arrays(path)
+    matrix, targets = _choose(arrays, options)
+    if len(matrix.shape) != 2:
+        raise InputError(f"{matrix.name} must be a matrix, but has shape {matrix.shape}")
+    count, width = matrix.shape
+    if targets is not None and targets.shape != (count,):
+        raise InputError(f"{matrix.name} has {count} rows, but {targets.name} is {targets.shape}")
+    require_room(8 * (matrix.entries + count), f"the {count:,} rows of {matrix.name}")
+    classes = Classes()
+
+    def targets_of(start: int, stop: int) -> Floats:
+        if targets is None:
+            cells = dense(matrix.numbers(start, stop)[:, [-1]])[:, 0]
+        elif words and targets.is_text:
+            cells = targets.rows(start, stop).astype(str)
+        else:
+            cells = targets.numbers(start, stop)
+        if not words:
+            return cells
+        distinct, first, places = np.unique(cells, return_index=True, return_inverse=True)
+        class_of = np.zeros(len(distinct))
+        for place in np.argsort(first):
+            class_of[place] = classes.place(distinct[place].item())
+            if len(classes) > MOST_SPELLINGS:
+                raise InputError(f"it has over {MOST_SPELLINGS:,} labels, too many to be classes")
+        return class_of[places]
+
+    def source(start: int, stop: int) -> Rows:
+        rows = matrix.numbers(start, stop)
+        features = rows[:, :-1] if targets is None else rows
+        if isinstance(features, np.ndarray):
+            features = np.ascontiguousarray(features)
+        return features, targets_of(start, stop)
+
+    stride = max(1, 2**20 // (max(width, 1) if targets is None else 1))
+    for start in range(0, count if words and width else 0, stride):
+        targets_of(start, min(count, start + stride))
+    return Examples(
+        str(path),
+        count,
+        max(0, width - (targets is None)),
+        matrix.entries,
+        f"features {matrix.name}, target in {targets.name if targets else 'the last column'}",
+        has_choices=len(arrays) > 1,
+        source=source,
+        **classes.fields(),
+    )
+
+
+def _choose(
+    arrays: dict[str, StoredArray], options: DataOptions
+) -> tuple[StoredArray, StoredArray | None]:
+    """The features and the targets; the targets are None if they are the matrix's last column."""
+    if len(arrays) == 1 and ("target" in options or "features" in options):
+        raise InputError("it holds one matrix, whose last column is the target; none can be chosen")
+    matrices = _candidates(arrays, options.get("features"), _FEATURE_NAMES)
+    vectors = [
+        each.as_vector() for each in _candidates(arrays, options.get("target"), _TARGET_NAMES)
+    ]
+    pairs = sorted(
+        itertools.product(matrices, vectors),
+        key=lambda pair: (not _fit(*pair), (pair[0].name, pair[1].name) not in _USUAL_PAIRS),
+    )
+    if pairs and len(arrays) > 1:
+        return pairs[0]
+    tables = [array for array in arrays.values() if len(array.as_vector().shape) == 2]
+    tables = matrices if "features" in options else tables or list(arrays.values())
+    if len(tables) == 1 and "target" in options:
+        return tables[0], vectors[0]
+    # Any other array with a number for each row may be meant as the target.
+    if len(tables) == 1 and not any(_fit(tables[0], each.as_vector()) for each in arrays.values()):
+        return tables[0], None
+    raise InputError(
+        f"expected arrays X and y but found {', '.join(arrays) or 'none'}"
+        + ("; `features` and `target` name others" if arrays else "")
+    )
+
+
+def _candidates(
+    arrays: dict[str, StoredArray], given: object, usual: tuple[str, ...]
+) -> list[StoredArray]:
+    if given is not None:
+        return [stored.pick(arrays, str(given))]
+    # Sorted so that y comes before Y.
+    by_case = sorted(arrays, reverse=True)
+    return [arrays[name] for wanted in usual for name in by_case if name.lower() == wanted]
+
+
+def _fit(matrix: StoredArray, targets: StoredArray) -> bool:
+    is_matrix = len(matrix.shape) == 2 and math.prod(matrix.shape) > 1
+    return is_matrix and targets.shape == matrix.shape[:1]

@@ -1,0 +1,37 @@
+"""Telling the format of a data file by its content, and reading its examples."""
+
+from pathlib import Path
+
+from mpiprox.errors import InputError
+from mpiprox.readers import stored
+from mpiprox.readers.array_examples import from_arrays
+from mpiprox.readers.examples import Examples
+from mpiprox.readers.libsvm import from_libsvm, is_libsvm
+from mpiprox.readers.options import DataOptions
+from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.table_examples import from_table
+from mpiprox.readers.text import Text, reading
+from mpiprox.readers.workbooks import open_binary_sheet
+
+
+def open_examples(
+    path: Path, options: DataOptions, *, words: bool, like: Examples | None = None
+) -> Examples:
+    """With `words`, the targets are classes, which need not be numbers.
+
+    A test file is read `like` its training file, so that their features are the same.
+    """
+    with reading(path):
+        if stored.holds_arrays(path):
+            examples = from_arrays(path, options, words)
+        elif sheet := open_binary_sheet(path, options):
+            examples = from_table(path, sheet, options, words, like)
+        elif is_libsvm(text := Text(path)):
+            if options:
+                raise InputError(f"`{next(iter(options))}` does not apply to a LIBSVM file")
+            examples = from_libsvm(text, words, like.first_index if like else None)
+        else:
+            examples = from_table(path, Sheet(text, options), options, words, like)
+        if not examples.rows or not examples.features:
+            raise InputError("it needs at least one row, with a feature and a target")
+    return examples

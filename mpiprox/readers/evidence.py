@@ -1,0 +1,180 @@
+"""What tells a header from data, and row labels from data, in each kind of sheet."""
+
+import re
+from collections.abc import Collection
+
+from mpiprox.readers.cells import (
+    column_of,
+    is_whole,
+    is_word,
+    looks_numeric,
+    mostly_numeric,
+    number,
+)
+from mpiprox.readers.layout import Body, Evidence, counts_from, heading_key, is_rising
+from mpiprox.readers.sheet import Sheet
+
+TARGETS = frozenset({"y", "label", "labels", "target", "class"})
+_ENDS = [
+    ("source", "target"),
+    ("sender", "receiver"),
+    ("from", "to"),
+    ("src", "dst"),
+    ("origin", "destination"),
+    ("orig", "dest"),
+    ("tail", "head"),
+    ("start", "end"),
+    ("parent", "child"),
+    ("u", "v"),
+    ("i", "j"),
+    ("node1", "node2"),
+    ("nodea", "nodeb"),
+]
+# Also as in SNAP's FromNodeId.
+_ENDINGS = "", "id", "node", "nodeid"
+SENDERS = frozenset(sender + ending for sender, _ in _ENDS for ending in _ENDINGS)
+RECEIVERS = frozenset(receiver + ending for _, receiver in _ENDS for ending in _ENDINGS)
+TIMES = frozenset({"k", "t", "time", "iteration", "step", "timestamp"})
+WEIGHTS = frozenset({"weight", "w"})
+
+
+def of_table(sheet: Sheet) -> Evidence:
+    def has_labels(header: list[str] | None, body: Body) -> bool | None:
+        first = column_of(body, 0)
+        if header is not None or sheet.width < 3:
+            return False
+        is_from_r = counts_from(1, first) and sheet.quotes_first_cells()
+        return None if counts_from(0, first) or is_from_r else False
+
+    return Evidence(_heads_table, has_labels)
+
+
+def _heads_table(first: list[str], body: Body) -> bool | None:
+    columns = [column_of(body, column) for column in range(len(first))]
+    is_numeric = [mostly_numeric(column) for column in columns]
+    over_numbers = [cell for cell, numeric in zip(first, is_numeric, strict=True) if numeric]
+    over_text = {c: first[c] for c in range(len(first)) if not is_numeric[c] and first[c]}
+    words = [cell for cell in over_numbers if is_word(cell)]
+    numbers = [cell for cell in over_numbers if looks_numeric(cell)]
+    if first[0] == "" and counts_from(0, first[1:]) and all(columns[0]):
+        return True
+    if counts_from(0, first) and over_text:
+        return True if all(is_word(columns[c][0]) for c in over_text) else None
+    if words and _are_headings(words, numbers):
+        # In 'oops,cat' above other cats, the word is a bad cell.
+        recurs = any(cell in columns[c] for c, cell in over_text.items())
+        return not (recurs and len(words) == 1)
+    if any(cell in columns[c] for c, cell in over_text.items()) or not all(map(is_whole, numbers)):
+        return False
+    if any(heading_key(cell) in TARGETS for cell in over_text.values()):
+        return True
+    if not over_numbers:
+        return None
+    # pandas numbers the columns that have no names, and years head columns too.
+    if counts_from(0, numbers):
+        return True if words else None
+    fractional = [
+        first[c]
+        for c, column in enumerate(columns)
+        if is_whole(first[c]) and is_numeric[c] and not any(map(is_whole, column))
+    ]
+    return None if fractional == numbers and _could_number_columns(numbers, body) else False
+
+
+def _are_headings(words: list[str], numbers: list[str]) -> bool:
+    """Words above columns of numbers. A few among numbers are bad cells, or so are '-,-,-'."""
+    if not any(re.search(r"\w", word) for word in words):
+        return False
+    if not numbers:
+        return True
+    if not all(map(is_whole, numbers)) or len(set(words)) < len(words):
+        return False
+    return len(words) > len(numbers) or any(heading_key(word) in TARGETS for word in words)
+
+
+def _could_number_columns(numbers: list[str], body: Body) -> bool:
+    return len(body) > 1 and (is_rising(numbers) or numbers == ["0"])
+
+
+def of_matrix(sheet: Sheet, rows: int) -> Evidence:
+    """A square matrix of that many rows in all has room for a header, or for labels, or both."""
+
+    def is_header(first: list[str], body: Body) -> bool:
+        if _names_the_rows(first, body) or (first[0] == "" and all(column_of(body, 0))):
+            return True
+        return all(map(is_word, first)) or len(body) == rows - 1 == len(first) == len(set(first))
+
+    def has_labels(header: list[str] | None, body: Body) -> bool:
+        first = column_of(body, 0)
+        is_wider = sheet.width == rows + (header is None)
+        is_index = is_rising(first) or all(map(is_word, first))
+        names_rows = header is not None and _names_the_rows(header, body)
+        return is_wider and len(set(first)) == len(first) and (is_index or names_rows)
+
+    return Evidence(is_header, has_labels)
+
+
+def _names_the_rows(first: list[str], body: Body) -> bool:
+    """Whether a first row is a corner, and then the names that the other rows start with."""
+    labels = column_of(body, 0)
+    is_distinct = len(set(labels)) == len(labels) > 1
+    return not looks_numeric(first[0]) and is_distinct and set(labels) <= set(first[1:])
+
+
+def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
+    """Rows of sender and receiver, perhaps after a time; `roles` has the headings of each."""
+    # pandas writes no comments, and seldom separates by spaces.
+    may_be_pandas = sheet.delimiter != " " and not sheet.above
+
+    def is_header(first: list[str], body: Body) -> bool | None:
+        if first[0] == "" and all(column_of(body, 0)):
+            return True
+        keys = set(map(heading_key, first))
+        is_known = all(not keys.isdisjoint(role) for role in roles)
+        ends = range(len(roles) - 2, len(roles))
+        nodes = {cell for column in ends for cell in column_of(body, column)}
+        recurs = not nodes.isdisjoint(first[ends.start : ends.stop])
+        if _has_word_over_numbers(first, body) and not any(map(looks_numeric, first)):
+            return True
+        if is_known:
+            return None if recurs else True
+        if counts_from(0, first) and may_be_pandas:
+            # If the same edge stands again, nothing is lost by taking this one for a header.
+            repeated = any(row[: len(roles)] == first[: len(roles)] for row in body)
+            return True if repeated or all(map(is_word, nodes)) else None
+        if len(roles) == 2 and len(body) > 2 and first == [str(len(nodes)), str(len(body))]:
+            return None
+        if recurs or not all(map(is_word, first)):
+            return False
+        return True if set(map(_shape, first)).isdisjoint(map(_shape, nodes)) else None
+
+    def has_labels(header: list[str] | None, body: Body) -> bool | None:
+        if header is not None or sheet.width <= len(roles) or not is_rising(column_of(body, 0)):
+            return False
+        if sheet.quotes_first_cells():
+            return None
+        # With labels, the column after the last role would be the receiver.
+        senders, receivers = column_of(body, len(roles) - 1), column_of(body, len(roles))
+        are_nodes = all(map(is_whole, receivers)) or not mostly_numeric(receivers)
+        are_weights = receivers[0].startswith("{") or (
+            "1" in senders and {number(cell) for cell in receivers} == {1}
+        )
+        return None if may_be_pandas and are_nodes and not are_weights else False
+
+    return Evidence(is_header, has_labels)
+
+
+def _has_word_over_numbers(first: list[str], body: Body) -> bool:
+    return any(
+        is_word(cell) and all(map(looks_numeric, column_of(body, column)))
+        for column, cell in enumerate(first)
+    )
+
+
+def _shape(name: str) -> str:
+    """'Rome' and 'Oslo' have one shape, 'n1' and 'n20' another, and 'A' and 'B' a third."""
+    kinds = "".join(
+        "0" if char.isdigit() else "A" if char.isupper() else "a" if char.isalpha() else char
+        for char in name
+    )
+    return kinds + "." if len(name) == 1 else re.sub(r"(.)\1+", r"\1", kinds)

@@ -1,0 +1,103 @@
+"""Whether rows of cells are a matrix or an adjacency list; if neither, they are edges."""
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.readers.cells import Row, column_of, is_word, number
+from mpiprox.readers.evidence import RECEIVERS, SENDERS
+from mpiprox.readers.layout import Body, below_titles, counts_from, heading_key
+from mpiprox.readers.options import Form
+from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
+
+#: Two nodes, a weight and a time.
+_WIDEST_EDGE = 4
+_WORDS = {"edges": "a list of edges", "adjacency": "an adjacency list", "matrix": "a matrix"}
+
+
+def _either(first: Form, second: Form) -> InputError:
+    return InputError(
+        f'it could be {_WORDS[first]} or {_WORDS[second]}; set form = "{first}" or '
+        f'form = "{second}"'
+    )
+
+
+def is_adjacency(rows: list[Row]) -> bool:
+    body = [cells for _, cells in rows]
+    widths = set(map(len, body))
+    if widths == {2} or not _could_be_adjacency(body):
+        return False
+    if max(widths) > _WIDEST_EDGE or (min(widths) == 1 and max(widths) > 2):
+        return True
+    raise _either("edges", "adjacency")
+
+
+def _could_be_adjacency(body: Body) -> bool:
+    """Each node starts one row, and no row names a neighbour twice."""
+    nodes = set(column_of(body, 0))
+    return len(nodes) == len(body) and all(
+        len(set(cells[1:])) == len(cells) - 1 and nodes.issuperset(cells) for cells in body
+    )
+
+
+def is_matrix(sheet: Sheet) -> bool:
+    """Numbers are a matrix if they are too wide for edges, or square and with fitting values."""
+    rows = [cells for _, cells in below_titles(sheet, sheet.head)]
+    is_ragged = sum(len(cells) != sheet.width for cells in rows[1:]) > max(1, len(rows) // 10)
+    if is_ragged or not all(sheet.numeric[1:]):
+        return False
+    if sheet.width > _WIDEST_EDGE:
+        return _is_wide_matrix(rows, sheet.width)
+    # The square may have a header above it, and labels to its left.
+    is_labelled = not sheet.numeric[0] or not rows[0][0] or len(rows[0]) < sheet.width
+    for left in (1,) if is_labelled else (0, 1):
+        top = len(rows) - (sheet.width - left)
+        if top == 0 or (top == 1 and len(set(rows[0])) == len(rows[0])):
+            names_rows = left and top and set(column_of(rows[1:], 0)) <= set(rows[0])
+            # pandas numbers the rows and the columns of a short list of edges in just that way.
+            is_named = names_rows and is_labelled and not counts_from(0, rows[0][1:])
+            if is_named or _is_small_matrix(rows, top, left):
+                return True
+    return False
+
+
+def _is_wide_matrix(rows: Body, width: int) -> bool:
+    if len(rows) > width + 1 and all(map(is_word, rows[0])):
+        return False  # edges with many attributes
+    if len(rows) < SAMPLE_ROWS:
+        return not _could_be_adjacency(rows)
+    return any(len(set(cells)) < len(cells) for cells in rows) or width >= len(rows)
+
+
+def _is_small_matrix(rows: Body, top: int, left: int) -> bool:
+    square = _numbers([cells[left:] for cells in rows[top:]])
+    side = len(square)
+    if side < 2 or (side == 2 and (top or left)):
+        return False
+    known = np.nan_to_num(square)
+    if np.isnan(square).sum() > 1 or (top and _names_ends(rows)):
+        return False
+    # In a list of edges, the first two columns would be whole numbers.
+    if ((known >= 0) & (known <= 1)).all() or (known[:, : 2 - left] % 1).any():
+        return True
+    if side > 2 and (not known.diagonal().any() or (known == known.T).all()):
+        if side == _WIDEST_EDGE:
+            return True
+        raise _either("matrix", "edges")
+    if side == _WIDEST_EDGE and not top:
+        raise _either("matrix", "edges")
+    return False
+
+
+def _names_ends(rows: Body) -> bool:
+    keys = {heading_key(name) for name in rows[0] if len(name) > 1}  # u and v may be nodes
+    return bool(keys & SENDERS and keys & RECEIVERS)
+
+
+def _numbers(rows: Body) -> Floats:
+    """A square, with NaN for any cell that is missing or no number."""
+    square = np.full((len(rows), len(rows)), np.nan)
+    for place, cells in enumerate(rows):
+        for column, cell in enumerate(cells[: len(rows)]):
+            square[place, column] = number(cell.replace(",", "."))
+    return square

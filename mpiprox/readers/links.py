@@ -1,0 +1,93 @@
+"""What a graph file holds: edges between named nodes, or a matrix."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.errors import InputError
+from mpiprox.readers.cells import is_whole, looks_numeric, number
+
+
+@dataclass(frozen=True)
+class EdgeList:
+    """Edges from a sender to a receiver, as places in `names`. They may repeat, or be loops."""
+
+    names: tuple[str, ...]
+    sender: Ints
+    receiver: Ints
+    weight: Floats | None
+    directed: bool
+    #: In a trace, the iteration of each edge.
+    time: Ints | None = None
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Entry (i, j) belongs to the link on which i receives from j."""
+
+    entries: Any
+    names: tuple[str, ...] | None = None
+
+
+def between_names(
+    senders: Sequence[str],
+    receivers: Sequence[str],
+    weight: Floats | None,
+    directed: bool,
+    others: Iterable[str] = (),
+) -> EdgeList:
+    """The nodes, `others` among them, are in the order of their names; as numbers, if all are."""
+    written = list({*senders, *receivers, *others})
+    numbers = [_whole_number(name) for name in written]
+    if None in numbers:
+        meant = [unicodedata.normalize("NFC", name) for name in written]
+        names = sorted(set(meant))
+    else:
+        meant = [str(each) for each in numbers]
+        names = sorted(set(meant), key=int)
+    place_of_name = {name: place for place, name in enumerate(names)}
+    place = {each: place_of_name[name] for each, name in zip(written, meant, strict=True)}
+    sender, receiver = (
+        np.array([place[name] for name in ends], dtype=np.int64) for ends in (senders, receivers)
+    )
+    refuse_fractions(names)
+    return EdgeList(tuple(names), sender, receiver, weight, directed)
+
+
+def _whole_number(name: str) -> int | None:
+    """NumPy and pandas may write node 3 as 3.0, or as 3.000000e+00."""
+    if is_whole(name):
+        return int(name)
+    if not re.fullmatch(r"[-+]?\d+[.,](0*|\d+e\+\d\d)", name):
+        return None
+    value = number(name.replace(",", "."))
+    return None if value is None or value % 1 else int(value)
+
+
+def refuse_fractions(names: Iterable[str]) -> None:
+    """They are a sign that weights are being taken for names."""
+    for name in names:
+        if looks_numeric(name) and (number(name.replace(",", ".")) or 0) % 1:
+            raise InputError(
+                f"{name!r} stands where a node's name should; check for a missing cell, or set "
+                'form = "matrix"'
+            )
+
+
+def from_networkx(graph: Any, label: str | None = None) -> EdgeList:
+    """Nodes are named by their attribute `label` if they have it; a repeated name gets the id."""
+    names = [str(data.get(label) or node) for node, data in graph.nodes(data=True)]
+    uses = Counter(names)
+    unique = [f"{n} [{node}]" if uses[n] > 1 else n for n, node in zip(names, graph, strict=True)]
+    place = {node: index for index, node in enumerate(graph)}
+    edges = list(graph.edges(data="weight"))
+    ends = np.array([(place[u], place[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2)
+    weights = [number(str(weight).strip('"')) for _, _, weight in edges]
+    weight = None if None in weights or not edges else np.array(weights)
+    return EdgeList(tuple(unique), ends[:, 0], ends[:, 1], weight, graph.is_directed())

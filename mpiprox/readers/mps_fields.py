@@ -1,0 +1,71 @@
+"""An MPS file as sections, and their lines as fields: split at spaces, or in fixed columns."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpiprox.errors import InputError
+from mpiprox.readers.text import Text
+
+WITH_DATA = {"ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}
+QUADRATIC = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"}
+NOT_LINEAR = QUADRATIC | {"CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ"}
+_STATEMENTS = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
+_SECTIONS = WITH_DATA | NOT_LINEAR | _STATEMENTS | {"ENDATA"}
+
+
+class Entry(NamedTuple):
+    line: int
+    #: A comment's section is "*".
+    section: str
+    text: str
+
+
+def entries(text: Text) -> Iterator[Entry]:
+    """Each line below a section's heading. What follows the heading on its line counts as one."""
+    section, has_ended = "", False
+    for line, row in text.lines():
+        words = row.split()
+        if row.startswith("*"):
+            yield Entry(line, "*", row)
+        elif words and _is_heading(row, words, section):
+            section = words[0].upper()
+            has_ended |= section == "ENDATA"
+            if section in _STATEMENTS and len(words) > 1 and not has_ended:
+                yield Entry(line, section, row.strip()[len(section) :].strip())
+        # Some writers put the quadratic part after a first ENDATA.
+        elif words and section and (not has_ended or section in NOT_LINEAR):
+            yield Entry(line, section, row)
+    if not has_ended:
+        raise InputError("it has no ENDATA line; it is cut short, or not an MPS file")
+
+
+def _is_heading(row: str, words: list[str], section: str) -> bool:
+    """A column may be called NAME, and a vector RHS, even at the start of a line."""
+    if words[0].upper() not in _SECTIONS:
+        return False
+    if len(words) == 1:
+        return not (section == "OBJNAME" and row[0].isspace())
+    if section in WITH_DATA:
+        return not row[0].isspace() and len(words) == 2 and not re.match(r"[-+.\d]", words[1])
+    return not row[0].isspace() or section in ("", "NAME")
+
+
+def free_fields(entry: Entry) -> list[str]:
+    return entry.text.split()
+
+
+def fixed_fields(entry: Entry) -> list[str]:
+    """Names may hold spaces, and a blank one is an empty field. A last number may run on."""
+    row = entry.text[:72].rstrip()
+    if "\t" in row or (row[:1] + row[3:4] + row[12:14] + row[22:24]).strip():
+        raise InputError("its fields are not in the columns of the fixed format")
+    kind, first, second, rest = row[1:3], row[4:12], row[14:22], row[24:]
+    if entry.section in ("ROWS", "LAZYCONS"):
+        fields = [kind, first]
+    elif len(rest.split()) <= 1:
+        fields = [kind, first, second, rest] if entry.section == "BOUNDS" else [first, second, rest]
+    else:
+        fields = [first, second, row[24:39], row[39:47], row[47:]]
+    fields = [field.strip() for field in fields]
+    return fields if fields[-1] else fields[:-1]

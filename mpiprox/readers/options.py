@@ -1,0 +1,31 @@
+"""The options by which a user says how a file is to be read."""
+
+from typing import Literal, TypedDict
+
+Form = Literal["edges", "adjacency", "matrix"]
+Columns = list[str | int] | str | int
+
+
+class Hints(TypedDict, total=False):
+    """How any table, edge list, trace or matrix is written, where that is in doubt."""
+
+    header: bool
+    row_labels: bool
+    comments: bool
+    delimiter: Literal[",", ";", "|", "tab", "space"]
+    decimal: Literal[".", ","]
+    sheet: str | int
+
+
+class ArrayOptions(Hints, total=False):
+    #: Which array is meant, in a file that holds several.
+    array: str
+
+
+class DataOptions(Hints, total=False):
+    """Where the target and the features are, and what to do with text and gaps."""
+
+    target: str | int
+    features: Columns
+    categorical: bool | Columns
+    missing: Literal["refuse", "drop"]

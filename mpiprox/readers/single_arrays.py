@@ -1,0 +1,44 @@
+"""One array from a file of any format, as an argument of an operator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.readers import evidence, stored
+from mpiprox.readers.layout import find_layout
+from mpiprox.readers.once import once
+from mpiprox.readers.options import ArrayOptions, Hints
+from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.stored_array import StoredArray
+from mpiprox.readers.table import Table
+from mpiprox.readers.text import Text, reading
+from mpiprox.readers.workbooks import open_binary_sheet
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    values: Floats
+
+
+def open_array(file: Path, **options: Unpack[ArrayOptions]) -> StoredArray:
+    with reading(file):
+        if stored.holds_arrays(file):
+            arrays = stored.open_arrays(file)
+            only = next(iter(arrays)) if len(arrays) == 1 else ""
+            if not (name := options.get("array") or only):
+                raise InputError(f"say which `array` is meant: {', '.join(arrays)}")
+            array = stored.pick(arrays, name)
+            return array.as_vector() if file.suffix.lower() == ".mat" else array
+    values = once(_read_table, (_Numbers,), file, options).values
+    return StoredArray(file, file.stem, values.shape, values.__getitem__)
+
+
+def _read_table(path: Path, hints: Hints) -> _Numbers:
+    with reading(path):
+        sheet = open_binary_sheet(path, hints) or Sheet(Text(path), hints)
+        matrix = Table(sheet, find_layout(sheet, evidence.of_table(sheet))).matrix()
+    return _Numbers(np.squeeze(matrix, axis=1) if matrix.shape[1] == 1 else matrix)

@@ -1,0 +1,45 @@
+"""Parsed numbers that wait on root's disk, so that no rank holds all users' data in memory."""
+
+import tempfile
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpiprox.errors import RunError
+
+_IN_MEMORY = 2**24
+
+
+class Spool:
+    """A long vector in a nameless file, which the system removes however the job ends."""
+
+    def __init__(self, dtype: DTypeLike = np.float64) -> None:
+        self._dtype, self.length = np.dtype(dtype), 0
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, buffering=-1)  # noqa: SIM115
+        weakref.finalize(self, _discard, self._file)
+
+    def append(self, values: NDArray[Any]) -> None:
+        try:
+            self._file.write(np.ascontiguousarray(values, self._dtype).reshape(-1).data)
+            self._file.flush()
+        except OSError as error:
+            raise RunError(
+                f"cannot keep the parsed data in {tempfile.gettempdir()}: {error.strerror}; "
+                "set TMPDIR to a folder with more room"
+            ) from None
+        self.length += values.size
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        values = np.empty(stop - start, self._dtype)
+        self._file.seek(start * self._dtype.itemsize)
+        self._file.readinto(values.data)
+        return values
+
+
+def _discard(file: Any) -> None:
+    try:  # noqa: SIM105
+        file.close()
+    except OSError:
+        pass  # On a full disk, closing tries again to write what `append` could not.
