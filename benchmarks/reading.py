@@ -1,6 +1,7 @@
-"""Reading large text files, beside pandas and scikit-learn, on one core.
+"""Reading large text files, beside pandas and scikit-learn.
 
-Our time covers checking the file, parsing it, and taking all of its rows as arrays.
+Our time covers checking the file, parsing it, and taking all of its rows as arrays. Each reader
+uses as many threads as it does by default.
 """
 
 import importlib.util
@@ -18,8 +19,8 @@ FEATURES = 50
 def run(quick):
     rows = 2000 if quick else 500_000
     with tempfile.TemporaryDirectory() as folder:
-        found = measure(1, "reading.parsers", folder=folder, rows=rows, rounds=1 if quick else 3)
-        found += _whole_runs(Path(folder), 2 * rows // 5, rounds=1 if quick else 3)
+        found = measure(1, "reading.parsers", folder=folder, rows=rows, rounds=1 if quick else 5)
+        found += _whole_runs(Path(folder), 2 * rows // 5, rounds=1 if quick else 5)
     return {"figures": found}
 
 

@@ -44,11 +44,16 @@ ENDATA
 """
 
 
+def taken(examples, first, end):
+    features, targets = examples.take(first, end)
+    return features, [examples.classes[int(t)] if examples.classes else t for t in targets]
+
+
 def assert_clean(path, **layout):
     examples = open_examples(path, layout, words=True)
     assert (examples.rows, examples.features) == X.shape
     for first, end in (2, 4), (0, 4), (1, 1):
-        features, labels = examples.take(first, end)
+        features, labels = taken(examples, first, end)
         np.testing.assert_array_equal(scipy.sparse.csr_array(features).toarray(), X[first:end])
         assert labels == Y[first:end]
 
@@ -56,5 +61,5 @@ def assert_clean(path, **layout):
 def contents(path, words=True, **options):
     """A data file's features as lists, and its targets."""
     examples = open_examples(path, options, words=words)
-    features, targets = examples.take(0, examples.rows)
+    features, targets = taken(examples, 0, examples.rows)
     return scipy.sparse.csr_array(features).toarray().tolist(), targets

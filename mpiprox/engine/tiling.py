@@ -34,7 +34,7 @@ def _tile_members(layout: Layout, study: Study) -> list[Ints]:
 
 def _deal_rows(team: Team, layout: Layout, problem: ProblemOnRows) -> None:
     """Root has read the data, and sends each rank the rows of its own users."""
-    courier, source = TeamCourier(team), problem.examples.source
+    courier, source = TeamCourier(team), problem.examples.take
     if team.is_root:
         for rank in range(1, team.size):
             for user in layout.holdings[rank][0].tolist():

@@ -154,8 +154,9 @@ class _Classes:
         negative = train.labels[others.pop()] if len(others) == 1 else f"not {_shown(spelling)}"
         self.model = _model(self.train, True, (negative, spelling))
 
-    def signs(self, labels: list[Label]) -> Floats:
-        return np.array([1.0 if label == self._positive else -1.0 for label in labels])
+    def signs(self, targets: Floats, file: str = "training") -> Floats:
+        is_positive = np.array([label == self._positive for label in self._files[file].classes])
+        return np.where(is_positive[targets.astype(np.int64)], 1.0, -1.0)
 
     def metrics(
         self, x: Floats, loss: Callable[[Floats], Floats], penalty: float
@@ -165,7 +166,7 @@ class _Classes:
         for name, examples in self._files.items():
             right = 0
             for predicted, labels in _predictions(examples, x[:p], x[p]):
-                signs = self.signs(labels)
+                signs = self.signs(labels, name)
                 right += int(((predicted > 0) == (signs > 0)).sum())
                 if examples is self.train:
                     found["objective"] += float(loss(signs * predicted).sum())
@@ -256,7 +257,7 @@ class _Regression:
 
     def rows(self, i: int) -> tuple[Any, Floats]:
         features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
-        return _with_ones(features) if self.intercept else features, np.array(targets, dtype=float)
+        return _with_ones(features) if self.intercept else features, targets
 
     def problem(
         self,
@@ -269,9 +270,7 @@ class _Regression:
 
         def metrics(x: Floats) -> dict[str, float]:
             pieces = _predictions(examples, x[:p], x[p:].sum())
-            return {
-                "objective": sum(loss(got - np.array(y)) for got, y in pieces) + penalty.value(x)
-            }
+            return {"objective": sum(loss(got - y) for got, y in pieces) + penalty.value(x)}
 
         def rows_of(i: int) -> tuple[int, int] | None:
             return share_of(i, self.holders, examples.rows) if i < self.holders else None
@@ -299,7 +298,7 @@ def _with_ones(features: Any) -> Any:
     return scipy.sparse.hstack([features, ones], format="csr")
 
 
-def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, list[Label]]]:
+def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
     # A LIBSVM test file may end at another feature than the training file.
     w = np.append(w, np.zeros(examples.features))[: examples.features]
     for features, labels in examples.pieces():

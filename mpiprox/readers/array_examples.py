@@ -50,7 +50,7 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
                 raise InputError(f"it has over {MOST_SPELLINGS:,} labels, too many to be classes")
         return class_of[places]
 
-    def source(start: int, stop: int) -> Rows:
+    def take(start: int, stop: int) -> Rows:
         rows = matrix.numbers(start, stop)
         features = rows[:, :-1] if targets is None else rows
         if isinstance(features, np.ndarray):
@@ -67,7 +67,7 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
         matrix.entries,
         f"features {matrix.name}, target in {targets.name if targets else 'the last column'}",
         has_choices=len(arrays) > 1,
-        source=source,
+        take=take,
         **classes.fields(),
     )
 

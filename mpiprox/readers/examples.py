@@ -15,7 +15,7 @@ Rows = tuple[Any, Floats]
 
 
 class Parcels:
-    """The source of a rank other than root: the ranges of rows that root has sent it."""
+    """What a rank other than root takes from: the ranges of rows that root has sent it."""
 
     def __init__(self) -> None:
         self._waiting: dict[tuple[int, int], list[Rows]] = {}
@@ -50,7 +50,8 @@ class Examples:
     first_index: int | None = None
     #: If the features are standardised, the means and deviations that were taken out.
     standardised_by: Floats | None = None
-    source: Callable[[int, int], Rows] = field(default_factory=Parcels, metadata={"stays": True})
+    #: take(start, stop) gives those rows.
+    take: Callable[[int, int], Rows] = field(default_factory=Parcels, metadata={"stays": True})
 
     @property
     def path(self) -> Path:
@@ -60,14 +61,7 @@ class Examples:
     def labels(self) -> dict[Label, Label]:
         return dict(zip(self.classes, self.spellings, strict=True))
 
-    def take(self, start: int, stop: int) -> tuple[Any, list[Label]]:
-        """The features of those rows, and their targets."""
-        features, targets = self.source(start, stop)
-        if not self.classes:
-            return features, targets.tolist()
-        return features, [self.classes[place] for place in targets.astype(np.int64).tolist()]
-
-    def pieces(self) -> Iterator[tuple[Any, list[Label]]]:
+    def pieces(self) -> Iterator[Rows]:
         """All rows, a few at a time."""
         stride = max(1, min(4096, 2**22 // self.features))
         return (self.take(at, min(self.rows, at + stride)) for at in range(0, self.rows, stride))
@@ -84,8 +78,8 @@ class Examples:
         mean, deviation = moments
         width = min(self.features, len(mean))
 
-        def source(start: int, stop: int) -> Rows:
-            features, targets = self.source(start, stop)
+        def take(start: int, stop: int) -> Rows:
+            features, targets = self.take(start, stop)
             padded = np.zeros((len(targets), len(mean)))
             padded[:, :width] = dense(features[:, :width])
             return (padded - mean) / deviation, targets
@@ -96,7 +90,7 @@ class Examples:
             entries=self.rows * len(mean),
             summary=f"{self.summary}, standardised",
             standardised_by=moments,
-            source=source,
+            take=take,
         )
 
 

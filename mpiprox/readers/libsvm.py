@@ -72,7 +72,7 @@ def from_libsvm(text: Text, words: bool, first_index: int | None) -> Examples:
         raise InputError("it counts features from 0, but the training file from 1")
     ends, all_targets, width = offsets(counts), np.array(targets, float), highest + 1 - base
 
-    def source(start: int, stop: int) -> Rows:
+    def take(start: int, stop: int) -> Rows:
         span, own_ends = (int(ends[start]), int(ends[stop])), ends[start : stop + 1] - ends[start]
         entries = values.read(*span), columns.read(*span) - base, own_ends
         matrix = scipy.sparse.csr_array(entries, shape=(stop - start, width))
@@ -87,7 +87,7 @@ def from_libsvm(text: Text, words: bool, first_index: int | None) -> Examples:
         f"LIBSVM counted from {base}",
         has_choices=False,
         first_index=base,
-        source=source,
+        take=take,
         **classes.fields(),
     )
 

@@ -137,7 +137,7 @@ class Sheet:
     def blocks(self, first_line: int) -> Iterator[Any]:
         """Stretches of whole rows from a line on, for `rows_of` and `parse`."""
         first_line, waiting, quotes = max(first_line, self._first_line), [], 0
-        for line, content in self.text.blocks():
+        for line, content in self.text.blocks(self._bytes_per_row):
             if line < first_line:
                 pieces = content.split(b"\n", first_line - line)
                 line, content = line + len(pieces) - 1, pieces[-1]
@@ -170,8 +170,11 @@ class Sheet:
     def is_small(self) -> bool:
         return self.text.is_small
 
-    def parse(self, block: Any, width: int, types: dict[int, Any], decimal: str) -> Any:
-        """Those columns of a block as an Arrow table, or None if it might differ from `rows_of`."""
+    def parse(self, block: Any, width: int, types: dict[int, str], decimal: str, gaps: bool) -> Any:
+        """Those columns of a block as an Arrow table, or None if it might differ from `rows_of`.
+
+        Looking for `gaps` takes a quarter of the time; without it, a gap too gives None.
+        """
         import pyarrow
         from pyarrow import csv
 
@@ -182,25 +185,26 @@ class Sheet:
         has_marks = (b"#" in content or b"%" in content) and self.hints.get("comments") is not False
         if has_marks and _MARKED_LINE.search(content):
             return None
-        if b'"' in content and _has_awkward_quotes(content, delimiter):
+        has_quotes = b'"' in content
+        if has_quotes and _has_awkward_quotes(content, delimiter):
             return None
         # Cells past the table's width must be empty, as after a delimiter that ends each line.
-        spare = range(width, content[: content.find(b"\n")].count(delimiter) + 1)
-        spare = spare if content[: content.find(b"\n")].endswith(delimiter) else range(0)
+        first = content[: content.find(b"\n")]
+        spare = range(width, first.count(delimiter) + 1 if first.endswith(delimiter) else 0)
         wanted = {str(c): kind for c, kind in types.items()} | {str(c): "null" for c in spare}
         try:
             return csv.read_csv(
                 pyarrow.BufferReader(content),
                 csv.ReadOptions(
                     use_threads=False,
-                    block_size=len(content) + 1,
+                    block_size=max(2**18, int(100 * self._bytes_per_row)),
                     column_names=[str(c) for c in range(width + len(spare))],
                 ),
-                csv.ParseOptions(delimiter=self.delimiter),
+                csv.ParseOptions(delimiter=self.delimiter, quote_char='"' if has_quotes else False),
                 csv.ConvertOptions(
                     column_types=wanted,
                     include_columns=list(wanted),
-                    null_values=_MISSING_AS_WRITTEN,
+                    null_values=_MISSING_AS_WRITTEN if gaps or spare else [],
                     decimal_point=decimal,
                 ),
             ).select(range(len(types)))
@@ -216,29 +220,30 @@ class Sheet:
             return self.hints["decimal"]
         usual, other = (",", ".") if self.delimiter == ";" else (".", ",")
         doubtful = None
-        # Between commas, only a number in quotes can have a decimal comma.
-        start, sign = (
-            (b'"', rb'"[^",\w]*\d*,\d[^",]*"')
-            if self.delimiter == other
-            else (other.encode(), rb"[.,]\d")
-        )
-        for block in self.blocks(first_line):
-            if not doubtful and not (start in block[1] and re.search(sign, block[1])):
-                continue
-            for line, cells in self.rows_of(block):
-                for cell in (cell_at(cells, column) for column in columns):
-                    if cell.count(".") + cell.count(",") != 1 or not looks_numeric(cell):
-                        continue
-                    if not _COULD_BE_THOUSANDS.fullmatch(cell):
-                        return "." if "." in cell else ","
-                    if other in cell:
-                        doubtful = doubtful or (line, cell)
+        first_rows = (row for row in self.head if row[0] >= first_line)
+        for line, cells in itertools.chain(first_rows, self._rows_with(other, first_line)):
+            for cell in (cell_at(cells, column) for column in columns):
+                if cell.count(".") + cell.count(",") != 1 or not looks_numeric(cell):
+                    continue
+                if not _COULD_BE_THOUSANDS.fullmatch(cell):
+                    return "." if "." in cell else ","
+                if other in cell:
+                    doubtful = doubtful or (line, cell)
         if doubtful:
             raise InputError(
                 f"row {doubtful[0]}: {doubtful[1]!r} could have a decimal mark or a thousands "
                 'mark; set decimal = "." or decimal = ","'
             )
         return usual
+
+    def _rows_with(self, mark: str, first_line: int) -> Iterator[Row]:
+        """At least those rows in which a number has that decimal mark."""
+        start, sign = mark.encode(), re.escape(mark.encode()) + rb"\d"
+        if mark == self.delimiter:  # It can then stand only within quotes.
+            start, sign = b'"', rb'"[^",\w]*\d*,\d[^",]*"'
+        for block in self.blocks(first_line):
+            if start in block[1] and re.search(sign, block[1]):
+                yield from self.rows_of(block)
 
 
 def doubt(line: int, readings: str, option: str) -> InputError:

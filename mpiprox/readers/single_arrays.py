@@ -21,24 +21,27 @@ from mpiprox.readers.workbooks import open_binary_sheet
 
 @dataclass(frozen=True)
 class _Numbers:
-    values: Floats
+    #: None if the file holds named arrays, of which each rank reads the rows that it needs.
+    values: Floats | None
 
 
 def open_array(file: Path, **options: Unpack[ArrayOptions]) -> StoredArray:
-    with reading(file):
-        if stored.holds_arrays(file):
-            arrays = stored.open_arrays(file)
-            only = next(iter(arrays)) if len(arrays) == 1 else ""
-            if not (name := options.get("array") or only):
-                raise InputError(f"say which `array` is meant: {', '.join(arrays)}")
-            array = stored.pick(arrays, name)
-            return array.as_vector() if file.suffix.lower() == ".mat" else array
     values = once(_read_table, (_Numbers,), file, options).values
-    return StoredArray(file, file.stem, values.shape, values.__getitem__)
+    if values is not None:
+        return StoredArray(file, file.stem, values.shape, values.__getitem__)
+    with reading(file):
+        arrays = stored.open_arrays(file)
+        only = next(iter(arrays)) if len(arrays) == 1 else ""
+        if not (name := options.get("array") or only):
+            raise InputError(f"say which `array` is meant: {', '.join(arrays)}")
+        array = stored.pick(arrays, name)
+    return array.as_vector() if file.suffix.lower() == ".mat" else array
 
 
 def _read_table(path: Path, hints: Hints) -> _Numbers:
     with reading(path):
+        if stored.holds_arrays(path):
+            return _Numbers(None)
         sheet = open_binary_sheet(path, hints) or Sheet(Text(path), hints)
         matrix = Table(sheet, find_layout(sheet, evidence.of_table(sheet))).matrix()
     return _Numbers(np.squeeze(matrix, axis=1) if matrix.shape[1] == 1 else matrix)

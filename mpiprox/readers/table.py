@@ -1,6 +1,9 @@
 """The columns of a sheet as numbers: by Arrow where it can, and otherwise cell by cell."""
 
-from collections.abc import Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from mpiprox.readers.limits import require_room
 from mpiprox.readers.sheet import Sheet
 
 MOST_SPELLINGS = 10_000
+_MOST_THREADS = 4
 
 
 class BadCell(InputError):
@@ -53,8 +57,18 @@ class Table:
         require_room(8 * rows * len(columns), f"about {rows:,.0f} rows of {len(columns):,} columns")
         self.decimal = sheet.decimal_mark(layout.first_line, columns)
         self.spellings = {column: {} for column in text}
-        for block in sheet.blocks(layout.first_line):
-            values = None if sheet.is_small() else self._by_arrow(block, columns, drop)
+        # Arrow's numbers include neither True nor False.
+        truths = {c for c in columns if cell_at(layout.sample[0], c).lower() in TRUTHS}
+        types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
+
+        def parse(block: Any) -> Any:
+            return sheet.parse(block, len(layout.names), types, self.decimal, gaps=drop)
+
+        blocks = sheet.blocks(layout.first_line)
+        for block, parsed in (
+            zip(blocks, repeat(None)) if sheet.is_small() else _ahead(parse, blocks)
+        ):
+            values = self._from_arrow(block, parsed, types, drop) if parsed else None
             yield self._by_cells(block, columns, drop) if values is None else values
 
     def matrix(self) -> Floats:
@@ -101,42 +115,37 @@ class Table:
     def _first_row(self) -> int:
         return next(self.sheet.rows(self.layout.first_line))[0]
 
-    def _by_arrow(self, block: Any, columns: list[int], drop: bool) -> Floats | None:
+    def _from_arrow(
+        self, block: Any, parsed: Any, types: dict[int, str], drop: bool
+    ) -> Floats | None:
         """The same as `_by_cells`, or None if the block holds anything out of the ordinary."""
-        first = self.layout.sample[0]
-        # Arrow's numbers include neither True nor False.
-        as_text = {c for c in columns if c in self.spellings or cell_at(first, c).lower() in TRUTHS}
-        types = {c: "string" if c in as_text else "float64" for c in columns}
-        parsed = self.sheet.parse(block, len(self.layout.names), types, self.decimal)
-        if parsed is None:
+        columns, words = list(types), {}
+        for place in (place for place, kind in enumerate(types.values()) if kind == "string"):
+            coded = parsed.column(place).combine_chunks().dictionary_encode(null_encoding="encode")
+            words[place] = [(cell or "").strip() for cell in coded.dictionary.to_pylist()]
+            parsed = parsed.set_column(place, "code", coded.indices.cast("float64"))
+        (batch,) = parsed.combine_chunks().to_batches()
+        values = np.asarray(batch.to_tensor(null_to_nan=True))
+        unusual = ~np.isfinite(values)
+        # What is not finite must be a missing value, and not 'inf'.
+        if unusual.any() and unusual.sum() > sum(column.null_count for column in batch):
             return None
-        by_column = np.empty((len(columns), len(parsed)))
-        lacking = np.zeros(len(parsed), dtype=bool)
-        words = {}
-        for place, (column, found) in enumerate(zip(columns, parsed.columns, strict=True)):
-            if column in as_text:
-                coded = found.fill_null("").combine_chunks().dictionary_encode()
-                words[place] = [cell.strip() for cell in coded.dictionary.to_pylist()]
-                by_column[place] = codes = np.from_dlpack(coded.indices).astype(np.int64)
-                lacking |= np.array([is_missing(cell) for cell in words[place]], dtype=bool)[codes]
-            else:
-                if found.null_count:
-                    lacking |= np.from_dlpack(found.is_null().cast("uint8").combine_chunks()) > 0
-                    found = found.fill_null(0.0)
-                by_column[place] = np.from_dlpack(found.combine_chunks())
+        lacking = unusual.any(axis=1)
+        for place, cells in words.items():
+            lacking |= np.array(list(map(is_missing, cells)))[values[:, place].astype(np.int64)]
         if lacking.any():
             if not drop or self.sheet.has_blank_rows(block):
                 return None
-            by_column = by_column[:, ~lacking]
-        if not np.isfinite(by_column).all():
-            return None
+            values = values[~lacking]
+        if words:
+            values = values.copy()  # Arrow's own memory is read-only
         try:
             for place, cells in words.items():
-                by_column[place] = self._decoded(columns[place], cells, by_column[place])
+                values[:, place] = self._decoded(columns[place], cells, values[:, place])
         except BadCell:
             return None
         self.rows_left_out += int(lacking.sum())
-        return np.ascontiguousarray(by_column.T)
+        return values
 
     def _decoded(self, column: int, cells: list[str], codes: Floats) -> Floats:
         places = codes.astype(np.int64)
@@ -148,3 +157,18 @@ class Table:
 
 def _is_present(cell: str) -> bool:
     return not is_missing(cell) and not FAILED_FORMULA.match(cell)
+
+
+def _ahead(parse: Callable[[Any], Any], blocks: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
+    """Each block, parsed. While root reads, the other ranks wait, so it may use their cores."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    threads, pending = min(os.cpu_count() or 1, _MOST_THREADS), deque[Any]()
+    with ThreadPoolExecutor(threads) as pool:
+        for block in blocks:
+            pending.append((block, pool.submit(parse, block)))
+            if len(pending) > 2 * threads:
+                block, parsed = pending.popleft()
+                yield block, parsed.result()
+        for block, parsed in pending:
+            yield block, parsed.result()

@@ -27,19 +27,21 @@ def from_table(
     chosen = _columns(table, options.get("features", []))
     target = table.column(options["target"]) if "target" in options else _target(layout, chosen)
     features = chosen or [column for column in layout.columns if column != target]
+    if len(set(features)) < len(features):
+        raise InputError("`features` names a column twice")
     if target in features:
         raise InputError(f"column {layout.names[target]} is both the target and a feature")
     categorical = _categorical(table, features, options.get("categorical", False), like)
 
-    spool, drop = Spool(), options.get("missing") == "drop"
+    spool, targets, drop = Spool(), Spool(), options.get("missing") == "drop"
     try:
         text = categorical | {target} if words else categorical
         for piece in table.pieces([*features, target], text, drop):
-            spool.append(piece)
+            spool.append(piece[:, :-1])
+            targets.append(piece[:, -1])
     except BadCell as error:
         raise InputError(f"{error}; {_remedy(error, layout, target, categorical)}") from None
-    width = len(features) + 1
-    rows = spool.length // width
+    rows, width = targets.length, len(features)
 
     classes = Classes(table.decimal)
     class_of = np.array([classes.place(cell) for cell in table.spellings.get(target, ())], float)
@@ -50,16 +52,17 @@ def from_table(
         if column in categorical
     }
 
-    def source(start: int, stop: int) -> Rows:
+    def take(start: int, stop: int) -> Rows:
         values = spool.read(start * width, stop * width).reshape(stop - start, width)
-        targets = class_of[values[:, -1].astype(np.int64)] if words else values[:, -1].copy()
+        own = targets.read(start, stop)
+        own = class_of[own.astype(np.int64)] if words else own
         if not indicators:
-            return np.ascontiguousarray(values[:, :-1]), targets
+            return values, own
         columns = [
             indicators[place].of(values[:, place]) if place in indicators else values[:, [place]]
             for place in range(len(features))
         ]
-        return np.ascontiguousarray(np.hstack(columns)), targets
+        return np.ascontiguousarray(np.hstack(columns)), own
 
     names: list[str] = []
     for place, column in enumerate(features):
@@ -75,7 +78,7 @@ def from_table(
         summary,
         names=tuple(names) if layout.has_header else (),
         categories=tuple((each.heading, each.values) for each in indicators.values()),
-        source=source,
+        take=take,
         **classes.fields(),
     )
 

@@ -141,7 +141,7 @@ class _ParquetSheet(Sheet):
     def is_small(self) -> bool:
         return False
 
-    def parse(self, block: Any, width: int, types: dict[int, Any], decimal: str) -> Any:
+    def parse(self, block: Any, width: int, types: dict[int, str], decimal: str, gaps: bool) -> Any:
         import pyarrow
 
         columns = {}

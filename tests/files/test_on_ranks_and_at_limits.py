@@ -47,7 +47,7 @@ dimension = 2
 users = 5
 [problem]
 name = "operators"
-objective = { name = "WeightedL1", a = 1, b = { per_user = "in.b.csv", header = true } }
+objective = { name = "WeightedL1", weights = 1, centre = { per_user = "in.b.csv", header = true } }
 """
 
 
@@ -55,7 +55,8 @@ objective = { name = "WeightedL1", a = 1, b = { per_user = "in.b.csv", header = 
     ("arguments", "files"),
     [
         (
-            "--problem svm categorical=true standardise=true test=in.test.csv --data in.csv --network in.edges",
+            "--problem svm categorical=true standardise=true test=in.test.csv "
+            "--data in.csv --network in.edges",
             "in.csv in.edges in.test.csv",
         ),
         ("--problem lasso features=p,q target=r --data in.csv --users 5", "in.csv"),
@@ -65,7 +66,7 @@ objective = { name = "WeightedL1", a = 1, b = { per_user = "in.b.csv", header = 
             "in.mps in.trace",
         ),
         (
-            "--problem lad --data in.csv --users 2 --samples 2 --problem lad target=r features=p",
+            "--problem lad target=r features=p --data in.csv --users 2 --samples 2",
             "in.csv",
         ),
         ("operators.toml", "in.b.csv"),
