@@ -1,4 +1,4 @@
-"""The compiled kernels; everything else is in pyproject.toml."""
+"""The compiled parts; everything else is in pyproject.toml."""
 
 from glob import glob
 
@@ -21,6 +21,9 @@ setup(
                 "-fno-wrapv",
             ],
             optional=True,
-        )
+        ),
+        Extension(
+            "mpiprox.engine._repeats", ["mpiprox/engine/repeats.c"], libraries=["rt"], optional=True
+        ),
     ]
 )

@@ -5,4 +5,5 @@ set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 set_up
 cores=$(python -c 'from mpiprox.parallel.world import usable_cores; print(min(48, len(usable_cores())))')
-exec mpirun -n "${RANKS:-$cores}" python -m mpiprox.run "$@"
+source "$checkout/launch/mpi.sh"
+exec "$launcher" -n "${RANKS:-$cores}" python -m mpiprox.run "$@"

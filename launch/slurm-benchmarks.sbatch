@@ -10,5 +10,5 @@ checkout=${MPIPROX_HOME:-$SLURM_SUBMIT_DIR}
 source "$checkout/launch/job.sh"
 cd "$checkout"
 # One node needs no help from Slurm to start its ranks.
-MPIRUN="mpirun --bind-to core --map-by core" HYDRA_LAUNCHER=fork \
+MPIRUN="$launcher ${binding[*]}" HYDRA_LAUNCHER=fork I_MPI_HYDRA_BOOTSTRAP=fork \
     python -m benchmarks --output "benchmarks/output/$SLURM_JOB_ID" "$@"

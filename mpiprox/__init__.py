@@ -5,7 +5,13 @@ Names load when they are first used, so that ranks start light and importing sta
 
 from typing import TYPE_CHECKING
 
+from mpiprox.parallel import leaving as _leaving
+from mpiprox.parallel import world as _world
+
 __version__ = "0.1.0"
+
+if _world.launcher()[1] > 1:
+    _leaving.end_job_on_uncaught_exception()
 
 if TYPE_CHECKING:
     from mpiprox._public import *  # noqa: F403

@@ -1,12 +1,19 @@
 """The failures that mpiprox explains in one message."""
 
 from collections.abc import Iterable
+from typing import Any
 
 
 class Failure(Exception):
     exit_code = 1
     #: Whether this rank is the one to print it; None unless all ranks have agreed on it.
     printed_here: bool | None = None
+    #: Whether every rank of the job raises it, so that none is left waiting.
+    raised_everywhere = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pool sends it to its parent, and a subclass may be made from other arguments.
+        return type(self).__new__, (type(self), *self.args), vars(self)
 
 
 class InputError(Failure, ValueError):

@@ -56,7 +56,7 @@ def assert_resumes_to_the_same_bits(path):
     )
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, number):
     process = job(path := tmp_path / "r.h5", ranks=3)
     wait_until(path.exists)
@@ -166,7 +166,7 @@ def test_resume_starts_afresh_then_does_nothing_then_extends(tmp_path):
     assert_same_bits(path, mp.Experiment(**SHAPE, faults="delay", iterations=70).run())
 
 
-def test_finished_runs_of_a_study_are_kept_and_not_run_again(tmp_path):
+def test_finished_runs_of_a_study_are_kept_and_not_run_again(tmp_path, capsys):
     seen, stop_at = [], [12]
 
     def second(k):
@@ -180,12 +180,14 @@ def test_finished_runs_of_a_study_are_kept_and_not_run_again(tmp_path):
         (kept := dataclasses.replace(study, output=tmp_path / "r.h5", resume=True)).run()
     first, interrupted = mp.load(tmp_path / "r.h5").values()
     seen.clear(), stop_at.clear()
-    resumed = kept.run()
+    resumed = kept.run(progress=True)
     assert (resumed["proximal-1"].seconds_compute, first.status) == (
         first.seconds_compute,
         "completed",
     )
-    assert min(k for k in seen if k >= 8) == interrupted.iterations
+    # Each step is asked for once: to be compared if it was taken, and otherwise to be taken.
+    assert [k for k in seen if k >= 8][: 20_000 - 8] == list(range(8, 20_000))
+    assert f"resuming at iteration {interrupted.iterations}\n" in capsys.readouterr().err
     assert_same_bits(resumed, study.run())
 
 

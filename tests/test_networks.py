@@ -238,3 +238,9 @@ def test_the_files_of_a_schedule_name_the_users(tmp_path):
     assert result.part("network").name.tolist() == ["1", "2", "3", "4", "10"]
     assert result["proximal-1"].messages.tolist() == [0, 4, 8, 12]
     assert mp.Experiment.from_file(result.path).run().experiment == result.experiment
+
+
+def test_a_small_world_has_the_degree_asked_for_or_is_refused():
+    assert len(families.small_world(14, 0, degree=6).sender) == 14 * 6
+    with pytest.raises(mp.InputError, match="degree is 3; it must be even"):
+        families.small_world(14, 0, degree=3)

@@ -1,10 +1,11 @@
 """Step sizes α_k."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding
+from mpiprox.trail import Trail
 
 StepRule = Callable[[int], float]
 
@@ -33,11 +34,15 @@ class OwnSteps:
     """A user's rule, with every value checked."""
 
     rule: StepRule
+    trail: Trail = field(default_factory=Trail, compare=False)
 
     def __call__(self, k: int) -> float:
         step = self.rule(k)
         if step is None or not 0 < step < float("inf"):
             raise InputError(f"the step rule gives {step} at k = {k}; a step must be positive")
+        if self.trail.is_followed:
+            # Not every digit, as the last may differ between processors.
+            self.trail.note(k, b"%.11e" % step)
         return float(step)
 
 

@@ -14,8 +14,11 @@ from mpiprox.operators.convex_set import ConvexSet
 def load_cvxpy() -> Any:
     try:
         import cvxpy
-    except ImportError:
-        raise InputError("the reference needs CVXPY: pip install cvxpy") from None
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cvxpy":
+            raise InputError("the reference needs CVXPY: pip install cvxpy") from None
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"CVXPY is installed, but importing it fails ({cause})") from error
     return cvxpy
 
 

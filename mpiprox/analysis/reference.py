@@ -53,8 +53,9 @@ def add_reference(
     The problem is rebuilt from the file, unless it was Python code: then give it as `source`.
     """
     opened = result if isinstance(result, Result) else load(result)
-    with contextlib.closing(Store(opened.path)) as store:
-        current = load(opened.path)
+    path = opened.path if opened.path.exists() else opened.snapshot.as_file()
+    with contextlib.closing(Store(path, brief=True)) as store:
+        current = load(path)
         problem = _problem(current, source)
         users = _users(problem)
         _require_same_objectives(current, users)
@@ -78,8 +79,8 @@ def add_reference(
             for name, columns in terms.items():
                 for column, values in columns.items():
                     layout.write(stored_terms.require_group(name), column, ("saved",), values)
-    updated = load(opened.path)
-    updated.keeps_alive = opened
+    updated = load(path)
+    updated.snapshot.keeps_alive = opened.snapshot.keeps_alive
     return updated
 
 

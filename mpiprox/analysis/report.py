@@ -5,13 +5,14 @@ import json
 import os
 import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mpiprox.analysis import published, tables
 from mpiprox.analysis.page import Page
 from mpiprox.analysis.tables import Cell, Table
 from mpiprox.errors import InputError
+from mpiprox.results.lock import Lock
 from mpiprox.results.result import Result, load
 from mpiprox.tally import TIME_PARTS
 
@@ -28,15 +29,52 @@ def write_report(
 
     Returns the page's path. The folder is by default a new one named after the first result.
     """
-    sources = [results] if isinstance(results, Result | str | os.PathLike) else results
-    opened = [source if isinstance(source, Result) else load(source) for source in sources]
+    opened = _opened(results)
     if folder is None:
-        names = (f"{opened[0].path.stem}-report" + f"-{n}" * (n > 1) for n in itertools.count(1))
-        folder = next(name for name in names if force or not os.path.lexists(name))
+        folder = next(name for name in _folder_names(opened) if force or not os.path.lexists(name))
+    return _save(_files(opened), folder, force)
+
+
+def write_report_once(results: Sequence[Source], folder: Path | None, *, force: bool) -> Path:
+    """For the processes of a launcher, of which several may be asked for the very same report."""
+    files = _files(opened := _opened(results))
+    names = _folder_names(opened) if folder is None else iter([str(folder)])
+    first = next(names)
+    try:
+        Path(first).parent.mkdir(parents=True, exist_ok=True)
+        lock = Lock(Path(first).absolute(), brief=True)
+    except OSError as error:
+        raise InputError(f"cannot write the report to {first}: {error.strerror}") from None
+    try:
+        for name in itertools.chain([first], names):
+            page = Path(name, "index.html")
+            if page.is_file() and page.read_bytes() == files["index.html"]:
+                return page
+            if force or not os.path.lexists(name):
+                break
+        return _save(files, name, force)
+    finally:
+        lock.release()
+
+
+def _opened(results: Source | Sequence[Source]) -> list[Result]:
+    sources = [results] if isinstance(results, Result | str | os.PathLike) else results
+    return [source if isinstance(source, Result) else load(source) for source in sources]
+
+
+def _folder_names(results: list[Result]) -> Iterator[str]:
+    yield (first := f"{results[0].path.stem}-report")
+    yield from (f"{first}-{n}" for n in itertools.count(2))
+
+
+def _files(results: list[Result]) -> dict[str, bytes]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        page = _page(opened)
-    files = page.files | {"index.html": page.html().encode()}
+        page = _page(results)
+    return page.files | {"index.html": page.html().encode(errors="replace")}
+
+
+def _save(files: dict[str, bytes], folder: str | os.PathLike[str], force: bool) -> Path:
     if not force and (taken := [name for name in files if Path(folder, name).exists()]):
         raise InputError(f"{Path(folder, taken[-1])} exists; --force replaces it")
     try:
@@ -53,6 +91,8 @@ def _page(results: list[Result]) -> Page:
 
     stems = [result.path.stem for result in results]
     titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in results]
+    # A file's name need not be UTF-8.
+    titles = [os.fsencode(title).decode(errors="replace") for title in titles]
     several = len(results) > 1
     curves = [
         (f"{title}: " * several + name, run, result)

@@ -4,13 +4,13 @@ import os
 import sys
 import time
 
+from mpiprox import console
 from mpiprox.engine import signals
 from mpiprox.errors import Failure, Stopped
+from mpiprox.parallel.leaving import TIME_TO_PRINT
 from mpiprox.parallel.world import launcher
 
 _THREAD_LIMITS = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
-# A launcher may kill rank 0 as soon as another process exits with an error.
-_TIME_TO_PRINT = 3
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -29,11 +29,12 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         return dispatch(arguments)
     except Failure as error:
-        if error.printed_here or (error.printed_here is None and launcher()[2] == 0):
+        speaks = launcher()[2] == 0 or arguments[:1] in (["reference"], ["report"])
+        if error.printed_here or (error.printed_here is None and speaks):
             kind = "" if isinstance(error, Stopped) else "error: "
-            print(f"mpiprox: {kind}{error}", file=sys.stderr, flush=True)
+            console.write(sys.stderr, f"mpiprox: {kind}{error}\n")
         elif error.printed_here is None:
-            time.sleep(_TIME_TO_PRINT)
+            time.sleep(TIME_TO_PRINT)
         return error.exit_code
     except KeyboardInterrupt:
         return 130

@@ -1,11 +1,13 @@
 """What each command does and prints."""
 
-import contextlib
 import gc
+import sys
 from pathlib import Path
 from typing import Any
 
+from mpiprox import console
 from mpiprox.cli import solving
+from mpiprox.engine import signals
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding
 from mpiprox.parallel.world import launcher, world
@@ -16,12 +18,12 @@ def dispatch(arguments: list[str]) -> int:
     asks_for_help = not {"-h", "--help"}.isdisjoint(arguments)
     if on_ranks and not asks_for_help:
         return _on_ranks(arguments)
-    # Only the first process of a launcher prints the help, or does a job for one process.
-    if launcher()[2]:
+    if launcher()[2] and (asks_for_help or arguments[:1] not in (["reference"], ["report"])):
         return 0
     from mpiprox.cli import flags
 
     parsed = flags.parser().parse_args(arguments or ["--help"])
+    # Each process of a launcher does its own job: they may well have been given different files.
     return _reference(parsed) if parsed.command == "reference" else _report(parsed)
 
 
@@ -29,6 +31,8 @@ def _on_ranks(arguments: list[str]) -> int:
     # What the imports make lives to the end; searching it for garbage only slows the start.
     gc.disable()
     comm = world()
+    if arguments[0] != "check":
+        signals.listen()  # again, because UCX takes HUP for itself as MPI starts
     from mpiprox.experiment.experiment import Experiment
     from mpiprox.experiment.launch import check_study, run_study
     from mpiprox.parallel.team import together
@@ -91,12 +95,12 @@ def _reference(parsed: Any) -> int:
 
 
 def _report(parsed: Any) -> int:
-    from mpiprox.analysis.report import write_report
+    from mpiprox.analysis.report import write_report, write_report_once
 
-    _print(str(write_report(parsed.results, parsed.output, force=parsed.force)))
+    write = write_report_once if launcher()[1] > 1 else write_report
+    _print(str(write(parsed.results, parsed.output, force=parsed.force)))
     return 0
 
 
 def _print(text: str) -> None:
-    with contextlib.suppress(BrokenPipeError):
-        print(text, flush=True)
+    console.write(sys.stdout, text + "\n")

@@ -15,6 +15,7 @@ from mpiprox.arrays import Entries
 from mpiprox.engine import outcome
 from mpiprox.engine.attributes import run_attributes
 from mpiprox.engine.block import Block
+from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.recorder import measure
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
@@ -45,6 +46,7 @@ class Archive:
         self.team, self.study, self.store, self.header = team, study, store, header
         self.findings, self.lasting, resume = findings, lasting, study.keys.resume
         self._fresh, self._described = not (resume and store and store.path.exists()), False
+        self._functions = {run.name: OwnFunctions(run) for run in study.runs}
         self._variants = team.collect(kernels.VARIANT)
         self.path = Path(team.share(store and str(store.path)))
         #: The status, the iteration and the tolerance of each run that the file already holds.
@@ -54,15 +56,32 @@ class Archive:
 
     def _read_runs(self) -> dict[str, tuple[str, int, float]]:
         from mpiprox.results import migration
-        from mpiprox.results.layout import open_result
+        from mpiprox.results.opening import open_result
 
         if self._fresh:
             return {}
         with open_result(self.path) as file:
+            for name in file["runs"].keys() & self._functions.keys():
+                self._require_same_functions(name, file["runs"][name].attrs)
             return {
                 name: (run.attrs["status"], int(run.attrs["iterations"]), migration.tolerance(run))
                 for name, run in file["runs"].items()
             }
+
+    def _require_same_functions(self, run: str, stored: Any) -> None:
+        """Runs of format 1 have no such checksums."""
+        iterations = int(stored["iterations"])
+        now = self._functions[run].checksums(iterations)
+        for name, checksum in json.loads(stored.get("function_checksums", "{}")).items():
+            if now.get(name) != checksum:
+                raise InputError(
+                    f"cannot resume {self.path}: the {name} has changed, at some k below "
+                    f"{iterations} in run {run}"
+                )
+
+    def function_checksums(self, block: Block) -> dict[str, int]:
+        """On root. Asking now and then keeps the values that wait to be taken in few."""
+        return self._functions[block.run.name].checksums(block.k) if self.store else {}
 
     def journal(self) -> "Journal | None":
         if self.store is None:
@@ -75,12 +94,17 @@ class Archive:
         """Move a block that has just begun a run to where the file left that run."""
         from mpiprox.results import migration
         from mpiprox.results.checkpoint import read_entries, read_estimates
-        from mpiprox.results.layout import open_result
+        from mpiprox.results.opening import open_result
 
         own, x = (block.layout.own_users, block.layout.group.samples), np.empty(block.x.shape)
         with open_result(self.path) as file:
             run = file["runs"][block.run.name]
-            parts = migration.checkpoint_parts(file["checkpoint"][block.run.name], run)
+            checkpoint = file.get(f"checkpoint/{block.run.name}")
+            if checkpoint is None or any(
+                len({"labels", "values"} - set(p)) for p in checkpoint.values()
+            ):
+                raise InputError(f"cannot resume {self.path}: it lacks all or part of /checkpoint")
+            parts = migration.checkpoint_parts(checkpoint, run)
             self._require_same_problem(block, run)
             read_estimates(run["x"], *own, x)
             k = int(run.attrs["iterations"])
@@ -137,6 +161,7 @@ class Archive:
         from mpiprox.results.checkpoint import write_entries
         from mpiprox.results.layout import anew
 
+        attributes["function_checksums"] = json.dumps(self.function_checksums(block))
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
                 self._describe(file, block)

@@ -95,6 +95,7 @@ class Loop:
         """Decide together whether to save and to stop. Returns whether the run is over."""
         k, iterations = self.block.k, self.keys.iterations
         with self._timed("diagnostics"):
+            self.archive.function_checksums(self.block)
             lockstep = self.team.lockstep
             calls = (lockstep.rounds + lockstep.sums + lockstep.trace) % 2**50
             error, stop, save, gap, most, least = self.team.poll(
@@ -114,7 +115,7 @@ class Loop:
 
     def _wishes(self) -> tuple[float, float, float]:
         """Why to stop, whether to save, and how many iterations to go before the next poll."""
-        signalled = signals.received[0] + _OUT_OF_TIME if signals.received else 0
+        signalled = next(iter(signals.received)) + _OUT_OF_TIME if signals.received else 0
         if not self.team.is_root:
             return signalled, 0, 0
         now, every = perf_counter(), self.keys.checkpoint_every or np.inf

@@ -3,6 +3,7 @@
 import sys
 import time
 
+from mpiprox import console
 from mpiprox.algorithms.residuals import Residuals
 
 _TERMINAL_SECONDS = 0.2
@@ -15,7 +16,8 @@ class Progress:
 
     def __init__(self, is_root: bool, verbose: bool) -> None:
         self._warns, self._verbose = is_root, is_root and verbose
-        self._terminal, self._open_line = sys.stderr.isatty(), False
+        self._terminal = bool(sys.stderr and not sys.stderr.closed and sys.stderr.isatty())
+        self._open_line = False
         self._start: tuple[float, int] | None = None
         self._due = 0.0
 
@@ -54,8 +56,8 @@ class Progress:
         return min(max(_FIRST_LOG_SECONDS, elapsed / 4), _LONGEST_LOG_SECONDS)
 
     def _line(self, text: str, stays: bool = True) -> None:
-        sys.stderr.write("\r\033[K" * self._open_line + text + "\n" * stays)
-        sys.stderr.flush()
+        erase = "\r\033[K" if self._open_line else ""
+        console.write(sys.stderr, erase + text + ("\n" if stays else ""))
         self._open_line = not stays
 
 

@@ -1,35 +1,96 @@
-"""Turning USR1, TERM and INT into a request to stop."""
+"""Turning USR1, TERM, INT and HUP into a request to stop, and losing none of them."""
 
 import contextlib
+import importlib
+import os
 import signal
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
 
-_STOPPING = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT
-#: The signals that have arrived.
-received: list[int] = []
+from mpiprox.errors import Stopped
+
+_STOPPING = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+#: If one of these is repeated, the process has a few seconds to stop, and is then ended.
+_INSISTING = signal.SIGTERM, signal.SIGINT
+_GRACE_SECONDS = 3
+#: A signal to a whole job may reach a rank twice, directly and through its launcher.
+_SAME_REQUEST_SECONDS = 0.1
+
+#: The signals that have arrived, each with the time at which it first did.
+received: dict[int, float] = {}
+_replaced: dict[int, Any] = {}
+_is_forked = False
+
+try:
+    _repeats: Any = importlib.import_module("mpiprox.engine._repeats")
+except ImportError:
+    _repeats = None
 
 
-def listen() -> list[Any]:
-    """Returns the handlers that were replaced."""
-    return [signal.signal(number, _note) for number in _STOPPING]
+def listen() -> None:
+    """It may be called again, after a library has set a handler of its own."""
+    for number in _STOPPING:
+        if number == signal.SIGHUP and signal.getsignal(number) is signal.SIG_IGN:
+            continue  # nohup
+        _replaced.setdefault(number, signal.signal(number, _note))
+        if _repeats and number in _INSISTING:
+            _repeats.watch(number, _SAME_REQUEST_SECONDS, _GRACE_SECONDS)
+
+
+def _note(number: int, frame: object) -> None:
+    since = time.monotonic() - received.setdefault(number, time.monotonic())
+    # Without the compiled watch, at least a rank that is stuck in Python can be ended.
+    if not _repeats and number in _INSISTING and since > _SAME_REQUEST_SECONDS:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+
+def _stop_listening() -> list[int]:
+    """Returns the signals that arrived."""
+    if _repeats:
+        _repeats.forget()
+    while _replaced:
+        number, handler = _replaced.popitem()
+        signal.signal(number, handler or signal.SIG_DFL)
+    arrived = list(received)
+    received.clear()
+    return arrived
 
 
 @contextlib.contextmanager
 def listening() -> Iterator[None]:
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGUSR1) is _note:
+    """A signal ends this block with `Stopped`, or else goes on to the handler that it would have
+    met without the block."""
+    if _replaced or threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = listen()
+    listen()
+    is_answered = False
     try:
         yield
+    except Stopped:
+        is_answered = True
+        raise
     finally:
-        received.clear()
-        for number, handler in zip(_STOPPING, earlier, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
+        for number in _stop_listening():
+            # A pool would take Stopped for the outcome of a task, and wait for its worker for ever.
+            if not is_answered or (number == signal.SIGTERM and _is_worker()):
+                signal.raise_signal(number)
 
 
-def _note(number: int, frame: object) -> None:
-    received.append(number)
+def _is_worker() -> bool:
+    multiprocessing = sys.modules.get("multiprocessing")
+    return _is_forked or bool(multiprocessing and multiprocessing.parent_process())
+
+
+def _in_forked_process() -> None:
+    """It takes no part in its parent's run, so nothing there would answer a signal."""
+    global _is_forked
+    _is_forked = True
+    _stop_listening()
+
+
+os.register_at_fork(after_in_child=_in_forked_process)

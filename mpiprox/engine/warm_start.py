@@ -22,8 +22,7 @@ class WarmStart:
         from mpiprox.results.checkpoint import read_entries
         from mpiprox.results.result import Result
 
-        result = Result(self.file)
-        with result.group:
+        with Result(self.file) as result:
             same = [name for name, run in result.items() if run.algorithm == method]
             if self.run is None and not same and len(result) != 1:
                 raise InputError(f"start_from needs run=NAME, one of {', '.join(result)}")

@@ -63,9 +63,9 @@ def validated(experiment: Keys) -> Keys:
 
 def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
-    if isinstance(start, Path) or not hasattr(start, "group"):
+    if not hasattr(start, "snapshot"):
         return start
-    place = {"file": start.group.file.filename}
+    place = {"file": str(start.snapshot.as_file())}
     return place if start.group.name == "/" else place | {"run": start.name}
 
 

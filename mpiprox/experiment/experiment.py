@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mpiprox.errors import unknown
 from mpiprox.keys import KEYS, Keys
 from mpiprox.needs import Finding
+from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
 from mpiprox.parallel.world import world
 
 if TYPE_CHECKING:
@@ -53,6 +54,9 @@ class Experiment(Keys):
 @contextlib.contextmanager
 def _launched(comm: Any) -> Iterator[Any]:
     comm = world() if comm is None else comm
+    if comm.size > 1:
+        end_job_on_uncaught_exception()
+    require_all_present(comm)
     import threadpoolctl
 
     from mpiprox.parallel.team import together

@@ -33,7 +33,7 @@ def read_settings(path: Path) -> dict[str, Any]:
             is_result = file.read(4) == b"\x89HDF"
         if is_result:
             from mpiprox.results import migration
-            from mpiprox.results.layout import open_result
+            from mpiprox.results.opening import open_result
 
             with open_result(path, verify=True) as result:
                 settings = migration.settings(result)

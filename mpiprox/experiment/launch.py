@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
+import signal
 import time
-import weakref
 import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ from mpiprox.engine.memory import require_memory
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.study import Study
 from mpiprox.engine.tiling import build_tiles
-from mpiprox.errors import InputError
+from mpiprox.errors import InputError, Stopped
 from mpiprox.experiment.build import build_study, validated
 from mpiprox.keys import Keys
 from mpiprox.needs import Finding
@@ -58,12 +58,11 @@ def run_study(
         if not lasting:
             e = dataclasses.replace(e, checkpoint_every=0, wall_time=None)
         if team.is_root:
-            import tempfile
-
             from mpiprox.experiment import output
+            from mpiprox.results.snapshot import Scratch
 
-            scratch = None if lasting else tempfile.TemporaryDirectory(prefix="mpiprox-")
-            store = output.claim(e, Path(scratch.name) if scratch else folder or Path())
+            scratch = None if lasting else Scratch()
+            store = output.claim(e, scratch.path if scratch else folder or Path())
             stack.callback(store.close)
         team.poll()
         study = build(team, e)
@@ -79,14 +78,17 @@ def run_study(
         loop = Loop(Block(team, layout, study, tiles), archive, progress, began)
         _announce(team, study, archive, progress)
         loop.run()
-        if store is None:
-            return None
-        from mpiprox.results.result import Result
+        # A command ends now anyway, but a script might go on to further runs.
+        if folder is None and (number := team.poll(max(signals.received, default=0))[0]):
+            kept = f"; its result is in {archive.path}" if lasting else ""
+            raise Stopped(f"stopped by {signal.Signals(int(number)).name} as the study ended{kept}")
+    if store is None:
+        return None
+    from mpiprox.results.result import Result
 
-        result = Result(store.path)
-        if scratch:
-            weakref.finalize(result, scratch.cleanup)
-        return result
+    result = Result(store.path)
+    result.snapshot.keeps_alive = scratch
+    return result
 
 
 def build(team: Team, e: Keys) -> Study:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import time
 import zlib
 from pathlib import Path
@@ -14,8 +15,9 @@ from mpiprox.experiment import files
 from mpiprox.keys import Keys
 from mpiprox.readers.options import Hints
 from mpiprox.results import migration
-from mpiprox.results.layout import open_result
-from mpiprox.results.store import Busy, Store
+from mpiprox.results.lock import Busy
+from mpiprox.results.opening import open_result
+from mpiprox.results.store import Store
 
 
 def claim(e: Keys, folder: Path) -> Store:
@@ -46,7 +48,7 @@ def header(study: Study, store: Store) -> dict[str, str]:
     if study.warm_start:
         open_result(study.warm_start.file, verify=True).close()
     digests = {str(path): files.digest(path) for path in inputs}
-    # A network or step rule given in Python is known only by its first values.
+    # Enough to tell Python objects apart at the start; each run keeps a checksum of the rest.
     rules = [run.rule or PowerSteps() for run in study.runs]
     steps = " ".join(f"{rule(k):.6e}" for rule in rules for k in range(8))
     objects = {"network": study.network.fingerprint(), "step": zlib.crc32(steps.encode())}
@@ -67,7 +69,10 @@ def header(study: Study, store: Store) -> dict[str, str]:
                 change = f"the {part} has changed"
         if change:
             raise InputError(f"cannot resume {store.path}: {change}")
-    return {"experiment": files.as_toml(study.settings), "digests": json.dumps(digests | objects)}
+    experiment = files.as_toml(study.settings)
+    if odd := re.search(r".*[\ud800-\udfff].*", experiment):
+        raise InputError(f"a result can hold only names in UTF-8, and not {odd[0]}; rename it")
+    return {"experiment": experiment, "digests": json.dumps(digests | objects)}
 
 
 def _with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:

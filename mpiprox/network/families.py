@@ -135,6 +135,10 @@ def regular(users: int, seed: int, degree: int = 4) -> Graph:
 def small_world(users: int, seed: int, degree: int = 4, probability: float = 0.1) -> Graph:
     """A ring of `degree` nearest neighbours, each link rewired with `probability`."""
     _check_probability(probability)
+    if degree < 2 or degree % 2:
+        raise InputError(
+            f"degree is {degree}; it must be even, as half lie on each side in the ring"
+        )
     generator = "connected_watts_strogatz_graph"
     return _random(users, degree, generator, users, degree, probability, seed=seed)
 

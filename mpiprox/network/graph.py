@@ -48,6 +48,10 @@ class Weights:
             and np.allclose(self.weight[mirror], self.weight, rtol=0, atol=1e-14)
         )
 
+    def as_bytes(self) -> bytes:
+        """For checksums; to single precision, as the last bits may differ between processors."""
+        return self.receiver.tobytes() + self.sender.tobytes() + self.weight.astype("<f4").tobytes()
+
     def subset(self, keep: Bools) -> "Weights":
         return Weights(self.users, self.receiver[keep], self.sender[keep], self.weight[keep])
 

@@ -77,8 +77,7 @@ class Network:
         """A checksum of the base graph and the first few W(k), to single precision."""
         checksum = 0
         for weights in self.base.weights, *map(self.weights, range(min(self.period or 8, 8))):
-            for array in weights.receiver, weights.sender, weights.weight.astype("<f4"):
-                checksum = zlib.crc32(array.tobytes(), checksum)
+            checksum = zlib.crc32(weights.as_bytes(), checksum)
         return checksum
 
     def seen_by(self, owned: Bools) -> "Network":

@@ -4,7 +4,7 @@ Each is a pure function of k and the seed, so both ends of a link know its state
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Unpack
 
@@ -16,6 +16,7 @@ from mpiprox.network import families
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.sources import on_users_of, users_named
 from mpiprox.readers.options import Hints
+from mpiprox.trail import Trail
 
 
 @dataclass(frozen=True)
@@ -135,9 +136,14 @@ class FunctionOfK(Schedule):
     """A user's function that gives the k-th graph, matrix or list of (sender, receiver)."""
 
     function: Callable[[int], Any]
+    trail: Trail = field(default_factory=Trail)
 
     def weights(self, k: int, base: Base) -> Weights:
-        return base.weigh(on_users_of(base.graph, self.function(k)))
+        graph = on_users_of(base.graph, self.function(k))
+        if self.trail.is_followed:
+            given = graph.given.as_bytes() if graph.given else b""
+            self.trail.note(k, graph.receiver.tobytes() + graph.sender.tobytes() + given)
+        return base.weigh(graph)
 
 
 def _check_chance(probability: float) -> None:

@@ -8,7 +8,6 @@ learn the first failure and raise it. Nothing is aborted, so the communicator st
 import contextlib
 import json
 import os
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -295,8 +294,7 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
             raise
         shared = team._settle(error)
         shared.printed_here = team.is_root
-        if not team.is_root:
-            _leave_to_root(shared)
+        shared.raised_everywhere = team.size == MPI.COMM_WORLD.size
         raise shared from (None if isinstance(error, _Alarmed | _Outvoted | Failure) else error)
     finally:
         team.close_all()
@@ -330,14 +328,3 @@ def _described(error: BaseException, team: Team) -> tuple[int, str, str]:
     frame = (theirs or frames)[-1]
     place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
     return -1, "RunError", f"{type(error).__name__}{where}: {error} ({place})"
-
-
-def _leave_to_root(error: Exception) -> None:
-    """If a script does not catch the error, let root alone print it."""
-    usual = sys.excepthook
-
-    def hook(kind: type[BaseException], raised: BaseException, trace: Any) -> None:
-        if raised is not error:
-            usual(kind, raised, trace)
-
-    sys.excepthook = hook

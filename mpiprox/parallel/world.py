@@ -17,13 +17,28 @@ _LAUNCHERS = (
 
 def launcher() -> tuple[str, int, int]:
     """The variable that tells how many processes were started, that number, and this one's."""
+    if _is_typed_in_slurms_shell():
+        return "", 1, 0
     for size, rank in _LAUNCHERS:
         if os.environ.get(size, "").isdecimal():
             return size, int(os.environ[size]), int(os.environ.get(rank) or 0)
     return "", 1, 0
 
 
+def _is_typed_in_slurms_shell() -> bool:
+    """`srun -n 2 --pty bash` counts two tasks, but a command in that shell is on its own."""
+    environment = os.environ
+    by_mpirun = "MPI_LOCALNRANKS" in environment or "OMPI_COMM_WORLD_SIZE" in environment
+    is_task = environment.get("SLURM_TASK_PID") == str(os.getpid())
+    is_first = environment.get("SLURM_PROCID") == "0"
+    return "SLURM_PTY_PORT" in environment and is_first and not (by_mpirun or is_task)
+
+
 def world() -> Any:
+    if _is_typed_in_slurms_shell():
+        # MPI would wait for the other tasks.
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
     variable, size, _ = launcher()
     # Under Open MPI's launcher MPICH aborts as it starts, so see which library it is first.
     look_first = variable.startswith("OMPI") and "mpi4py.MPI" not in sys.modules

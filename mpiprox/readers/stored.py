@@ -54,7 +54,12 @@ def pick(arrays: dict[str, StoredArray], name: str) -> StoredArray:
 def open_hdf5(path: Path) -> Any:
     import h5py
 
-    return h5py.File(path, "r", locking=False)
+    try:
+        # HDF5's locks fail on some NFS mounts, and if another process has the file open to write.
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        # If the file is open in this process, HDF5 insists on the way of locking chosen there.
+        return h5py.File(path, "r")
 
 
 def _npz(path: Path) -> list[StoredArray]:

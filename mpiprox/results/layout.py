@@ -10,7 +10,6 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mpiprox.errors import InputError
 from mpiprox.tally import COUNTS
 
 FORMAT_VERSION = 2
@@ -131,29 +130,8 @@ def seal(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def require_unbroken_seal(path: Path) -> None:
+def require_unbroken_seal(file: Any) -> None:
     """A file that another program has rewritten has no seal, and passes."""
-    with path.open("rb") as file:
-        length = file.seek(max(0, file.seek(0, os.SEEK_END) - len(_SEAL) - 8))
-        if (found := file.read()).startswith(_SEAL) and found != _checksum(file, length):
-            raise OSError("its checksum is wrong")
-
-
-def open_result(path: Path, *, verify: bool = False) -> h5py.File:
-    """Without HDF5's own locking, which fails on some NFS mounts; files are replaced whole."""
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        if verify:
-            require_unbroken_seal(path)
-        file = h5py.File(path, "r", locking=False)
-        version = file.attrs.get("format_version")
-        if verify and version in range(FORMAT_VERSION + 1):
-            read_through(file)
-    except (OSError, KeyError, RuntimeError, ValueError) as error:
-        raise InputError(f"{path} is damaged, or not an HDF5 file ({error})") from None
-    if version is None or "runs" not in file:
-        raise InputError(f"{path} is not a result file of mpiprox")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format {version}, which needs a newer mpiprox")
-    return file
+    length = file.seek(max(0, file.seek(0, os.SEEK_END) - len(_SEAL) - 8))
+    if (found := file.read()).startswith(_SEAL) and found != _checksum(file, length):
+        raise OSError("its checksum is wrong")

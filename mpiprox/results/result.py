@@ -13,30 +13,40 @@ from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError, unknown
 from mpiprox.results import migration, problem_part
 from mpiprox.results.checkpoint import read_entries
-from mpiprox.results.layout import open_result
+from mpiprox.results.opening import take_snapshot
+from mpiprox.results.snapshot import Snapshot
 from mpiprox.tally import COUNTS
 
 
 class _Stored:
     """A group of the file. Its datasets and attributes appear as attributes; arrays are read when
-    they are asked for. The file stays open, so a job that replaces it changes nothing here."""
+    they are asked for, from the file as it was when it was loaded."""
 
-    def __init__(self, group: Any) -> None:
-        self.group = group
+    def __init__(self, snapshot: Snapshot, place: str) -> None:
+        self.snapshot, self._place = snapshot, place
+
+    @property
+    def group(self) -> Any:
+        file = self.snapshot.file()
+        return file if self._place == "/" else file[self._place]
 
     def __getattr__(self, name: str) -> Any:
-        if name == "group" or name.startswith("__"):
+        if name in ("group", "snapshot") or name.startswith("_"):
             raise AttributeError(name)
-        if name in self.group.attrs:
-            value = self.group.attrs[name]
-            return value.item() if isinstance(value, np.generic) else value
-        if name not in self.group:
-            raise AttributeError(f"{self.group.name} holds no {name!r}")
-        dataset = self.group[name]
         try:
-            return dataset.asstr()[()] if dataset.dtype.kind == "S" else dataset[()]
+            return self._read(name)
         except OSError as error:
-            raise InputError(f"the result file is damaged in {dataset.name} ({error})") from None
+            raise InputError(f"cannot read {name} from {self.snapshot.path}: {error}") from None
+
+    def _read(self, name: str) -> Any:
+        group = self.group
+        if name in group.attrs:
+            value = group.attrs[name]
+            return value.item() if isinstance(value, np.generic) else value
+        if name not in group:
+            raise AttributeError(f"{group.name} holds no {name!r}")
+        dataset = group[name]
+        return dataset.asstr()[()] if dataset.dtype.kind == "S" else dataset[()]
 
 
 @dataclass(frozen=True)
@@ -63,9 +73,8 @@ class Run(_Stored):
     x: Floats
 
     def __init__(self, name: str, result: "Result") -> None:
-        super().__init__(result.group["runs"][name])
-        # A temporary file lasts as long as its Result.
-        self.name, self._reference, self._result = name, result.reference, result
+        super().__init__(result.snapshot, f"runs/{name}")
+        self.name, self._reference = name, result.reference
 
     def __getattr__(self, name: str) -> Any:
         if name in COUNTS and name not in self.group:
@@ -155,18 +164,19 @@ def _scale(size: Any) -> float:
 
 
 class Result(_Stored, Mapping[str, Run]):
-    """A study's runs by name, such as result["proximal-0.001"]."""
+    """A study's runs by name, such as result["proximal-0.001"].
+
+    It is a value: it can be pickled, and stays the same if its file is replaced or removed.
+    """
 
     experiment: str
-    #: An earlier Result of this file; a temporary file goes when the first one does.
-    keeps_alive: object = None
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(open_result(path))
+    def __init__(self, path: Path, *, verify: bool = False) -> None:
+        super().__init__(take_snapshot(path, verify=verify), "/")
         self.path = path
         self.reference: Reference | None = None
         if "reference" in self.group:
-            stored = _Stored(self.group["reference"])
+            stored = self.part("reference")
             solved = "x" in stored.group
             x, value = (stored.x, stored.value) if solved else (None, None)
             self.reference = Reference(stored.status, x, value, stored.seconds)
@@ -189,10 +199,21 @@ class Result(_Stored, Mapping[str, Run]):
 
     def part(self, name: str) -> Any:
         """Another group of the file, such as "network" or "ranks"."""
-        return _Stored(self.group[name])
+        if name not in self.group:
+            raise InputError(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")
+        return _Stored(self.snapshot, name)
+
+    def close(self) -> None:
+        """Free what this result and its runs hold, now and not when they are last used."""
+        self.snapshot.close()
+
+    def __enter__(self) -> "Result":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a result file or a checkpoint, and test its checksums. This needs no MPI."""
-    open_result(Path(path), verify=True).close()
-    return Result(Path(path))
+    return Result(Path(path), verify=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import glob
 import io
 import os
@@ -15,60 +14,41 @@ import h5py
 
 from mpiprox.errors import InputError, RunError
 from mpiprox.results.layout import read_through, require_unbroken_seal, seal
+from mpiprox.results.lock import Lock
+from mpiprox.results.snapshot import identity
 
 # Version 1.10 of the HDF5 format has checksums on its own structures, except the heap of strings.
 _HDF5_FORMAT = ("v110", "v110")
 
 
-class Busy(InputError):
-    """Another job holds the lock."""
-
-
 class Store:
     """Holds the lock on an output until it is closed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, brief: bool = False) -> None:
         self.path = path.resolve()
-        self._lock_path = self.path.with_name(f".{self.path.name}.lock")
         self._draft_prefix = f".{self.path.name}.draft-"
         if self.path.exists() and not self.path.is_file():
             raise InputError(f"the output {path} is a folder or a device; name a file")
         try:
-            self._lock = self._locked()
-        except BlockingIOError:
-            raise Busy(f"another job is writing {path}") from None
+            self._lock = Lock(self.path, brief=brief)
         except OSError as error:
             cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
             raise InputError(f"cannot write {path}: {cause}") from None
-        self._seen = self._identity()
-
-    def _locked(self) -> int:
-        while True:
-            lock = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                os.close(lock)
-                raise
-            except OSError:
-                return lock  # This file system has no locks; `revision` still notices a rival.
-            with contextlib.suppress(FileNotFoundError):
-                # The last holder removes the file, perhaps just after it was opened here.
-                if os.path.samestat(os.fstat(lock), self._lock_path.stat()):
-                    for stale in self.path.parent.glob(glob.escape(self._draft_prefix) + "*"):
-                        stale.unlink()
-                    return lock
-            os.close(lock)
+        self._seen, self._has_published = self._identity(), False
+        if self._lock.follows_a_death:
+            self._remove_drafts()
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._lock_path.unlink()
-        os.close(self._lock)
+        self._lock.release()
+
+    def _remove_drafts(self) -> None:
+        for draft in self.path.parent.glob(glob.escape(self._draft_prefix) + "*"):
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
     def _identity(self) -> tuple[int, int, int] | None:
         with contextlib.suppress(FileNotFoundError):
-            found = self.path.stat()
-            return found.st_ino, found.st_size, found.st_mtime_ns
+            return identity(self.path.stat())
         return None
 
     @contextlib.contextmanager
@@ -76,9 +56,12 @@ class Store:
         """A copy of the output to change, or a `fresh` file, which then takes its place."""
         draft = self.path.with_name(self._draft_prefix + os.urandom(4).hex())
         try:
+            # Nobody may read the draft who could not read the output.
+            draft.touch(0o600 if self.path.exists() else 0o666)
             if not fresh:
                 shutil.copyfile(self.path, draft)
-                require_unbroken_seal(draft)
+                with draft.open("rb") as copy:
+                    require_unbroken_seal(copy)
             with (
                 _Patient(draft, "w+" if fresh else "r+") as disk,
                 h5py.File(disk, "w" if fresh else "r+", libver=_HDF5_FORMAT) as file,
@@ -89,14 +72,29 @@ class Store:
                 read_through(file)
             if self._identity() not in (self._seen, None):
                 raise RunError(f"something else has changed {self.path}; it is left as it is")
+            _copy_permissions(self.path, draft)
             draft.replace(self.path)
             self._seen = self._identity()
+            if not self._has_published:
+                # Whoever made them could now publish them no more, even if it were still running.
+                self._remove_drafts()
+                self._has_published = True
             _sync_folder(self.path.parent)
         except OSError as error:
             raise write_failure(self.path, error) from None
         finally:
             with contextlib.suppress(OSError):
                 draft.unlink()
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """The group, the mode and any access list, as far as this user may set them."""
+    with contextlib.suppress(OSError):
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with contextlib.suppress(OSError):
+        shutil.copystat(old, new)
+        os.utime(new)
 
 
 def write_failure(path: Path, error: OSError) -> RunError:

@@ -1,0 +1,26 @@
+"""The checksums of a run's step rule and schedule, where those are a user's functions of k."""
+
+from collections.abc import Callable
+
+from mpiprox.algorithms.steps import OwnSteps
+from mpiprox.engine.study import PlannedRun
+from mpiprox.network.schedules import FunctionOfK
+from mpiprox.trail import Trail
+
+
+class OwnFunctions:
+    def __init__(self, run: PlannedRun) -> None:
+        self._trails: dict[str, tuple[Trail, Callable[[int], object]]] = {}
+        if isinstance(run.rule, OwnSteps):
+            self._trails["step"] = run.rule.trail, run.rule
+        if isinstance(run.network.schedule, FunctionOfK):
+            self._trails["schedule"] = run.network.schedule.trail, run.network.weights
+        self._checksums, self._reached = dict.fromkeys(self._trails, 0), 0
+
+    def checksums(self, iterations: int) -> dict[str, int]:
+        """Of the values at every k below `iterations`, which must not fall from call to call."""
+        new = range(self._reached, iterations)
+        for name, (trail, call) in self._trails.items():
+            self._checksums[name] = trail.extend(self._checksums[name], new, call)
+        self._reached = iterations
+        return dict(self._checksums)

@@ -1,0 +1,129 @@
+"""One writer for a file, also where the file system's locks hold on one node only, or not at all.
+
+Beside taking the system's lock, the holder rewrites the lock file every second. A job that gets the
+system's lock but finds that file in use watches it, and takes over only if it has stopped changing.
+"""
+
+import contextlib
+import fcntl
+import itertools
+import os
+import threading
+import time
+from pathlib import Path
+
+from mpiprox.errors import InputError
+
+_BEAT_SECONDS, _SILENT_BEATS = 1.0, 5
+_NOTE_BYTES = 400
+
+
+class Busy(InputError):
+    """Another job holds the lock."""
+
+
+def lock_file_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.lock")
+
+
+class Lock:
+    """Held from construction to `release`. `brief` holders, such as commands that add to a result,
+    wait for each other."""
+
+    def __init__(self, path: Path, *, brief: bool = False) -> None:
+        self._path = lock_file_of(path)
+        self._name = f"{os.uname().nodename} {os.getpid()} {'brief' if brief else 'job'}"
+        #: Whether the last holder is known to have died, and cannot be just slow.
+        self.follows_a_death = False
+        while (holder := self._try()) is not None:
+            if not brief or "job" in holder[2:3]:
+                raise Busy(f"another job is writing {path}")
+            time.sleep(_BEAT_SECONDS / 10)
+        self._released = threading.Event()
+        self._write(0)
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+
+    def _try(self) -> list[str] | None:
+        """Take the lock, or return the note of its holder."""
+        while True:
+            try:
+                self._file, is_new = (
+                    os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666),
+                    True,
+                )
+            except FileExistsError:
+                try:
+                    self._file, is_new = os.open(self._path, os.O_RDWR), False
+                except FileNotFoundError:
+                    continue
+            is_free = self._take_system_lock() and (is_new or self._is_abandoned())
+            is_current = self._is_current()
+            if is_free and is_current:
+                return None
+            holder = self._note()
+            os.close(self._file)
+            # The last holder removes the file, perhaps just after it was opened here.
+            if is_current:
+                return holder
+
+    def _take_system_lock(self) -> bool:
+        try:
+            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0 if self._note() else _BEAT_SECONDS / 10)  # for its holder to sign it
+            return False
+        except OSError:
+            pass  # This file system has no locks.
+        return True
+
+    def _is_abandoned(self) -> bool:
+        note = self._note()
+        if len(note) > 1 and note[0] == os.uname().nodename and not _is_alive(note[1]):
+            self.follows_a_death = True
+            return True
+        for _ in range(10 * _SILENT_BEATS):
+            time.sleep(_BEAT_SECONDS / 10)
+            if self._note() != note or not self._is_current():
+                return False
+        return True
+
+    def _is_current(self) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self._file), self._path.stat())
+        except OSError:
+            return False
+
+    def _note(self) -> list[str]:
+        """The holder's host, process, kind and count of beats."""
+        try:
+            return os.pread(self._file, _NOTE_BYTES, 0).decode(errors="replace").split()
+        except OSError:
+            return []
+
+    def _write(self, count: int) -> None:
+        with contextlib.suppress(OSError):  # A full disk is reported by the writing of results.
+            os.pwrite(self._file, f"{self._name} {count}".encode().ljust(_NOTE_BYTES), 0)
+
+    def _beat(self) -> None:
+        for count in itertools.count(1):
+            if self._released.wait(_BEAT_SECONDS):
+                return
+            self._write(count)
+            with contextlib.suppress(OSError):  # An NFS client would keep it to itself.
+                os.fsync(self._file)
+
+    def release(self) -> None:
+        self._released.set()
+        self._heart.join()
+        if self._is_current():
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+        os.close(self._file)
+
+
+def _is_alive(process: str) -> bool:
+    try:
+        return Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[0] != b"Z"
+    except OSError:
+        return not Path("/proc/self").exists()

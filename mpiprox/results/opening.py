@@ -1,0 +1,71 @@
+"""Opening a result file, and making sure that it is one, and whole."""
+
+import errno
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+
+from mpiprox.errors import InputError
+from mpiprox.results.layout import (
+    FORMAT_VERSION,
+    RECORD_FIELDS,
+    read_through,
+    require_unbroken_seal,
+)
+from mpiprox.results.snapshot import Snapshot
+from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS
+
+# What files of every format hold.
+_ROOT_ATTRIBUTES = ["experiment", "digests", "run_names", "assumptions"]
+_ROOT_ATTRIBUTES += ["package", "kernels", "mpi_library"]
+_GROUPS = {"network": ["name", "owner", "sender", "receiver"], "ranks": ["host", "cores"]}
+_RUN_DATASETS = ["x", "messages", *(name for name in RECORD_FIELDS if name not in COUNTS)]
+_RUN_ATTRIBUTES = [
+    *("algorithm", "step", "status", "message", "iterations", "metrics", "user_messages"),
+    *(f"seconds_{part}" for part in TIME_PARTS),
+    *MPI_COUNTS,
+]
+
+
+def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) -> Snapshot:
+    """`verify` tests all checksums."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        snapshot = Snapshot(path, on_disk=on_disk)
+        if verify:
+            require_unbroken_seal(snapshot.reader())
+        file = snapshot.file()
+        version = file.attrs.get("format_version")
+        is_known = version in range(FORMAT_VERSION + 1)
+        if verify and is_known:
+            read_through(file)
+        lacking = next(_lacking(file), None) if is_known else None
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        if getattr(error, "errno", None) in (errno.EACCES, errno.EMFILE, errno.ESTALE):
+            raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '')}") from None
+        raise InputError(f"{path} is damaged, or not an HDF5 file ({error})") from None
+    if version is None:
+        raise InputError(f"{path} is not a result file of mpiprox")
+    if not is_known:
+        raise InputError(f"{path} has format {version}, which needs a newer mpiprox")
+    if lacking:
+        raise InputError(f"{path} is not a whole result file: it lacks {lacking}")
+    return snapshot
+
+
+def open_result(path: Path, *, verify: bool = False) -> h5py.File:
+    """For a short look, by a job that holds the file's lock or expects no other to."""
+    return take_snapshot(path, verify=verify, on_disk=True).file()
+
+
+def _lacking(file: h5py.File) -> Iterator[str]:
+    yield from (f"the attribute {name}" for name in _ROOT_ATTRIBUTES if name not in file.attrs)
+    yield from (f"/{name}" for name in ("runs", *_GROUPS) if name not in file)
+    for group, names in _GROUPS.items():
+        yield from (f"/{group}/{name}" for name in names if name not in file[group])
+    for run in file["runs"].values():
+        yield from (f"{run.name}/{name}" for name in _RUN_DATASETS if name not in run)
+        absent = [name for name in _RUN_ATTRIBUTES if name not in run.attrs]
+        yield from (f"the attribute {name} of {run.name}" for name in absent)
