@@ -19,7 +19,10 @@ ENVIRONMENT = os.environ | {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
-MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+_PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+MPIRUN = shutil.which("mpirun", path=_PATH)
+if b"I_MPI_ROOT" in Path(MPIRUN).read_bytes():  # Intel's is a script that passes no signal on
+    MPIRUN = shutil.which("mpiexec.hydra", path=_PATH)
 SMALL = ["--users", 6, "--dimension", 4, "--samples", 3, "--iterations", 20]
 
 

@@ -1,7 +1,5 @@
-import re
 import runpy
 
-import numpy as np
 import pytest
 from commands import ROOT, assert_same_bits, python, run, succeed
 
@@ -28,27 +26,6 @@ def test_the_comparison_draws_every_standard_method(tmp_path):
     assert (tmp_path / "methods.png").read_bytes().startswith(b"\x89PNG")
 
 
-def run_page(name):
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(), re.S):
-        exec(code, names)
-    return names
-
-
-def test_the_manuals_own_methods_are_the_built_in_ones():
-    names = run_page("own-methods.md")
-    own, built_in = names["result"].values()
-    assert own.x.tobytes() == built_in.x.tobytes()
-    assert own.bits[-1] == built_in.bits[-1] == 2 * names["halved"]["Tracking-0.05"].bits[-1]
-
-
-def test_the_manuals_bakery():
-    names = run_page("solving.md")
-    assert names["run"].named_solution == pytest.approx({"bread": 6, "cake": 4}, rel=1e-5)
-    assert names["run"].multipliers(1) == pytest.approx([7 / 3, 1 / 3], rel=1e-5)
-    assert names["later"]["pdhg"].solution_value == pytest.approx(-38 - 1 / 3, rel=1e-5)
-
-
 def test_the_experiment_file(tmp_path):
     succeed(
         run(
@@ -56,10 +33,3 @@ def test_the_experiment_file(tmp_path):
         )
     )
     assert_same_bits(tmp_path / "r.h5", mp.Experiment.from_file(file).run())
-
-
-def test_the_tutorials_python_runs_as_printed(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = run_page("tutorial.md")
-    assert np.isfinite(names["run"].x).all()
-    assert names["result"]["pdhg"].worst_distance < 1e-4

@@ -1,12 +1,19 @@
-"""Other ways to install, and the other MPI."""
+"""Other ways to install, and the other MPIs."""
 
+import signal
 import subprocess
 import sys
+import tarfile
+import tomllib
 
 import pytest
-from commands import ENVIRONMENT, MPIRUN, ROOT, SMALL, assert_refused, succeed
+from commands import ENVIRONMENT, MPIRUN, ROOT, SMALL, assert_refused, finish, succeed, wait_until
 
 import mpiprox as mp
+
+WITH_RANKS = [
+    f"tests/test_{name}.py" for name in ("on_ranks", "command", "checkpoints", "stopping")
+]
 
 
 def call(*words, cwd=None, **environment):
@@ -47,17 +54,50 @@ def test_an_installed_copy_runs_the_main_job_outside_the_checkout(tmp_path, way)
     )
 
 
-def test_the_tests_pass_under_open_mpi_and_mixed_launchers_are_refused(tmp_path):
+def test_the_source_distributions_tests_pass_with_the_lowest_declared_versions(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = project["dependencies"] + extras["mpich"] + extras["reference"] + extras["test"]
+    lowest = [each.replace(">=", "==") for each in declared if ">=" in each]
+    assert len(lowest) > len(project["dependencies"])
+    succeed(call(sys.executable, "-m", "venv", tmp_path / "venv"))
+    tools = tmp_path / "venv" / "bin"
     succeed(call("git", "clone", ROOT, tmp_path / "clone"))
-    venv, suites = (
-        tmp_path / "venv",
-        ("tests/test_on_ranks.py", "tests/test_command.py", "tests/test_checkpoints.py"),
-    )
+    succeed(call(tools / "pip", "install", "build"))
     succeed(
-        call(
-            tmp_path / "clone" / "launch" / "test.sh", "-q", *suites, MPI="openmpi", VENV=str(venv)
-        )
+        call(tools / "python", "-m", "build", "--sdist", "--outdir", tmp_path, tmp_path / "clone")
     )
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as archive:
+        archive.extractall(tmp_path / "source", filter="data")
+    (source,) = (tmp_path / "source").iterdir()
+    succeed(call(tools / "pip", "install", "--editable", f"{source}[test]", *lowest))
+    succeed(call(tools / "python", "-m", "pytest", "-q", cwd=source))
+
+
+def test_the_tests_pass_under_intel_mpi(intel_mpi):
+    succeed(call(intel_mpi / "launch" / "test.sh", "-q", *WITH_RANKS, MPI="intel"))
+
+
+def test_usr1_stops_the_run_script_under_intel_mpi(intel_mpi, tmp_path):
+    flags = *SMALL, "--iterations", 10**9, "--checkpoint-every", 0.2, "--output", tmp_path / "r.h5"
+    process = subprocess.Popen(
+        [intel_mpi / "launch" / "run.sh", *map(str, flags)],
+        env=ENVIRONMENT | {"MPI": "intel", "RANKS": "2"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    wait_until((tmp_path / "r.h5").exists)
+    process.send_signal(signal.SIGUSR1)
+    assert_refused(finish(process, timeout=20), "SIGUSR1", code=75)
+    result = mp.load(tmp_path / "r.h5")
+    assert ("Intel" in result.mpi_library, len(result.part("ranks").host)) == (True, 2)
+
+
+def test_the_tests_pass_under_open_mpi_and_mixed_launchers_are_refused(tmp_path):
+    succeed(call("git", "clone", ROOT, clone := tmp_path / "clone"))
+    venv = clone / ".venv"
+    succeed(call(clone / "launch" / "test.sh", "-q", *WITH_RANKS, MPI="openmpi"))
     for launcher, python in (
         (venv / "bin" / "mpirun", sys.executable),
         (MPIRUN, venv / "bin" / "python"),
