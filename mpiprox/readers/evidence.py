@@ -36,13 +36,34 @@ SENDERS = frozenset(sender + ending for sender, _ in _ENDS for ending in _ENDING
 RECEIVERS = frozenset(receiver + ending for _, receiver in _ENDS for ending in _ENDINGS)
 TIMES = frozenset({"k", "t", "time", "iteration", "step", "timestamp"})
 WEIGHTS = frozenset({"weight", "w"})
+_INDEX_HEADINGS = {"id", "index", "idx", "row", "no", "#", "level0", "rownames"}
+_EDGE_HEADINGS = _INDEX_HEADINGS | {"edge", "edgeid", "link", "linkid", "line", "branch"}
+
+
+def named_ends(header: list[str]) -> tuple[int, int] | None:
+    """The columns of sender and receiver, if the headings name both."""
+    keys = [heading_key(name) for name in header]
+    senders = [column for column, key in enumerate(keys) if key in SENDERS]
+    receivers = [column for column, key in enumerate(keys) if key in RECEIVERS]
+    if senders and receivers:
+        return senders[0], receivers[0]
+    # As in from_bus and to_bus. Not start_time and end_time, which are no nodes.
+    for sender, receiver in ("from", "to"), ("source", "target"), ("src", "dst"):
+        for column, key in enumerate(keys):
+            twin = receiver + key.removeprefix(sender)
+            is_time = key.endswith(("time", "date", "year"))
+            if key.startswith(sender) and twin in keys and not is_time:
+                return column, keys.index(twin)
+    return None
 
 
 def of_table(sheet: Sheet) -> Evidence:
     def has_labels(header: list[str] | None, body: Body) -> bool | None:
         first = column_of(body, 0)
-        if header is not None or sheet.width < 3:
+        if sheet.width < 3:
             return False
+        if header is not None:
+            return None if heading_key(header[0]) in _INDEX_HEADINGS and is_rising(first) else False
         is_from_r = counts_from(1, first) and sheet.quotes_first_cells()
         return None if counts_from(0, first) or is_from_r else False
 
@@ -99,7 +120,10 @@ def _could_number_columns(numbers: list[str], body: Body) -> bool:
 def of_matrix(sheet: Sheet, rows: int) -> Evidence:
     """A square matrix of that many rows in all has room for a header, or for labels, or both."""
 
-    def is_header(first: list[str], body: Body) -> bool:
+    def is_header(first: list[str], body: Body) -> bool | None:
+        # MATLAB's [0 ids; ids' A], or else the distances between points on a line.
+        if len(first) > 3 and counts_from(0, first) and first[1:] == column_of(body, 0):
+            return None
         if _names_the_rows(first, body) or (first[0] == "" and all(column_of(body, 0))):
             return True
         return all(map(is_word, first)) or len(body) == rows - 1 == len(first) == len(set(first))
@@ -135,7 +159,9 @@ def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
         nodes = {cell for column in ends for cell in column_of(body, column)}
         recurs = not nodes.isdisjoint(first[ends.start : ends.stop])
         if _has_word_over_numbers(first, body) and not any(map(looks_numeric, first)):
-            return True
+            # In 'gateway,switch' above 'switch,1', the words may well be nodes.
+            is_sure = is_known or not recurs or not keys.isdisjoint(WEIGHTS | TIMES)
+            return True if is_sure else None
         if is_known:
             return None if recurs else True
         if counts_from(0, first) and may_be_pandas:
@@ -149,12 +175,18 @@ def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
         return True if set(map(_shape, first)).isdisjoint(map(_shape, nodes)) else None
 
     def has_labels(header: list[str] | None, body: Body) -> bool | None:
-        if header is not None or sheet.width <= len(roles) or not is_rising(column_of(body, 0)):
+        first = column_of(body, 0)
+        if sheet.width <= len(roles) or not is_rising(first):
             return False
+        if header is not None:
+            is_unsure = heading_key(header[0]) in _EDGE_HEADINGS and not named_ends(header)
+            return None if is_unsure else False
         if sheet.quotes_first_cells():
             return None
         # With labels, the column after the last role would be the receiver.
         senders, receivers = column_of(body, len(roles) - 1), column_of(body, len(roles))
+        if len(roles) == 2 and _is_weighted_cycle(first, senders, receivers):
+            return False
         are_nodes = all(map(is_whole, receivers)) or not mostly_numeric(receivers)
         are_weights = receivers[0].startswith("{") or (
             "1" in senders and {number(cell) for cell in receivers} == {1}
@@ -162,6 +194,12 @@ def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
         return None if may_be_pandas and are_nodes and not are_weights else False
 
     return Evidence(is_header, has_labels)
+
+
+def _is_weighted_cycle(first: list[str], second: list[str], third: list[str]) -> bool:
+    """Two columns hold the same nodes, never side by side, and the third holds other numbers."""
+    has_loop = any(one == other for one, other in zip(first, second, strict=True))
+    return set(first) == set(second) and not has_loop and not set(third) <= set(first)
 
 
 def _has_word_over_numbers(first: list[str], body: Body) -> bool:

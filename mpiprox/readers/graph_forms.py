@@ -4,9 +4,9 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.readers.cells import Row, column_of, is_word, number
-from mpiprox.readers.evidence import RECEIVERS, SENDERS
-from mpiprox.readers.layout import Body, below_titles, counts_from, heading_key
+from mpiprox.readers.cells import Row, column_of, is_whole, is_word, number
+from mpiprox.readers.evidence import named_ends
+from mpiprox.readers.layout import Body, below_titles, counts_from
 from mpiprox.readers.options import Form
 from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
 
@@ -25,7 +25,13 @@ def _either(first: Form, second: Form) -> InputError:
 def is_adjacency(rows: list[Row]) -> bool:
     body = [cells for _, cells in rows]
     widths = set(map(len, body))
-    if widths == {2} or not _could_be_adjacency(body):
+    if widths == {1}:
+        raise InputError("no row has two cells; put a space or a comma between an edge's nodes")
+    if widths == {2}:
+        return False
+    if not _could_be_adjacency(body):
+        if _are_uneven_lists(body):
+            raise _either("edges", "adjacency")
         return False
     if max(widths) > _WIDEST_EDGE or (min(widths) == 1 and max(widths) > 2):
         return True
@@ -38,6 +44,22 @@ def _could_be_adjacency(body: Body) -> bool:
     return len(nodes) == len(body) and all(
         len(set(cells[1:])) == len(cells) - 1 and nodes.issuperset(cells) for cells in body
     )
+
+
+def _are_uneven_lists(body: Body) -> bool:
+    """People leave out the rows of nodes whose links have all been listed."""
+    first, *rest = body
+    if len(set(column_of(body, 0))) < len(body) or not rest:
+        return False
+    # A first row that shares no name with the others may be a header or a title.
+    if all(set(first).isdisjoint(cells) for cells in rest) and any(map(is_word, first)):
+        body = rest
+    widths = set(map(len, body))
+    if len(widths) == 1 or max(widths) < 3 or any(len(set(row)) < len(row) for row in body):
+        return False
+    cells = [cell for row in body for cell in row]
+    are_names = all(is_word(cell) and not cell.startswith("{") for cell in cells)
+    return are_names or all(map(is_whole, cells))
 
 
 def is_matrix(sheet: Sheet) -> bool:
@@ -64,6 +86,8 @@ def is_matrix(sheet: Sheet) -> bool:
 def _is_wide_matrix(rows: Body, width: int) -> bool:
     if len(rows) > width + 1 and all(map(is_word, rows[0])):
         return False  # edges with many attributes
+    if named_ends(rows[0][:2]) and _names_ends(rows):
+        return False
     if len(rows) < SAMPLE_ROWS:
         return not _could_be_adjacency(rows)
     return any(len(set(cells)) < len(cells) for cells in rows) or width >= len(rows)
@@ -90,8 +114,8 @@ def _is_small_matrix(rows: Body, top: int, left: int) -> bool:
 
 
 def _names_ends(rows: Body) -> bool:
-    keys = {heading_key(name) for name in rows[0] if len(name) > 1}  # u and v may be nodes
-    return bool(keys & SENDERS and keys & RECEIVERS)
+    headings = [name for name in rows[0] if len(name) > 1]  # u and v may be nodes
+    return named_ends(headings) is not None
 
 
 def _numbers(rows: Body) -> Floats:

@@ -14,6 +14,7 @@ from mpiprox.readers.cells import (
     Row,
     cell_at,
     is_missing,
+    is_whole,
     is_word,
     looks_numeric,
     number,
@@ -22,10 +23,11 @@ from mpiprox.readers.graph_forms import is_adjacency, is_matrix
 from mpiprox.readers.layout import Layout, below_titles, counts_from, find_layout, heading_key
 from mpiprox.readers.links import EdgeList, Matrix, between_names, refuse_fractions
 from mpiprox.readers.options import Form
-from mpiprox.readers.sheet import Sheet, doubt
+from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet, doubt
 from mpiprox.readers.table import Table
 
 _WRITTEN_WEIGHT = re.compile(r"""[{,]\s*['"]weight['"]:\s*(?:np\.\w+\()?([-+.\deE]+)\)?\s*[,}]""")
+_PUNCTUATED = re.compile(r"[\[(]+\d+|\d+[\]):]+|\w+;|<?--?>|--")
 
 
 def graph_in(sheet: Sheet, form: Form | None, directed: bool | None) -> EdgeList | Matrix:
@@ -38,6 +40,7 @@ def graph_in(sheet: Sheet, form: Form | None, directed: bool | None) -> EdgeList
     if form == "matrix" or (form is None and is_matrix(sheet)):
         return _matrix(sheet)
     rows = list(sheet.rows(sheet.head[0][0]))
+    _refuse_punctuation(rows)
     if form == "adjacency" or (form is None and (_multiline(rows) or is_adjacency(rows))):
         edges = _adjacency(rows)
     else:
@@ -45,12 +48,17 @@ def graph_in(sheet: Sheet, form: Form | None, directed: bool | None) -> EdgeList
     _refuse_lost_rows(sheet, edges)
     if directed is None and konect:
         directed = konect[1] == "asym"
-    is_called_directed = re.search(r"(?im)^[#%]\s*directed", remarks) or "Directed" in rows[-1][1]
-    if directed is None and is_called_directed:
+    if directed is None and _is_called_directed(remarks, rows):
         pairs = set(zip(edges.sender.tolist(), edges.receiver.tolist(), strict=True))
         if any(pair[::-1] not in pairs for pair in pairs):
             raise InputError("it calls itself directed; set directed = true or directed = false")
     return replace(edges, directed=bool(directed))
+
+
+def _is_called_directed(remarks: str, rows: list[Row]) -> bool:
+    """In SNAP's comment, or in Gephi's column of types."""
+    in_remarks = re.search(r"(?im)^[#%]\s*directed", remarks)
+    return bool(in_remarks) or any("Directed" in cells for _, cells in rows)
 
 
 def trace_in(sheet: Sheet) -> EdgeList:
@@ -123,13 +131,17 @@ def _below_header(
     if layout.first_line < rows[0][0]:
         rows = list(sheet.rows(layout.first_line))
     rows = [row for row in rows if row[0] >= layout.first_line]
-    found = [_headed(layout, role) for role in roles]
-    if found[-1] is None or found[-2] is None:
-        found[-2:] = None, None  # One heading alone, such as 'target', is too little to go by.
+    found = [_headed(layout, role) for role in roles[:-2]]
+    found += _named_ends(layout) or (None, None)
     beside = {*found, _headed(layout, evidence.WEIGHTS), _headed(layout, evidence.TIMES)}
     free = iter([column for column in layout.columns if column not in beside])
     columns = [next(free, len(layout.names)) if column is None else column for column in found]
     return layout, rows, columns
+
+
+def _named_ends(layout: Layout) -> tuple[int, int] | None:
+    headings = [name if c in layout.columns else "" for c, name in enumerate(layout.names)]
+    return evidence.named_ends(headings)
 
 
 def _headed(layout: Layout, headings: Collection[str]) -> int | None:
@@ -147,6 +159,8 @@ def _edges(sheet: Sheet, rows: list[Row], told: bool, two_sided: bool) -> EdgeLi
     else:
         column = _headed(layout, evidence.WEIGHTS)
         weight = None if column is None else _weights(rows, column)
+    if not (told or two_sided or _named_ends(layout)):
+        _refuse_other_ends(layout, rows, sender, receiver)
     if not told:
         _refuse_further_cells(sheet, layout, rows, receiver)
     if two_sided:  # KONECT numbers each side of a bipartite graph from 1
@@ -155,6 +169,42 @@ def _edges(sheet: Sheet, rows: list[Row], told: bool, two_sided: bool) -> EdgeLi
     edges = between_names(senders, receivers, weight, directed=False)
     _refuse_gaps_among_numbers(rows, edges.names)
     return edges
+
+
+def _refuse_other_ends(layout: Layout, rows: list[Row], sender: int, receiver: int) -> None:
+    """A time may stand before the two nodes, and a verb between them."""
+    third = receiver + 1
+    if third >= len(layout.names) or third == _headed(layout, evidence.WEIGHTS):
+        return
+    names = {c: {cell_at(cells, c) for _, cells in rows} for c in (sender, receiver, third)}
+    if names[sender] & names[receiver]:
+        return
+    for column, other in (sender, receiver), (receiver, sender):
+        # The weights of a star may happen to be the numbers of its leaves.
+        is_hub = len(names[other]) == 1 and all(map(is_whole, names[other]))
+        shared = len(names[column] & names[third])
+        is_alike = 2 * shared >= max(len(names[column]), len(names[third]))
+        if is_alike and (layout.has_header or not is_hub):
+            can_skip = column == receiver and sender == 0
+            skip = "set row_labels = true to leave out column 1, " if can_skip else ""
+            raise InputError(
+                f"the nodes could be in columns {column + 1} and {third + 1}; head their columns "
+                f'source and target, {skip}or set form = "edges" to use columns {sender + 1} and '
+                f"{receiver + 1}"
+            )
+
+
+def _refuse_punctuation(rows: list[Row]) -> None:
+    """As in '1: 2 3', '1 -- 2', '1 2;' and '[1, 2]', where it would make nodes of its own."""
+    last = [cells for _, cells in rows[len(rows) // 2 :][-SAMPLE_ROWS:]]
+    found = [name for cells in last for name in cells[:2] if _PUNCTUATED.fullmatch(name)]
+    if all(re.match(r"\S*[^\s:]:( |$)", cells[0]) for cells in last):
+        found.append(last[0][0])
+    if found:
+        raise InputError(
+            f"{found[0]!r} stands where a node's name should; write the rows without arrows, "
+            "brackets, colons or closing semicolons"
+        )
 
 
 def _refuse_further_cells(sheet: Sheet, layout: Layout, rows: list[Row], receiver: int) -> None:

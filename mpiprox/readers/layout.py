@@ -24,7 +24,6 @@ from mpiprox.readers.sheet import Sheet, doubt
 Body = list[list[str]]
 # What pandas and R call an index that was saved, read back and saved again.
 _OLD_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__")
-_INDEX_HEADINGS = {"id", "index", "idx", "row", "no", "#", "level0", "rownames"}
 _PROSE = {"is", "are", "the", "of", "in", "and", "comes", "first", "last"}
 
 
@@ -103,6 +102,8 @@ def _is_title(sheet: Sheet, cells: list[str], following: list[str]) -> bool:
         return (
             sheet.delimiter == " " and sheet.numeric[0] and (is_prose or is_headed or sheet.graph)
         )
+    if sheet.graph and len(cells) == 2 and not set(cells).isdisjoint(following[:2]):
+        return False  # an edge without attributes
     return len(cells) < sheet.width - 1 and not any(map(looks_numeric, filled[2:]))
 
 
@@ -176,8 +177,7 @@ def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, b
     if not any(first) or any(map(is_missing, first)):
         return 0
     verdict = evidence.has_labels(header, body)
-    is_named_index = header and heading_key(header[0]) in _INDEX_HEADINGS and sheet.width > 2
-    if verdict is None or (not verdict and is_named_index and is_rising(first)):
+    if verdict is None:
         raise _doubt_on_labels()
     return int(verdict)
 

@@ -123,6 +123,7 @@ def both_ways(pairs, names=range(6)):
 
 PAIRS = [f"({n // 3}, {n % 3})" for n in range(6)]
 TOWNS = ["Rome", "Oslo", "New York", "Lyon", "Bern", "Kyiv"]
+SAME = {name: name for name in "abc12"}
 TAGS = ["#a", "#b", "#c", "#d", "#e", "#f"]
 
 
@@ -246,3 +247,68 @@ def test_traces_are_laid_out_like_edge_lists(write, content, hints):
     if hints:
         with pytest.raises(mp.InputError, match="header = true"):
             Trace(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "line,to_bus,from_bus\n" + ring("L{n},{1},{0}"),
+        "Id,Source,Target\n" + ring("{n},{},{}"),
+        "Source,Target,Id,Label,Weight,Cost,Size\n" + ring("{},{},{n},,1,2,3"),
+        "source,target,weight,size,cost,age\n" + ring("{},{},1,1,2,3"),
+        ring("{},{},{n}0"),
+    ],
+)
+def test_the_ends_are_found_among_other_columns(write, content):
+    graph = graph_file(write("g.csv", content), directed=True)
+    assert links(graph) == {(str(u), str(v)) for u, v in RING}
+
+
+def test_a_first_edge_without_attributes_is_no_title(write):
+    graph = graph_file(write("g.txt", "a b\nb c 1 100\nc d 1 101\nd e 1 102\nb d 1 103\n"))
+    assert graph.names == tuple("abcde")
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "expected"),
+    [
+        ("edge,a,b\n" + ring("{n},{},{}"), {"row_labels": True}, both_ways(RING)),
+        ("day,one,other\n" + ring("2020-01-0{n},{},{}"), {"row_labels": True}, both_ways(RING)),
+        (ring("{n}00 {} {}"), {"row_labels": True}, both_ways(RING)),
+        ("0 1 5\n1 2\n2 3\n3 4\n4 5\n", {"form": "adjacency"}, both_ways(RING)),
+        ("a;b;c\nb;c\n", {"form": "adjacency"}, both_ways(["ab", "ac", "bc"], SAME)),
+        ("a,b\nb,1\n1,2\n", {"header": False}, both_ways(["ab", "b1", "12"], SAME)),
+        ("0,1,2,3\n1,0,1,0\n2,1,0,1\n3,0,1,0\n", {"header": True}, both_ways([(1, 2), (2, 3)])),
+        (
+            "Source,Target,Type\n0,1,Directed\n1,2,Undirected\n",
+            {"directed": False},
+            both_ways(RING[:2]),
+        ),
+    ],
+)
+def test_rows_that_could_be_another_graph_are_asked_about(write, content, option, expected):
+    path = write("g.txt", content)
+    with pytest.raises(mp.InputError, match=f"{next(iter(option))} = "):
+        graph_file(path)
+    assert links(graph_file(path, **option)) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (ring("{} - {}"), "columns 1 and 3"),
+        ("0 -> 1\n0 -> 2\n", "'->' stands where"),
+        (ring("{},knows,{}", TOWNS), "columns 1 and 3"),
+        (ring("{}: {}"), "'3:' stands where"),
+        ("a: b, c\nb: a, c\nc: a, b\n", "'b: a' stands where"),
+        (ring("{} {};"), "'4;' stands where"),
+        (ring("{}-{}"), "no row has two cells"),
+    ],
+)
+def test_punctuation_and_verbs_never_become_nodes(write, content, words):
+    with pytest.raises(mp.InputError, match=words):
+        graph_file(write("g.txt", content))
+
+
+def test_the_smallest_matrix_needs_no_option(write):
+    assert links(graph_file(write("g.txt", "0 1\n1 0\n"))) == both_ways(RING[:1])
