@@ -7,11 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 from mpiprox.errors import InputError
-from mpiprox.readers.limits import refuse_too_many
+from mpiprox.readers.cells import cell_at
+from mpiprox.readers.limits import refuse_too_many, require_room
 from mpiprox.readers.links import EdgeList, Matrix, from_networkx
 from mpiprox.readers.text import Text, first_bytes, suffix
 
 _REAL = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+#: What follows the row and the column in each kind of MatrixMarket file.
+_VALUES = {
+    "real": _REAL,
+    "double": _REAL,
+    "integer": r"[-+]?\d+",
+    "unsigned-integer": r"\d+",
+    "pattern": "1?",
+}
+_BYTES_PER_NODE = 1000
 
 
 def reader_for(text: Text) -> Callable[[Text], EdgeList | Matrix] | None:
@@ -69,11 +79,31 @@ def _json(text: Text) -> EdgeList:
 def _pajek(text: Text) -> EdgeList:
     import networkx
 
-    content = re.sub(r"(?m)^\s*(%.*)?\n", "", text.whole())
-    sections = re.findall(r"(?mi)^\*(?!network)(\w+)", content.lower())
-    if sections not in (["vertices", "edges"], ["vertices", "arcs"]):
+    # NetworkX's reader merges vertices that share a label, and needs a line for each vertex.
+    sections: dict[str, list[list[str]]] = {}
+    rows: list[list[str]] = []
+    count = 0
+    for _, line in text.lines():
+        if line.lstrip().startswith("*"):
+            heading, *rest = line.lower().split()
+            rows = sections.setdefault(heading, [])
+            count = int(rest[0]) if heading == "*vertices" else count
+        elif line.strip() and not line.lstrip().startswith("%"):
+            rows.append([cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)])
+    filled = {heading for heading, rows in sections.items() if rows} - {"*network", "*vertices"}
+    if filled not in (set(), {"*edges"}, {"*arcs"}):
         raise InputError("a Pajek file must have *Vertices, and then either *Edges or *Arcs")
-    return from_networkx(networkx.parse_pajek(content))
+    refuse_too_many(count)
+    labels = {row[0]: cell_at(row, 1) for row in sections.get("*vertices", [])}
+    graph = networkx.MultiDiGraph() if "*arcs" in filled else networkx.MultiGraph()
+    require_room(_BYTES_PER_NODE * count, f"its {count:,} vertices", dealt=False)
+    nodes = labels if len(labels) == count else map(str, range(1, count + 1))
+    graph.add_nodes_from((node, {"label": labels.get(node)}) for node in nodes)
+    for row in sections.get("*arcs") or sections.get("*edges", []):
+        if row[0] not in graph or cell_at(row, 1) not in graph:
+            raise InputError(f"the link {' '.join(row[:2])} is not between two of the *Vertices")
+        graph.add_edge(row[0], row[1], weight=cell_at(row, 2))
+    return from_networkx(graph, "label")
 
 
 def _graph6(text: Text) -> EdgeList:
@@ -99,6 +129,10 @@ def _dot(text: Text) -> EdgeList:
     is_plain = all(isinstance(end, str) and (end[-1] == '"' or ":" not in end) for end in ends)
     if len(graphs) > 1 or graphs[0].get_subgraphs() or not is_plain:
         raise InputError("DOT is read only with one graph, and no subgraphs or ports")
+    usual = "forward" if graphs[0].get_type() == "digraph" else "none"
+    for part in *graphs[0].get_edges(), *graphs[0].get_node("edge"):
+        if (way := str(part.get("dir") or usual).strip('"')) != usual:
+            raise InputError(f"dir={way} is not read; write each link as an arrow of a digraph")
     assert isinstance(graphs[0], pydot.Dot)
     return from_networkx(networkx.nx_pydot.from_pydot(graphs[0]))
 
@@ -107,9 +141,8 @@ def _matrix_market(text: Text) -> Matrix:
     import scipy.io
 
     lines = ((line, row.strip()) for line, row in text.lines() if row.strip())
-    banner = next(lines)[1]
-    kind = re.fullmatch(r"%%MatrixMarket\s+matrix\s+(\w+)\s+(real|integer|pattern)\s+\S+", banner)
-    if not kind:
+    kind = re.fullmatch(r"%%?matrixmarket\s+matrix\s+(\w+)\s+(\S+)\s+(\S+)", next(lines)[1].lower())
+    if not kind or kind[2] not in _VALUES:
         raise InputError(
             "its first line must declare a real, integer or pattern MatrixMarket matrix"
         )
@@ -121,9 +154,9 @@ def _matrix_market(text: Text) -> Matrix:
     rows, columns, *stored = map(int, size.split())
     refuse_too_many(max(rows, columns, stored[0] if is_sparse else rows * columns))
     # SciPy would read '0,5' as 0, and so too 0.5 in a matrix of integers.
-    value = {"real": [_REAL], "integer": [r"[-+]?\d+"], "pattern": []}[kind[2]]
-    entry = re.compile(r"\s+".join([r"\d+", r"\d+", *value] if is_sparse else value), re.ASCII)
-    kept = [banner, size]
+    place = r"\d+\s+\d+(\s+|$)" if is_sparse else ""
+    entry = re.compile(place + _VALUES[kind[2]], re.ASCII)
+    kept = ["%%MatrixMarket matrix " + " ".join(kind.groups()), size]
     for line, row in content:
         if not entry.fullmatch(row):
             raise InputError(f"line {line} is no entry of a {kind[2]} matrix: {row!r}")
@@ -138,5 +171,5 @@ _FORMATS: list[tuple[tuple[str, ...], str, Callable[[Text], Any]]] = [
     ((), r"(?i)(%.*\s*)*\*(vertices|network)\s", _pajek),
     ((".g6", ".s6"), r">>(graph|sparse)6<<", _graph6),
     ((".dot", ".gv"), r"(strict\s+)?(di)?graph\b[^{\n]*\s*\{\s*[^'}]", _dot),
-    ((".mtx",), r"%%MatrixMarket", _matrix_market),
+    ((".mtx",), r"(?i)%%?MatrixMarket\s+matrix", _matrix_market),
 ]

@@ -113,6 +113,15 @@ class _ParquetSheet(Sheet):
         self.head = [(1, self._names), *self.rows_of((2, first))]
         self.describe([cells for _, cells in self.head])
         self.width = len(self._names)
+        if graph and len(index) == 1 and index[0] in schema.names:
+            self._refuse_rows_in_another_order(index[0])
+
+    def _refuse_rows_in_another_order(self, index: str) -> None:
+        """Without its index, a matrix is taken to list its rows like its columns."""
+        if self.estimated_rows() == self.width:
+            labels = [_spelt(label) for label in self._file.read([index])[0].to_pylist()]
+            if labels != self._names and sorted(labels) == sorted(self._names):
+                raise InputError("its rows and its columns list the nodes in different orders")
 
     def blocks(self, first_line: int) -> Iterator[Any]:
         line, size = 2, max(1, _CELLS_IN_A_BLOCK // len(self._names))

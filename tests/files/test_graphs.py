@@ -312,3 +312,26 @@ def test_punctuation_and_verbs_never_become_nodes(write, content, words):
 
 def test_the_smallest_matrix_needs_no_option(write):
     assert links(graph_file(write("g.txt", "0 1\n1 0\n"))) == both_ways(RING[:1])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "%%MatrixMarket matrix coordinate unsigned-integer symmetric\n3 3 2\n2 1 1\n3 2 1\n",
+        "%%MatrixMarket MATRIX Coordinate Double Symmetric\n3 3 2\n2 1 1.0\n3 2 1.0\n",
+        "%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1 1\n3 2 1\n",
+        "*Vertices 3\n*Arcs\n*Edges\n1 2\n2 3\n",
+        '*Vertices 3\n1 "a b"\n2 "c"\n3 "a b"\n*Edges\n1 2\n2 3\n',
+    ],
+)
+def test_variants_of_matrix_market_and_pajek(write, content):
+    path = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    assert graph_file(write("g", content)).matrix().toarray().tolist() == path
+
+
+def test_what_would_turn_links_around_is_refused(write, tmp_path):
+    with pytest.raises(mp.InputError, match="dir=back"):
+        graph_file(write("g.dot", "digraph { a -> b; b -> c [dir=back] }"))
+    nx.to_pandas_adjacency(nx.path_graph("abc")).iloc[::-1].to_parquet(tmp_path / "g.parquet")
+    with pytest.raises(mp.InputError, match="different orders"):
+        graph_file(tmp_path / "g.parquet")
