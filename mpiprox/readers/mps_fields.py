@@ -28,11 +28,16 @@ def entries(text: Text) -> Iterator[Entry]:
         words = row.split()
         if row.startswith("*"):
             yield Entry(line, "*", row)
+        elif section == "NAME" and len(words) == 1 and words[0].upper()[:3] in ("MAX", "MIN"):
+            yield Entry(line, "OBJSENSE", row)
         elif words and _is_heading(row, words, section):
             section = words[0].upper()
             has_ended |= section == "ENDATA"
             if section in _STATEMENTS and len(words) > 1 and not has_ended:
                 yield Entry(line, section, row.strip()[len(section) :].strip())
+        elif section in WITH_DATA and len(words) == 1 and row[0].isalpha():
+            # The lines below it would be taken for more of the section above.
+            raise InputError(f"line {line}: {words[0]} is no section that mpiprox reads")
         # Some writers put the quadratic part after a first ENDATA.
         elif words and section and (not has_ended or section in NOT_LINEAR):
             yield Entry(line, section, row)

@@ -24,6 +24,7 @@ def test_mps(write, saved):
         ("CAP          1.5", "CAP", "line 12.*missing"),
         ("X         LINK", "X         LYNK", "LYNK"),
         ("ENDATA\n", "", "cut short"),
+        ("RANGES", "RANGE", "line 17: RANGE is no section"),
         (
             "X            9.0",
             "X           -3.0",
@@ -55,6 +56,7 @@ def everything(program):
     [
         {"OBJSENSE\n    MAX": "OBJSENSE MAXIMIZE"},
         {"OBJSENSE\n    MAX": "OBJSENSE\nmaximise"},
+        {"OBJSENSE\n    MAX": "MAX"},
         {"OBJSENSE\n    MAX\n": "", "NAME ": "OBJSENSE\n MAX\nNAME "},
         {"OBJSENSE\n    MAX\n": "", "NAME ": "*SENSE:Maximize\nNAME "},
         {"OBJSENSE\n    MAX\n": "", "SMALL": "LINDO GENERATED MPS FILE ( MAX)"},
