@@ -11,10 +11,9 @@ from mpiprox.readers.cells import (
     mostly_numeric,
     number,
 )
-from mpiprox.readers.layout import Body, Evidence, counts_from, heading_key, is_rising
+from mpiprox.readers.layout import TARGETS, Body, Evidence, counts_from, heading_key, is_rising
 from mpiprox.readers.sheet import Sheet
 
-TARGETS = frozenset({"y", "label", "labels", "target", "class"})
 _ENDS = [
     ("source", "target"),
     ("sender", "receiver"),
@@ -109,6 +108,8 @@ def _are_headings(words: list[str], numbers: list[str]) -> bool:
     if not numbers:
         return True
     if not all(map(is_whole, numbers)) or len(set(words)) < len(words):
+        return False
+    if all(looks_numeric(word.strip("%$€£<> ")) for word in words):
         return False
     return len(words) > len(numbers) or any(heading_key(word) in TARGETS for word in words)
 

@@ -24,7 +24,8 @@ from mpiprox.readers.sheet import Sheet, doubt
 Body = list[list[str]]
 # What pandas and R call an index that was saved, read back and saved again.
 _OLD_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__")
-_PROSE = {"is", "are", "the", "of", "in", "and", "comes", "first", "last"}
+_PROSE = {"is", "are", "the", "of", "in", "and", "comes", "first", "last", "vs", "by"}
+TARGETS = frozenset({"y", "label", "labels", "target", "class"})
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,10 @@ def find_layout(sheet: Sheet, evidence: Evidence, rows: list[Row] | None = None)
     """`rows` are all of the sheet's, if they are at hand; otherwise its first ones decide."""
     given = rows or sheet.head
     rows = below_titles(sheet, given)
-    header, first_line = _header(sheet, evidence, rows, titled=len(rows) < len(given))
+    titles = given[: len(given) - len(rows)]
+    header, first_line = _header(sheet, evidence, rows, titled=bool(titles))
+    if header is None and not sheet.graph and sheet.hints.get("header") is not False:
+        header = _header_in_another_style(sheet, titles)
     body = [cells for line, cells in rows if line >= first_line]
     if not body:
         raise InputError(f"there is nothing below the header in row {rows[0][0]}")
@@ -143,6 +147,18 @@ def _header(
     return headless
 
 
+def _header_in_another_style(sheet: Sheet, titles: list[Row]) -> list[str] | None:
+    """A line above the rows that names the target, but is not split as they are: '# y x1 x2'."""
+    above = [text for _, text in sheet.above] + [" ".join(cells) for _, cells in titles]
+    if not above:
+        return None
+    listed = above[-1].rpartition(":")[2].strip("#% ")
+    names = re.split(r"[\s,;|]+", listed)
+    keys = set(map(heading_key, names))
+    fits = len(names) == sheet.width and all(map(is_word, names))
+    return names if fits and keys & TARGETS and not keys & _PROSE else None
+
+
 def _without_mark(sheet: Sheet, text: str) -> list[str]:
     """The cells of a marked line that may be a header. '% fat' keeps its sign."""
     cells = sheet.cells(text)
@@ -168,6 +184,8 @@ def _leaves_out_corner(sheet: Sheet, body: Body) -> bool:
 def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, body: Body) -> int:
     wanted, first = sheet.hints.get("row_labels"), column_of(body, 0)
     unheaded = len(list(itertools.takewhile(_OLD_INDEX.fullmatch, header or [])))
+    if header and unheaded and _repeats_the_labels(header, body, unheaded):
+        unheaded += 1
     if wanted is not None:
         return max(unheaded, 1) if wanted else 0
     if unheaded:
@@ -180,6 +198,13 @@ def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, b
     if verdict is None:
         raise _doubt_on_labels()
     return int(verdict)
+
+
+def _repeats_the_labels(header: list[str], body: Body, column: int) -> bool:
+    """R's read.csv heads old row labels X, and pandas' reset_index heads them index."""
+    if len(header) < column + 3 or header[column] not in ("X", "index"):
+        return False
+    return column_of(body, column) == column_of(body, 0)
 
 
 def _doubt_on_labels() -> InputError:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,19 +17,23 @@ from mpiprox.readers.text import first_bytes, reading
 
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".mat")
 _NUMPY, _HDF5 = b"\x93NUMPY", b"\x89HDF"
+# What MATLAB's `save -ascii` writes.
+_ASCII_MATRIX = re.compile(rb"\s*[-+.\d][-+.\deE\s]*")
 _FOLDED_SIZE = 2**26
 
 
 def holds_arrays(path: Path) -> bool:
     magic = first_bytes(path, 128)
     is_matlab = magic.startswith(b"MATLAB") and magic.endswith((b"IM", b"MI"))
+    if path.suffix.lower() == ".mat" and _ASCII_MATRIX.fullmatch(magic):
+        return False
     return path.suffix.lower() in SUFFIXES or is_matlab or magic.startswith((_NUMPY, _HDF5))
 
 
 def open_arrays(path: Path) -> dict[str, StoredArray]:
     with reading(path, f"a {path.suffix} file"):
         if not holds_arrays(path):
-            raise InputError(f"expected one of {', '.join(SUFFIXES)}")
+            raise InputError(f"expected one of {', '.join(SUFFIXES)}, in binary form")
         magic = first_bytes(path, 1024)
         is_matlab = magic.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
         if magic.startswith(_NUMPY):

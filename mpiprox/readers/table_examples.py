@@ -10,7 +10,7 @@ from mpiprox.errors import InputError
 from mpiprox.readers import evidence
 from mpiprox.readers.cells import as_category, column_of, mostly_numeric, number
 from mpiprox.readers.examples import Classes, Examples, Rows
-from mpiprox.readers.layout import Layout, find_layout, heading_key
+from mpiprox.readers.layout import TARGETS, Layout, find_layout, heading_key
 from mpiprox.readers.options import DataOptions
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.spool import Spool
@@ -96,7 +96,7 @@ def _target(layout: Layout, features: list[int]) -> int:
         raise InputError("no column is left to be the target")
     keys = {column: heading_key(layout.names[column]) for column in free}
     last = free[-1]
-    named = [column for column in free if keys[column] in evidence.TARGETS - {"y"}]
+    named = [column for column in free if keys[column] in TARGETS - {"y"}]
     if last in named:
         return last
     # Beside x or z, y is likely a coordinate; and a class in the middle is often a feature.

@@ -258,3 +258,30 @@ def test_sheets_of_a_workbook(tmp_path):
     ]:
         with pytest.raises(mp.InputError, match=words):
             contents(tmp_path / "no ending", **options)
+
+
+@pytest.mark.parametrize(
+    ("header", "delimiter"),
+    [("# y p q", ","), ("y p q", "\t"), ("y,p,q", " "), ("# columns: y p q", " ")],
+)
+def test_a_header_split_unlike_the_rows_still_names_the_target(write, header, delimiter):
+    path = write("t.txt", f"{header}\n" + BODY.replace(",", delimiter))
+    assert contents(path) == ([[2, 7], [0, 9], [1, 8]], [1.5, 2.5, 3.5])
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("t.txt", "# class vs size\n" + BODY.replace(",", " ")),
+        ("t.csv", '"","X","p","q","r"\n' + labelled('"1",1', '"2",2', '"3",3')),
+        ("t.csv", ",index,p,q,r\n" + labelled("0,0", "1,1", "2,2")),
+        ("t.mat", "".join(f"   {float(cell):.7e}" for cell in [1.5, 2, 7]) + "\n2.5 0 9\n3.5 1 8"),
+    ],
+)
+def test_remarks_repeated_labels_and_matlabs_text(write, name, content):
+    assert contents(write(name, content)) == (ROWS, TARGETS)
+
+
+def test_numbers_with_signs_of_units_are_no_header(write):
+    with pytest.raises(mp.InputError, match="row 1, column 1: '1%'"):
+        contents(write("t.csv", "1%,2%,7\n" + BODY))
