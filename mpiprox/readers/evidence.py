@@ -1,5 +1,6 @@
 """What tells a header from data, and row labels from data, in each kind of sheet."""
 
+import itertools
 import re
 from collections.abc import Collection
 
@@ -14,6 +15,7 @@ from mpiprox.readers.cells import (
 from mpiprox.readers.layout import TARGETS, Body, Evidence, counts_from, heading_key, is_rising
 from mpiprox.readers.sheet import Sheet
 
+#: In the order in which they are trusted.
 _ENDS = [
     ("source", "target"),
     ("sender", "receiver"),
@@ -22,13 +24,16 @@ _ENDS = [
     ("origin", "destination"),
     ("orig", "dest"),
     ("tail", "head"),
-    ("start", "end"),
     ("parent", "child"),
     ("u", "v"),
     ("i", "j"),
     ("node1", "node2"),
     ("nodea", "nodeb"),
+    ("start", "end"),
 ]
+_PREFIXES = ("from", "to"), ("source", "target"), ("src", "dst")
+# Alone, k and t would be times, and w a weight.
+_LETTER_ENDS = ("s", "t"), ("v", "w"), ("j", "k"), ("k", "l")
 # Also as in SNAP's FromNodeId.
 _ENDINGS = "", "id", "node", "nodeid"
 SENDERS = frozenset(sender + ending for sender, _ in _ENDS for ending in _ENDINGS)
@@ -42,18 +47,20 @@ _EDGE_HEADINGS = _INDEX_HEADINGS | {"edge", "edgeid", "link", "linkid", "line", 
 def named_ends(header: list[str]) -> tuple[int, int] | None:
     """The columns of sender and receiver, if the headings name both."""
     keys = [heading_key(name) for name in header]
+    for (sender, receiver), ending in itertools.product(_ENDS, _ENDINGS):
+        if sender + ending in keys and receiver + ending in keys:
+            return keys.index(sender + ending), keys.index(receiver + ending)
     senders = [column for column, key in enumerate(keys) if key in SENDERS]
     receivers = [column for column, key in enumerate(keys) if key in RECEIVERS]
     if senders and receivers:
         return senders[0], receivers[0]
-    # As in from_bus and to_bus. Not start_time and end_time, which are no nodes.
-    for sender, receiver in ("from", "to"), ("source", "target"), ("src", "dst"):
-        for column, key in enumerate(keys):
-            twin = receiver + key.removeprefix(sender)
-            is_time = key.endswith(("time", "date", "year"))
-            if key.startswith(sender) and twin in keys and not is_time:
-                return column, keys.index(twin)
-    return None
+    # As in from_bus and to_bus; but from_date and to_date are no nodes.
+    for (sender, receiver), key in itertools.product(_PREFIXES, keys):
+        twin = receiver + key.removeprefix(sender)
+        if key.startswith(sender) and twin in keys and not key.endswith(("time", "date", "year")):
+            return keys.index(key), keys.index(twin)
+    pairs = enumerate(itertools.pairwise(keys))
+    return next(((column, column + 1) for column, pair in pairs if pair in _LETTER_ENDS), None)
 
 
 def of_table(sheet: Sheet) -> Evidence:
@@ -123,11 +130,14 @@ def of_matrix(sheet: Sheet, rows: int) -> Evidence:
 
     def is_header(first: list[str], body: Body) -> bool | None:
         # MATLAB's [0 ids; ids' A], or else the distances between points on a line.
-        if len(first) > 3 and counts_from(0, first) and first[1:] == column_of(body, 0):
+        is_bordered = counts_from(0, first) and counts_from(1, column_of(body, 0))
+        if is_bordered and len(first) == rows > 3:
             return None
         if _names_the_rows(first, body) or (first[0] == "" and all(column_of(body, 0))):
             return True
-        return all(map(is_word, first)) or len(body) == rows - 1 == len(first) == len(set(first))
+        is_spare = rows - 1 == len(first) == len(set(first))
+        has_fractions = any((number(cell) or 0) % 1 for cell in first)
+        return all(map(is_word, first)) or (is_spare and not has_fractions)
 
     def has_labels(header: list[str] | None, body: Body) -> bool:
         first = column_of(body, 0)

@@ -33,6 +33,8 @@ _PUNCTUATED = re.compile(r"[\[(]+\d+|\d+[\]):]+|\w+;|<?--?>|--")
 def graph_in(sheet: Sheet, form: Form | None, directed: bool | None) -> EdgeList | Matrix:
     told, remarks = form is not None, "\n".join(text for _, text in sheet.above)
     konect = re.match(r"%\s*(sym|asym|bip)\b", remarks)
+    if konect and re.match(r"%\s*\w+\s+dynamic", remarks):
+        raise InputError("some of its rows remove edges; save the graph at the time that is meant")
     if konect or sheet.has_ending(".edgelist"):
         form = form or "edges"
     if re.search(r"(?m)^# GMT ", remarks) or sheet.has_ending(".adjlist"):  # as NetworkX writes it
@@ -82,6 +84,11 @@ def _matrix(sheet: Sheet) -> Matrix:
     labels = [cells[0] for _, cells in sheet.rows(head[0][0])]
     layout = find_layout(sheet, evidence.of_matrix(sheet, len(labels)))
     entries = Table(sheet, layout).matrix()
+    if len(entries) > entries.shape[1]:
+        raise InputError(
+            f"a matrix must be square, but it has {len(entries)} rows of {entries.shape[1]} "
+            'numbers; set form = "edges" if each row starts with two nodes'
+        )
     labels = labels[-len(entries) :]
     if not layout.has_header:
         return Matrix(entries, tuple(labels) if layout.labels else None)
@@ -132,15 +139,16 @@ def _below_header(
         rows = list(sheet.rows(layout.first_line))
     rows = [row for row in rows if row[0] >= layout.first_line]
     found = [_headed(layout, role) for role in roles[:-2]]
-    found += _named_ends(layout) or (None, None)
+    found += _named_ends(layout, taken=found) or (None, None)
     beside = {*found, _headed(layout, evidence.WEIGHTS), _headed(layout, evidence.TIMES)}
     free = iter([column for column in layout.columns if column not in beside])
     columns = [next(free, len(layout.names)) if column is None else column for column in found]
     return layout, rows, columns
 
 
-def _named_ends(layout: Layout) -> tuple[int, int] | None:
-    headings = [name if c in layout.columns else "" for c, name in enumerate(layout.names)]
+def _named_ends(layout: Layout, taken: Collection[int | None] = ()) -> tuple[int, int] | None:
+    free = set(layout.columns).difference(taken)
+    headings = [name if column in free else "" for column, name in enumerate(layout.names)]
     return evidence.named_ends(headings)
 
 
@@ -158,7 +166,9 @@ def _edges(sheet: Sheet, rows: list[Row], told: bool, two_sided: bool) -> EdgeLi
         weight = _weights(rows, receiver + 1)
     else:
         column = _headed(layout, evidence.WEIGHTS)
-        weight = None if column is None else _weights(rows, column)
+        weight = None if column is None or column == receiver else _weights(rows, column)
+    if heading_key(cell_at(layout.names, sender)) == "start" and sender > layout.labels + 1:
+        raise InputError("start and end could be times; head the nodes' columns source and target")
     if not (told or two_sided or _named_ends(layout)):
         _refuse_other_ends(layout, rows, sender, receiver)
     if not told:

@@ -97,7 +97,7 @@ def _target(layout: Layout, features: list[int]) -> int:
     keys = {column: heading_key(layout.names[column]) for column in free}
     last = free[-1]
     named = [column for column in free if keys[column] in TARGETS - {"y"}]
-    if last in named:
+    if last in named and all(keys[column] == "class" for column in named[:-1]):
         return last
     # Beside x or z, y is likely a coordinate; and a class in the middle is often a feature.
     is_unsure = len(named) > 1 or any(keys[c] == "class" and c != free[0] for c in named)

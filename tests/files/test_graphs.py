@@ -218,6 +218,9 @@ def test_konect_says_what_kind_of_graph_it_holds(write):
         ("g.txt", ring("{} {} {{}}", TOWNS), "row 2 has 4 cells.*in quotes"),
         ("g.txt", "1 2\n2 NA\n3 1\n", "row 2: 'NA'"),
         ("g.json", '{"nodes": [{"id": 1}], "links": [{"source": 1, "target": 2}]}', "not among"),
+        ("g.csv", "a,b,start,end\n" + ring("{},{},1{n},2{n}"), "could be times"),
+        ("g.csv", ring("{},{},0.5,3,4"), 'form = "edges"'),
+        ("out.g", "% sym dynamic\n1 2 1 10\n2 3 1 11\n1 2 -1 12\n", "remove edges"),
         ("g.json", '{"vertices": []}', 'needs "nodes"'),
         ("g.dot", "graph { a -- b; subgraph s { b -- c } }", "subgraphs"),
         ("g.net", "*Vertices 2\n1 a\n2 b\n*Arcs\n1 2\n*Edges\n1 2\n", "either"),
@@ -234,6 +237,8 @@ def test_graphs_that_would_be_misread_are_refused(write, name, content, words):
     ("content", "hints"),
     [
         ("0 4 5\n1 5 6\n1 6 4\n", {}),
+        ("t v w\n0 4 5\n1 5 6\n1 6 4\n", {}),
+        ("k l m\n0 4 5\n1 5 6\n1 6 4\n", {}),
         (",to,from,time\n0,5,4,0\n1,6,5,1\n2,4,6,1\n", {}),
         ('"k" "from" "to"\n"1" 0 4 5\n"2" 1 5 6\n"3" 1 6 4\n', {}),
         ("0,1,2\n0,4,5\n1,5,6\n1,6,4\n", {"header": True}),
@@ -257,6 +262,12 @@ def test_traces_are_laid_out_like_edge_lists(write, content, hints):
         "Source,Target,Id,Label,Weight,Cost,Size\n" + ring("{},{},{n},,1,2,3"),
         "source,target,weight,size,cost,age\n" + ring("{},{},1,1,2,3"),
         ring("{},{},{n}0"),
+        "s,t,capacity\n" + ring("{},{},7"),
+        "v,w,cost\n" + ring("{},{},7"),
+        "source_type,target_type,source_id,target_id\n" + ring("bus,bus,{},{}"),
+        "k,l\n" + ring("{},{}"),
+        "start,end,source,target\n" + ring("1{n},2{n},{},{}"),
+        "source,from,to\n" + ring("web,{},{}"),
     ],
 )
 def test_the_ends_are_found_among_other_columns(write, content):
@@ -335,3 +346,9 @@ def test_what_would_turn_links_around_is_refused(write, tmp_path):
     nx.to_pandas_adjacency(nx.path_graph("abc")).iloc[::-1].to_parquet(tmp_path / "g.parquet")
     with pytest.raises(mp.InputError, match="different orders"):
         graph_file(tmp_path / "g.parquet")
+
+
+def test_a_matrix_longer_than_the_sample_has_its_numbered_header_found(tmp_path):
+    nx.to_pandas_adjacency(nx.cycle_graph(210), dtype=int).to_csv(tmp_path / "g.csv", index=False)
+    graph = graph_file(tmp_path / "g.csv")
+    assert (graph.users, len(graph.sender)) == (210, 420)

@@ -138,6 +138,7 @@ def test_no_row_is_lost_or_gained(write, content):
         (",p,q,r\n#a,0,0,0\n" + labelled("a", "b", "c"), {"comments": True}, ROWS),
         ("x,y,z,price\n1,2,3,4\n5,6,7,9\n", {"target": "price"}, [[1, 2, 3], [5, 6, 7]]),
         ("age,class,fare\n" + BODY, {"target": "fare"}, ROWS),
+        ("target,age,class\n" + BODY, {"target": 3}, ROWS),
         ("label,target,price\n" + BODY, {"target": 3}, ROWS),
     ],
 )
