@@ -187,14 +187,11 @@ def _refuse_other_ends(layout: Layout, rows: list[Row], sender: int, receiver: i
     if third >= len(layout.names) or third == _headed(layout, evidence.WEIGHTS):
         return
     names = {c: {cell_at(cells, c) for _, cells in rows} for c in (sender, receiver, third)}
-    if names[sender] & names[receiver]:
+    if names[sender] & names[receiver] or _is_run_of_numbers(names[sender] | names[receiver]):
         return
-    for column, other in (sender, receiver), (receiver, sender):
-        # The weights of a star may happen to be the numbers of its leaves.
-        is_hub = len(names[other]) == 1 and all(map(is_whole, names[other]))
+    for column in sender, receiver:
         shared = len(names[column] & names[third])
-        is_alike = 2 * shared >= max(len(names[column]), len(names[third]))
-        if is_alike and (layout.has_header or not is_hub):
+        if 2 * shared >= max(len(names[column]), len(names[third])):
             can_skip = column == receiver and sender == 0
             skip = "set row_labels = true to leave out column 1, " if can_skip else ""
             raise InputError(
@@ -202,6 +199,13 @@ def _refuse_other_ends(layout: Layout, rows: list[Row], sender: int, receiver: i
                 f'source and target, {skip}or set form = "edges" to use columns {sender + 1} and '
                 f"{receiver + 1}"
             )
+
+
+def _is_run_of_numbers(names: set[str]) -> bool:
+    """As the nodes of a star or a bipartite graph are, whose weights may look like nodes."""
+    if not all(map(is_whole, names)):
+        return False
+    return max(map(int, names)) - min(map(int, names)) < len(names)
 
 
 def _refuse_punctuation(rows: list[Row]) -> None:

@@ -352,3 +352,8 @@ def test_a_matrix_longer_than_the_sample_has_its_numbered_header_found(tmp_path)
     nx.to_pandas_adjacency(nx.cycle_graph(210), dtype=int).to_csv(tmp_path / "g.csv", index=False)
     graph = graph_file(tmp_path / "g.csv")
     assert (graph.users, len(graph.sender)) == (210, 420)
+
+
+@pytest.mark.parametrize("content", ["1 2 1\n1 3 1\n1 4 1\n", "a,b,cost\n1,3,4\n1,4,3\n2,3,3\n"])
+def test_small_weights_are_not_taken_for_nodes(write, content):
+    assert graph_file(write("g.txt", content)).names == tuple("1234")
