@@ -1,11 +1,13 @@
 """Files that earlier releases wrote open whole, and their checkpoints go on."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+import tomli_w
 
 import mpiprox as mp
 
@@ -56,3 +58,18 @@ def test_a_checkpoint_of_format_2_keeps_its_counts_and_converges(tmp_path, file)
     for name, resumed in mp.add_reference(path).items():
         np.testing.assert_array_equal(resumed.bits[: len(old[name].bits)], old[name].bits)
         assert abs(resumed.gap[-1]).max() < 1e-5 < abs(mp.load(path)[name].gap[0]).min()
+
+
+def test_a_checkpoint_of_format_1_resumes_with_the_answer_to_a_new_question(tmp_path, write):
+    ring = write("ring.csv", "0,1\n1,2\n2,0\n")
+    keys = {"dimension": 2, "samples": 1, "step": 1, "output": tmp_path / "r.h5", "resume": True}
+    network = {"name": str(ring), "header": False}
+    mp.Experiment(network=network, iterations=3, **keys).run()
+    with h5py.File(tmp_path / "r.h5", "r+") as file:
+        settings = tomllib.loads(file.attrs["experiment"]) | {"network": str(ring)}
+        file.attrs["experiment"] = tomli_w.dumps(settings)
+    with pytest.raises(mp.InputError, match="cannot resume"):
+        mp.Experiment(network=network, iterations=5, **keys).run()
+    with h5py.File(tmp_path / "r.h5", "r+") as file:
+        file.attrs["format_version"] = 1
+    assert mp.Experiment(network=network, iterations=5, **keys).run()["proximal-1"].iterations == 5

@@ -92,8 +92,7 @@ def _choose(
     tables = matrices if "features" in options else tables or list(arrays.values())
     if len(tables) == 1 and "target" in options:
         return tables[0], vectors[0]
-    # Any other array with a number for each row may be meant as the target.
-    if len(tables) == 1 and not any(_fit(tables[0], each.as_vector()) for each in arrays.values()):
+    if len(tables) == 1 and not any(_may_be_target(tables[0], each) for each in arrays.values()):
         return tables[0], None
     raise InputError(
         f"expected arrays X and y but found {', '.join(arrays) or 'none'}"
@@ -114,3 +113,11 @@ def _candidates(
 def _fit(matrix: StoredArray, targets: StoredArray) -> bool:
     is_matrix = len(matrix.shape) == 2 and math.prod(matrix.shape) > 1
     return is_matrix and targets.shape == matrix.shape[:1]
+
+
+def _may_be_target(matrix: StoredArray, other: StoredArray) -> bool:
+    """A vector with a number for each row; or, beside a matrix called X, with any other length."""
+    vector = other.as_vector()
+    if other is matrix or len(vector.shape) != 1 or vector.entries < 2:
+        return False
+    return _fit(matrix, vector) or (matrix.name in ("X", "A") and not vector.is_text)

@@ -33,6 +33,7 @@ class Table:
         #: For each text column, what stands in it, in the order of first appearance.
         self.spellings: dict[int, dict[str, int]] = {}
         self.rows_left_out = 0
+        self._margins: list[int] = []
         self.decimal = "."
 
     def column(self, name: str | int) -> int:
@@ -60,9 +61,15 @@ class Table:
         # Arrow's numbers include neither True nor False.
         truths = {c for c in columns if cell_at(layout.sample[0], c).lower() in TRUTHS}
         types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
+        # Columns that looked like margins must stay empty, unless the user has chosen others.
+        if "features" not in sheet.hints:
+            self._margins = [c for c in range(layout.labels, len(layout.names)) if c not in types]
+        checked = types | dict.fromkeys(self._margins, "null")
 
         def parse(block: Any) -> Any:
-            return sheet.parse(block, len(layout.names), types, self.decimal, gaps=drop)
+            gaps = drop or bool(self._margins)
+            parsed = sheet.parse(block, len(layout.names), checked, self.decimal, gaps)
+            return parsed and parsed.select(range(len(types)))
 
         blocks = sheet.blocks(layout.first_line)
         for block, parsed in (
@@ -80,6 +87,12 @@ class Table:
         for line, cells in self.sheet.rows_of(block):
             if len(cells) > width:
                 raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
+            for column in self._margins:
+                if not is_missing(cell_at(cells, column)):
+                    fault = "it has no heading, and is empty in the rows above"
+                    raise BadCell(
+                        f"row {line}, column {column + 1}: {fault}", column, missing=False
+                    )
             if drop and any(is_missing(cell_at(cells, column)) for column in columns):
                 self.rows_left_out += 1
             else:

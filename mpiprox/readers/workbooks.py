@@ -18,6 +18,9 @@ from mpiprox.readers.text import Text, first_bytes
 
 MOST_WORKBOOK_CELLS = 2**26
 _CELLS_IN_A_BLOCK = 2**20
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>'
+)
 
 
 def is_parquet(path: Path) -> bool:
@@ -45,7 +48,10 @@ def open_binary_sheet(path: Path, hints: Hints, *, graph: bool = False) -> Sheet
 def _chosen_sheet(path: Path, wanted: str | int | None) -> list[list[Any]]:
     from python_calamine import CalamineWorkbook
 
-    _refuse_if_too_large(path)
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            _refuse_if_too_large(archive)
+            _refuse_formulas_without_values(archive)
     with path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
     names = book.sheet_names
@@ -63,24 +69,37 @@ def _chosen_sheet(path: Path, wanted: str | int | None) -> list[list[Any]]:
     return [[]] * (sheet.start or (0, 0))[0] + sheet.to_python()
 
 
-def _refuse_if_too_large(path: Path) -> None:
+def _worksheets(archive: zipfile.ZipFile) -> list[str]:
+    return [name for name in archive.namelist() if name.startswith("xl/worksheets/")]
+
+
+def _refuse_if_too_large(archive: zipfile.ZipFile) -> None:
     """The library holds the whole rectangle of a sheet, however few cells are filled."""
-    if not zipfile.is_zipfile(path):
-        return
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > text.LARGEST_TEXT_FILE:
-            raise InputError(f"it unpacks to over {text.LARGEST_TEXT_FILE >> 30} GiB; use Parquet")
-        for name in archive.namelist():
-            start = archive.open(name).read(4096) if name.startswith("xl/worksheets/") else b""
-            if corner := re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', start):
-                columns = 0
-                for letter in corner[1]:
-                    columns = 26 * columns + letter - ord("A") + 1
-                if columns * int(corner[2]) > MOST_WORKBOOK_CELLS:
-                    raise InputError(
-                        f"a sheet reaches to cell {(corner[1] + corner[2]).decode()}, past the "
-                        f"limit of {MOST_WORKBOOK_CELLS:,} cells; delete what is outside the table"
-                    )
+    if sum(member.file_size for member in archive.infolist()) > text.LARGEST_TEXT_FILE:
+        raise InputError(f"it unpacks to over {text.LARGEST_TEXT_FILE >> 30} GiB; use Parquet")
+    for name in _worksheets(archive):
+        if corner := re.search(
+            rb'dimension ref="\w+:([A-Z]+)(\d+)"', archive.open(name).read(4096)
+        ):
+            columns = 0
+            for letter in corner[1]:
+                columns = 26 * columns + letter - ord("A") + 1
+            if columns * int(corner[2]) > MOST_WORKBOOK_CELLS:
+                raise InputError(
+                    f"a sheet reaches to cell {(corner[1] + corner[2]).decode()}, past the "
+                    f"limit of {MOST_WORKBOOK_CELLS:,} cells; delete what is outside the table"
+                )
+
+
+def _refuse_formulas_without_values(archive: zipfile.ZipFile) -> None:
+    """Scripts write such cells, which would look empty."""
+    for name in _worksheets(archive):
+        content = archive.read(name)
+        if b"</f>" in content and (cell := _UNCOMPUTED.search(content)):
+            raise InputError(
+                f"the formula in cell {cell[1].decode()} has no saved value; open the workbook in "
+                "a spreadsheet program, and save it"
+            )
 
 
 def _as_text(rows: list[list[Any]]) -> bytes:

@@ -170,3 +170,9 @@ def test_a_matrix_among_other_variables_is_a_network(tmp_path):
     with pytest.raises(mp.InputError, match="`array` names"):
         graph_file(path)
     np.testing.assert_array_equal(graph_file(path, array="back").matrix().toarray(), ring.T)
+
+
+def test_a_target_of_the_wrong_length_does_not_make_the_last_feature_the_target(tmp_path):
+    scipy.io.savemat(path := tmp_path / "d.mat", {"X": X, "outcome": Y[:3]})
+    with pytest.raises(mp.InputError, match="`features` and `target` name others"):
+        contents(path)

@@ -286,3 +286,18 @@ def test_remarks_repeated_labels_and_matlabs_text(write, name, content):
 def test_numbers_with_signs_of_units_are_no_header(write):
     with pytest.raises(mp.InputError, match="row 1, column 1: '1%'"):
         contents(write("t.csv", "1%,2%,7\n" + BODY))
+
+
+def test_a_column_that_starts_far_down_is_not_taken_for_a_margin(write):
+    rows = "p,,label\n" + "1.5,,0\n2.5,,1\n" * 150
+    assert contents(write("t.csv", rows))[0] == [[1.5], [2.5]] * 150
+    with pytest.raises(mp.InputError, match="row 302, column 2: it has no heading"):
+        contents(path := write("t.csv", rows + "3.5,7,1\n"))
+    assert contents(path, features="p")[0][-1] == [3.5]
+
+
+def test_formulas_that_were_never_computed_are_not_taken_for_empty_cells(tmp_path):
+    table = pd.DataFrame([[1.5, 2, "=A1+B1"], [2.5, 0, "=A2+B2"]])
+    table.to_excel(tmp_path / "t.xlsx", header=False, index=False)
+    with pytest.raises(mp.InputError, match="formula in cell C1 has no saved value"):
+        contents(tmp_path / "t.xlsx")
