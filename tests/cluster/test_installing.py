@@ -94,6 +94,12 @@ def test_usr1_stops_the_run_script_under_intel_mpi(intel_mpi, tmp_path):
     assert ("Intel" in result.mpi_library, len(result.part("ranks").host)) == (True, 2)
 
 
+def test_the_run_script_outlives_its_reader(intel_mpi, tmp_path):
+    script = f"set -o pipefail; {intel_mpi}/launch/run.sh --output r.h5 2>&1 | head -n 1"
+    succeed(call("bash", "-c", script, cwd=tmp_path, MPI="intel"))
+    assert [run.status for run in mp.load(tmp_path / "r.h5").values()] == ["completed"] * 4
+
+
 def test_the_tests_pass_under_open_mpi_and_mixed_launchers_are_refused(tmp_path):
     succeed(call("git", "clone", ROOT, clone := tmp_path / "clone"))
     venv = clone / ".venv"
