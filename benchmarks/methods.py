@@ -10,7 +10,7 @@ import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import figure, measure
 from mpiprox.operators.objective import unbatched
-from mpiprox.problems.learning import logistic
+from mpiprox.problems.classification import logistic
 
 USERS, LEVEL = 10, 1e-8
 _SHORTCUTS = (0, 3), (0, 5), (0, 7), (2, 8), (6, 1)

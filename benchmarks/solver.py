@@ -20,7 +20,7 @@ import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import ROOT, figure, measure
 from mpiprox.engine.archive import Archive
-from mpiprox.problems import learning
+from mpiprox.problems import classification, regression
 from mpiprox.problems.linear_program import lp
 from mpiprox.readers.mps import read_mps
 
@@ -130,15 +130,15 @@ def on_programs(files, folder, quick):
 
 def _data_problems(data, folder):
     if data and (heart := Path(data, "heart_scale")).exists():
-        yield "svm, heart_scale", learning.svm(heart, 6, slack=False)
+        yield "svm, heart_scale", classification.svm(heart, 6, slack=False)
     if data and (penguins := Path(data, "penguins.csv")).exists():
         lines = [line for line in penguins.read_text().splitlines() if "NA" not in line.split(",")]
         (complete := Path(folder, "penguins.csv")).write_text("\n".join(lines))
         yield (
             "svm, penguins",
-            learning.svm(complete, 6, slack=False, target="sex", features=_PENGUINS),
+            classification.svm(complete, 6, slack=False, target="sex", features=_PENGUINS),
         )
-        for fit in learning.lad, learning.lasso:
+        for fit in regression.lad, regression.lasso:
             columns = {"target": _PENGUINS[0], "features": _PENGUINS[1:]}
             yield f"{fit.__name__}, penguins", fit(complete, 6, **columns)
     if data and importlib.util.find_spec("sklearn"):
@@ -147,13 +147,13 @@ def _data_problems(data, folder):
         for name in "wine", "breast_cancer", "iris", "digits":
             x, y = getattr(datasets, f"load_{name}")(return_X_y=True)
             np.savez(file := Path(folder, f"{name}.npz"), X=x, y=y)
-            yield f"svm, {name}", learning.svm(file, 6, slack=False, positive=1)
-            yield f"logistic, {name}", learning.logistic(file, 6, positive=1)
+            yield f"svm, {name}", classification.svm(file, 6, slack=False, positive=1)
+            yield f"logistic, {name}", classification.logistic(file, 6, positive=1)
         x, y = datasets.load_diabetes(return_X_y=True, scaled=False)
         np.savez(file := Path(folder, "diabetes.npz"), X=x, y=y)
-        for fit in learning.lad, learning.lasso:
+        for fit in regression.lad, regression.lasso:
             yield f"{fit.__name__}, diabetes", fit(file, 6)
-    yield "lasso, random", learning.lasso(Path(instances.regression(Path(folder, "fit.npz"))), 6)
+    yield "lasso, random", regression.lasso(Path(instances.regression(Path(folder, "fit.npz"))), 6)
 
 
 def on_data(data, folder):
@@ -187,7 +187,7 @@ def _large_svms(folder, rows):
 
 
 def large_svm(file, central):
-    problem = learning.svm(Path(file), 8, slack=False)
+    problem = classification.svm(Path(file), 8, slack=False)
     ours, seconds = _solved(problem)
     if not _stopped(ours):
         raise SystemExit(f"the large SVM was not solved: {ours.message}")

@@ -233,3 +233,9 @@ def test_one_rank_failing_outside_a_run_ends_the_job(script, words):
     done = finish(start("-c", PRELUDE + script, ranks=3), timeout=30)
     assert done.returncode != 0
     assert (done.stderr.count("Traceback"), words in done.stderr) == (1, True), done.stderr
+
+
+def test_ranks_may_leave_a_script_in_different_ways():
+    script = "from mpi4py import MPI\nif not run():\n    sys.exit()\nMPI.Finalize()\nprint('done')"
+    done = succeed(finish(start("-c", PRELUDE + script, ranks=3), timeout=30))
+    assert (done.stdout, done.stderr) == ("done\n", "")

@@ -27,10 +27,10 @@ from mpiprox.problems.problem import Problem
 # Given as text, so that a rank imports only what it runs.
 PROBLEMS = {
     "l1-balls": "problems.l1_balls:l1_balls",
-    "svm": "problems.learning:svm",
-    "logistic": "problems.learning:logistic",
-    "lasso": "problems.learning:lasso",
-    "lad": "problems.learning:lad",
+    "svm": "problems.classification:svm",
+    "logistic": "problems.classification:logistic",
+    "lasso": "problems.regression:lasso",
+    "lad": "problems.regression:lad",
     "lp": "problems.linear_program:lp",
     "operators": "experiment.composed:operators",
 }

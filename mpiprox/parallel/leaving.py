@@ -21,6 +21,8 @@ class _RollCall:
     """All ranks of the world answer it before each run, and as they exit."""
 
     def __init__(self, world: Any) -> None:
+        from mpi4py import MPI
+
         from mpiprox.parallel.waiting import first_nap, wait_for
 
         self._nap, self._process = first_nap(world.size), os.getpid()
@@ -30,6 +32,9 @@ class _RollCall:
         self.absent: int | None = None
         self.first_present = 0
         atexit.register(self._leave)
+        # A script may finalise MPI itself, which first deletes the attributes of COMM_SELF.
+        key = MPI.Comm.Create_keyval(delete_fn=lambda *_: self._leave())
+        MPI.COMM_SELF.Set_attr(key, None)
 
     def answer(self, leaving: bool) -> None:
         import numpy as np

@@ -26,13 +26,25 @@ def lock_file_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.lock")
 
 
+def is_held_by_another(path: Path) -> bool:
+    """Whether another process has taken the file's lock; it may since have been killed."""
+    try:
+        return not lock_file_of(path).read_text(errors="replace").startswith(_this_process())
+    except OSError:
+        return False
+
+
+def _this_process() -> str:
+    return f"{os.uname().nodename} {os.getpid()} "
+
+
 class Lock:
     """Held from construction to `release`. `brief` holders, such as commands that add to a result,
     wait for each other."""
 
     def __init__(self, path: Path, *, brief: bool = False) -> None:
         self._path = lock_file_of(path)
-        self._name = f"{os.uname().nodename} {os.getpid()} {'brief' if brief else 'job'}"
+        self._name = _this_process() + ("brief" if brief else "job")
         #: Whether the last holder is known to have died, and cannot be just slow.
         self.follows_a_death = False
         while (holder := self._try()) is not None:

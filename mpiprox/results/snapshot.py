@@ -15,7 +15,7 @@ from typing import Any
 import h5py
 
 from mpiprox.errors import InputError
-from mpiprox.results.lock import lock_file_of
+from mpiprox.results.lock import is_held_by_another
 
 #: Larger files are left on disk, as long as that takes only a small share of the descriptors.
 _KEPT_IN_MEMORY, _SHARE_OF_DESCRIPTORS = 2**22, 8
@@ -91,7 +91,7 @@ class Snapshot:
         self._identity, spare = file.identity, resource.getrlimit(resource.RLIMIT_NOFILE)[0]
         may_stay = len(file) > _KEPT_IN_MEMORY and len(_on_disk) < spare // _SHARE_OF_DESCRIPTORS
         self._content: bytes | _Descriptor | None = file
-        if on_disk or (may_stay and not lock_file_of(self.path).exists()):
+        if on_disk or (may_stay and not is_held_by_another(self.path)):
             _on_disk.add(self)
         else:
             self._content = b"".join(self._pieces())

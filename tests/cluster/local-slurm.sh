@@ -9,7 +9,11 @@ if [ "$1" = stop ]; then
     scancel --user=root 2>/dev/null || true
     for _ in $(seq 50); do [ -z "$(squeue -h 2>/dev/null)" ] && break; sleep 0.2; done
     for daemon in slurmd slurmctld munged; do
-        [ ! -s "$folder/$daemon.pid" ] || kill "$(cat "$folder/$daemon.pid")"
+        [ -s "$folder/$daemon.pid" ] || continue
+        process=$(cat "$folder/$daemon.pid")
+        kill "$process"
+        # It writes its state as it ends.
+        for _ in $(seq 100); do [[ $(ps -o stat= -p "$process") == [^Z]* ]] || break; sleep 0.1; done
     done
     exit
 fi

@@ -1,29 +1,31 @@
-"""Classification and regression on a data file whose rows are dealt out to the users."""
+"""Classifiers on a data file whose rows are dealt out to the users."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.calculus import Scaled, Sum
-from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
-from mpiprox.operators.objective import Objective
-from mpiprox.operators.quadratics import LeastSquares
-from mpiprox.operators.separable import ElasticNet, Separable, WeightedL1
-from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.losses import Hinge, Logistic
+from mpiprox.operators.separable import ElasticNet, Separable
 from mpiprox.operators.slabs import Slabs
-from mpiprox.problems.model import LinearModel
+from mpiprox.problems.data import (
+    coordinate_names,
+    described,
+    linear_model,
+    predictions,
+    read_once,
+    with_ones,
+)
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
 from mpiprox.readers.cells import Label, as_label
 from mpiprox.readers.examples import Examples
-from mpiprox.readers.limits import require_room
-from mpiprox.readers.once import current_courier, once
+from mpiprox.readers.once import current_courier
 from mpiprox.readers.options import DataOptions
 
-Bound = float | list[float] | None
 _POSITIVE_WORDS = {"yes", "y", "t", "positive", "pos", "present", "+"}
 
 
@@ -52,7 +54,7 @@ def svm(
 
     def with_losses(i: int) -> User:
         features, labels = train.take(*share_of(i, users, n))
-        loss = Hinge(_with_ones(features), classes.signs(labels))
+        loss = Hinge(with_ones(features), classes.signs(labels))
         return User(Sum([Scaled(loss, C), Separable(square=square)]), start=np.zeros(d))
 
     def with_slacks(i: int) -> User:
@@ -63,7 +65,7 @@ def svm(
         prices = np.zeros(d)
         prices[p + 1 :][first:end] = C
         signs = scipy.sparse.diags_array(classes.signs(labels))
-        margins = signs @ _with_ones(scipy.sparse.csr_array(features))
+        margins = signs @ with_ones(scipy.sparse.csr_array(features))
         rows = scipy.sparse.hstack([margins, scipy.sparse.eye_array(end - first, n, k=first)])
         return User(Separable(a=prices, square=square), Slabs(rows, 1, np.inf), start=np.zeros(d))
 
@@ -80,7 +82,7 @@ def svm(
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * d + 24 * train.entries // users,
-        names=_names(train, True) + [f"slack {row}" for row in range(1, d - p)],
+        names=coordinate_names(train, True) + [f"slack {row}" for row in range(1, d - p)],
         model=classes.model,
     )
 
@@ -109,7 +111,7 @@ def logistic(
 
     def user(i: int) -> User:
         features, labels = train.take(*share_of(i, users, train.rows))
-        loss = Logistic(_with_ones(features), classes.signs(labels))
+        loss = Logistic(with_ones(features), classes.signs(labels))
         return User(Sum([loss, penalty]), start=np.zeros(p + 1))
 
     def metrics(x: Floats) -> dict[str, float]:
@@ -124,7 +126,7 @@ def logistic(
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * train.entries // users,
-        names=_names(train, True),
+        names=coordinate_names(train, True),
         model=classes.model,
     )
 
@@ -141,7 +143,7 @@ class _Classes:
         positive: str | float | None,
         standardise: bool,
     ) -> None:
-        self.train = train = _examples(data, users, options, True, standardise)
+        self.train = train = read_once(data, users, options, True, standardise)
         self._positive = _positive_class(train, positive)
         self._files = {"training": train}
         # Only root works out the metrics.
@@ -149,10 +151,10 @@ class _Classes:
             self._files["test"] = _test_examples(test, options, train)
             if positive is None and (new := set(self._files["test"].classes) - set(train.classes)):
                 raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
-        self.summary = f"{_summary(self.train)}, positive class {_shown(self._positive)}"
+        self.summary = f"{described(self.train)}, positive class {_shown(self._positive)}"
         spelling, others = train.labels[self._positive], set(train.labels) - {self._positive}
         negative = train.labels[others.pop()] if len(others) == 1 else f"not {_shown(spelling)}"
-        self.model = _model(self.train, True, (negative, spelling))
+        self.model = linear_model(self.train, True, (negative, spelling))
 
     def signs(self, targets: Floats, file: str = "training") -> Floats:
         is_positive = np.array([label == self._positive for label in self._files[file].classes])
@@ -165,162 +167,13 @@ class _Classes:
         p, found = self.train.features, {"objective": float(penalty)}
         for name, examples in self._files.items():
             right = 0
-            for predicted, labels in _predictions(examples, x[:p], x[p]):
+            for predicted, labels in predictions(examples, x[:p], x[p]):
                 signs = self.signs(labels, name)
                 right += int(((predicted > 0) == (signs > 0)).sum())
                 if examples is self.train:
                     found["objective"] += float(loss(signs * predicted).sum())
             found[f"{name} accuracy"] = right / examples.rows
         return found
-
-
-def lasso(
-    data: Path,
-    users: int = DEFAULT_USERS,
-    penalty: float = 1,
-    intercept: bool = True,
-    lower: Bound = None,
-    upper: Bound = None,
-    standardise: bool = False,
-    **options: Unpack[DataOptions],
-) -> Problem:
-    """Minimise ‖A w + b − y‖²/2 + penalty ‖w‖₁ with w within the bounds; x = (w, b)."""
-    if penalty < 0:
-        raise InputError(f"penalty is {penalty}; it must not be negative")
-    examples = _examples(data, users, options, False, standardise)
-    fit = _Regression(examples, users, intercept, lower, upper)
-    norm = WeightedL1(fit.padded(penalty, 0))
-
-    # The last user holds the penalty and no rows, so that every prox has a closed form.
-    fit.holders = max(users - 1, 1)
-
-    def objective(i: int) -> Objective:
-        if users == 1:
-            return Sum([LeastSquares(*fit.rows(0)), norm])
-        return norm if i == users - 1 else LeastSquares(*fit.rows(i))
-
-    return fit.problem(objective, lambda errors: float(errors @ errors) / 2, norm)
-
-
-def lad(
-    data: Path,
-    users: int = DEFAULT_USERS,
-    intercept: bool = True,
-    lower: Bound = None,
-    upper: Bound = None,
-    standardise: bool = False,
-    **options: Unpack[DataOptions],
-) -> Problem:
-    """Minimise ‖A w + b − y‖₁ with w within the bounds; x = (w, b)."""
-    examples = _examples(data, users, options, False, standardise)
-    fit = _Regression(examples, users, intercept, lower, upper)
-
-    def objective(i: int) -> Objective:
-        return AbsoluteDeviation(*fit.rows(i))
-
-    return fit.problem(objective, lambda errors: np.abs(errors).sum(), Separable())
-
-
-def _examples(
-    data: Path, users: int, options: DataOptions, words: bool, standardise: bool
-) -> Examples:
-    return once(_read, (Examples,), data, users, options, words, standardise)
-
-
-def _read(data: Path, users: int, options: DataOptions, words: bool, standardise: bool) -> Examples:
-    from mpiprox.readers.data_files import open_examples
-
-    examples = open_examples(data, options, words=words)
-    rows, features = examples.rows, examples.features
-    # Before anything of that length is made: every rank holds the names, and a user a few vectors.
-    per_feature = 100 * current_courier().ranks + 32 * users + 8 * rows * standardise
-    require_room(features * per_feature, f"{data}: {features:,} features for {users} users")
-    return examples.standardised_by_own() if standardise else examples
-
-
-class _Regression:
-    def __init__(
-        self, examples: Examples, users: int, intercept: bool, lower: Bound, upper: Bound
-    ) -> None:
-        #: The first `holders` users share the rows.
-        self.users = self.holders = users
-        self.examples, self.intercept, self.sets = examples, intercept, []
-        if lower is not None or upper is not None:
-            low, high = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
-            self.sets = [Box(self.padded(low, -np.inf), self.padded(high, np.inf))]
-
-    def padded(self, values: float | list[float], for_intercept: float) -> Floats:
-        count = self.examples.features
-        if isinstance(values, list) and len(values) != count:
-            raise InputError(f"{count} features need as many bounds, not {len(values)}")
-        return np.append(np.full(count, values), [for_intercept] * self.intercept)
-
-    def rows(self, i: int) -> tuple[Any, Floats]:
-        features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
-        return _with_ones(features) if self.intercept else features, targets
-
-    def problem(
-        self,
-        objective: Callable[[int], Objective],
-        loss: Callable[[Floats], float],
-        penalty: Objective,
-    ) -> Problem:
-        examples, users, p = self.examples, self.users, self.examples.features
-        d = p + self.intercept
-
-        def metrics(x: Floats) -> dict[str, float]:
-            pieces = _predictions(examples, x[:p], x[p:].sum())
-            return {"objective": sum(loss(got - y) for got, y in pieces) + penalty.value(x)}
-
-        def rows_of(i: int) -> tuple[int, int] | None:
-            return share_of(i, self.holders, examples.rows) if i < self.holders else None
-
-        return ProblemOnRows(
-            users,
-            d,
-            lambda i: User(objective(i), self.sets, start=np.zeros(d)),
-            examples=examples,
-            rows_of=rows_of,
-            metrics=metrics,
-            summary=_summary(examples),
-            bytes_per_user=32 * examples.entries // users,
-            names=_names(examples, self.intercept),
-            model=_model(examples, self.intercept),
-        )
-
-
-def _with_ones(features: Any) -> Any:
-    ones = np.ones((features.shape[0], 1))
-    if isinstance(features, np.ndarray):
-        return np.hstack([features, ones])
-    import scipy.sparse
-
-    return scipy.sparse.hstack([features, ones], format="csr")
-
-
-def _predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
-    # A LIBSVM test file may end at another feature than the training file.
-    w = np.append(w, np.zeros(examples.features))[: examples.features]
-    for features, labels in examples.pieces():
-        yield features @ w + b, labels
-
-
-def _names(examples: Examples, intercept: bool) -> list[str]:
-    """Features without headings are w1, w2, …, or numbered as in their LIBSVM file."""
-    first = 1 if examples.first_index is None else examples.first_index
-    names = list(examples.names) or [f"w{first + j}" for j in range(examples.features)]
-    return [*names, "intercept"] if intercept else names
-
-
-def _model(
-    examples: Examples, intercept: bool, labels: tuple[Label, Label] | None = None
-) -> LinearModel:
-    headed, moments = bool(examples.names), examples.standardised_by
-    return LinearModel(examples.features, intercept, headed, labels, moments)
-
-
-def _summary(examples: Examples) -> str:
-    return f"{examples.rows} rows, {examples.features} features, {examples.summary}"
 
 
 def _shown(label: Label) -> str:

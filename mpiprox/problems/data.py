@@ -1,0 +1,66 @@
+"""What the problems that learn from a data file have in common."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.problems.model import LinearModel
+from mpiprox.readers.cells import Label
+from mpiprox.readers.examples import Examples
+from mpiprox.readers.limits import require_room
+from mpiprox.readers.once import current_courier, once
+from mpiprox.readers.options import DataOptions
+
+
+def read_once(
+    data: Path, users: int, options: DataOptions, words: bool, standardise: bool
+) -> Examples:
+    return once(_read, (Examples,), data, users, options, words, standardise)
+
+
+def _read(data: Path, users: int, options: DataOptions, words: bool, standardise: bool) -> Examples:
+    from mpiprox.readers.data_files import open_examples
+
+    examples = open_examples(data, options, words=words)
+    rows, features = examples.rows, examples.features
+    # Before anything of that length is made: every rank holds the names, and a user a few vectors.
+    per_feature = 100 * current_courier().ranks + 32 * users + 8 * rows * standardise
+    require_room(features * per_feature, f"{data}: {features:,} features for {users} users")
+    return examples.standardised_by_own() if standardise else examples
+
+
+def with_ones(features: Any) -> Any:
+    ones = np.ones((features.shape[0], 1))
+    if isinstance(features, np.ndarray):
+        return np.hstack([features, ones])
+    import scipy.sparse
+
+    return scipy.sparse.hstack([features, ones], format="csr")
+
+
+def predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
+    # A LIBSVM test file may end at another feature than the training file.
+    w = np.append(w, np.zeros(examples.features))[: examples.features]
+    for features, labels in examples.pieces():
+        yield features @ w + b, labels
+
+
+def coordinate_names(examples: Examples, intercept: bool) -> list[str]:
+    """Features without headings are w1, w2, …, or numbered as in their LIBSVM file."""
+    first = 1 if examples.first_index is None else examples.first_index
+    names = list(examples.names) or [f"w{first + j}" for j in range(examples.features)]
+    return [*names, "intercept"] if intercept else names
+
+
+def linear_model(
+    examples: Examples, intercept: bool, labels: tuple[Label, Label] | None = None
+) -> LinearModel:
+    headed, moments = bool(examples.names), examples.standardised_by
+    return LinearModel(examples.features, intercept, headed, labels, moments)
+
+
+def described(examples: Examples) -> str:
+    return f"{examples.rows} rows, {examples.features} features, {examples.summary}"

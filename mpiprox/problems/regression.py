@@ -1,0 +1,127 @@
+"""Regression on a data file whose rows are dealt out to the users."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.calculus import Sum
+from mpiprox.operators.losses import AbsoluteDeviation
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.quadratics import LeastSquares
+from mpiprox.operators.separable import Separable, WeightedL1
+from mpiprox.operators.simple_sets import Box
+from mpiprox.problems.data import (
+    coordinate_names,
+    described,
+    linear_model,
+    predictions,
+    read_once,
+    with_ones,
+)
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.readers.examples import Examples
+from mpiprox.readers.options import DataOptions
+
+Bound = float | list[float] | None
+
+
+def lasso(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    penalty: float = 1,
+    intercept: bool = True,
+    lower: Bound = None,
+    upper: Bound = None,
+    standardise: bool = False,
+    **options: Unpack[DataOptions],
+) -> Problem:
+    """Minimise ‖A w + b − y‖²/2 + penalty ‖w‖₁ with w within the bounds; x = (w, b)."""
+    if penalty < 0:
+        raise InputError(f"penalty is {penalty}; it must not be negative")
+    examples = read_once(data, users, options, False, standardise)
+    fit = _Regression(examples, users, intercept, lower, upper)
+    norm = WeightedL1(fit.padded(penalty, 0))
+
+    # The last user holds the penalty and no rows, so that every prox has a closed form.
+    fit.holders = max(users - 1, 1)
+
+    def objective(i: int) -> Objective:
+        if users == 1:
+            return Sum([LeastSquares(*fit.rows(0)), norm])
+        return norm if i == users - 1 else LeastSquares(*fit.rows(i))
+
+    return fit.problem(objective, lambda errors: float(errors @ errors) / 2, norm)
+
+
+def lad(
+    data: Path,
+    users: int = DEFAULT_USERS,
+    intercept: bool = True,
+    lower: Bound = None,
+    upper: Bound = None,
+    standardise: bool = False,
+    **options: Unpack[DataOptions],
+) -> Problem:
+    """Minimise ‖A w + b − y‖₁ with w within the bounds; x = (w, b)."""
+    examples = read_once(data, users, options, False, standardise)
+    fit = _Regression(examples, users, intercept, lower, upper)
+
+    def objective(i: int) -> Objective:
+        return AbsoluteDeviation(*fit.rows(i))
+
+    return fit.problem(objective, lambda errors: np.abs(errors).sum(), Separable())
+
+
+class _Regression:
+    def __init__(
+        self, examples: Examples, users: int, intercept: bool, lower: Bound, upper: Bound
+    ) -> None:
+        #: The first `holders` users share the rows.
+        self.users = self.holders = users
+        self.examples, self.intercept, self.sets = examples, intercept, []
+        if lower is not None or upper is not None:
+            low, high = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
+            self.sets = [Box(self.padded(low, -np.inf), self.padded(high, np.inf))]
+
+    def padded(self, values: float | list[float], for_intercept: float) -> Floats:
+        count = self.examples.features
+        if isinstance(values, list) and len(values) != count:
+            raise InputError(f"{count} features need as many bounds, not {len(values)}")
+        return np.append(np.full(count, values), [for_intercept] * self.intercept)
+
+    def rows(self, i: int) -> tuple[Any, Floats]:
+        features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
+        return with_ones(features) if self.intercept else features, targets
+
+    def problem(
+        self,
+        objective: Callable[[int], Objective],
+        loss: Callable[[Floats], float],
+        penalty: Objective,
+    ) -> Problem:
+        examples, users, p = self.examples, self.users, self.examples.features
+        d = p + self.intercept
+
+        def metrics(x: Floats) -> dict[str, float]:
+            pieces = predictions(examples, x[:p], x[p:].sum())
+            return {"objective": sum(loss(got - y) for got, y in pieces) + penalty.value(x)}
+
+        def rows_of(i: int) -> tuple[int, int] | None:
+            return share_of(i, self.holders, examples.rows) if i < self.holders else None
+
+        return ProblemOnRows(
+            users,
+            d,
+            lambda i: User(objective(i), self.sets, start=np.zeros(d)),
+            examples=examples,
+            rows_of=rows_of,
+            metrics=metrics,
+            summary=described(examples),
+            bytes_per_user=32 * examples.entries // users,
+            names=coordinate_names(examples, self.intercept),
+            model=linear_model(examples, self.intercept),
+        )
