@@ -120,7 +120,6 @@ def _graph6(text: Text) -> EdgeList:
 
 def _dot(text: Text) -> EdgeList:
     import networkx
-    import pydot
     from pydot import dot_parser
 
     # Not graph_from_dot_data, which prints its complaint and returns None.
@@ -133,7 +132,6 @@ def _dot(text: Text) -> EdgeList:
     for part in *graphs[0].get_edges(), *graphs[0].get_node("edge"):
         if (way := str(part.get("dir") or usual).strip('"')) != usual:
             raise InputError(f"dir={way} is not read; write each link as an arrow of a digraph")
-    assert isinstance(graphs[0], pydot.Dot)
     return from_networkx(networkx.nx_pydot.from_pydot(graphs[0]))
 
 

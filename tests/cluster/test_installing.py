@@ -71,7 +71,7 @@ def test_the_source_distributions_tests_pass_with_the_lowest_declared_versions(t
         archive.extractall(tmp_path / "source", filter="data")
     (source,) = (tmp_path / "source").iterdir()
     succeed(call(tools / "pip", "install", "--editable", f"{source}[test]", *lowest))
-    succeed(call(tools / "python", "-m", "pytest", "-q", cwd=source))
+    succeed(call(tools / "python", "-m", "pytest", "-q", "-n", 2, cwd=source))
 
 
 def test_the_tests_pass_under_intel_mpi(intel_mpi):
