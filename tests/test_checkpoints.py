@@ -94,6 +94,7 @@ def test_kills_lose_no_checkpoint(tmp_path):
         os.kill(victim, signal.SIGKILL)
         assert finish(process, timeout=20).returncode != 0
         assert reached(path) >= before
+        before = reached(path)
     assert_resumes_to_the_same_bits(path)
     assert list(tmp_path.iterdir()) == [path]
 

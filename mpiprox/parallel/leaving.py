@@ -4,6 +4,7 @@ MPI would have it wait for the others as it exits, and have them wait for it in 
 """
 
 import atexit
+import importlib
 import os
 import signal
 import sys
@@ -15,6 +16,7 @@ from mpiprox.errors import RunError
 
 #: A launcher may kill the rank that prints a message as soon as another one exits with an error.
 TIME_TO_PRINT = 3
+_TIME_TO_START = 60
 
 
 class _RollCall:
@@ -94,22 +96,19 @@ def end_job_on_uncaught_exception() -> None:
 def _end_job(status: int) -> None:
     """As this process exits."""
     global _is_aborting
+    if "PMI_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
+        # The launchers of MPICH and Intel MPI leave the others waiting for MPI to start, so it has
+        # to start before it can be aborted. If they never start it, the alarm ends this process.
+        write(sys.stdout, "")
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(_TIME_TO_START)
+        importlib.import_module("mpi4py.MPI")
     if _mpi_is_running():
         from mpi4py import MPI, run
 
         if MPI.COMM_WORLD.size > 1:
             _is_aborting = True
             run.set_abort_status(status)
-    elif "PMI_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
-        # Before MPI has started, MPICH's launcher ends the others only if a rank dies of a signal.
-        atexit.register(_die)
-
-
-def _die() -> None:
-    for stream in sys.stdout, sys.stderr:
-        write(stream, "")
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.raise_signal(signal.SIGTERM)
 
 
 def _mpi_is_running() -> bool:
