@@ -1,7 +1,7 @@
 """Starts the tests in ranks/ on real ranks."""
 
 import pytest
-from commands import ROOT, python, succeed
+from commands import ROOT, finish, start, succeed
 
 FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
 #: Each group has a time-out of its own.
@@ -9,14 +9,15 @@ GROUPS = {word: [file for file in FILES if word in file.name] for word in ("meth
 GROUPS["engine"] = [file for file in FILES if not any(file in own for own in GROUPS.values())]
 
 
+# Each is a whole suite, on cores that other tests may share.
+@pytest.mark.timeout(330)
 @pytest.mark.parametrize("ranks", [1, 2, 4])
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_mpi_tests_pass(group, ranks):
     # A failure on one rank must end the others, so stop at the first and abort through mpi4py.
     options = "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
-    done = succeed(
-        python("-m", "mpi4py", "-m", "pytest", *options, *GROUPS[group], ranks=ranks, cwd=ROOT)
-    )
+    job = start("-m", "mpi4py", "-m", "pytest", *options, *GROUPS[group], ranks=ranks, cwd=ROOT)
+    done = succeed(finish(job, timeout=300))
     assert done.stdout.count(" passed") == ranks
     assert "skipped" not in done.stdout
     assert "deselected" not in done.stdout
