@@ -24,12 +24,12 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments[:1] in (["run"], ["solve"]):
         # For good: a stop may be asked for during the imports, or asked for again during the exit.
         signals.listen()
-    from mpiprox.cli.commands import dispatch
+    from mpiprox.cli.commands import dispatch, is_a_job_of_each_process
 
     try:
         return dispatch(arguments)
     except Failure as error:
-        speaks = launcher()[2] == 0 or arguments[:1] in (["reference"], ["report"])
+        speaks = launcher()[2] == 0 or is_a_job_of_each_process(arguments)
         if error.printed_here or (error.printed_here is None and speaks):
             kind = "" if isinstance(error, Stopped) else "error: "
             console.write(sys.stderr, f"mpiprox: {kind}{error}\n")

@@ -18,13 +18,17 @@ def dispatch(arguments: list[str]) -> int:
     asks_for_help = not {"-h", "--help"}.isdisjoint(arguments)
     if on_ranks and not asks_for_help:
         return _on_ranks(arguments)
-    if launcher()[2] and (asks_for_help or arguments[:1] not in (["reference"], ["report"])):
+    if launcher()[2] and (asks_for_help or not is_a_job_of_each_process(arguments)):
         return 0
     from mpiprox.cli import flags
 
     parsed = flags.parser().parse_args(arguments or ["--help"])
-    # Each process of a launcher does its own job: they may well have been given different files.
     return _reference(parsed) if parsed.command == "reference" else _report(parsed)
+
+
+def is_a_job_of_each_process(arguments: list[str]) -> bool:
+    """The processes of a launcher may well have been given different files."""
+    return arguments[:1] in (["reference"], ["report"])
 
 
 def _on_ranks(arguments: list[str]) -> int:

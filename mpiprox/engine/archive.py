@@ -79,8 +79,8 @@ class Archive:
                     f"{iterations} in run {run}"
                 )
 
-    def function_checksums(self, block: Block) -> dict[str, int]:
-        """On root. Asking now and then keeps the values that wait to be taken in few."""
+    def update_function_checksums(self, block: Block) -> dict[str, int]:
+        """On root. Doing so now and then keeps the values that wait to be taken in few."""
         return self._functions[block.run.name].checksums(block.k) if self.store else {}
 
     def journal(self) -> "Journal | None":
@@ -161,7 +161,7 @@ class Archive:
         from mpiprox.results.checkpoint import write_entries
         from mpiprox.results.layout import anew
 
-        attributes["function_checksums"] = json.dumps(self.function_checksums(block))
+        attributes["function_checksums"] = json.dumps(self.update_function_checksums(block))
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
                 self._describe(file, block)

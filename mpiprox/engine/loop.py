@@ -95,7 +95,7 @@ class Loop:
         """Decide together whether to save and to stop. Returns whether the run is over."""
         k, iterations = self.block.k, self.keys.iterations
         with self._timed("diagnostics"):
-            self.archive.function_checksums(self.block)
+            self.archive.update_function_checksums(self.block)
             lockstep = self.team.lockstep
             calls = (lockstep.rounds + lockstep.sums + lockstep.trace) % 2**50
             error, stop, save, gap, most, least = self.team.poll(

@@ -47,9 +47,9 @@ def operators(
 ) -> Problem:
     """Several objectives are summed. Any argument may be an operator, or come from a file."""
     # All ranks open the files together, before each builds its own users.
-    arrays = {
-        id(part): _opened(part) for part in _array_parts([objective, sets, probabilities, start])
-    }
+    parts = _array_parts([objective, sets, probabilities, start])
+    distinct = {repr(part): part for part in parts}
+    arrays = {text: _opened(part) for text, part in distinct.items()}
 
     def value(given: Any, i: int) -> Any:
         if isinstance(given, list):
@@ -60,7 +60,7 @@ def operators(
             return given
         if "name" in given:
             return operator(given, i)
-        source, array = arrays[id(given)]
+        source, array = arrays[repr(given)]
         rows = array.shape[0]
         if source != "per_user":
             return array.numbers(*(share_of(i, users, rows) if source == "dealt" else (0, rows)))

@@ -6,14 +6,12 @@ import re
 import time
 import zlib
 from pathlib import Path
-from typing import Any
 
 from mpiprox.algorithms.steps import PowerSteps
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.keys import Keys
-from mpiprox.readers.options import Hints
 from mpiprox.results import migration
 from mpiprox.results.lock import Busy
 from mpiprox.results.opening import open_result
@@ -57,7 +55,7 @@ def header(study: Study, store: Store) -> dict[str, str]:
             takes_steps = any(run.method.steps != "none" for run in study.runs)
             old = migration.settings(file, takes_steps) | {"iterations": study.keys.iterations}
             if file.attrs["format_version"] == 1:
-                old = _with_new_hints(old, study.settings)
+                old = migration.with_new_hints(old, study.settings)
             stored = json.loads(file.attrs["digests"])
         # A tighter tolerance, like more iterations, only makes a run go on.
         if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
@@ -73,15 +71,3 @@ def header(study: Study, store: Store) -> dict[str, str]:
     if odd := re.search(r".*[\ud800-\udfff].*", experiment):
         raise InputError(f"a result can hold only names in UTF-8, and not {odd[0]}; rename it")
     return {"experiment": experiment, "digests": json.dumps(digests | objects)}
-
-
-def _with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 was written by readers that guessed where today's ask, so answers may be added."""
-    settings = dict(old)
-    for key in old.keys() & {"problem", "network", "schedule"}:
-        options = new[key] if isinstance(new.get(key), dict) else {}
-        if hints := {
-            name: options[name] for name in options.keys() & {*Hints.__annotations__, "form"}
-        }:
-            settings[key] = hints | (old[key] if isinstance(old[key], dict) else {"name": old[key]})
-    return settings

@@ -89,8 +89,20 @@ def _is_wide_matrix(rows: Body, width: int) -> bool:
     if named_ends(rows[0][:2]) and _names_ends(rows):
         return False
     if len(rows) < SAMPLE_ROWS:
-        return not _could_be_adjacency(rows)
+        if _could_be_adjacency(rows):
+            return False
+        if len(rows) == width and _could_be_edges_with_attributes(_numbers(rows)):
+            raise _either("matrix", "edges")
+        return True
     return any(len(set(cells)) < len(cells) for cells in rows) or width >= len(rows)
+
+
+def _could_be_edges_with_attributes(square: Floats) -> bool:
+    """Each row starts with two different whole numbers, and nothing else speaks for a matrix."""
+    ends = square[:, :2]
+    starts_with_edges = not (ends % 1).any() and (ends[:, 0] != ends[:, 1]).all()
+    looks_like_weights = not square.diagonal().any() or (square == square.T).all()
+    return bool(starts_with_edges and ends.max() > 1 and not looks_like_weights)
 
 
 def _is_small_matrix(rows: Body, top: int, left: int) -> bool:

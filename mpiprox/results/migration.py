@@ -8,6 +8,7 @@ import numpy as np
 
 from mpiprox.arrays import Ints
 from mpiprox.parallel.histories import history_name
+from mpiprox.readers.options import Hints
 from mpiprox.tally import UNKNOWN
 
 
@@ -58,6 +59,19 @@ def settings(file: h5py.File, takes_steps: bool | None = None) -> dict[str, Any]
     if not takes_steps or stored["step"] == [1, 0.001]:
         del stored["step"]
     return stored
+
+
+def with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 was written by readers that guessed where today's ask, so answers may be added."""
+    settings = dict(old)
+    for key in old.keys() & {"problem", "network", "schedule"}:
+        if not isinstance(new.get(key), dict):
+            continue
+        answered = new[key].keys() & {*Hints.__annotations__, "form"}
+        if answered:
+            stored = old[key] if isinstance(old[key], dict) else {"name": old[key]}
+            settings[key] = {name: new[key][name] for name in answered} | stored
+    return settings
 
 
 def tolerance(run: h5py.Group) -> float:

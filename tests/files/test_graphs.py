@@ -93,6 +93,7 @@ def test_node_names_reach_the_result(write):
         ("g.csv", "Rome,0.25\nOslo,0.5\nLyon,0.5\n", "where a node's name should"),
         ("g.csv", MATRIX.rpartition("\n")[0], "square"),
         ("g.csv", "0,2,3\n2,0,5\n3,5,0\n", "form = "),
+        ("g.csv", "".join(f"{u},{(u + 1) % 5},0.5,3,4\n" for u in range(5)), 'form = "matrix"'),
         ("g.gml", GML.encode("cp1252"), "line 6 is not UTF-8"),
         ("g.gml", GML[:-9], "cannot be read"),
         ("g.mtx", "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 0,5\n", "line 3"),
