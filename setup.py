@@ -10,7 +10,7 @@ setup(
         Extension(
             "mpiprox.kernels._compiled",
             sources=sorted(glob("mpiprox/kernels/c/*.c")),
-            depends=sorted(glob("mpiprox/kernels/c/*.h")),
+            depends=sorted(glob("mpiprox/kernels/c/**/*.h", recursive=True)),
             include_dirs=[numpy.get_include()],
             # Without fused multiply-adds every instruction set gives the same bits.
             extra_compile_args=[

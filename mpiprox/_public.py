@@ -13,7 +13,7 @@ from mpiprox.experiment.experiment import Experiment
 from mpiprox.needs import Need
 from mpiprox.network.compression import Compressor
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.calculus import Scaled, Shifted, Sliced, Sum
+from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets
 from mpiprox.operators.implicit_sets import FixedPoints, Inequality
 from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
@@ -23,6 +23,7 @@ from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import ElasticNet, Linear, WeightedL1
 from mpiprox.operators.simple_sets import AffineSubspace, Box, L1Ball, SecondOrderCone, Simplex
 from mpiprox.operators.slabs import HalfSpaces, Hyperplanes, Slabs
+from mpiprox.operators.sums import Sum
 from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
 from mpiprox.problems.problem import Problem, User

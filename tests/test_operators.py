@@ -231,6 +231,11 @@ def test_bad_data_is_refused_when_it_is_given(make, words):
         make()
 
 
+def test_a_sum_whose_moves_are_lost_in_rounding_is_not_called_solved():
+    with pytest.raises(mp.RunError, match="did not reach"):
+        mp.Sum([mp.LeastSquares(np.diag([1e9, 1]), 1), mp.EuclideanNorm()]).prox(np.ones(2), 1)
+
+
 def test_a_whole_number_for_one_point_does_not_round_the_others():
     class Ramp(mp.Objective):
         def value(self, x):

@@ -9,9 +9,9 @@ import numpy as np
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding, Need
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.calculus import leaves
 from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.objective import Objective
+from mpiprox.operators.sums import leaves
 from mpiprox.problems.problem import User
 
 _WITH_SETS = "proximal, subgradient, primal-dual and pdhg handle sets"

@@ -140,7 +140,7 @@ class Mixer:
             tile = self._tiles[n]
             tile.x = self._x.views[n]
             tile.average = v = self._next.views[n]
-            if tile.on_kernels:
+            if tile.fuses:
                 kernels.defer()
             try:
                 if not kernels.mix(own, received, starts, sources, plan.weights, v):

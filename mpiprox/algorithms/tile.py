@@ -10,7 +10,7 @@ from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import shaped, stack_objectives
-from mpiprox.operators.set_stack import Labels, PythonPiece, SetStack
+from mpiprox.operators.set_stack import BallPiece, Labels, SetStack, SlabPiece
 from mpiprox.problems.problem import User
 from mpiprox.tally import Tally
 
@@ -53,10 +53,10 @@ class Tile:
         self.labels, self.rows, self.projections = labels, rows, projections
         self.shape = len(users), len(labels.samples), dimension
         self.objective = stack_objectives([user.objective for user in users], dimension)
-        self.sets = SetStack([user.sets for user in users], labels)
+        self.sets = SetStack([user.sets for user in users], labels, dimension)
         self.draws = Draws(self.sets, [user.probabilities for user in users], labels)
-        in_python = any(isinstance(piece, PythonPiece) for piece in self.sets.pieces)
-        self.on_kernels = self.objective.on_kernels and not in_python
+        in_tables = all(isinstance(piece, BallPiece | SlabPiece) for piece in self.sets.pieces)
+        self.fuses = self.objective.fuses and in_tables
         self.starts = {n: user.start for n, user in enumerate(users) if user.start is not None}
         self.size, self.users_with_sets = len(users), int(np.count_nonzero(self.sets.counts))
         self.tally = Tally()

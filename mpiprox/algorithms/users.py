@@ -145,15 +145,16 @@ class Users:
             raise InputError(f"batch is {batch}; it must be at least 1")
         self._split_objectives = True
         uniform = None if batch is None else self.uniform(batch)
+        gradient = np.empty(self.shape)
         for tile in self.tiles:
             smooth, rows = tile.objective.parts[0], tile.rows
             if uniform is None:
-                x[rows] = smooth.stack.subgradient(x[rows])
+                smooth.stack.subgradient(x[rows], gradient[rows])
                 self.tally.gradients += smooth.count
             else:
-                x[rows] = smooth.stack.batch_gradient(x[rows], uniform[rows])
+                smooth.stack.subgradient(x[rows], gradient[rows], uniform[rows])
                 self.tally.batch_gradients += smooth.count
-        return x
+        return gradient
 
     def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
         """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
@@ -179,10 +180,11 @@ class Users:
     def subgradient(self, x: ArrayLike) -> Floats:
         """A subgradient of all of f_i at x_i."""
         x = points(x, self.shape, "subgradient")
+        slopes = np.empty(self.shape)
         for tile in self.tiles:
-            x[tile.rows] = tile.objective.subgradient(x[tile.rows])
+            tile.objective.subgradient(x[tile.rows], slopes[tile.rows])
         self.tally.gradients += len(x)
-        return x
+        return slopes
 
     def value(self, x: ArrayLike) -> Floats:
         """f_i(x_i), of shape (users, samples, 1)."""

@@ -9,7 +9,7 @@ from typing import Any
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.options import call_with
 from mpiprox.experiment.parts import find, label, listed, split
-from mpiprox.operators.calculus import Sum
+from mpiprox.operators.sums import Sum
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.readers import stored
 from mpiprox.readers.options import ArrayOptions
@@ -18,7 +18,7 @@ from mpiprox.readers.stored_array import StoredArray
 
 _MODULES = {
     "balls": "Balls",
-    "calculus": "Scaled Shifted Sliced Sum",
+    "calculus": "Scaled Shifted Sliced",
     "convex_set": "ObservedSets",
     "implicit_sets": "FixedPoints Inequality",
     "losses": "AbsoluteDeviation Hinge Logistic",
@@ -27,6 +27,7 @@ _MODULES = {
     "separable": "ElasticNet Linear WeightedL1",
     "simple_sets": "AffineSubspace Box L1Ball SecondOrderCone Simplex",
     "slabs": "HalfSpaces Hyperplanes Slabs",
+    "sums": "Sum",
     "total_variation": "TotalVariation",
 }
 OPERATORS = {

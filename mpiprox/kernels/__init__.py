@@ -4,7 +4,7 @@ The environment variable MPIPROX_KERNELS overrides the choice; `VARIANT` tells w
 """
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 try:
     from mpiprox.kernels import _compiled  # type: ignore[attr-defined]
@@ -15,6 +15,8 @@ except ImportError:
 
 REQUESTED = os.environ.get("MPIPROX_KERNELS") or AVAILABLE[0]
 VARIANT = REQUESTED if REQUESTED in AVAILABLE else AVAILABLE[0]
+#: For the operators in c/operators, whose twins are the methods of their own classes.
+compiled: Any = None if VARIANT == "numpy" else _compiled
 
 if TYPE_CHECKING or VARIANT == "numpy":
     from mpiprox.kernels.pdhg_twins import *  # noqa: F403

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiprox.arrays import Floats, point_by_point
 from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound
 
 
 class ConvexSet:
@@ -30,6 +31,9 @@ class ConvexSet:
     def conic(self, x: Any) -> list[Any]:
         """CVXPY constraints that put x in the set, for the reference solution."""
         raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
+
+    def _bind(self, d: int) -> Bound | None:
+        return None
 
 
 class ObservedSets(ConvexSet):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiprox.arrays import Floats, norms, real_array
 from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind, bound
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective, batched_objective
 
@@ -29,11 +30,19 @@ class Inequality(ConvexSet):
         slope = self.g.subgradient(x)
         squared = norms(slope) ** 2
         if ((squared == 0) & (excess > 0)).any():
-            raise InputError("an Inequality is empty: the least value of g is above its level")
+            raise empty_inequality()
         return x - excess / np.where(squared > 0, squared, 1) * slope
 
     def conic(self, x: Any) -> list[Any]:
         return [self.g.conic(x) <= self.level]
+
+    def _bind(self, d: int) -> Bound | None:
+        value, slope = bound(self.g, "value", d), bound(self.g, "subgradient", d)
+        return value and slope and bind("inequality", d, value, slope, self.level)
+
+
+def empty_inequality() -> InputError:
+    return InputError("an Inequality is empty: the least value of g is above its level")
 
 
 class FixedPoints(ConvexSet):

@@ -8,12 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, as_block, real_array
+from mpiprox.arrays import Floats, Ints, aligned_zeros, as_block, real_array
 from mpiprox.errors import InputError
 from mpiprox.network.spectrum import largest_eigenvalue
+from mpiprox.operators.binding import LANES, Bound, bind, padded
 
 MOST_DENSE_ENTRIES = 2**27
 _MOST_ENTRIES_TO_FACTOR = 2**20
+# Fewer rows would mostly be padding, and longer ones fill the vectors by themselves.
+_FEWEST_ROWS_FOR_PANELS, _MOST_COLUMNS_FOR_PANELS = 4, 256
 
 
 class LinearMap:
@@ -21,6 +24,9 @@ class LinearMap:
         self.sparse = hasattr(matrix, "tocsr")
         if self.sparse:
             self.matrix = matrix.tocsr().astype(np.float64)
+            columns = self.matrix.indices
+            if len(columns) and not 0 <= columns.min() <= columns.max() < matrix.shape[1]:
+                raise InputError(f"the {name} name a column outside 0 to {matrix.shape[1] - 1}")
             real_array(f"the stored entries of {name}", self.matrix.data, 1)
         else:
             self.matrix = np.atleast_2d(real_array(name, matrix, 1, 2))
@@ -51,6 +57,23 @@ class LinearMap:
                 f"{MOST_DENSE_ENTRIES:,} entries; use more users, or the subgradient algorithm"
             )
         return self.matrix.toarray()
+
+    def bound(self) -> Bound:
+        """For the kernels, with no copy of the entries."""
+        if not self.sparse:
+            return bind("matrix", self.columns, self.matrix, None, None, None, None)
+        ends, columns = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int64)
+        return bind("matrix", self.columns, None, ends, columns, self.matrix.data, None)
+
+    def bound_with_panels(self) -> Bound:
+        """The same with a copy of short, full rows in the order that multiplies fastest."""
+        suits = self.rows >= _FEWEST_ROWS_FOR_PANELS and self.columns <= _MOST_COLUMNS_FOR_PANELS
+        if self.sparse or not suits:
+            return self.bound()
+        by_panel = padded(self.matrix).reshape(-1, LANES, self.columns).swapaxes(1, 2)
+        panels = aligned_zeros(by_panel.shape)
+        panels[...] = by_panel
+        return bind("matrix", self.columns, self.matrix, None, None, None, panels)
 
     @cached_property
     def squared_norm(self) -> float:

@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError, RunError
+from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind, padded
 from mpiprox.operators.linear_map import LinearMap
-from mpiprox.operators.objective import Objective, Step, is_by_coordinate
+from mpiprox.operators.objective import Objective, Step, Use, is_by_coordinate, unsolved
 
 #: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
 TOLERANCE = 1e-12
+# LAPACK solves larger Newton systems faster than the kernels do.
+_LARGEST_COMPILED_SYSTEM = 128
 
 
 class _RowLoss(Objective):
@@ -28,16 +31,27 @@ class _RowLoss(Objective):
             raise InputError(f"labels must be −1 or 1, not {signs[np.abs(signs) != 1][0]:g}")
         return signs
 
-    def _unsolved(self) -> RunError:
-        return RunError(
-            f"the prox of {type(self).__name__} did not reach its tolerance; scale the features, "
-            "take a smaller step, or use the subgradient algorithm"
-        )
+    def prox(self, x: Floats, step: Step) -> Floats:
+        if not is_by_coordinate(step):
+            return self._solve(self.rows.dense, x, float(step))
+        # Stretching the coordinates makes all their steps 1.
+        stretch = np.sqrt(step)
+        return stretch * self._solve(self.rows.dense * stretch, x / stretch, 1)
+
+    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
+        """The prox of the same loss on these rows."""
+        raise NotImplementedError
+
+    def _bound_rows(self, use: Use) -> Bound:
+        if use == "value":
+            return self.rows.bound()
+        return (LinearMap(self.rows.dense) if use == "prox" else self.rows).bound_with_panels()
 
 
 class _KinkedLoss(_RowLoss):
     """Σ_r max(low_r t_r, high_r t_r), where t = rows x − kinks."""
 
+    steps_by_coordinate = True
     kinks: Floats
     low: Floats
     high: Floats
@@ -50,13 +64,13 @@ class _KinkedLoss(_RowLoss):
         t = self.rows(x) - self.kinks
         return self.rows.transpose(self.low * (t < 0) + self.high * (t > 0))
 
-    def prox(self, x: Floats, step: Step) -> Floats:
+    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
         """y = x − step rowsᵀ slopes, with the slopes found by an active-set method.
 
         A row's slope must be `high` where t > 0 and `low` where t < 0. The rows in `pinned` sit
         at their kink, and stay there while the row that is most wrong is put right.
         """
-        rows, low, high = self.rows.dense, self.low, self.high
+        low, high = self.low, self.high
         lengths = np.sqrt((rows * rows).sum(axis=1))
         slack = TOLERANCE * (lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks))
         slopes = np.where(rows @ x > self.kinks, high, low)
@@ -88,13 +102,17 @@ class _KinkedLoss(_RowLoss):
                 row = None
             else:
                 del pinned[first]
-        raise self._unsolved()
+        raise unsolved(self)
 
     def conic(self, x: Any) -> Any:
         import cvxpy
 
         t = self.rows.matrix @ x - self.kinks
         return self.low @ t + (self.high - self.low) @ cvxpy.pos(t)
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        by_row = padded(self.kinks), padded(self.low), padded(self.high)
+        return bind("kinked_loss", d, self._bound_rows(use), *by_row)
 
 
 class AbsoluteDeviation(_KinkedLoss):
@@ -129,14 +147,14 @@ class Logistic(_RowLoss):
     def smoothness(self) -> float:  # type: ignore[override]
         return self.rows.squared_norm / 4
 
-    def _doubts(self, x: Floats) -> Floats:
-        return np.exp(-np.logaddexp(0, self.labels * self.rows(x)))
+    def _doubts(self, levels: Floats) -> Floats:
+        return np.exp(-np.logaddexp(0, self.labels * levels))
 
     def value(self, x: Floats) -> Any:
         return np.logaddexp(0, -self.labels * self.rows(x)).sum()
 
     def subgradient(self, x: Floats) -> Floats:
-        return self.rows.transpose(-self.labels * self._doubts(x))
+        return self.rows.transpose(-self.labels * self._doubts(self.rows(x)))
 
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
         def slopes(levels: Floats, rows: Ints) -> Floats:
@@ -144,23 +162,18 @@ class Logistic(_RowLoss):
 
         return self.rows.sampled_gradient(x, uniform, slopes)
 
-    def prox(self, x: Floats, step: Step) -> Floats:
+    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
         """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
-        if is_by_coordinate(step):
-            # Stretching the coordinates makes all their steps 1.
-            stretch = np.sqrt(step)
-            return stretch * Logistic(self.rows.dense * stretch, self.labels).prox(x / stretch, 1)
-        rows = self.rows.dense
         allowed = TOLERANCE * (np.sqrt(x @ x) + step * np.sqrt((rows * rows).sum(axis=1)).sum())
 
         def residual(y: Floats) -> Floats:
-            return y - x + step * self.subgradient(y)
+            return y - x + step * (-self.labels * self._doubts(rows @ y)) @ rows
 
         y = x.astype(np.float64)
         for _ in range(500):
             if np.linalg.norm(error := residual(y)) <= allowed:
                 return y
-            doubts = self._doubts(y)
+            doubts = self._doubts(rows @ y)
             root = rows * np.sqrt(step * doubts * (1 - doubts))[:, None]
             try:
                 move = _newton_move(root, error)
@@ -171,12 +184,17 @@ class Logistic(_RowLoss):
                 while residual(y - move) @ move < 0:
                     move /= 2
             y -= move
-        raise self._unsolved()
+        raise unsolved(self)
 
     def conic(self, x: Any) -> Any:
         import cvxpy
 
         return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))
+
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        if use == "prox" and min(self.rows.rows, d) > _LARGEST_COMPILED_SYSTEM:
+            return None
+        return bind("logistic", d, self._bound_rows(use), padded(self.labels))
 
 
 def _newton_move(root: Floats, error: Floats) -> Floats:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, nonnegative_array, norms, real_array
+from mpiprox.arrays import Floats, nonnegative_array, norms, offsets, real_array
 from mpiprox.errors import InputError
-from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.binding import Bound, bind, vector
+from mpiprox.operators.objective import Objective, Step, Use
 
 
 class EuclideanNorm(Objective):
@@ -39,6 +40,9 @@ class EuclideanNorm(Objective):
 
         return self.weight * cvxpy.norm(x - self.centre)
 
+    def _bind(self, use: Use, d: int) -> Bound:
+        return bind("euclidean_norm", d, self.weight, vector(self.centre, d))
+
 
 class GroupLasso(Objective):
     """f(x) = Σ_g weights_g ‖x[g]‖ over groups of coordinates that do not overlap."""
@@ -62,9 +66,12 @@ class GroupLasso(Objective):
         self._last = members.max()
         self.norms = [EuclideanNorm(weight) for weight in np.full(len(groups), given)]
 
+    def _require_room(self, d: int) -> None:
+        if self._last >= d:
+            raise InputError(f"x has {d} coordinates, counted from 0, so no {self._last}")
+
     def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Any, Floats]]:
-        if self._last >= x.shape[-1]:
-            raise InputError(f"x has {x.shape[-1]} coordinates, counted from 0, so no {self._last}")
+        self._require_room(x.shape[-1])
         return [(f, g, x.take(g, axis=-1)) for f, g in zip(self.norms, self.groups, strict=True)]
 
     def value(self, x: Floats) -> Any:
@@ -84,6 +91,12 @@ class GroupLasso(Objective):
 
     def conic(self, x: Any) -> Any:
         return sum(norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        self._require_room(d)
+        weights = np.array([norm.weight for norm in self.norms])
+        starts = offsets([len(group) for group in self.groups])
+        return bind("group_lasso", d, weights, starts, np.concatenate(self.groups).astype(np.int64))
 
 
 class Huber(Objective):
@@ -113,3 +126,6 @@ class Huber(Objective):
         import cvxpy
 
         return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2  # type: ignore[arg-type]
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        return bind("huber", d, self.delta, vector(self.centre, d))

@@ -1,15 +1,19 @@
 """What an objective is."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard, TypeVar
 
 import numpy as np
 
 from mpiprox.arrays import Floats, point_by_point
-from mpiprox.errors import InputError
+from mpiprox.errors import InputError, RunError
+from mpiprox.operators.binding import Bound, bound
 
 Step = float | Floats
 #: A smooth part and the rest of a function; a part that is zero is None.
 Split = tuple["Objective | None", "Objective | None"]
+#: What an objective is bound to the kernels for; a mini-batch counts as a subgradient.
+Use = Literal["value", "subgradient", "prox"]
+T = TypeVar("T", bound="Objective")
 _DEFINING = "value", "subgradient", "prox"
 _DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate"
 
@@ -77,6 +81,9 @@ class Objective:
         if getattr(type(self), method) is getattr(Objective, method):
             self.prox(np.empty(0), 1) if method == "prox" else self.subgradient(np.empty(0))
 
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        return None
+
 
 class _PointByPoint(Objective):
     batched = True
@@ -113,6 +120,21 @@ class _PointByPoint(Objective):
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.inner.require(method)
+
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        return bound(self.inner, use, d)
+
+
+def is_plain(f: Objective, kind: type[T]) -> TypeGuard[T]:
+    """Whether f is of that kind, and not of a subclass that redefines the function."""
+    return isinstance(f, kind) and all(getattr(type(f), m) is getattr(kind, m) for m in _DEFINING)
+
+
+def unsolved(f: Any) -> RunError:
+    return RunError(
+        f"the prox of {type(unbatched(f)).__name__} did not reach its tolerance; scale the data, "
+        "take a smaller step, or use the subgradient algorithm"
+    )
 
 
 def has(f: Objective, method: Literal["prox", "subgradient"]) -> bool:

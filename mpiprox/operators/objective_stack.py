@@ -1,26 +1,38 @@
 """The objectives of several users, applied to their block of shape (users, samples, d)."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.arrays import Floats, aligned_zeros
 from mpiprox.errors import InputError
-from mpiprox.operators.objective import Objective, Step, batched_objective, is_by_coordinate
-from mpiprox.operators.separable import Separable, coefficients, on_kernels, prox_with_any_steps
+from mpiprox.operators.binding import Bound, bound
+from mpiprox.operators.objective import Objective, Step, Use, batched_objective, is_plain, unsolved
+from mpiprox.operators.separable import Coefficients, Separable, coefficients
+
+
+class _Shares(NamedTuple):
+    """For one use: each user's bound operator or None, if any has one; and the other users."""
+
+    compiled: tuple[Bound | None, ...] | None
+    in_python: list[tuple[int, Objective, str]]
 
 
 class ObjectiveStack:
     """`prox` and `descend` work in place. Their step is a float, or has an entry for each sample,
-    or has the shape (users, samples, 1 or d)."""
+    or has the shape (users, samples, 1 or d).
 
-    on_kernels = False
+    One call of the kernels serves all users whose objective is compiled.
+    """
+
+    #: Whether the kernels can make one pass of an average, a step on this stack and a projection.
+    fuses = False
 
     def __init__(self, objectives: list[Objective], dimension: int) -> None:
         self._given, self._dimension = objectives, dimension
-        self._objectives = [(batched_objective(f), type(f).__name__) for f in objectives]
+        self._by_use: dict[Use, _Shares] = {}
 
     def objectives(self) -> list[Objective]:
         return self._given
@@ -31,38 +43,70 @@ class ObjectiveStack:
         smooth, rest = zip(*(f.smooth_and_rest() for f in self.objectives()), strict=True)
         return Part(smooth, self._dimension), Part(rest, self._dimension)
 
+    def _shares(self, use: Use) -> _Shares:
+        # Binding may factorise or copy a matrix, so it waits for the first use.
+        if use not in self._by_use:
+            objectives = self.objectives()
+            compiled = tuple(bound(f, use, self._dimension) for f in objectives)
+            in_python = [
+                (user, batched_objective(f), type(f).__name__)
+                for user, f in enumerate(objectives)
+                if compiled[user] is None
+            ]
+            self._by_use[use] = _Shares(compiled if any(compiled) else None, in_python)
+        return self._by_use[use]
+
+    @cached_property
+    def _without_steps_by_coordinate(self) -> str | None:
+        return next(
+            (type(f).__name__ for f in self.objectives() if not f.steps_by_coordinate), None
+        )
+
     def prox(self, v: Floats, step: Step) -> Floats:
-        for user, (f, name) in enumerate(self._objectives):
-            own = _of_user(step, user)
-            if is_by_coordinate(own) and not f.steps_by_coordinate:
-                raise InputError(f"the prox of {name} takes no steps that differ by coordinate")
-            if np.ndim(step) == 3 and on_kernels(f):
-                own = np.broadcast_to(own, v.shape[1:])
-            v[user] = shaped(f.prox(v[user], own), v.shape[1:], f"{name}.prox")
+        by_coordinate = isinstance(step, np.ndarray) and step.ndim == 3 and step.shape[2] > 1
+        if by_coordinate and (name := self._without_steps_by_coordinate):
+            raise InputError(f"the prox of {name} takes no steps that differ by coordinate")
+        compiled, in_python = self._shares("prox")
+        if compiled:
+            failed = kernels.compiled.each_prox(compiled, v, _by_point(step))
+            if failed is not None:
+                raise unsolved(self.objectives()[failed // v.shape[1]])
+        for user, f, name in in_python:
+            v[user] = shaped(f.prox(v[user], _of_user(step, user)), v.shape[1:], f"{name}.prox")
         return v
 
     def descend(self, v: Floats, step: Step) -> Floats:
         """v − step g, for a subgradient g at v."""
-        v -= _of_user(step, slice(None)) * self.subgradient(v)
+        compiled, in_python = self._shares("subgradient")
+        if compiled:
+            kernels.compiled.each_descend(compiled, v, _by_point(step), np.empty(v.shape[2]))
+        for user, f, name in in_python:
+            slope = shaped(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
+            v[user] -= _of_user(step, user) * slope
         return v
 
-    def subgradient(self, x: Floats) -> Floats:
-        slopes = np.empty(x.shape)
-        for (f, name), points, slope in zip(self._objectives, x, slopes, strict=True):
-            slope[...] = shaped(f.subgradient(points), points.shape, f"{name}.subgradient")
-        return slopes
-
-    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        slopes = np.empty(x.shape)
-        for user, (f, name) in enumerate(self._objectives):
-            slope = f.batch_gradient(x[user], uniform[user])
-            slopes[user] = shaped(slope, x.shape[1:], f"{name}.batch_gradient")
-        return slopes
+    def subgradient(self, x: Floats, out: Floats, uniform: Floats | None = None) -> None:
+        """With `uniform`, the estimate from the mini-batch that it picks."""
+        compiled, in_python = self._shares("subgradient")
+        if compiled:
+            kernels.compiled.each_slope(compiled, x, uniform, out)
+        for user, f, name in in_python:
+            if uniform is None:
+                slope, source = f.subgradient(x[user].copy()), f"{name}.subgradient"
+            else:
+                slope, source = (
+                    f.batch_gradient(x[user].copy(), uniform[user]),
+                    f"{name}.batch_gradient",
+                )
+            out[user] = shaped(slope, x.shape[1:], source)
 
     def value(self, x: Floats) -> Floats:
-        pairs = zip(self._objectives, x.copy(), strict=True)
-        values = [shaped(f.value(at), x.shape[1:2], f"{name}.value") for (f, name), at in pairs]
-        return np.array(values, dtype=np.float64)
+        values, (compiled, in_python) = np.empty(x.shape[:2]), self._shares("value")
+        if compiled:
+            kernels.compiled.each_value(compiled, x, values)
+        for user, f, name in in_python:
+            values[user] = shaped(f.value(x[user].copy()), x.shape[1:2], f"{name}.value")
+        return values
 
 
 class Part:
@@ -75,25 +119,25 @@ class Part:
         self.count = sum(f is not None for f in parts)
 
 
-class _SeparableStack(ObjectiveStack):
-    on_kernels = True
+class SeparableStack(ObjectiveStack):
+    """Separable objectives, kept as one table of coefficients."""
 
-    def __init__(self, objectives: list[Separable], dimension: int) -> None:
-        super().__init__([], dimension)
-        self._coefficients = coefficients(objectives, dimension, aligned_zeros)
-        self._constants = np.array([[f.constant] for f in objectives])
+    fuses = True
+
+    def __init__(self, table: Coefficients, constants: Floats | float) -> None:
+        super().__init__([], table[0].shape[1])
+        self._coefficients, self._constants = table, np.reshape(constants, (-1, 1))
 
     def objectives(self) -> list[Objective]:
         a, b, linear, square = self._coefficients
         if linear is None or square is None:
             linear = square = np.zeros(len(a))
-        return [*map(Separable, a, b, linear, square, self._constants[:, 0])]
+        return [*map(Separable, a, b, linear, square, np.full(len(a), self._constants[:, 0]))]
 
     def prox(self, v: Floats, step: Step) -> Floats:
         if isinstance(step, np.ndarray) and step.ndim == 3:
-            v[...] = prox_with_any_steps(v, step, *self._coefficients)
-        else:
-            kernels.separable_prox(v, step, *self._coefficients)
+            return super().prox(v, step)
+        kernels.separable_prox(v, step, *self._coefficients)
         return v
 
     def descend(self, v: Floats, step: Step) -> Floats:
@@ -102,14 +146,6 @@ class _SeparableStack(ObjectiveStack):
         kernels.separable_descend(v, step, *self._coefficients)
         return v
 
-    def subgradient(self, x: Floats) -> Floats:
-        a, b, linear, square = self._coefficients
-        smooth = 0.0 if linear is None or square is None else linear[:, None] + square[:, None] * x
-        return a[:, None] * np.sign(x - b[:, None]) + smooth
-
-    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        return self.subgradient(x)
-
     def value(self, x: Floats) -> Floats:
         out = np.empty(x.shape[:2])
         kernels.separable_value(x, *self._coefficients, out)
@@ -117,10 +153,11 @@ class _SeparableStack(ObjectiveStack):
 
 
 def stack_objectives(objectives: list[Objective], dimension: int) -> ObjectiveStack:
-    separable = [f for f in objectives if on_kernels(f)]
-    if len(separable) == len(objectives):
-        return _SeparableStack(separable, dimension)
-    return ObjectiveStack(objectives, dimension)
+    separable = [f for f in objectives if is_plain(f, Separable)]
+    if len(separable) < len(objectives):
+        return ObjectiveStack(objectives, dimension)
+    constants = np.array([f.constant for f in separable])
+    return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants)
 
 
 def shaped(result: Any, shape: tuple[int, ...], source: str) -> Floats:
@@ -133,7 +170,14 @@ def shaped(result: Any, shape: tuple[int, ...], source: str) -> Floats:
     return array
 
 
-def _of_user(step: Step, user: int | slice) -> Step:
+def _by_point(step: Step) -> Step:
+    """The step as the compiled operators take it."""
+    if not isinstance(step, np.ndarray):
+        return step
+    return np.ascontiguousarray(step if step.ndim == 3 else step[None, :, None], dtype=np.float64)
+
+
+def _of_user(step: Step, user: int) -> Step:
     """The step in a form that multiplies points."""
     if not isinstance(step, np.ndarray):
         return step

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind, padded
 from mpiprox.operators.linear_map import LinearMap
-from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.objective import Objective, Step, Use
 
 
 class Quadratic(Objective):
@@ -45,6 +46,12 @@ class Quadratic(Objective):
         import cvxpy
 
         return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        if use != "prox":
+            return bind("quadratic", d, self.hessian.bound_with_panels(), self.linear)
+        axes = self._axes.transpose.bound_with_panels()
+        return bind("factored_quadratic", d, axes, self.linear, padded(self._curvatures))
 
     def root(self) -> Floats:
         """A square R with RᵀR = matrix, with zero rows where the curvature is only rounding."""
@@ -95,3 +102,11 @@ class LeastSquares(Objective):
         import cvxpy
 
         return cvxpy.sum_squares(self.rows.matrix @ x - self.targets) / 2
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        if use != "prox":
+            rows = self.rows.bound() if use == "value" else self.rows.bound_with_panels()
+            return bind("least_squares", d, rows, padded(self.targets))
+        targets, singular, right = self._factors
+        parts = right.bound_with_panels(), padded(targets), padded(singular)
+        return bind("factored_least_squares", d, *parts)

@@ -1,7 +1,7 @@
 """f(x) = Σ_j a_j |x_j − b_j| + linear_j x_j + square_j x_j² / 2, plus a constant, on kernels."""
 
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
-from mpiprox.operators.objective import Objective, Split, Step, is_by_coordinate
+from mpiprox.operators.binding import Bound, bind
+from mpiprox.operators.objective import Objective, Split, Step, Use, is_by_coordinate
 
 Coefficients = tuple[Floats, Floats, Floats | None, Floats | None]
 
@@ -53,11 +54,11 @@ class Separable(Objective):
         return self.a * np.sign(x - self.b) + (self.linear + self.square * x)
 
     def prox(self, x: Floats, step: Step) -> Floats:
-        block = as_block(x)
         if is_by_coordinate(step):
-            each = np.broadcast_to(step, x.shape).reshape(block.shape)
-            moved = prox_with_any_steps(block, each, *coefficients([self], x.shape[-1]))
-            return moved.reshape(x.shape)
+            shrink = 1 / (1 + step * self.square)
+            v, threshold = (x - step * self.linear) * shrink, step * self.a * shrink
+            return np.minimum(np.maximum(self.b, v - threshold), v + threshold)
+        block = as_block(x)
         steps = np.full((*x.shape[:-1], 1), step, dtype=np.float64).reshape(-1)
         kernels.separable_prox(block, steps, *coefficients([self], x.shape[-1]))
         return block.reshape(x.shape)
@@ -79,6 +80,10 @@ class Separable(Objective):
         if len(curved := np.flatnonzero(square)):
             total += cvxpy.sum_squares(cvxpy.multiply(np.sqrt(square[curved] / 2), x[curved]))
         return total
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        own = (None if part is None else part[0] for part in coefficients([self], d))
+        return bind("separable", d, *own, self.constant)
 
 
 class WeightedL1(Separable):
@@ -102,32 +107,16 @@ class ElasticNet(Separable):
         super().__init__(a=l1, square=l2)
 
 
-def on_kernels(f: Objective) -> TypeGuard[Separable]:
-    """Whether the kernels compute f: not so for a subclass that redefines a method."""
-    methods = "value", "subgradient", "prox"
-    return all(getattr(type(f), name) is getattr(Separable, name) for name in methods)
-
-
-def prox_with_any_steps(
-    v: Floats, step: Floats, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
-) -> Floats:
-    """The prox on a block, for steps that may differ by user, sample and coordinate."""
-    threshold = step * a[:, None]
-    if linear is not None and square is not None:
-        shrink = 1 / (1 + step * square[:, None])
-        v, threshold = (v - step * linear[:, None]) * shrink, threshold * shrink
-    # Adding zero clears the sign of a zero, which would depend on the block's other users.
-    return np.minimum(np.maximum(b[:, None], v - threshold), v + threshold) + 0.0
-
-
 def coefficients(
     objectives: list[Separable], dimension: int, allocate: Callable[..., Floats] = np.empty
 ) -> Coefficients:
     """The kernels' four arguments for several users."""
-    table = allocate((4, len(objectives), dimension))
+    is_curved = any(f.linear.any() or f.square.any() for f in objectives)
+    table = allocate((4 if is_curved else 2, len(objectives), dimension))
     for user, f in enumerate(objectives):
         table[0, user], table[1, user] = f.a, f.b
-        table[2, user], table[3, user] = f.linear, f.square
-    if table[2:].any():
+        if is_curved:
+            table[2, user], table[3, user] = f.linear, f.square
+    if is_curved:
         return table[0], table[1], table[2], table[3]
     return table[0], table[1], None, None

@@ -14,7 +14,9 @@ from mpiprox.arrays import Floats, Ints, aligned_zeros, norms, offsets
 from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.binding import bound
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
+from mpiprox.operators.implicit_sets import empty_inequality
 from mpiprox.operators.objective_stack import shaped
 from mpiprox.operators.slabs import Slabs
 
@@ -31,9 +33,9 @@ class Labels:
 class Piece:
     """User i has rows starts[i] to starts[i + 1], which are its sets from number first[i] on."""
 
-    def __init__(self, runs: list[list[Any]], first: Ints, labels: Labels) -> None:
+    def __init__(self, runs: list[list[Any]], first: Ints, labels: Labels, d: int) -> None:
         self.counts = np.array([sum(part.count for part in run) for run in runs])
-        self.starts, self.first, self.labels = offsets(self.counts), first, labels
+        self.starts, self.first, self.labels, self.d = offsets(self.counts), first, labels, d
         #: Whether every draw falls on this piece.
         self.has_all = False
         self._store([part for run in runs for part in run])
@@ -106,13 +108,30 @@ class SlabPiece(Piece):
         return matrix
 
 
+class CompiledPiece(Piece):
+    """Single sets of any compiled kinds."""
+
+    def _store(self, parts: list[ConvexSet]) -> None:
+        self.sets, self._bound = parts, tuple(bound(part, self.d) for part in parts)
+
+    def project(self, v: Floats, index: Ints, draw: int) -> None:
+        if kernels.compiled.project_drawn(self._bound, v, index) is not None:
+            raise empty_inequality()
+
+    def sweep(self, v: Floats, travelled: Floats) -> None:
+        arguments = self._bound, v, self.starts, travelled, np.empty(self.d)
+        if kernels.compiled.sweep_each(*arguments) is not None:
+            raise empty_inequality()
+
+
 class PythonPiece(Piece):
     def _store(self, parts: list[ConvexSet]) -> None:
-        self.sets = parts
+        self.sets, self._places = parts, np.flatnonzero(self.counts).tolist()
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
-        for user, points, drawn in zip(users, v, index, strict=True):
+        for place in self._places:
+            user, points, drawn = users[place], v[place], index[place]
             for row in set(drawn.tolist()) - {-1}:
                 chosen, convex_set = np.flatnonzero(drawn == row), self.sets[row]
                 if not isinstance(convex_set, ObservedSets):
@@ -123,7 +142,8 @@ class PythonPiece(Piece):
                     points[s] = _projected(convex_set.observe(rng), points[s])
 
     def sweep(self, v: Floats, travelled: Floats) -> None:
-        for place, user in enumerate(self.labels.users):
+        for place in self._places:
+            user = self.labels.users[place]
             for stored in self.sets[self.starts[place] : self.starts[place + 1]]:
                 for convex_set in self._probes(stored, user):
                     moved = _projected(convex_set, v[place].copy())
@@ -146,7 +166,7 @@ def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
     return shaped(project_points(convex_set, points), points.shape, f"{name}.project")
 
 
-def _kind(convex_set: ConvexSet) -> tuple[type[Piece], bool]:
+def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:
     """The class of piece, and whether the rows are sparse."""
     if type(convex_set).project is Balls.project:
         return BallPiece, False
@@ -154,22 +174,23 @@ def _kind(convex_set: ConvexSet) -> tuple[type[Piece], bool]:
         return SlabPiece, convex_set.columns is not None
     if convex_set.count > 1:
         raise InputError(f"give each {type(convex_set).__name__} as a set of its own, in a list")
-    return PythonPiece, False
+    return CompiledPiece if bound(convex_set, d) else PythonPiece, False
 
 
 class SetStack:
-    def __init__(self, sets: list[list[ConvexSet]], labels: Labels) -> None:
+    def __init__(self, sets: list[list[ConvexSet]], labels: Labels, d: int) -> None:
         runs: dict[tuple[int, tuple[type[Piece], bool]], tuple[list[list[ConvexSet]], Ints]] = {}
         self.counts = np.zeros(len(sets), dtype=np.int64)
         for user, own in enumerate(sets):
-            for position, (kind, run) in enumerate(itertools.groupby(own, _kind)):
+            by_kind = itertools.groupby(own, lambda part: _kind(part, d))
+            for position, (kind, run) in enumerate(by_kind):
                 if (position, kind) not in runs:
                     runs[position, kind] = [[]] * len(sets), np.zeros_like(self.counts)
                 members, first = runs[position, kind]
                 members[user], first[user] = list(run), self.counts[user]
                 self.counts[user] += sum(part.count for part in members[user])
         in_order = sorted(runs, key=lambda key: key[0])
-        self.pieces = [key[1][0](*runs[key], labels) for key in in_order]
+        self.pieces = [key[1][0](*runs[key], labels, d) for key in in_order]
         if len(self.pieces) == 1:
             self.pieces[0].has_all = bool(self.counts.all())
 

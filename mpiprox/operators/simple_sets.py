@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats, first_entry, nonnegative_array, norms, real_array
 from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind, padded, vector
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.linear_map import LinearMap
 
@@ -38,6 +39,9 @@ class Box(ConvexSet):
                 constraints.append(sign * x[finite] <= sign * bound[finite])
         return constraints
 
+    def _bind(self, d: int) -> Bound:
+        return bind("box", d, vector(self.lower, d), vector(self.upper, d))
+
 
 class AffineSubspace(ConvexSet):
     """rows x = levels, as one set. The rows may be dependent."""
@@ -63,6 +67,9 @@ class AffineSubspace(ConvexSet):
     def conic(self, x: Any) -> list[Any]:
         return [self.basis.matrix @ x == self.levels] if self.basis.rows else []
 
+    def _bind(self, d: int) -> Bound:
+        return bind("affine_subspace", d, self.basis.bound_with_panels(), padded(self.levels))
+
 
 class Simplex(ConvexSet):
     """x ≥ 0 and Σ x = total."""
@@ -77,6 +84,9 @@ class Simplex(ConvexSet):
 
     def conic(self, x: Any) -> list[Any]:
         return [x >= 0, x.sum() == self.total]
+
+    def _bind(self, d: int) -> Bound:
+        return bind("simplex", d, self.total)
 
 
 class L1Ball(ConvexSet):
@@ -98,6 +108,9 @@ class L1Ball(ConvexSet):
 
         return [cvxpy.norm1(x - self.centre) <= self.radius]
 
+    def _bind(self, d: int) -> Bound:
+        return bind("l1_ball", d, self.radius, vector(self.centre, d))
+
 
 class SecondOrderCone(ConvexSet):
     """‖x[:-1]‖ ≤ x[-1]."""
@@ -114,6 +127,9 @@ class SecondOrderCone(ConvexSet):
         import cvxpy
 
         return [cvxpy.norm(x[:-1]) <= x[-1]] if x.size > 1 else [x >= 0]
+
+    def _bind(self, d: int) -> Bound:
+        return bind("cone", d)
 
 
 def _water_level(x: Floats, total: float) -> Floats:

@@ -1,21 +1,19 @@
 """An objective taken apart into the kinds of terms that a solver can treat differently."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeGuard, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
-from mpiprox.operators.calculus import Scaled, Shifted, Sliced, Sum
+from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
 from mpiprox.operators.norms import Huber
-from mpiprox.operators.objective import Objective, unbatched
+from mpiprox.operators.objective import Objective, is_plain, unbatched
 from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import Separable
-
-T = TypeVar("T", bound=Objective)
+from mpiprox.operators.sums import Sum
 
 
 @dataclass(frozen=True)
@@ -55,45 +53,38 @@ class Terms:
 
 def terms_of(f: Objective, d: int) -> Terms:
     f = unbatched(f)
-    if _is(f, Separable):
+    if is_plain(f, Separable):
         return Terms(separable=[f])
-    if _is(f, Sum):
+    if is_plain(f, Sum):
         total = Terms()
         for inner in (terms_of(term, d) for term in f.terms):
             total.separable += inner.separable
             total.rows += inner.rows
             total.opaque += inner.opaque
         return total
-    if _is(f, Scaled):
+    if is_plain(f, Scaled):
         return _scaled(terms_of(f.f, d), f.factor) if f.factor else Terms()
-    if _is(f, Shifted):
+    if is_plain(f, Shifted):
         return _shifted(terms_of(f.f, d), np.full(d, f.centre))
-    if _is(f, Sliced):
-        if f.coordinates.max() >= d:
-            raise InputError(f"x has {d} coordinates, so no {f.coordinates.max()}")
+    if is_plain(f, Sliced):
+        f.require_room(d)
         return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
-    if _is(f, Quadratic):
+    if is_plain(f, Quadratic):
         squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, softness=1)
         return Terms([Separable(linear=f.linear)], [squares])
     rows = _rows_of(f, d)
     return Terms(opaque=[f]) if rows is None else Terms(rows=[rows])
 
 
-def _is(f: Objective, kind: type[T]) -> TypeGuard[T]:
-    """Not so for a subclass that redefines the function."""
-    methods = "value", "subgradient", "prox"
-    return isinstance(f, kind) and all(getattr(type(f), m) is getattr(kind, m) for m in methods)
-
-
 def _rows_of(f: Objective, d: int) -> RowTerms | None:
-    if _is(f, Hinge) or _is(f, AbsoluteDeviation):
+    if is_plain(f, Hinge) or is_plain(f, AbsoluteDeviation):
         return RowTerms.around(f.rows.matrix, f.kinks, f.low, f.high)
-    if _is(f, LeastSquares):
+    if is_plain(f, LeastSquares):
         return RowTerms.around(f.rows.matrix, f.targets, -np.inf, np.inf, softness=1)
-    if _is(f, Logistic):
+    if is_plain(f, Logistic):
         slopes = np.minimum(-f.labels, 0), np.maximum(-f.labels, 0)
         return replace(RowTerms.around(f.rows.matrix, 0, *slopes), logistic=True)
-    if _is(f, Huber):
+    if is_plain(f, Huber):
         return RowTerms.around(identity(d), f.centre, -f.delta, f.delta, softness=1)
     return None
 

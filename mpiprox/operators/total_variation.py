@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mpiprox.arrays import Floats, nonnegative_array
-from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.binding import Bound, bind
+from mpiprox.operators.objective import Objective, Step, Use
 
 
 class TotalVariation(Objective):
@@ -59,3 +60,6 @@ class TotalVariation(Objective):
         import cvxpy
 
         return self.weight * cvxpy.norm1(cvxpy.diff(x)) if x.size > 1 else cvxpy.Constant(0)
+
+    def _bind(self, use: Use, d: int) -> Bound:
+        return bind("total_variation", d, self.weight)

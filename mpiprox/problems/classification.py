@@ -8,10 +8,11 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.operators.calculus import Scaled, Sum
+from mpiprox.operators.calculus import Scaled
 from mpiprox.operators.losses import Hinge, Logistic
 from mpiprox.operators.separable import ElasticNet, Separable
 from mpiprox.operators.slabs import Slabs
+from mpiprox.operators.sums import Sum
 from mpiprox.problems.data import (
     coordinate_names,
     described,

@@ -8,12 +8,12 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.operators.calculus import Sum
 from mpiprox.operators.losses import AbsoluteDeviation
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares
 from mpiprox.operators.separable import Separable, WeightedL1
 from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.sums import Sum
 from mpiprox.problems.data import (
     coordinate_names,
     described,

@@ -7,8 +7,9 @@ import numpy as np
 from mpiprox import kernels
 from mpiprox.arrays import Entries, Floats, Ints
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.binding import Bound, bound
 from mpiprox.operators.convex_set import ConvexSet, project_points
-from mpiprox.operators.objective import Objective, batched_objective
+from mpiprox.operators.objective import Objective, batched_objective, unsolved
 from mpiprox.operators.objective_stack import shaped
 from mpiprox.operators.simple_sets import L1Ball, Simplex
 
@@ -19,6 +20,10 @@ class Member:
     #: The number of its first set among the user's sets; for an objective, among its terms.
     number: int
     operator: Objective | ConvexSet
+
+
+def _bound(operator: Objective | ConvexSet, d: int) -> Bound | None:
+    return bound(operator, d) if isinstance(operator, ConvexSet) else bound(operator, "prox", d)
 
 
 class Blocks:
@@ -45,6 +50,8 @@ class Blocks:
         ]
         self._is_ball = np.array([type(m.operator) is Balls for m in members], bool)[self._member]
         self._ball = np.cumsum(self._is_ball) - 1
+        self._bound = np.array([_bound(m.operator, d) for m in members], object)[self._member]
+        self._in_python = ~self._is_ball & ~self._bound.astype(bool)
         self._first = np.searchsorted(self.user, np.arange(users))
         #: The blocks in use, and their duals: of the point, of the anchor and of the image.
         self.used: Ints = np.flatnonzero(~self._is_ball)
@@ -58,7 +65,12 @@ class Blocks:
         moved, is_ball = points.copy(), self._is_ball[blocks]
         index = np.where(is_ball, self._ball[blocks], -1)
         kernels.project_balls(moved[:, None], index[:, None].copy(), self._centres, self._radii)
-        for place in np.flatnonzero(~is_ball):
+        compiled = tuple(self._bound[blocks])
+        if any(compiled):
+            failed = kernels.compiled.each_prox(compiled, moved[:, None], step)
+            if failed is not None:
+                raise unsolved(self._operator(blocks[failed]))
+        for place in np.flatnonzero(self._in_python[blocks]):
             operator, point = self._operator(blocks[place]), moved[place : place + 1]
             if isinstance(operator, ConvexSet):
                 found = project_points(operator, point)

@@ -17,7 +17,7 @@ from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.objective import Objective
-from mpiprox.operators.set_stack import BallPiece, Piece, PythonPiece, SlabPiece
+from mpiprox.operators.set_stack import BallPiece, CompiledPiece, Piece, PythonPiece, SlabPiece
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.terms import RowTerms, identity, terms_of
 
@@ -113,7 +113,7 @@ class Form:
             self._add_slabs(found, user, piece, own, first)
         elif isinstance(piece, BallPiece):
             found.members.append(Member(user, first, Balls(piece.centres[own], piece.radii[own])))
-        elif isinstance(piece, PythonPiece):
+        elif isinstance(piece, CompiledPiece | PythonPiece):
             for number, part in enumerate(piece.sets[own], first):
                 if isinstance(part, Box) and type(part).project is Box.project:
                     sides = np.full(self.d, part.lower), np.full(self.d, part.upper)

@@ -9,6 +9,7 @@
 
 static const Kernels *chosen;
 
+#include "bound.h"
 #include "arguments.h"
 #include "deferral.h"
 
@@ -53,6 +54,8 @@ static const Kernels *chosen;
         __VA_ARGS__;                                                  \
         return pending.open ? Py_NewRef(Py_True) : flush(self, NULL); \
     }
+
+#include "each.h"
 
 STAGE(mix, "Frsd Fhsd Iv Il Fl F!usd", STARTS_FIT, AVERAGED, 5,
       pass->from = (Neighbours){ARG(0), ARG(1), SIZE('r'), ARG(2), ARG(3), ARG(4)})
@@ -150,6 +153,9 @@ static PyMethodDef methods[] = {
     METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_exponents),
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
     METHOD(pdhg_descend), METHOD(pdhg_ascend), METHOD(rows_times), METHOD(times_rows),
+    METHOD(each_value), METHOD(each_slope), METHOD(each_prox), METHOD(each_descend),
+    METHOD(project_drawn), METHOD(sweep_each),
+    {"bind", bind_operator, METH_VARARGS, NULL},
     {"defer", defer, METH_NOARGS, NULL},
     {"flush", flush, METH_NOARGS, NULL},
     {"variants", variants, METH_NOARGS, "The instruction sets that can run here, best first."},
@@ -162,6 +168,7 @@ static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1
 PyMODINIT_FUNC PyInit__compiled(void)
 {
     import_array();
+    if (PyType_Ready(&bound_type) < 0) return NULL;
     chosen = &plain_kernels;
     return PyModule_Create(&module);
 }

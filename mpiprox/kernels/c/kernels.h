@@ -44,10 +44,26 @@ typedef struct {
 /* The same with the primal-dual method's two stages after the average. */
 typedef struct { Pass pass; Agreement agreement; Ascent ascent; } DualPass;
 
-enum { NO_MEMORY = -1, NOT_FINITE, FINE };
+enum { UNSOLVED = -2, NO_MEMORY, NOT_FINITE, FINE };
+
+/* One operator of some kind, for points of length d. A part is an array, with the length of its
+   first axis, or another operator. */
+#define MOST_PARTS 5
+typedef struct { i64 kind, d; const void *part[MOST_PARTS]; i64 length[MOST_PARTS]; } Operator;
+/* Numbers in [0, 1) that pick the rows of a mini-batch; null for all rows. */
+typedef struct { const double *uniform; i64 count; } Batch;
+/* The functions work on one point, and return a status. Here `Steps` go by coordinate. */
+typedef struct {
+    const char *name, *form;
+    int (*value)(const Operator *f, const double *x, double *value);
+    int (*slope)(const Operator *f, const double *x, Batch batch, double *slope);
+    int (*prox)(const Operator *f, double *x, Steps step);
+} Kind;
 
 typedef struct {
     const char *name;
+    /* The last one has no name. */
+    const Kind *kinds;
     void (*uniform)(uint64_t key, const i64 *first, const i64 *second, uint32_t third, i64 start,
                     i64 count, i64 streams, double *out);
     int (*run_pass)(const Pass *pass);

@@ -16,9 +16,13 @@
 #include "duals.h"
 #include "dual_pass.h"
 #include "pdhg.h"
+#include "operator.h"
+#include "matrix.h"
+#include "row_losses.h"
+#include "operators.h"
 
 const Kernels TABLE = {
-    NAME, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs, distances,
-    multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass, pdhg_descend,
+    NAME, kinds, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs,
+    distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass, pdhg_descend,
     pdhg_ascend, rows_times, times_rows,
 };

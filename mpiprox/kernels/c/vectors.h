@@ -89,6 +89,12 @@ INLINE double dot(const double *x, const double *y, i64 d)
     return SUM(PRODUCT, NOTHING);
 }
 
+INLINE double total_of(const double *x, i64 d)
+{
+#define ITSELF(T, j) AT_##T(x, j)
+    return SUM(ITSELF, NOTHING);
+}
+
 #define GAP(T, j) (AT_##T(x, j) - AT_##T(y, j))
 
 INLINE double squared_distance(const double *x, const double *y, i64 d)

@@ -1,0 +1,20 @@
+/* An operator bound to its arrays, as a Python object. */
+
+typedef struct { PyObject_HEAD Operator operator; PyObject *parts; } Bound;
+
+static void forget(PyObject *self)
+{
+    Py_XDECREF(((Bound *)self)->parts);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyTypeObject bound_type = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "mpiprox.kernels.Bound", .tp_basicsize = sizeof(Bound), .tp_dealloc = forget,
+};
+
+/* Null for anything else. */
+static const Operator *operator_in(PyObject *object)
+{
+    return Py_IS_TYPE(object, &bound_type) ? &((Bound *)object)->operator : NULL;
+}

@@ -1,0 +1,110 @@
+/* Binding operators, and applying each user's own to its points. None in place of an operator
+   leaves those points alone. A call returns None, or the number of the first point, counted
+   through the block, at which an operator found no answer. */
+
+static PyObject *bind_operator(PyObject *self, PyObject *args)
+{
+    const char *name;
+    Py_ssize_t d;
+    PyObject *parts;
+    if (!PyArg_ParseTuple(args, "snO!", &name, &d, &PyTuple_Type, &parts)) return NULL;
+    const Kind *kind = chosen->kinds;
+    while (kind->name && strcmp(kind->name, name)) kind++;
+    if (!kind->name) return PyErr_Format(PyExc_ValueError, "no compiled operator %s", name);
+    Call one, *call = &one;
+    Py_ssize_t count = PyTuple_GET_SIZE(parts);
+    if (!unpack(call, &PyTuple_GET_ITEM(parts, 0), count, kind->form)) return NULL;
+    if (count > MOST_PARTS || (SIZE('d') >= 0 && SIZE('d') != d))
+        return PyErr_Format(PyExc_ValueError, "%s: misfit sizes", name);
+    Bound *bound = PyObject_New(Bound, &bound_type);
+    if (!bound) return NULL;
+    bound->parts = Py_NewRef(parts);
+    bound->operator = (Operator){.kind = kind - chosen->kinds, .d = d};
+    for (int n = 0; n < count; n++) {
+        PyArrayObject *array = (PyArrayObject *)PyTuple_GET_ITEM(parts, n);
+        bound->operator.part[n] = call->data[n];
+        if (PyArray_Check(array) && PyArray_NDIM(array))
+            bound->operator.length[n] = PyArray_DIM(array, 0);
+    }
+    return (PyObject *)bound;
+}
+
+/* With `f` and its `kind` set to those of item n of the tuple, runs `work`, which gives a status.
+   It returns from the function unless all went well. */
+#define APPLY(n, method, place, work)                                                     \
+    do {                                                                                  \
+        PyObject *item = PyTuple_GET_ITEM(args[0], n);                                    \
+        if (item == Py_None) break;                                                       \
+        const Operator *f = operator_in(item);                                            \
+        const Kind *kind = f ? chosen->kinds + f->kind : NULL;                            \
+        if (!f || f->d != d || !kind->method)                                             \
+            return PyErr_Format(PyExc_ValueError, "an operator is not bound for this call"); \
+        int status = (work);                                                              \
+        if (status == NO_MEMORY) return PyErr_NoMemory();                                 \
+        if (status != FINE) return PyLong_FromLongLong(place);                            \
+    } while (0)
+
+/* A kernel whose first two arguments are the operators and a block, with points at `x`. */
+#define FOR_EACH_POINT(name, form, sizes_fit, ...)                         \
+    BEGIN(name, form, sizes_fit)                                           \
+        if (!run_pending()) return NULL;                                   \
+        const i64 d = SIZE('d'), samples = SIZE('s');                      \
+        for (i64 user = 0, place = 0; user < SIZE('u'); user++)            \
+            for (i64 s = 0; s < samples; s++, place++) {                   \
+                double *x = (double *)ARG(1) + place * d;                  \
+                __VA_ARGS__;                                               \
+            }                                                              \
+        Py_RETURN_NONE;                                                    \
+    }
+
+/* The steps are a number, or an array (users or 1, samples or 1, d or 1). */
+#define STEPS_FIT                                                                          \
+    (!ARG(2) || ((SIZE('a') == 1 || SIZE('a') == SIZE('u'))                                \
+                 && (SIZE('b') == 1 || SIZE('b') == SIZE('s'))                             \
+                 && (SIZE('c') == 1 || SIZE('c') == SIZE('d'))))
+
+static Steps steps_at(const Call *call, i64 user, i64 sample)
+{
+    if (!ARG(2)) return (Steps){&call->number};
+    i64 row = (SIZE('a') > 1 ? user : 0) * SIZE('b') + (SIZE('b') > 1 ? sample : 0);
+    return (Steps){(double *)ARG(2) + row * SIZE('c'), SIZE('c') > 1};
+}
+
+static int descend_at(const Operator *f, double *x, Steps step, double *slope)
+{
+    int status = chosen->kinds[f->kind].slope(f, x, (Batch){0}, slope);
+    for (i64 j = 0; j < f->d; j++) x[j] -= step.values[j * step.stride] * slope[j];
+    return status;
+}
+
+static int travel(const Operator *f, double *x, double *before, double *travelled)
+{
+    memcpy(before, x, f->d * sizeof *x);
+    int status = chosen->kinds[f->kind].prox(f, x, (Steps){0});
+    double distance;
+    chosen->distances((Block){x, 1, 1, f->d}, (Block){before, 1, 1, f->d}, &distance);
+    *travelled += distance;
+    return status;
+}
+
+FOR_EACH_POINT(each_value, "Tu Fusd F!us", 1,
+    APPLY(user, value, place, kind->value(f, x, (double *)ARG(2) + place)))
+
+FOR_EACH_POINT(each_slope, "Tu Fusd F?usb F!usd", 1,
+    Batch batch = {ARG(2) ? (double *)ARG(2) + place * SIZE('b') : NULL, SIZE('b')};
+    APPLY(user, slope, place, kind->slope(f, x, batch, (double *)ARG(3) + place * d)))
+
+FOR_EACH_POINT(each_prox, "Tu F!usd Nabc", STEPS_FIT,
+    APPLY(user, prox, place, kind->prox(f, x, steps_at(call, user, s))))
+
+FOR_EACH_POINT(each_descend, "Tu F!usd Nabc F!d", STEPS_FIT,
+    APPLY(user, slope, place, descend_at(f, x, steps_at(call, user, s), ARG(3))))
+
+FOR_EACH_POINT(project_drawn, "Tn F!usd Ius", 1,
+    i64 drawn = ((i64 *)ARG(2))[place];
+    if (drawn >= 0) APPLY(drawn, prox, place, kind->prox(f, x, (Steps){0})))
+
+FOR_EACH_POINT(sweep_each, "Tn F!usd Iv F!us F!d", STARTS_FIT,
+    const i64 *starts = ARG(2);
+    for (i64 n = starts[user]; n < starts[user + 1]; n++)
+        APPLY(n, prox, place, travel(f, x, ARG(4), (double *)ARG(3) + place)))

@@ -1,0 +1,107 @@
+/* A LinearMap, whose rows are full or compressed.
+
+   Full rows may also come as panels, of shape (rows / LANES, d, LANES) and padded with zero rows.
+   In those both products run along the lanes, with no remainder and hardly any sum across them.
+   Vectors with an entry for each row are padded in the same way. */
+
+KIND(matrix, "F?nd I?m I?e F?e F?pdl")
+
+typedef struct {
+    i64 rows, padded, d;
+    const double *full, *values, *panels;
+    const i64 *ends, *columns;
+} Matrix;
+
+INLINE Matrix matrix_of(const Operator *f)
+{
+    i64 rows = f->part[0] ? f->length[0] : f->length[1] - 1;
+    return (Matrix){
+        .rows = rows, .padded = (rows + LANES - 1) / LANES * LANES, .d = f->d,
+        .full = f->part[0], .ends = f->part[1], .columns = f->part[2], .values = f->part[3],
+        .panels = f->part[4],
+    };
+}
+
+INLINE double level_at(const Matrix *a, i64 row, const double *x)
+{
+    if (a->full) return dot(a->full + row * a->d, x, a->d);
+    double level = 0;
+    for (i64 e = a->ends[row]; e < a->ends[row + 1]; e++) level += a->values[e] * x[a->columns[e]];
+    return level;
+}
+
+INLINE void add_one_row(double *restrict x, double multiple, const Matrix *a, i64 row)
+{
+    if (a->full)
+        add_multiple(x, multiple, a->full + row * a->d, a->d);
+    else
+        for (i64 e = a->ends[row]; e < a->ends[row + 1]; e++)
+            x[a->columns[e]] += multiple * a->values[e];
+}
+
+#define PANELS_AT_ONCE 8
+#define VECTORS (LANES / WIDTH)
+
+/* Calls FUNCTION(n, ...) with the constant n = min(count, PANELS_AT_ONCE), so that its sums or
+   its weights stay in registers. */
+#define WITH_CONSTANT(count, FUNCTION, ...)                                             \
+    switch (count) {                                                                    \
+        case 1: FUNCTION(1, __VA_ARGS__); break; case 2: FUNCTION(2, __VA_ARGS__); break; \
+        case 3: FUNCTION(3, __VA_ARGS__); break; case 4: FUNCTION(4, __VA_ARGS__); break; \
+        case 5: FUNCTION(5, __VA_ARGS__); break; case 6: FUNCTION(6, __VA_ARGS__); break; \
+        case 7: FUNCTION(7, __VA_ARGS__); break;                                        \
+        default: FUNCTION(PANELS_AT_ONCE, __VA_ARGS__);                                 \
+    }
+
+INLINE void panels_times(const int count, const double *panels, i64 d, const double *x,
+                         double *restrict levels)
+{
+    for (int lane = 0; lane < LANES; lane += WIDTH) {
+        Vector sums[PANELS_AT_ONCE] = {0};
+        for (i64 j = 0; j < d; j++)
+            for (int p = 0; p < count; p++)
+                sums[p] += AT_Vector(panels, (p * d + j) * LANES + lane) * x[j];
+        for (int p = 0; p < count; p++) AT_Vector(levels, p * LANES + lane) = sums[p];
+    }
+}
+
+INLINE void add_panels(const int count, const double *panels, i64 d, const double *weights,
+                       double *restrict sum)
+{
+    for (i64 j = 0; j < d; j++) {
+        Vector lanes[VECTORS];
+        for (int w = 0; w < VECTORS; w++) {
+            const double *column = panels + j * LANES + w * WIDTH;
+            lanes[w] = AT_Vector(column, 0) * AT_Vector(weights, w * WIDTH);
+            for (int p = 1; p < count; p++)
+                lanes[w] += AT_Vector(column, p * d * LANES)
+                            * AT_Vector(weights, p * LANES + w * WIDTH);
+        }
+        Quad four = HALVED(lanes);
+        sum[j] += (four[0] + four[2]) + (four[1] + four[3]);
+    }
+}
+
+/* levels = A x */
+ROUTINE void matrix_times(const Matrix *a, const double *x, double *restrict levels)
+{
+    if (!a->panels) {
+        for (i64 r = 0; r < a->padded; r++) levels[r] = r < a->rows ? level_at(a, r, x) : 0;
+        return;
+    }
+    for (i64 r = 0; r < a->padded; r += PANELS_AT_ONCE * LANES)
+        WITH_CONSTANT((a->padded - r) / LANES, panels_times, a->panels + r * a->d, a->d, x,
+                      levels + r)
+}
+
+/* sum += A' weights */
+ROUTINE void add_rows(double *restrict sum, const double *weights, const Matrix *a)
+{
+    if (!a->panels) {
+        for (i64 r = 0; r < a->rows; r++) add_one_row(sum, weights[r], a, r);
+        return;
+    }
+    for (i64 r = 0; r < a->padded; r += PANELS_AT_ONCE * LANES)
+        WITH_CONSTANT((a->padded - r) / LANES, add_panels, a->panels + r * a->d, a->d, weights + r,
+                      sum)
+}

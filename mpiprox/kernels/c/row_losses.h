@@ -1,0 +1,56 @@
+/* Sums over the rows of a matrix, which is the operator's first part. */
+
+/* A row's loss, or its derivative, where <row, x> = level. */
+typedef double OfRow(const Operator *f, i64 row, double level);
+
+INLINE int rows_value(const Operator *f, const double *x, double *value, OfRow loss)
+{
+    Matrix a = matrix_of(f->part[0]);
+    double total = 0;
+    for (i64 r = 0; r < a.rows; r++) total += loss(f, r, level_at(&a, r, x));
+    *value = total;
+    return FINE;
+}
+
+INLINE int rows_slope(const Operator *f, const double *x, Batch batch, double *slope,
+                      OfRow derivative)
+{
+    Matrix a = matrix_of(f->part[0]);
+    memset(slope, 0, f->d * sizeof *slope);
+    if (batch.uniform && batch.count < a.rows) {
+        double share = (double)a.rows / batch.count;
+        for (i64 n = 0; n < batch.count; n++) {
+            i64 r = batch.uniform[n] * a.rows;
+            add_one_row(slope, share * derivative(f, r, level_at(&a, r, x)), &a, r);
+        }
+        return FINE;
+    }
+    WORK(double, weights, a.padded);
+    matrix_times(&a, x, weights);
+    for (i64 r = 0; r < a.padded; r++) weights[r] = derivative(f, r, weights[r]);
+    add_rows(slope, weights, &a);
+    return FINE;
+}
+
+/* As in losses.py. */
+#define PROX_TOLERANCE 1e-12
+
+/* A solved-for prox measures in coordinates that are stretched to make every step 1. This fills
+   `stretch` with the roots of the steps and `lengths` with those of the stretched rows, and
+   returns the length of x there. The rows must be full. */
+ROUTINE double stretch_for(const Matrix *a, const double *x, Steps step, double *stretch,
+                           double *lengths)
+{
+    const i64 d = a->d;
+    for (i64 j = 0; j < d; j++) stretch[j] = STEP_AT(step, j);
+    for (i64 r = 0; r < a->rows; r++) {
+        const double *row = a->full + r * d;
+#define STRETCHED_SQUARE(T, j) (AT_##T(row, j) * AT_##T(row, j) * AT_##T(stretch, j))
+        lengths[r] = SUM(STRETCHED_SQUARE, NOTHING);
+    }
+    for (i64 r = 0; r < a->rows; r++) lengths[r] = sqrt(lengths[r]);
+#define SQUARE_OVER_STEP(T, j) (AT_##T(x, j) * AT_##T(x, j) / AT_##T(stretch, j))
+    double size = sqrt(SUM(SQUARE_OVER_STEP, NOTHING));
+    for (i64 j = 0; j < d; j++) stretch[j] = sqrt(stretch[j]);
+    return size;
+}

@@ -1,0 +1,172 @@
+"""The sum of several objectives."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from mpiprox.arrays import Floats, norms
+from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.calculus import Derived, Sliced, common_dimension
+from mpiprox.operators.objective import (
+    Objective,
+    Split,
+    Step,
+    Use,
+    batched_objective,
+    is_plain,
+    unsolved,
+)
+from mpiprox.operators.separable import Separable
+
+#: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
+SUM_TOLERANCE = 1e-10
+_MOST_SUM_ITERATIONS = 100_000
+# Past this step × smoothness, the moves are lost in rounding, and any point would seem solved.
+_MOST_EXCESS = 1e10
+
+
+class Sum(Objective):
+    """The sum of the terms.
+
+    Its prox is exact if they act on separate slices, and is solved for if all but one are smooth.
+    """
+
+    batched = True
+
+    def __init__(self, terms: Sequence[Objective]) -> None:
+        if not terms or not all(isinstance(term, Objective) for term in terms):
+            raise InputError("a Sum needs a list of one or more objectives")
+        nested = [term.terms if isinstance(term, Sum) else [term] for term in terms]
+        self.terms: list[Objective] = [batched_objective(f) for inner in nested for f in inner]
+        self.dimension = common_dimension([term.dimension for term in self.terms])
+        bounded = {term.lipschitz for term in self.terms}
+        self.lipschitz = False if False in bounded else None if None in bounded else True
+        slices = [term.coordinates for term in self.terms if isinstance(term, Sliced)]
+        used = np.concatenate([*slices, []])
+        self._separate = len(slices) == len(self.terms) and len(np.unique(used)) == len(used)
+
+    @cached_property
+    def smoothness(self) -> float | None:  # type: ignore[override]
+        known = [term.smoothness for term in self.terms if term.smoothness is not None]
+        return sum(known) if len(known) == len(self.terms) else None
+
+    @cached_property
+    def steps_by_coordinate(self) -> bool:  # type: ignore[override]
+        if self._ridged:
+            return True
+        return self._separate and all(term.steps_by_coordinate for term in self.terms)
+
+    def smooth_and_rest(self) -> Split:
+        smooth, rest = zip(*(term.smooth_and_rest() for term in self.terms), strict=True)
+        return _total(smooth), _total(rest)
+
+    @cached_property
+    def _split(self) -> tuple[list[Objective], float, Objective]:
+        """The terms taken by their gradient, their total smoothness, and the one taken by prox."""
+        *smooth, rough = sorted(self.terms, key=lambda f: (f.smoothness is None, f.smoothness))
+        if any(term.smoothness is None for term in smooth):
+            raise InputError(
+                "a Sum of several nonsmooth terms on shared coordinates has no prox here; give "
+                "the terms to different users, or use the subgradient algorithm"
+            )
+        return smooth, sum(term.smoothness or 0 for term in smooth), rough
+
+    def require(self, method: Literal["prox", "subgradient"]) -> None:
+        if method != "prox" or self._separate:
+            for term in self.terms:
+                term.require(method)
+        else:
+            (self._ridged[0] if self._ridged else self._split[2]).require(method)
+
+    def value(self, x: Floats) -> Any:
+        return sum(term.value(x) for term in self.terms)
+
+    def subgradient(self, x: Floats) -> Floats:
+        return sum((term.subgradient(x) for term in self.terms), np.zeros(x.shape))
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return sum((term.batch_gradient(x, uniform) for term in self.terms), np.zeros(x.shape))
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        if not self._separate:
+            return self._prox_with_ridge(x, step) if self._ridged else self._solve(x, step)
+        for term in self.terms:
+            x = term.prox(x, step)
+        return x
+
+    @cached_property
+    def _ridged(self) -> tuple[Objective, Separable] | None:
+        """The two terms, if one is a ridge and the other takes steps by coordinate."""
+        for other, ridge in itertools.permutations(self.terms) if len(self.terms) == 2 else ():
+            if is_plain(ridge, Separable) and not ridge.a.any() and other.steps_by_coordinate:
+                return other, ridge
+        return None
+
+    def _prox_with_ridge(self, x: Floats, step: Step) -> Floats:
+        """The ridge merges with the prox's own square, which spares a solver within a solver."""
+        assert self._ridged
+        other, ridge = self._ridged
+        shrink = 1 / (1 + step * ridge.square)
+        return other.prox((x - step * ridge.linear) * shrink, step * shrink)
+
+    def _solve(self, x: Floats, step: Step) -> Floats:
+        """Accelerated proximal gradient steps on a problem that is 1-strongly convex."""
+        smooth, smoothness, rough = self._split
+        excess = step * smoothness
+        if np.max(excess) > _MOST_EXCESS:
+            raise unsolved(self)
+        momentum = (np.sqrt(1 + excess) - 1) / (np.sqrt(1 + excess) + 1)
+        answer, solved = x.astype(np.float64), np.zeros((*x.shape[:-1], 1), dtype=bool)
+        y = ahead = x
+        for _ in range(_MOST_SUM_ITERATIONS):
+            slope = ahead - x + step * sum(term.subgradient(ahead) for term in smooth)
+            y, previous = rough.prox(ahead - slope / (1 + excess), step / (1 + excess)), y
+            # The problem has a subgradient at y of at most this length, which bounds the error.
+            error = excess * norms(y - ahead)
+            # Each point stops on its own, so that its bits do not depend on the others.
+            newly = ~solved & ~(error > SUM_TOLERANCE * (1 + norms(x) + norms(y)))
+            np.copyto(answer, y, where=newly)
+            if (solved := solved | newly).all():
+                return answer
+            ahead = y + momentum * (y - previous)
+        raise unsolved(self)
+
+    def conic(self, x: Any) -> Any:
+        return sum(term.conic(x) for term in self.terms)
+
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        if use != "prox" or self._separate or len(self.terms) == 1:
+            return _bound_sum(self.terms, use, d)
+        if self._ridged:
+            other, ridge = self._ridged
+            inner = bound(other, use, d)
+            linear, square = vector(ridge.linear, d), vector(ridge.square, d)
+            return inner and bind("sum_with_ridge", d, inner, linear, square)
+        smooth, smoothness, rough = self._split
+        slope, prox = _bound_sum(smooth, "subgradient", d), bound(rough, use, d)
+        return slope and prox and bind("solved_sum", d, slope, float(smoothness), prox)
+
+
+def _bound_sum(terms: list[Objective], use: Use, d: int) -> Bound | None:
+    """By halves, so that a long sum is not deeply nested."""
+    if len(terms) == 1:
+        return bound(terms[0], use, d)
+    half = len(terms) // 2
+    first, second = _bound_sum(terms[:half], use, d), _bound_sum(terms[half:], use, d)
+    return first and second and bind("sum", d, first, second)
+
+
+def leaves(f: Objective) -> list[Objective]:
+    """The objectives that f is built from by sums, scaling, shifting and slicing."""
+    if isinstance(f, Sum):
+        return [leaf for term in f.terms for leaf in leaves(term)]
+    return leaves(f.f) if isinstance(f, Derived) else [f]
+
+
+def _total(parts: Sequence[Objective | None]) -> Objective | None:
+    terms = [part for part in parts if part is not None]
+    return Sum(terms) if len(terms) > 1 else next(iter(terms), None)
