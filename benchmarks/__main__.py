@@ -11,7 +11,17 @@ from benchmarks import plots
 from benchmarks.accuracy import LEVELS
 from benchmarks.harness import CORES
 
-SECTIONS = "one_core", "ranks", "scaling", "networks", "accuracy", "methods", "solver", "reading"
+SECTIONS = (
+    "one_core",
+    "operators",
+    "ranks",
+    "scaling",
+    "networks",
+    "accuracy",
+    "methods",
+    "solver",
+    "reading",
+)
 _WITH_DATA = "methods", "solver"
 
 

@@ -27,12 +27,12 @@ class Baseline:
         for k in range(self.k, self.k + iterations):
             if same_draws:
                 labels = np.arange(users)[:, None], np.arange(samples)
-                luck = streams.uniform(self.seed, "draw", *labels, start=k)[0]
+                uniform = streams.uniform(self.seed, "draw", *labels, start=k)[0]
             else:
-                luck = self.rng.random((users, samples))
+                uniform = self.rng.random((users, samples))
             v = (self.matrix @ self.x.reshape(users, -1)).reshape(self.x.shape)
             self.prox(v, 1 / (k + 1))
-            self.project(v, self.first + (luck * self.counts).astype(np.int64))
+            self.project(v, self.first + (uniform * self.counts).astype(np.int64))
             self.x = v
         self.k += iterations
 

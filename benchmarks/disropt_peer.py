@@ -8,9 +8,9 @@ from mpiprox.kernels import streams
 
 
 class RandomProjectedProximal(Consensus):
-    def __init__(self, agent, start, user, luck):
+    def __init__(self, agent, start, user, uniform):
         super().__init__(agent, start)
-        self.user, self.draws, self.k = user, (luck * user.count).astype(int), 0
+        self.user, self.draws, self.k = user, (uniform * user.count).astype(int), 0
 
     def _update_local_solution(self, x, **unused):
         f, balls, drawn = self.user.objective, self.user.sets[0], self.draws[self.k]
@@ -26,5 +26,5 @@ def peer_for(block):
     row = study.network.weights(0).matrix()[[me]].toarray()[0]
     neighbours = [int(user) for user in np.flatnonzero(row) if user != me]
     agent = Agent(neighbours, neighbours, in_weights=row.tolist(), auto_local=False)
-    luck = streams.uniform(study.keys.seed, "draw", me, count=10_000)
-    return RandomProjectedProximal(agent, block.x[0, 0].copy(), study.problem.build(me), luck)
+    uniform = streams.uniform(study.keys.seed, "draw", me, count=10_000)
+    return RandomProjectedProximal(agent, block.x[0, 0].copy(), study.problem.build(me), uniform)

@@ -65,14 +65,15 @@ def engine(comm=None, **settings):
     from mpi4py import MPI
 
     from mpiprox.engine.block import Block
+    from mpiprox.engine.dealing import deal
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.experiment import Experiment
-    from mpiprox.experiment.launch import build, deal
+    from mpiprox.experiment.launch import build
     from mpiprox.parallel.team import together
 
     with together(MPI.COMM_WORLD if comm is None else comm) as team:
         study = build(team, validated(Experiment(**settings)))
-        layout, tiles, _ = deal(team, study)
+        layout, tiles, *_ = deal(team, study)
         block = Block(team, layout, study, tiles)
         block.begin(study.runs[0])
         yield block

@@ -155,6 +155,16 @@ class Keys:
         least=0,
         of_job=True,
     )
+    groups: int | Literal["auto"] | None = key(
+        None,
+        "split the ranks into G groups, each with all the users and a share of the samples; `auto` "
+        "picks the fastest split, and the result is the same (default: 1, or as few as possible)",
+        metavar="G",
+        least=1,
+        of_job=True,
+        heading="the ranks",
+        kw_only=True,
+    )
 
 
 KEYS: dict[str, Key] = {declared.name: declared.metadata["key"] for declared in fields(Keys)}

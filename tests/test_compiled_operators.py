@@ -15,7 +15,7 @@ from mpiprox.experiment.composed import OPERATORS
 from mpiprox.operators.binding import bind, bound
 from mpiprox.operators.objective import batched_objective, has
 from mpiprox.operators.objective_stack import stack_objectives
-from mpiprox.operators.set_stack import CompiledPiece, Labels, PythonPiece, SetStack
+from mpiprox.operators.set_stack import CompiledPiece, Labels, PythonPiece, stack_sets
 
 SEEDS, DIMENSIONS = st.integers(0, 2**32), st.integers(1, 21) | st.just(300)
 SAMPLES = 3
@@ -96,7 +96,7 @@ def test_sets_equal_their_twins_with_the_same_bits_on_all_processors(seed, d):
     x = rng.normal(size=(1, len(own) + 1, d)).round(rng.choice([0, 9]))
     x[..., -1] *= rng.choice([1, 9])
     index = np.arange(-1, len(own))[None]
-    stack = SetStack([own], Labels(0, np.zeros(1, int), range(x.shape[1])), d)
+    stack = stack_sets([own], Labels(0, np.zeros(1, int), range(x.shape[1])), d)
     (piece,) = stack.pieces
     assert isinstance(piece, CompiledPiece)
     found = set()
@@ -167,7 +167,7 @@ def test_only_what_is_redefined_runs_in_python(monkeypatch):
     patched = mp.Simplex()
     patched.project = lambda x: x
     own = [mp.Box(), Halved(), patched, mp.Inequality(InPython()), mp.Simplex()]
-    pieces = SetStack([own], Labels(0, np.zeros(1, int), range(1)), 2).pieces
+    pieces = stack_sets([own], Labels(0, np.zeros(1, int), range(1)), 2).pieces
     assert [type(piece) for piece in pieces] == [CompiledPiece, PythonPiece, CompiledPiece]
     assert pieces[1].sets == own[1:4]
 

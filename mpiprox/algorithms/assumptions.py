@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mpiprox.arrays import Bools, Floats
 from mpiprox.errors import InputError
 from mpiprox.needs import Finding, Need
 from mpiprox.operators.balls import Balls
@@ -52,8 +53,14 @@ def _first_set(user: User, test: Callable[..., bool]) -> str | None:
 def _balls_apart(part: object) -> bool:
     if not isinstance(part, Balls) or part.count < 2:
         return False
-    apart = np.linalg.norm(part.centres - part.centres[0], axis=1)
-    return bool((apart > (1 + 1e-12) * (part.radii + part.radii[0])).any())
+    return bool(any_apart(part.centres, part.radii))
+
+
+def any_apart(centres: Floats, radii: Floats) -> Bools:
+    """Whether a ball misses the first one, for balls along the last axis of `radii`."""
+    gaps = centres - centres[..., :1, :]
+    apart = np.sqrt(np.einsum("...j,...j", gaps, gaps))
+    return np.any(apart > (1 + 1e-12) * (radii + radii[..., :1]), axis=-1)
 
 
 #: Things that a user may have: for which needs they matter, and how to find one.

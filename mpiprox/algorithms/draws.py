@@ -6,15 +6,21 @@ from mpiprox.arrays import Floats, Ints
 from mpiprox.kernels import streams
 from mpiprox.operators.set_stack import Labels, Piece, SetStack
 
-#: Drawing for many iterations at once spreads the cost of the NumPy calls.
-AHEAD = 50
-
 
 class Draws:
-    def __init__(self, sets: SetStack, probabilities: list[Floats | None], labels: Labels) -> None:
-        self.sets, self.labels = sets, labels
+    def __init__(
+        self,
+        sets: SetStack,
+        probabilities: dict[int, Floats],
+        labels: Labels,
+        per_iteration: int,
+        ahead: int,
+    ) -> None:
+        """`probabilities` are of the users that have them, by place. Making `ahead` draws at once
+        spreads the cost of the NumPy calls."""
+        self.sets, self.given, self.labels = sets, probabilities, labels
+        self.per_iteration, self.ahead = per_iteration, ahead
         self._counts = sets.counts[:, None].astype(np.float64)
-        self.given = {user: p for user, p in enumerate(probabilities) if p is not None}
         self._thresholds = {user: _thresholds(p) for user, p in self.given.items()}
         self._ready: list[list[tuple[Piece, Ints]]] = []
         self._first = 0
@@ -23,21 +29,21 @@ class Draws:
         """Each piece, with the row that each point draws from it."""
         if not 0 <= t - self._first < len(self._ready):
             self._first = t
-            numbers = self.choose(self.luck(t, AHEAD))
+            numbers = self.choose(self.uniform(t, self.ahead))
             rows = [(piece, piece.rows(numbers)) for piece in self.sets.pieces]
-            self._ready = [[(piece, at[n]) for piece, at in rows] for n in range(AHEAD)]
+            self._ready = [[(piece, at[n]) for piece, at in rows] for n in range(self.ahead)]
         return self._ready[t - self._first]
 
-    def luck(self, start: int, count: int) -> Floats:
+    def uniform(self, start: int, count: int) -> Floats:
         seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
         each = np.arange(samples.start, samples.stop)
         return streams.uniform(seed, "draw", users[:, None], each, start=start, count=count)
 
-    def choose(self, luck: Floats) -> Ints:
+    def choose(self, uniform: Floats) -> Ints:
         """The set numbers that uniform numbers of shape (draws, users, samples) stand for."""
-        numbers = (luck * self._counts).astype(np.int64)
+        numbers = (uniform * self._counts).astype(np.int64)
         for user, thresholds in self._thresholds.items():
-            numbers[:, user] = np.searchsorted(thresholds, luck[:, user], side="right")
+            numbers[:, user] = np.searchsorted(thresholds, uniform[:, user], side="right")
         return numbers
 
 

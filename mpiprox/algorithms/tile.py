@@ -9,9 +9,8 @@ from mpiprox.algorithms.draws import Draws
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Step
-from mpiprox.operators.objective_stack import shaped, stack_objectives
-from mpiprox.operators.set_stack import BallPiece, Labels, SetStack, SlabPiece
-from mpiprox.problems.problem import User
+from mpiprox.operators.objective_stack import ObjectiveStack, shaped
+from mpiprox.operators.set_stack import BallPiece, PythonPiece, SetStack, SlabPiece
 from mpiprox.tally import Tally
 
 F = TypeVar("F", bound=Callable[..., Floats])
@@ -47,18 +46,21 @@ class Tile:
     state: Any
 
     def __init__(
-        self, users: list[User], labels: Labels, rows: slice, dimension: int, projections: int
+        self,
+        objective: ObjectiveStack,
+        sets: SetStack,
+        draws: Draws,
+        starts: dict[int, Floats],
+        rows: slice,
     ) -> None:
-        """`rows` are the users' places among those of the rank."""
-        self.labels, self.rows, self.projections = labels, rows, projections
-        self.shape = len(users), len(labels.samples), dimension
-        self.objective = stack_objectives([user.objective for user in users], dimension)
-        self.sets = SetStack([user.sets for user in users], labels, dimension)
-        self.draws = Draws(self.sets, [user.probabilities for user in users], labels)
-        in_tables = all(isinstance(piece, BallPiece | SlabPiece) for piece in self.sets.pieces)
-        self.fuses = self.objective.fuses and in_tables
-        self.starts = {n: user.start for n, user in enumerate(users) if user.start is not None}
-        self.size, self.users_with_sets = len(users), int(np.count_nonzero(self.sets.counts))
+        """`starts` are by place in the tile; `rows` are the users' places on the rank."""
+        self.objective, self.sets, self.draws = objective, sets, draws
+        self.labels, self.starts, self.rows = draws.labels, starts, rows
+        self.size, self.users_with_sets = len(sets.counts), int(np.count_nonzero(sets.counts))
+        self.shape = self.size, len(self.labels.samples), objective.dimension
+        self.projections = draws.per_iteration
+        in_tables = all(isinstance(piece, BallPiece | SlabPiece) for piece in sets.pieces)
+        self.fuses = objective.fuses and in_tables
         self.tally = Tally()
         #: The average that the engine last handed out, which needs no checking.
         self.average: Floats | None = None
@@ -83,6 +85,17 @@ class Tile:
             for piece, index in self.draws.at(draw):
                 piece.project(v, index, draw)
         return v
+
+    def python_calls(self) -> tuple[float, float]:
+        """About how many calls of operators in Python a step takes: those that are made once for
+        all samples, and those that are made for each."""
+        calls = [(f.batched, 1.0) for f in self.objective.in_python()]
+        for piece in self.sets.pieces:
+            if isinstance(piece, PythonPiece):
+                chances = 1 / np.repeat(self.sets.counts, piece.counts)
+                calls += zip([part.batched for part in piece.sets], chances, strict=True)
+        once = sum(chance for is_batched, chance in calls if is_batched)
+        return once, sum(chance for _, chance in calls) - once
 
     def _to_overwrite(self, v: Floats) -> Floats:
         v = shaped(v, self.shape, "the argument of prox, descend or project")

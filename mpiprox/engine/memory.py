@@ -1,6 +1,8 @@
 """Refusing a run that cannot fit in memory, before anything large is allocated."""
 
+from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
+from mpiprox.parallel.team import Team
 from mpiprox.readers.limits import shortage
 
 #: The graph, the plans and the draws made in advance.
@@ -9,14 +11,24 @@ _BYTES_PER_POINT = 400
 
 
 def require_memory(
-    shape: tuple[int, int, int], copies: int, data_per_user: int, ranks: int, ranks_here: int
+    team: Team, shape: tuple[int, int, int], copies: int, groups: int, data_per_user: int
 ) -> None:
-    """`copies` counts the arrays the size of all estimates; `ranks_here` share this host."""
+    """On root. `copies` counts the arrays the size of all estimates."""
     users, samples, dimension = shape
-    spread = users * (samples * (8 * dimension * copies + _BYTES_PER_POINT) + data_per_user)
-    per_rank = spread // ranks + users * _BYTES_PER_USER
-    if lack := shortage(per_rank, ranks_here):
-        raise InputError(
-            f"{users:,} users × {samples:,} samples × {dimension:,} coordinates {lack}; "
-            "use fewer samples, or more hosts"
-        )
+    if lack := _shortage(team, shape, copies, groups, data_per_user):
+        size = f"{users:,} users × {samples:,} samples × {dimension:,} coordinates"
+        if groups > 1:
+            raise InputError(f"{size} in {groups} groups {lack}; use fewer groups, or more hosts")
+        raise InputError(f"{size} {lack}; use fewer samples, or more hosts")
+
+
+def memory_shortage(team: Team, study: Study, groups: int, data_per_user: int) -> str | None:
+    return _shortage(team, study.shape, study.copies, groups, data_per_user)
+
+
+def _shortage(
+    team: Team, shape: tuple[int, int, int], copies: int, groups: int, data_per_user: int
+) -> str | None:
+    users, samples, dimension = shape
+    per_user = samples * (8 * dimension * copies + _BYTES_PER_POINT) + groups * data_per_user
+    return shortage(users * per_user // team.size + users * _BYTES_PER_USER, team.ranks_here)

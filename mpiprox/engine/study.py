@@ -61,6 +61,8 @@ class Study:
     keys: Keys
     problem: Problem
     samples: int
+    #: The most arrays of the size of all estimates that a run keeps.
+    copies: int
     runs: list[PlannedRun]
     compressor: Compressor | None
     warm_start: WarmStart | None

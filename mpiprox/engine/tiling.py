@@ -1,21 +1,33 @@
 """Building a rank's users into tiles."""
 
+import itertools
+
 import numpy as np
 
-from mpiprox.algorithms.assumptions import Survey
+from mpiprox.algorithms.assumptions import Survey, any_apart
+from mpiprox.algorithms.draws import Draws
 from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Ints
+from mpiprox.arrays import Bools, Floats, Ints, aligned_zeros
 from mpiprox.engine.study import Study
-from mpiprox.operators.set_stack import Labels
+from mpiprox.operators.objective import is_plain
+from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
+from mpiprox.operators.separable import Separable
+from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_balls, stack_sets
 from mpiprox.parallel.courier import TeamCourier
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
-from mpiprox.problems.problem import ProblemOnRows
+from mpiprox.problems.crowd import Crowd, Crowds
+from mpiprox.problems.problem import ProblemOnRows, User
 from mpiprox.readers.examples import Parcels
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
 _TILE_BYTES = 2_000_000
-_MOST_USERS_IN_A_TILE = 1024
+_MOST_USERS_IN_A_TILE = 2048
+# Building a tile takes a few times the memory of its users' data.
+_MOST_DATA = 64_000_000
+_BYTES_WORTH_A_TILE = 100_000
+#: The most draws that are made in advance: for one point, and for all of a rank's.
+_MOST_DRAWS_AHEAD, _MOST_DRAWS_KEPT = 50, 2**20
 
 
 def _tile_members(layout: Layout, study: Study) -> list[Ints]:
@@ -27,7 +39,8 @@ def _tile_members(layout: Layout, study: Study) -> list[Ints]:
     waits[graph.receiver[owner[graph.receiver] != owner[graph.sender]]] = True
     changes = np.flatnonzero(waits[own[1:]] != waits[own[:-1]]) + 1
     worth_it = len(changes) * _TILE_BYTES <= 8 * len(own) * user_bytes
-    size = np.clip(_TILE_BYTES // user_bytes, 1, _MOST_USERS_IN_A_TILE)
+    fitting = min(_TILE_BYTES // user_bytes, _MOST_DATA // max(study.problem.bytes_per_user, 1))
+    size = np.clip(fitting, 1, _MOST_USERS_IN_A_TILE)
     stretches = np.split(own, changes) if worth_it else [own]
     return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
 
@@ -49,21 +62,83 @@ def _deal_rows(team: Team, layout: Layout, problem: ProblemOnRows) -> None:
 
 def build_tiles(team: Team, layout: Layout, study: Study) -> tuple[list[Tile], Survey]:
     """This rank's tiles; and a survey, which on root is of all ranks' users."""
-    problem, keys, first = study.problem, study.keys, 0
-    survey = Survey({need for run in study.runs for need in run.method.needs})
-    tiles = []
-    if isinstance(problem, ProblemOnRows) and team.size > 1:
-        _deal_rows(team, layout, problem)
+    if isinstance(study.problem, ProblemOnRows) and team.size > 1:
+        _deal_rows(team, layout, study.problem)
+    builder = _Builder(layout, study)
     for numbers in _tile_members(layout, study):
-        users = [problem.build(number) for number in numbers.tolist()]
-        for number, user in zip(numbers.tolist(), users, strict=True):
-            survey.note(study.network.graph.name(number), user)
-        labels, rows = (
-            Labels(keys.seed, numbers, layout.group.samples),
-            slice(first, first + len(users)),
-        )
-        tiles.append(Tile(users, labels, rows, problem.dimension, keys.projections))
-        first = rows.stop
+        if isinstance(study.problem.user, Crowds):
+            builder.add_crowd(numbers, study.problem.user.many(numbers))
+        else:
+            builder.add_users(numbers)
+    survey = builder.survey
     for found in team.collect([survey.first, survey.least_chance]):
         survey.absorb(*found)
-    return tiles, survey
+    return builder.tiles, survey
+
+
+class _Builder:
+    def __init__(self, layout: Layout, study: Study) -> None:
+        self._study, self._samples = study, layout.group.samples
+        self.survey = Survey({need for run in study.runs for need in run.method.needs})
+        self.tiles: list[Tile] = []
+        points = len(layout.own_users) * len(self._samples)
+        self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
+
+    def add_users(self, numbers: Ints) -> None:
+        users, d = [*map(self._surveyed, numbers.tolist())], self._study.problem.dimension
+        for part in _stretches(np.array([*map(_fuses, users)]), 8 * len(self._samples) * d):
+            own, labels = dict(enumerate(users[part])), self._labels(numbers[part])
+            self._add(
+                stack_objectives([user.objective for user in own.values()], d),
+                stack_sets([user.sets for user in own.values()], labels, d),
+                labels,
+                {
+                    n: user.probabilities
+                    for n, user in own.items()
+                    if user.probabilities is not None
+                },
+                {n: user.start for n, user in own.items() if user.start is not None},
+            )
+
+    def add_crowd(self, numbers: Ints, crowd: Crowd) -> None:
+        # To the survey, these users differ only in whether their balls meet.
+        for place in sorted({0, int(any_apart(crowd.centres, crowd.radii).argmax())}):
+            self._surveyed(int(numbers[place]))
+        a, b = table = aligned_zeros((2, *crowd.a.shape))
+        table[...], labels = (crowd.a, crowd.b), self._labels(numbers)
+        sets = stack_balls(crowd.centres, crowd.radii, labels)
+        self._add(SeparableStack((a, b, None, None), 0.0), sets, labels, {}, {})
+
+    def _surveyed(self, number: int) -> User:
+        user = self._study.problem.build(number)
+        self.survey.note(self._study.network.graph.name(number), user)
+        return user
+
+    def _labels(self, numbers: Ints) -> Labels:
+        return Labels(self._study.keys.seed, numbers, self._samples)
+
+    def _add(
+        self,
+        objective: ObjectiveStack,
+        sets: SetStack,
+        labels: Labels,
+        probabilities: dict[int, Floats],
+        starts: dict[int, Floats],
+    ) -> None:
+        first = self.tiles[-1].rows.stop if self.tiles else 0
+        draws = Draws(sets, probabilities, labels, self._study.keys.projections, self._ahead)
+        rows = slice(first, first + len(labels.users))
+        self.tiles.append(Tile(objective, sets, draws, starts, rows))
+
+
+def _fuses(user: User) -> bool:
+    return is_plain(user.objective, Separable) and all(map(is_in_tables, user.sets))
+
+
+def _stretches(fuses: Bools, user_bytes: int) -> list[slice]:
+    """A few users that the kernels cannot take in one pass get tiles of their own, if the others
+    gain more by that pass than the further tiles cost."""
+    changes = (np.flatnonzero(fuses[1:] != fuses[:-1]) + 1).tolist()
+    if len(changes) * _BYTES_WORTH_A_TILE > fuses.sum() * user_bytes:
+        changes = []
+    return [slice(*ends) for ends in itertools.pairwise([0, *changes, len(fuses)])]

@@ -47,7 +47,7 @@ def validated(experiment: Keys) -> Keys:
         if key.form is Form.ITERATIONS and isinstance(value, int):
             value = [value]
         values[name] = value = conformed(name, value, field.type)
-        if key.least is not None and value is not None and value < key.least:
+        if key.least is not None and isinstance(value, int | float) and value < key.least:
             raise InputError(f"{name} is {value}; it must be at least {key.least}")
     values["start_from"] = _as_file(values["start_from"])
     if values["iterations"] * values["projections"] > MOST_DRAWS:
@@ -99,8 +99,8 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     problem = build_problem(e, graph.users if graph else e.users)
     samples = e.samples or (100 if split(e.problem, "problem")[0] == "l1-balls" else 1)
     faults = [_fault(part) for part in listed(e.faults)]
-    copies = max(run.method.copies for run in chosen)
-    admit(problem, samples, 2 + copies + 2 * sum(fault.depth for fault in faults))
+    copies = 2 + max(run.method.copies for run in chosen) + 2 * sum(f.depth for f in faults)
+    admit(problem, samples, copies)
 
     if nameless:
         e = dataclasses.replace(e, network="paper" if fits_paper(problem.users) else "ring")
@@ -118,8 +118,9 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     stored = {name: getattr(e, name) for name, key in KEYS.items() if not key.of_job}
     stored |= {name: listed(stored[name]) for name in stored if KEYS[name].form is Form.PARTS}
     stored["step"] = stored_steps(e, chosen)
+    settings = files.plain(stored)
     return Study(
-        e, problem, samples, runs, compressor, _warm_start(e), _records(e), files.plain(stored)
+        e, problem, samples, copies, runs, compressor, _warm_start(e), _records(e), settings
     )
 
 

@@ -11,23 +11,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms.tile import Tile
 from mpiprox.engine import findings as checks
 from mpiprox.engine import signals
 from mpiprox.engine.archive import Archive
 from mpiprox.engine.block import Block
+from mpiprox.engine.dealing import Dealt, deal
 from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.study import Study
-from mpiprox.engine.tiling import build_tiles
 from mpiprox.errors import InputError, Stopped
 from mpiprox.experiment.build import build_study, validated
 from mpiprox.keys import Keys
 from mpiprox.needs import Finding
 from mpiprox.network.graph import some
 from mpiprox.parallel.courier import TeamCourier
-from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 from mpiprox.problems.problem import Problem
 from mpiprox.readers.once import reading_through
@@ -40,8 +38,7 @@ def check_study(team: Team, experiment: Keys) -> list[Finding]:
     e = validated(experiment)
     study = build(team, dataclasses.replace(e, allow_violations=True))
     findings = checks.on_set_up(study, thorough=True) if team.is_root else []
-    _, _, on_users = deal(team, study)
-    return findings + on_users
+    return findings + deal(team, study).findings
 
 
 def run_study(
@@ -72,11 +69,11 @@ def run_study(
         if team.is_root:
             # A fault in the metrics should show now, and not when the work is to be saved.
             study.problem.figures(np.ones(study.problem.dimension))
-        layout, tiles, on_users = deal(team, study)
-        _refuse_violations(on_users, e)
-        archive = Archive(team, study, store, header, findings + on_users, lasting)
-        loop = Loop(Block(team, layout, study, tiles), archive, progress, began)
-        _announce(team, study, archive, progress)
+        dealt = deal(team, study)
+        _refuse_violations(dealt.findings, e)
+        archive = Archive(team, study, store, header, findings + dealt.findings, lasting)
+        loop = Loop(Block(team, dealt.layout, study, dealt.tiles), archive, progress, began)
+        _announce(team, study, dealt, archive, progress)
         loop.run()
         # A command ends now anyway, but a script might go on to further runs.
         if folder is None and (number := team.poll(max(signals.received, default=0))[0]):
@@ -92,17 +89,16 @@ def run_study(
 
 
 def build(team: Team, e: Keys) -> Study:
-    courier = TeamCourier(team)
-
     def admit(problem: Problem, samples: int, copies: int) -> None:
         if team.is_root:
             shape = problem.users, samples, problem.dimension
-            require_memory(shape, copies, problem.bytes_per_user, team.size, courier.ranks_here)
+            groups = min(e.groups, team.size) if isinstance(e.groups, int) else 1
+            require_memory(team, shape, copies, groups, problem.bytes_per_user)
         team.poll()
 
     # Only root holds an earlier Result.
     e = dataclasses.replace(e, start_from=team.share(e.start_from))
-    with reading_through(courier):
+    with reading_through(TeamCourier(team)):
         study = build_study(e, admit)
     own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint())).encode())
     most, minus_least = team.poll(own, -own)
@@ -114,23 +110,19 @@ def build(team: Team, e: Keys) -> Study:
     return study
 
 
-def deal(team: Team, study: Study) -> tuple[Layout, list[Tile], list[Finding]]:
-    layout = Layout(team, study.network, study.samples)
-    tiles, survey = build_tiles(team, layout, study)
-    return layout, tiles, checks.on_users(study, survey) if team.is_root else []
-
-
 def _refuse_violations(findings: list[Finding], e: Keys) -> None:
     for finding in findings:
         if finding.refuses and not e.allow_violations:
             raise InputError(f"{finding.sentence()} (--allow-violations runs it all the same)")
 
 
-def _announce(team: Team, study: Study, archive: Archive, progress: Progress) -> None:
+def _announce(team: Team, study: Study, dealt: Dealt, archive: Archive, progress: Progress) -> None:
     users, samples, dimension = study.shape
+    groups = len(dealt.layout.groups)
+    ranks = f"{team.size} in {groups} groups" if groups > 1 else team.size
     progress.note(
         f"users {users}, dimension {dimension}, samples {samples}, "
-        f"iterations {study.keys.iterations}, ranks {team.size}, kernels {kernels.VARIANT}"
+        f"iterations {study.keys.iterations}, ranks {ranks}, kernels {kernels.VARIANT}"
     )
     if team.is_root and (links := study.network.usual_links).names:
         count = (
@@ -143,6 +135,8 @@ def _announce(team: Team, study: Study, archive: Archive, progress: Progress) ->
         progress.note(f"data: {study.problem.summary}")
     if archive.lasting:
         progress.note(f"output: {archive.path}")
+    if dealt.hint:
+        progress.note(f"hint: {dealt.hint}")
     if kernels.AVAILABLE == ("numpy",):
         progress.warn(
             "no compiled kernels, so NumPy's run, much slower; reinstall with a C compiler"

@@ -168,13 +168,13 @@ class LinkFailures(Schedule):
         links = base.weights
         ends = np.minimum(links.receiver, links.sender), np.maximum(links.receiver, links.sender)
         if self.burst == 1:
-            luck = streams.uniform(base.seed, "link", *ends, start=k)[0]
+            uniform = streams.uniform(base.seed, "link", *ends, start=k)[0]
         else:
             # Each link has its own phase, so that the links do not all switch together.
             phase = np.floor(streams.uniform(base.seed, "phase", *ends)[0] * self.burst)
             now, then = streams.uniform(base.seed, "link", *ends, start=k // self.burst, count=2)
-            luck = np.where(k % self.burst + phase < self.burst, now, then)
-        return links.without(luck < self.probability, by_columns=base.by_columns)
+            uniform = np.where(k % self.burst + phase < self.burst, now, then)
+        return links.without(uniform < self.probability, by_columns=base.by_columns)
 
 
 @dataclass
@@ -189,8 +189,8 @@ class Sleep(Schedule):
 
     def weights(self, k: int, base: Base) -> Weights:
         links = base.weights
-        luck = streams.uniform(base.seed, "sleep", [links.receiver, links.sender], start=k)[0]
-        return links.without(luck.min(axis=0) < self.probability, by_columns=base.by_columns)
+        uniform = streams.uniform(base.seed, "sleep", [links.receiver, links.sender], start=k)[0]
+        return links.without(uniform.min(axis=0) < self.probability, by_columns=base.by_columns)
 
 
 class Gossip(Schedule):
@@ -204,8 +204,8 @@ class Gossip(Schedule):
 
     def weights(self, k: int, base: Base) -> Weights:
         graph = base.graph
-        luck = streams.uniform(base.seed, "gossip", 0, start=k)[0]
-        link = slice(first := int(luck * len(graph.sender)), first + 1)
+        uniform = streams.uniform(base.seed, "gossip", 0, start=k)[0]
+        link = slice(first := int(uniform * len(graph.sender)), first + 1)
         pair = Graph.of(graph.users, graph.sender[link], graph.receiver[link], both_ways=True)
         return Weights.completed(pair, np.full(len(pair.sender), 0.5))
 

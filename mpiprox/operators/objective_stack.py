@@ -31,7 +31,7 @@ class ObjectiveStack:
     fuses = False
 
     def __init__(self, objectives: list[Objective], dimension: int) -> None:
-        self._given, self._dimension = objectives, dimension
+        self._given, self.dimension = objectives, dimension
         self._by_use: dict[Use, _Shares] = {}
 
     def objectives(self) -> list[Objective]:
@@ -41,13 +41,13 @@ class ObjectiveStack:
     def parts(self) -> tuple["Part", "Part"]:
         """The smooth parts, and the rests."""
         smooth, rest = zip(*(f.smooth_and_rest() for f in self.objectives()), strict=True)
-        return Part(smooth, self._dimension), Part(rest, self._dimension)
+        return Part(smooth, self.dimension), Part(rest, self.dimension)
 
     def _shares(self, use: Use) -> _Shares:
         # Binding may factorise or copy a matrix, so it waits for the first use.
         if use not in self._by_use:
             objectives = self.objectives()
-            compiled = tuple(bound(f, use, self._dimension) for f in objectives)
+            compiled = tuple(bound(f, use, self.dimension) for f in objectives)
             in_python = [
                 (user, batched_objective(f), type(f).__name__)
                 for user, f in enumerate(objectives)
@@ -55,6 +55,10 @@ class ObjectiveStack:
             ]
             self._by_use[use] = _Shares(compiled if any(compiled) else None, in_python)
         return self._by_use[use]
+
+    def in_python(self) -> list[Objective]:
+        """The objectives that are not compiled."""
+        return [self._given[user] for user, *_ in self._shares("value").in_python]
 
     @cached_property
     def _without_steps_by_coordinate(self) -> str | None:
@@ -133,6 +137,9 @@ class SeparableStack(ObjectiveStack):
         if linear is None or square is None:
             linear = square = np.zeros(len(a))
         return [*map(Separable, a, b, linear, square, np.full(len(a), self._constants[:, 0]))]
+
+    def in_python(self) -> list[Objective]:
+        return []
 
     def prox(self, v: Floats, step: Step) -> Floats:
         if isinstance(step, np.ndarray) and step.ndim == 3:

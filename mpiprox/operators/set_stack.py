@@ -33,12 +33,13 @@ class Labels:
 class Piece:
     """User i has rows starts[i] to starts[i + 1], which are its sets from number first[i] on."""
 
-    def __init__(self, runs: list[list[Any]], first: Ints, labels: Labels, d: int) -> None:
-        self.counts = np.array([sum(part.count for part in run) for run in runs])
-        self.starts, self.first, self.labels, self.d = offsets(self.counts), first, labels, d
+    def __init__(self, parts: list[Any], counts: Ints, first: Ints, labels: Labels, d: int) -> None:
+        """The `parts` hold all users' sets, in order."""
+        self.counts, self.starts, self.first = counts, offsets(counts), first
+        self.labels, self.d = labels, d
         #: Whether every draw falls on this piece.
         self.has_all = False
-        self._store([part for run in runs for part in run])
+        self._store(parts)
 
     def rows(self, numbers: Ints) -> Ints:
         """The row of each drawn set, of shape (..., users, samples); −1 if it is not here."""
@@ -166,33 +167,56 @@ def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
     return shaped(project_points(convex_set, points), points.shape, f"{name}.project")
 
 
+def is_in_tables(convex_set: ConvexSet) -> bool:
+    """Whether it is kept as rows of a table, of balls or of slabs."""
+    return type(convex_set).project in (Balls.project, Slabs.project)
+
+
 def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:
     """The class of piece, and whether the rows are sparse."""
-    if type(convex_set).project is Balls.project:
+    if is_in_tables(convex_set):
+        if isinstance(convex_set, Slabs):
+            return SlabPiece, convex_set.columns is not None
         return BallPiece, False
-    if isinstance(convex_set, Slabs) and type(convex_set).project is Slabs.project:
-        return SlabPiece, convex_set.columns is not None
     if convex_set.count > 1:
         raise InputError(f"give each {type(convex_set).__name__} as a set of its own, in a list")
     return CompiledPiece if bound(convex_set, d) else PythonPiece, False
 
 
+def stack_sets(sets: list[list[ConvexSet]], labels: Labels, d: int) -> "SetStack":
+    runs: dict[tuple[int, type[Piece], bool], tuple[list[ConvexSet], Ints, Ints]] = {}
+    for user, own in enumerate(sets):
+        number = 0
+        for position, (kind, run) in enumerate(itertools.groupby(own, lambda s: _kind(s, d))):
+            if (position, *kind) not in runs:
+                counts, first = np.zeros((2, len(sets)), np.int64)
+                runs[position, *kind] = [], counts, first
+            parts, counts, first = runs[position, *kind]
+            first[user] = number
+            for part in run:
+                parts.append(part)
+                number += part.count
+            counts[user] = number - first[user]
+    in_order = sorted(runs, key=lambda key: key[0])
+    return SetStack([key[1](*runs[key], labels, d) for key in in_order], len(sets))
+
+
+def stack_balls(centres: Floats, radii: Floats, labels: Labels) -> "SetStack":
+    """For users with equally many balls: (users, balls, d) and (users, balls)."""
+    users, count, d = centres.shape
+    if not count:
+        return SetStack([], users)
+    balls = Balls(centres.reshape(-1, d), radii.reshape(-1))
+    counts, first = np.full(users, count), np.zeros(users, np.int64)
+    return SetStack([BallPiece([balls], counts, first, labels, d)], users)
+
+
 class SetStack:
-    def __init__(self, sets: list[list[ConvexSet]], labels: Labels, d: int) -> None:
-        runs: dict[tuple[int, tuple[type[Piece], bool]], tuple[list[list[ConvexSet]], Ints]] = {}
-        self.counts = np.zeros(len(sets), dtype=np.int64)
-        for user, own in enumerate(sets):
-            by_kind = itertools.groupby(own, lambda part: _kind(part, d))
-            for position, (kind, run) in enumerate(by_kind):
-                if (position, kind) not in runs:
-                    runs[position, kind] = [[]] * len(sets), np.zeros_like(self.counts)
-                members, first = runs[position, kind]
-                members[user], first[user] = list(run), self.counts[user]
-                self.counts[user] += sum(part.count for part in members[user])
-        in_order = sorted(runs, key=lambda key: key[0])
-        self.pieces = [key[1][0](*runs[key], labels, d) for key in in_order]
-        if len(self.pieces) == 1:
-            self.pieces[0].has_all = bool(self.counts.all())
+    def __init__(self, pieces: list[Piece], users: int) -> None:
+        self.pieces = pieces
+        self.counts = sum((piece.counts for piece in pieces), np.zeros(users, np.int64))
+        if len(pieces) == 1:
+            pieces[0].has_all = bool(self.counts.all())
 
     def sweep(self, x: Floats) -> tuple[Floats, Floats]:
         """‖x − T(x)‖, which is D, and the length of the path from x to T(x).

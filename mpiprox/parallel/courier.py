@@ -14,8 +14,7 @@ class TeamCourier(Courier):
     def __init__(self, team: Team) -> None:
         super().__init__()
         self._team, self.is_root, self.ranks = team, team.is_root, team.size
-        hosts = [host for host, _ in team.places]
-        self.ranks_here = hosts.count(hosts[0]) if hosts else 1
+        self.ranks_here = team.ranks_here
 
     def broadcast(self, outcome: Any, kinds: tuple[type, ...]) -> Any:
         if self.ranks == 1:

@@ -20,35 +20,40 @@ class Group:
     owner: Ints
 
 
+def possible_groups(ranks: int, users: int, samples: int) -> range:
+    """Every rank needs a user, and every group a rank and a sample."""
+    fewest = -(-ranks // users)
+    if fewest > samples:
+        raise InputError(
+            f"{ranks} ranks are too many: {users} users with {_counted(samples, 'sample')} give "
+            f"work to at most {users * samples}"
+        )
+    return range(fewest, min(ranks, samples) + 1)
+
+
+def shares(ranks: int, samples: int, groups: int) -> list[tuple[range, range]]:
+    """Each group's ranks and samples. It gets one sample, and its share of the rest."""
+    first_rank = [n * ranks // groups for n in range(groups + 1)]
+    first_sample = [n + rank * (samples - groups) // ranks for n, rank in enumerate(first_rank)]
+    return [(range(*first_rank[n : n + 2]), range(*first_sample[n : n + 2])) for n in range(groups)]
+
+
 class Layout:
-    """One group, unless there are more ranks than users."""
-
-    def __init__(self, team: Team, network: Network, samples: int) -> None:
+    def __init__(self, team: Team, network: Network, samples: int, groups: int | None) -> None:
+        """Without a number of `groups`, there are as few as possible."""
         self.users, self.samples = network.users, samples
-        count = -(-team.size // self.users)
-        if count > samples:
+        possible = possible_groups(team.size, self.users, samples)
+        if groups is not None and groups not in possible:
+            allowed = f"{possible[0]} to {possible[-1]}" if len(possible) > 1 else possible[0]
             raise InputError(
-                f"{team.size} ranks are too many: {self.users} users with {samples} "
-                f"sample{'s' * (samples > 1)} give work to at most {self.users * samples}"
+                f"groups is {groups}, but {_counted(team.size, 'rank')} can form only {allowed} "
+                f"with {_counted(self.users, 'user')} and {_counted(samples, 'sample')}: every "
+                "group needs a rank and a sample, and every rank a user"
             )
-        first_rank = np.arange(count + 1) * team.size // count
-        # Each group gets one sample, and its share of the rest.
-        first_sample = np.arange(count + 1) + first_rank * (samples - count) // team.size
-        sizes = np.diff(first_rank).tolist()
-        placed = None
-        if team.is_root:
-            from mpiprox.network.placement import place
-
-            placed = {size: place(network.usual_links, size).tolist() for size in set(sizes)}
-        placed = team.share(placed)
-        self.groups = [
-            Group(
-                range(first_rank[n], first_rank[n + 1]),
-                range(first_sample[n], first_sample[n + 1]),
-                first_rank[n] + np.array(placed[str(size)]),
-            )
-            for n, size in enumerate(sizes)
-        ]
+        split = shares(team.size, samples, groups or possible[0])
+        sizes = sorted({len(ranks) for ranks, _ in split})
+        placed = {size: _placed(team, network, size) for size in sizes}
+        self.groups = [Group(ranks, own, ranks.start + placed[len(ranks)]) for ranks, own in split]
         self.group = next(group for group in self.groups if team.rank in group.ranks)
         self.own_users = np.flatnonzero(self.group.owner == team.rank)
 
@@ -62,3 +67,21 @@ class Layout:
             ends = offsets(np.bincount(group.owner - group.ranks.start))
             found += [(users, samples) for users in np.split(by_rank, ends[1:-1])]
         return found
+
+
+def _placed(team: Team, network: Network, ranks: int) -> Ints:
+    """Each user's rank within a group of that many."""
+    if ranks in (1, network.users):
+        return np.arange(network.users) % ranks
+    owner = np.empty(network.users, np.int64)
+    if team.is_root:
+        from mpiprox.network.placement import place
+
+        owner[...] = place(network.usual_links, ranks)
+    team.poll()
+    team.broadcast(owner)
+    return owner
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

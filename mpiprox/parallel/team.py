@@ -55,7 +55,8 @@ class Team:
         self.is_root = self.rank == 0
         #: On root, each rank's host and usable cores.
         self.places: list[tuple[str, list[int]]] = []
-        self._nap = first_nap(self.size)
+        #: How long a wait sleeps between tests; zero unless ranks share cores.
+        self.nap = first_nap(self.size)
         self._channels: set[Channel] = set()
         self._sends: list[MPI.Request] = []
         self._receives: list[MPI.Request] = []
@@ -120,7 +121,7 @@ class Team:
     start = staticmethod(MPI.Prequest.Startall)
 
     def wait_on(self, requests: list[MPI.Prequest]) -> None:
-        wait_for(requests, self._nap, self._listen)
+        wait_for(requests, self.nap, self._listen)
 
     def _listen(self) -> None:
         self._compare_places()
@@ -138,12 +139,17 @@ class Team:
     def _spin(
         self, requests: Sequence[MPI.Request], look: Callable[[], None] | None = None
     ) -> None:
-        wait_for(requests, self._nap, look)
+        wait_for(requests, self.nap, look)
 
     def introduce(self) -> None:
         """Learn where the ranks run."""
         self.places = self.collect([os.uname().nodename, usable_cores()])
-        self._nap = self.share(naps(self.places))[self.rank]
+        self.nap = self.share(naps(self.places))[self.rank]
+
+    @property
+    def ranks_here(self) -> int:
+        """On root, how many ranks share its host."""
+        return sum(host == self.places[0][0] for host, _ in self.places) or 1
 
     def poll(self, *values: float) -> list[float]:
         """The largest of each value over all ranks."""

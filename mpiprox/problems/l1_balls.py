@@ -3,11 +3,14 @@
 import math
 from pathlib import Path
 
-from mpiprox.arrays import nonnegative_array
+import numpy as np
+
+from mpiprox.arrays import Ints, nonnegative_array
 from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
+from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
 
 
@@ -31,13 +34,14 @@ def l1_balls(
     if count < 0 or width < 0:
         raise InputError("`sets` and `half_width` must not be negative")
 
-    def user(i: int) -> User:
-        luck = streams.uniform(seed, "instance", i, count=2 * d + count * (1 + d))
-        a, b = 1 - luck[:d], luck[d : 2 * d]
-        radii, centres = 3 + luck[2 * d :][:count], width * (2 * luck[2 * d + count :] - 1)
-        return User(WeightedL1(a, b), Balls(centres.reshape(count, d), radii))
+    def crowd(numbers: Ints) -> Crowd:
+        uniform = streams.uniform(seed, "instance", numbers, count=2 * d + count * (1 + d)).T
+        a, b, radii, centres = np.split(uniform, [d, 2 * d, 2 * d + count], axis=1)
+        centres = width * (2 * centres - 1)
+        return Crowd(1 - a, b, centres.reshape(len(numbers), count, d), 3 + radii)
 
-    return Problem(users or DEFAULT_USERS, d, user, bytes_per_user=8 * d * (count + 4))
+    size = 8 * (2 * d + count * (1 + d))
+    return Problem(users or DEFAULT_USERS, d, Crowds(crowd), bytes_per_user=size)
 
 
 def _from_file(path: Path) -> Problem:

@@ -62,13 +62,14 @@ def test_exactly_the_rows_of_the_kth_graph_are_sent_and_nothing_else(spied, sche
     from mpiprox import Experiment
     from mpiprox.engine.block import Block
     from mpiprox.experiment.build import validated
-    from mpiprox.experiment.launch import build, deal
+    from mpiprox.engine.dealing import deal
+    from mpiprox.experiment.launch import build
 
     team, log = spied
     study = build(
         team, validated(Experiment(users=USERS, dimension=D, samples=SAMPLES, schedule=schedule))
     )
-    layout, tiles, _ = deal(team, study)
+    layout, tiles, *_ = deal(team, study)
     block, owner, total = Block(team, layout, study, tiles), layout.group.owner, Counter()
     block.begin(study.runs[0])
     assert team.size == 1 or "Iallreduce" in log, "the spy sees nothing"

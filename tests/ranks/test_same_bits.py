@@ -118,6 +118,24 @@ def test_a_run_begun_on_one_rank_goes_on_across_all(name, comm, alone, folder):
         assert_same_bits(resumed, experiment(name).run(alone))
 
 
+@pytest.mark.parametrize("name", ["paper", "varied", "observed", "faults", "gossip"])
+def test_any_number_of_groups_gives_what_one_rank_gives(name, comm, alone, folder):
+    whole = experiment(name, samples=5, output=folder / "groups.h5", resume=True)
+    splits = [*range(comm.size, 0, -1), "auto"]
+    # Each split takes over from the one before.
+    for done, groups in enumerate(splits, 1):
+        iterations = whole.iterations * done // len(splits)
+        result = dataclasses.replace(whole, groups=groups, iterations=iterations).run()
+    if result:
+        assert_same_bits(result, experiment(name, samples=5).run(alone))
+
+
+def test_groups_of_one_rank_send_nothing(comm):
+    if result := experiment("paper", groups=comm.size).run():
+        assert [run.mpi_messages for run in result.values()] == [0, 0, 0]
+        assert result["proximal-1"].messages[-1] > 0
+
+
 @pytest.mark.parametrize("name", ["paper", "varied", "observed", "faults"])
 def test_a_sample_does_not_depend_on_how_many_run(name):
     few, many = (experiment(name, samples=samples).run() for samples in (1, 4))

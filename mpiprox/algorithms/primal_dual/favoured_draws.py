@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiprox.algorithms.draws import AHEAD, Draws
+from mpiprox.algorithms.draws import Draws
 from mpiprox.arrays import Entries, Floats, Ints, offsets
 from mpiprox.operators.set_stack import Piece
 
@@ -47,22 +47,22 @@ class FavouredDraws:
     def at(self, k: int) -> list[tuple[Piece, Ints, Floats]]:
         """Each piece, with the row that each point draws from it and the probability of that."""
         if not 0 <= k - self._first < len(self._ready):
-            self._first = k
-            numbers = self._choose(self._draws.luck(k, AHEAD))
+            self._first, ahead = k, self._draws.ahead
+            numbers = self._choose(self._draws.uniform(k, ahead))
             chances = self.chance(
                 np.arange(self._shape[0])[:, None], np.arange(self._shape[1]), numbers
             )
             rows = [(piece, piece.rows(numbers)) for piece in self._draws.sets.pieces]
-            self._ready = [[(piece, at[t], chances[t]) for piece, at in rows] for t in range(AHEAD)]
+            self._ready = [[(piece, at[t], chances[t]) for piece, at in rows] for t in range(ahead)]
         return self._ready[k - self._first]
 
-    def _choose(self, luck: Floats) -> Ints:
+    def _choose(self, uniform: Floats) -> Ints:
         # The lower half of the unit interval draws as usual, and the upper among the favoured.
-        luck /= self._usual_share
-        favoured = luck >= 1
-        luck -= favoured
-        members = self._members.take(self._starts + (luck * self._sizes).astype(np.int64))
-        return np.where(favoured, members, self._draws.choose(luck))
+        uniform /= self._usual_share
+        favoured = uniform >= 1
+        uniform -= favoured
+        members = self._members.take(self._starts + (uniform * self._sizes).astype(np.int64))
+        return np.where(favoured, members, self._draws.choose(uniform))
 
     def entries(self) -> Entries:
         return Entries(self._labels, np.ones((len(self._labels), 1)))

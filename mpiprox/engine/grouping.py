@@ -1,0 +1,100 @@
+"""How many groups of ranks would be fastest, by a model of what a study costs.
+
+More groups send fewer and shorter messages. But they share the samples out less evenly, and each
+repeats what is done once for a user: building it, and calling its operators in Python.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiprox.algorithms.tile import Tile
+from mpiprox.arrays import Ints
+from mpiprox.engine.memory import memory_shortage
+from mpiprox.engine.study import Study
+from mpiprox.network.graph import Graph, distinct
+from mpiprox.parallel.layout import Layout, possible_groups, shares
+from mpiprox.parallel.team import Team
+
+# In seconds. Only orders of magnitude matter; the scaling benchmark measures the first four.
+_ITERATION, _NUMBER, _MESSAGE, _BYTE = 5e-6, 1e-9, 11e-6, 0.2e-9
+_PYTHON_CALL = 5e-6
+_BUILDING_USER, _BUILDING_BYTE = 50e-6, 2e-9
+#: A hint must promise this factor, and this many seconds.
+_HINT_FACTOR, _HINT_SECONDS = 1.5, 0.2
+
+
+@dataclass(frozen=True)
+class Forecast:
+    groups: int
+    seconds: float
+    #: With the groups as they are.
+    seconds_now: float
+
+    def hint(self) -> str | None:
+        if self.seconds_now < max(_HINT_FACTOR * self.seconds, self.seconds + _HINT_SECONDS):
+            return None
+        return (
+            f"--groups auto would share the samples out among {self.groups} groups of ranks; that "
+            "should be much faster, and the result is the same"
+        )
+
+
+def fastest_groups(
+    team: Team, study: Study, layout: Layout, tiles: list[Tile], bytes_per_user: int
+) -> Forecast:
+    """On root, whose tiles stand for all users."""
+    users, samples, _ = study.shape
+    model, now = _Model(team, study, tiles, bytes_per_user), len(layout.groups)
+    possible = possible_groups(team.size, users, samples)
+    seconds = {now: model.seconds(now, layout)}
+    for groups in possible:
+        is_even = team.size % groups == 0 or groups == possible[-1]
+        if groups > now and is_even and not memory_shortage(team, study, groups, bytes_per_user):
+            seconds[groups] = model.seconds(groups, None)
+    best = min(seconds, key=seconds.__getitem__)
+    return Forecast(best, seconds[best], seconds[now])
+
+
+class _Model:
+    def __init__(self, team: Team, study: Study, tiles: list[Tile], bytes_per_user: int) -> None:
+        self._team, self._study = team, study
+        calls = np.sum([tile.python_calls() for tile in tiles], axis=0)
+        for_all_samples, for_each_point = calls / sum(tile.size for tile in tiles)
+        self._per_user = _PYTHON_CALL * for_all_samples
+        self._per_point = _PYTHON_CALL * for_each_point + _NUMBER * study.problem.dimension
+        self._building = _BUILDING_USER + _BUILDING_BYTE * bytes_per_user
+
+    def seconds(self, groups: int, layout: Layout | None) -> float:
+        """Those of the slowest group. Without a layout, its users are placed in order."""
+        users, samples, _ = self._study.shape
+        split = shares(self._team.size, samples, groups)
+        slowest = 0.0
+        for ranks, own_samples in {(len(ranks), len(own)) for ranks, own in split}:
+            owner = np.arange(users) * ranks // users
+            if layout:
+                group = next(group for group in layout.groups if len(group.ranks) == ranks)
+                owner = group.owner - group.ranks.start
+            slowest = max(slowest, self._of_group(owner, own_samples))
+        return slowest
+
+    def _of_group(self, owner: Ints, samples: int) -> float:
+        study, users = self._study, np.bincount(owner).max()
+        messages, rows = busiest_inbox(study.network.usual_links, owner)
+        iteration = _ITERATION + users * (self._per_user + samples * self._per_point)
+        if messages:
+            # On a shared core, a rank that waits for a message also waits for its next turn.
+            iteration += self._team.nap + messages * _MESSAGE
+            iteration += rows * 8 * samples * study.problem.dimension * _BYTE
+        return float(users * self._building + len(study.runs) * study.keys.iterations * iteration)
+
+
+def busiest_inbox(links: Graph, owner: Ints) -> tuple[int, int]:
+    """The most messages that any rank receives in a round, and the most users' rows."""
+    ranks, receiving = owner.max() + 1, owner[links.receiver]
+    crosses = receiving != owner[links.sender]
+    rank, sender = np.divmod(
+        distinct((receiving * links.users + links.sender)[crosses]), links.users
+    )
+    messages = distinct(rank * ranks + owner[sender]) // ranks
+    return int(np.bincount(messages).max(initial=0)), int(np.bincount(rank).max(initial=0))

@@ -1,0 +1,33 @@
+"""Building many users at once, where making an object for each would take most of a run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.separable import WeightedL1
+from mpiprox.problems.problem import User
+
+
+class Crowd(NamedTuple):
+    """Users that each have a weighted L1 objective, and the same number of balls."""
+
+    #: The objectives' weights and centres, both (users, d).
+    a: Floats
+    b: Floats
+    #: The balls: (users, balls, d) and (users, balls).
+    centres: Floats
+    radii: Floats
+
+
+class Crowds:
+    """A problem's function `user`, which can also give the users with some numbers all at once."""
+
+    def __init__(self, many: Callable[[Ints], Crowd]) -> None:
+        self.many = many
+
+    def __call__(self, i: int) -> User:
+        a, b, centres, radii = (part[0] for part in self.many(np.array([i])))
+        return User(WeightedL1(a, b), Balls(centres, radii))
