@@ -52,6 +52,8 @@ def cases(rng, shape):
         ([index.size], slots.size + np.arange(index.size), np.zeros(slots.size, int))
     )
     yield "mix", x, z, links, rng.integers(0, 2 * users, links[-1]), rng.random(links[-1]), v
+    for count in 2, 3, 4:
+        yield "weighted_sum", *(0.3, x, -1, v, 2.0, z, 1, x)[: 2 * count]
     for smooth in (None, None), (linear, square):
         yield "separable_value", x, a, b, *smooth, per_point
         for step in 0.3, tau:
@@ -96,7 +98,7 @@ def cases(rng, shape):
 
 def outcome(module, name, arguments):
     copies = [part.copy() if isinstance(part, np.ndarray) else part for part in arguments]
-    getattr(module if hasattr(module, name) else pdhg_twins, name)(*copies)
+    copies.append(getattr(module if hasattr(module, name) else pdhg_twins, name)(*copies))
     if name == "ascend_balls":  # Which slot a dual has is of no account.
         slots, vectors = copies[7:9]
         copies[7:10] = [np.where(slots[..., None] >= 0, vectors[slots], 0), copies[9][:1]]

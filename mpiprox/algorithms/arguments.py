@@ -1,12 +1,14 @@
 """Checking the arrays that a method hands to `Users`. `call` names the call, for the message."""
 
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Step
+
+_FLOAT = np.dtype(np.float64)
 
 
 def stretched(array: Any, rows: int, samples: int, call: str) -> Floats:
@@ -21,16 +23,27 @@ def stretched(array: Any, rows: int, samples: int, call: str) -> Floats:
     raise InputError(f"{call} needs numbers of shape ({kind}, samples, ...), not {given.shape}")
 
 
+def is_ready(array: Any, shape: tuple[int, int, int]) -> TypeGuard[Floats]:
+    """Whether the kernels can take it as points."""
+    if type(array) is not np.ndarray or array.shape != shape:
+        return False
+    return array.dtype is _FLOAT and array.flags.c_contiguous
+
+
 def points(x: Any, shape: tuple[int, int, int], call: str) -> Floats:
-    """A copy, of the shape of the estimates."""
+    """In the shape of the estimates; it may be x itself."""
+    if is_ready(x, shape):
+        return x
     found = stretched(x, *shape[:2], call)
     if found.shape != shape:
         raise InputError(f"{call} needs points of shape (users, samples, d), not {np.shape(x)}")
-    return found.copy()
+    return found
 
 
 def prox_steps(step: Any, shape: tuple[int, int, int]) -> Step:
     """A float, or an array (users, samples, 1 or d)."""
+    if isinstance(step, float) and step > 0:
+        return step
     given = np.asarray(step, dtype=np.float64)
     if not (given > 0).all():
         raise InputError(f"the step of a prox is {given.min():g}; it must be positive")

@@ -6,6 +6,7 @@ from mpiprox.algorithms.default_steps import tracking_step
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats
+from mpiprox.kernels import weighted_sum
 from mpiprox.needs import Need
 
 
@@ -31,6 +32,6 @@ class GradientTracking(Method[State]):
 
     def update(self, users: Users, state: State, k: int) -> State:
         x, tracker = users.mix(state.x, state.tracker)
-        x -= self.step(k) * state.tracker
+        x = weighted_sum(1, x, -self.step(k), state.tracker)
         gradient = users.gradient(x)
-        return State(x, tracker + gradient - state.gradient, gradient)
+        return State(x, weighted_sum(1, tracker, 1, gradient, -1, state.gradient), gradient)

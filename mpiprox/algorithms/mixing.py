@@ -61,20 +61,28 @@ class Mixer:
 
     def mix(self, messages: list[Message]) -> list[Floats]:
         values = [_flat(message.value) for message in messages]
-        own = values[0] if len(values) == 1 else np.concatenate(values, axis=2)
-        out = self.mix_flat(own, messages if messages[0]._codec else [])
-        mixed, first = [], 0
-        for message, value in zip(messages, values, strict=True):
-            part = np.ascontiguousarray(out[..., first : first + value.shape[2]])
-            mixed.append(part.reshape(message.value.shape))
-            first += value.shape[2]
-        return mixed
+        mixed = self.mix_flat(values, messages if messages[0]._codec else [])
+        return [part.reshape(own.value.shape) for part, own in zip(mixed, messages, strict=True)]
 
-    def mix_flat(self, own: Floats, coded: list[Message]) -> Floats:
-        """`own` is (users, samples, width); `coded` has its parts compressed, or is empty."""
+    def mix_flat(self, parts: list[Floats], coded: list[Message]) -> list[Floats]:
+        """The parts are (users, samples, width); `coded` has them compressed, or is empty."""
+        if not coded and self._post.is_direct:
+            plan = self._post.count_direct(parts)
+            return [self._direct_average(plan, part) for part in parts]
+        own = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
         self._out = np.empty(own.shape)
         self._round(own, coded, self._average, lasting=False)
-        return self._out
+        mixed, first = [], 0
+        for part in parts:
+            mixed.append(np.ascontiguousarray(self._out[..., first : first + part.shape[2]]))
+            first += part.shape[2]
+        return mixed
+
+    def _direct_average(self, plan: Plan, own: Floats) -> Floats:
+        out = np.empty(own.shape)
+        if not kernels.mix(own, own, plan.starts, plan.sources, plan.weights, out):
+            self._blame(plan, plan.starts, (own, own, plan.sources), "message")
+        return out
 
     def _average(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
         for n, starts in tiles:
@@ -87,7 +95,6 @@ class Mixer:
         if update != self._update:
             self._update, self._fused = update, is_fused(update)
         if not self._fused:
-            x = np.ascontiguousarray(x)
             self._x, self._next = _Buffer(x, self._tiles), _Buffer(np.empty(x.shape), self._tiles)
             self._round(x, coded, self._update_copies, lasting=False)
             return self._next.whole
@@ -174,12 +181,12 @@ class Mixer:
             source = sources[entry]
             row = own[source] if source < len(own) else received[source - len(own)]
             if not np.isfinite(row).all():
-                raise self._diverged(int(plan.sender[entry]), self._post.k, what)
+                raise self._diverged(int(plan.ends()[1][entry]), self._post.k, what)
 
     def exchange(self, message: Message, links: Links) -> Inbox:
         own = _flat(message.value)
         plan, _, heard = self._altered(own, [message] if message._codec else [], links)
-        places = links._place[links._number(plan.receiver, plan.sender)]
+        places = links._place[links._number(*plan.ends())]
         inbox, weight = np.zeros(own.shape), np.zeros((len(links), 1, 1))
         arrived = np.zeros(weight.shape, dtype=bool)
         inbox[places], weight[places, 0, 0], arrived[places] = heard, plan.weights, True

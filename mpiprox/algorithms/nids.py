@@ -8,6 +8,7 @@ from mpiprox.algorithms.default_steps import largest_smoothness
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats
+from mpiprox.kernels import weighted_sum
 from mpiprox.needs import Need
 
 
@@ -35,8 +36,8 @@ class NIDS(Method[State]):
 
     def update(self, users: Users, state: State, k: int) -> State:
         step = self.step(k)
-        z = descended = state.x - step * users.gradient(state.x)
+        z = descended = weighted_sum(1, state.x, -step, users.gradient(state.x))
         if k > 0:
-            message = state.x + descended - state.descended
-            z = state.z - state.x + (message + users.mix(message)) / 2
+            message = weighted_sum(1, state.x, 1, descended, -1, state.descended)
+            z = weighted_sum(1, state.z, -1, state.x, 0.5, message, 0.5, users.mix(message))
         return State(users.prox_of_rest(z, step), z, descended)

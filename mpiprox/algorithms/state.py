@@ -87,21 +87,37 @@ def separate_arrays(state: Any) -> None:
 
 
 class Separator:
-    """Calls `separate_arrays`, but not on a state that still holds the very same arrays."""
+    """Calls `separate_arrays`, but not where a quick look shows that it would do nothing."""
 
     def __init__(self) -> None:
         self._state: Any = None
         self._places: list[tuple[Any, str, Any]] = []
 
     def __call__(self, state: Any) -> None:
-        if state is self._state:
-            for holder, name, value in self._places:
-                if getattr(holder, name) is not value:
-                    break
-            else:
-                return
-        separate_arrays(state)
-        self._state, self._places = state, list(_places(state))
+        if state is self._state and self._holds_the_same():
+            return
+        if not _has_own_arrays(state):
+            separate_arrays(state)
+            self._state, self._places = state, list(_places(state))
+
+    def _holds_the_same(self) -> bool:
+        for holder, name, value in self._places:  # noqa: SIM110
+            if getattr(holder, name) is not value:
+                return False
+        return True
+
+
+def _has_own_arrays(state: Any) -> bool:
+    """Whether its fields are all different C-ordered arrays that own their memory."""
+    seen = set()
+    for name in getattr(state, "__dataclass_fields__", ()):
+        value = getattr(state, name, None)
+        if type(value) is not np.ndarray or value.base is not None or not value.flags.carray:
+            return False
+        if id(value) in seen:
+            return False
+        seen.add(id(value))
+    return True
 
 
 def _places(holder: Any) -> Iterator[tuple[Any, str, Any]]:

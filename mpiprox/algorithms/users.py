@@ -6,12 +6,13 @@ import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from time import perf_counter
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.algorithms.arguments import points, prox_steps, stretched
+from mpiprox.algorithms.arguments import is_ready, points, stretched
+from mpiprox.algorithms.evaluations import Evaluations
 from mpiprox.algorithms.mixing import Inbox, Message, Mixer, TileUpdate, width_of
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Floats, Ints, offsets
@@ -21,7 +22,6 @@ from mpiprox.network.compression import Codec, Compressor
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import LinkFailures
-from mpiprox.operators.objective import Step
 from mpiprox.parallel.gathering import sum_each_over_users
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.post import Post
@@ -29,7 +29,7 @@ from mpiprox.parallel.team import Team
 from mpiprox.tally import Tally
 
 
-class Users:
+class Users(Evaluations):
     """The users of one rank, with all their samples, as a `Method` sees them.
 
     Arrays have shape (users, samples, ...). No call changes its arguments, and what it returns is
@@ -40,14 +40,8 @@ class Users:
     count: int
     #: The numbers of this rank's users, from 0.
     numbers: Ints
-    #: (users, samples, d) on this rank.
-    shape: tuple[int, int, int]
     #: The run's compressor, if it has one.
     compressor: Compressor | None
-    #: The users in small groups, for `mix_tiles`.
-    tiles: list[Tile]
-    #: What the run has cost so far. A method that evaluates operators by itself adds to it.
-    tally: Tally
 
     def __init__(
         self,
@@ -70,7 +64,6 @@ class Users:
         self._codecs: dict[int, Codec] = {}
         #: How many times random numbers have been asked for in this iteration.
         self._drawn = 0
-        self._split_objectives = False
 
     # Messages
 
@@ -80,11 +73,14 @@ class Users:
         A user's own term is exact, and its neighbours' are as they arrive. In place of a lost
         message it takes its own.
         """
-        if len(arrays) == 1 and self._is_ready(arrays[0]):
-            return self._mixer.mix_flat(arrays[0], [])
         if not arrays:
             raise InputError("mix needs an array to send")
-        mixed = self._mixer.mix([self._message(array, None) for array in arrays])
+        # Arrays that can be sent as they are save small problems a third of their time.
+        ready = [array for array in arrays if is_ready(array, self.shape)]
+        if len(ready) == len(arrays) and not self.compressor:
+            mixed = self._mixer.mix_flat(ready, [])
+        else:
+            mixed = self._mixer.mix([self._message(array, None) for array in arrays])
         return mixed[0] if len(mixed) == 1 else tuple(mixed)
 
     def exchange(self, messages: ArrayLike) -> Inbox:
@@ -113,8 +109,7 @@ class Users:
         With `in_place`, and an `update` that is marked `fused`, nothing is copied: the result lies
         in one of two buffers, and lasts only until the next call, to which it should be given.
         """
-        if getattr(x, "shape", None) != self.shape or x.dtype != np.float64:
-            x = points(x, self.shape, "mix_tiles")
+        x = points(x, self.shape, "mix_tiles")
         coded = [self._message(x, None)] if self.compressor else []
         following = self._mixer.mix_tiles(x, coded, update)
         return following if in_place else following.copy()
@@ -131,84 +126,6 @@ class Users:
             largest = terms.max(axis=0, keepdims=True) + 0.0  # Which zero wins must not matter.
             self._team.combine(largest, np.maximum, self._layout.group.ranks)
         return largest
-
-    # Objectives and sets
-
-    def gradient(self, x: ArrayLike, batch: int | None = None) -> Floats:
-        """∇s_i(x_i), where s_i is the smooth part of f_i.
-
-        With `batch`, an unbiased estimate from that many of the user's rows, drawn with
-        replacement; a user with no more rows than that takes them all.
-        """
-        x = points(x, self.shape, "gradient")
-        if batch is not None and batch < 1:
-            raise InputError(f"batch is {batch}; it must be at least 1")
-        self._split_objectives = True
-        uniform = None if batch is None else self.uniform(batch)
-        gradient = np.empty(self.shape)
-        for tile in self.tiles:
-            smooth, rows = tile.objective.parts[0], tile.rows
-            if uniform is None:
-                smooth.stack.subgradient(x[rows], gradient[rows])
-                self.tally.gradients += smooth.count
-            else:
-                smooth.stack.subgradient(x[rows], gradient[rows], uniform[rows])
-                self.tally.batch_gradients += smooth.count
-        return gradient
-
-    def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
-        """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
-        x, steps = points(x, self.shape, "prox_of_rest"), prox_steps(step, self.shape)
-        for tile in self.tiles:
-            rest = tile.objective.parts[1]
-            if rest.count:
-                rest.stack.prox(x[tile.rows], _of_tile(steps, tile))
-                self.tally.proxes += rest.count
-        return x
-
-    def prox(self, x: ArrayLike, step: ArrayLike) -> Floats:
-        """prox_{step f_i}(x_i).
-
-        The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
-        coordinate if f_i allows that, as sums over the coordinates do.
-        """
-        x, steps = points(x, self.shape, "prox"), prox_steps(step, self.shape)
-        for tile in self.tiles:
-            tile.prox(x[tile.rows], _of_tile(steps, tile))
-        return x
-
-    def subgradient(self, x: ArrayLike) -> Floats:
-        """A subgradient of all of f_i at x_i."""
-        x = points(x, self.shape, "subgradient")
-        slopes = np.empty(self.shape)
-        for tile in self.tiles:
-            tile.objective.subgradient(x[tile.rows], slopes[tile.rows])
-        self.tally.gradients += len(x)
-        return slopes
-
-    def value(self, x: ArrayLike) -> Floats:
-        """f_i(x_i), of shape (users, samples, 1)."""
-        x = points(x, self.shape, "value")
-        return np.concatenate([tile.objective.value(x[tile.rows]) for tile in self.tiles])[
-            ..., None
-        ]
-
-    def project(self, x: ArrayLike) -> Floats:
-        """The projection onto the set Ω_i(k) that each user draws in this iteration."""
-        x = points(x, self.shape, "project")
-        for tile in self.tiles:
-            tile.project(x[tile.rows], self._post.k)
-        return x
-
-    @property
-    def smoothness(self) -> Floats:
-        """L_i, a Lipschitz constant of ∇s_i, of shape (users, 1, 1)."""
-        return self._smoothness.copy()
-
-    @cached_property
-    def _smoothness(self) -> Floats:
-        parts = [f for tile in self.tiles for f in tile.objective.parts[0].stack.objectives()]
-        return np.array([f.smoothness for f in parts], dtype=np.float64).reshape(-1, 1, 1)
 
     # The network
 
@@ -279,12 +196,6 @@ class Users:
 
     # Preparing messages and sums
 
-    def _is_ready(self, array: Any) -> TypeGuard[Floats]:
-        """Whether it can be sent as it is, which saves small problems a third of their time."""
-        if self.compressor or type(array) is not np.ndarray:
-            return False
-        return array.shape == self.shape and array.dtype == np.float64 and array.flags.c_contiguous
-
     def _message(self, array: ArrayLike | Message, links: Links | None) -> Message:
         if isinstance(array, Message) and links is None:
             return array
@@ -326,14 +237,6 @@ class Users:
     def _begin_iteration(self, k: int) -> None:
         self._post.k, self._post.turn, self._drawn = k, 0, 0
 
-    def _unserved(self) -> dict[str, int]:
-        """How many users have what only projections, and only proxes, would take into account."""
-        rests = (tile.objective.parts[1].count for tile in self.tiles)
-        return {
-            "with_sets": sum(tile.users_with_sets for tile in self.tiles),
-            "with_rest": sum(rests) if self._split_objectives else 0,
-        }
-
     def _diverged(self, user: int, k: int, what: str) -> Diverged:
         return Diverged(self._network.graph.name(user), k, self._run_name, what)
 
@@ -348,7 +251,3 @@ class Users:
         self._post.flush()
         self._post.histories = histories
         self.tally.take(tally)
-
-
-def _of_tile(steps: Step, tile: Tile) -> Step:
-    return steps[tile.rows] if isinstance(steps, np.ndarray) else steps

@@ -66,6 +66,14 @@ def mix(
     return bool(np.isfinite(out).all())
 
 
+def weighted_sum(*terms: Any) -> Floats:
+    """c₁ a₁ + c₂ a₂ + … as a new block, given as c₁, a₁, c₂, a₂, …; there are two to four terms."""
+    total = terms[0] * terms[1]
+    for factor, block in zip(terms[2::2], terms[3::2], strict=True):
+        total += factor * block
+    return total
+
+
 def separable_prox(
     v: Floats, step: Step, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
 ) -> None:

@@ -108,6 +108,8 @@ class Network:
     def delivered(self, k: int, turn: int, links: Weights) -> tuple[Ints, Ints]:
         """Whose message each entry of W(k) really multiplies in round `turn` of iteration k, and
         its age in iterations."""
+        if not any(fault.reroutes for fault in self.faults):
+            return links.sender, np.broadcast_to(np.int64(0), links.sender.shape)
         lost, age = links.on_diagonal, np.zeros_like(links.sender)
         for fault, traffic in self._traffic(k, turn, links.receiver, links.sender):
             lost, age = lost | fault.lost(traffic), age + fault.age(traffic)

@@ -32,6 +32,10 @@ class Post:
         rerouted = any(fault.reroutes for fault in network.faults)
         short = network.period is not None and network.period <= _LONGEST_KEPT_PERIOD
         self._period = network.period if short and not rerouted else None
+        #: Whether a round can read the users' own arrays, with nothing sent, kept or altered.
+        self.is_direct = bool(self._period) and not (
+            self._travels or self.distorts or network.depth
+        )
         self._plans: dict[tuple[int, Any], Plan] = {}
         self._outboxes: dict[tuple[Any, ...], Rows] = {}
         self._sending: Channel | None = None
@@ -72,14 +76,28 @@ class Post:
             tally.exchange += perf_counter() - began
             if plan.interior:
                 self.flush()
+        self._count(plan, rows.itemsize * rows.shape[2])
+        return plan, rows
+
+    def count_direct(self, parts: list[Floats]) -> Plan:
+        """A whole round, if `is_direct`, in which each user's message is its rows of the parts."""
+        key = self.k % (self._period or 1), (parts[0].shape, parts[0].itemsize, True)
+        if key not in self._plans:
+            self._plans[key] = self._router.plan(self.k, self.turn, parts[0], None)
+        width = 0
+        for part in parts:
+            width += part.shape[2]
+        self._count(self._plans[key], 8 * width)
+        return self._plans[key]
+
+    def _count(self, plan: Plan, message_bytes: int) -> None:
+        tally, lockstep = self._tally, self._team.lockstep
         self.turn += 1
-        lockstep = self._team.lockstep
         lockstep.rounds += 1
-        lockstep.trace += k
+        lockstep.trace += self.k
         tally.rounds += 1
         tally.messages += plan.user_messages
-        tally.bits += plan.user_messages * 8 * rows.itemsize * rows.shape[2]
-        return plan, rows
+        tally.bits += plan.user_messages * 8 * message_bytes
 
     def receive(self, plan: Plan) -> None:
         """Wait until `plan.received` is filled."""
@@ -125,13 +143,14 @@ class Post:
 
         Each link has its own copy, to be distorted whether or not it crossed between ranks.
         """
-        real = np.flatnonzero(plan.receiver != plan.sender)
+        receiver, sender = plan.ends()
+        real = np.flatnonzero(receiver != sender)
         known = np.concatenate((rows, plan.received))
         if codecs:
             codes = np.split(known, np.cumsum([codec.bytes for codec in codecs])[:-1], axis=2)
             parts = [codec.decode(code) for codec, code in zip(codecs, codes, strict=True)]
             known = np.concatenate(parts, axis=2)
-        messages, ends = known[plan.sources[real]], (plan.receiver[real], plan.sender[real])
+        messages, ends = known[plan.sources[real]], (receiver[real], sender[real])
         self._network.distort(self.k, self.turn - 1, ends, messages, self._samples.start)
         return real, messages
 

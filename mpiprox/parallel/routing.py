@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.network.graph import distinct
+from mpiprox.arrays import Bools, Floats, Ints
+from mpiprox.network.graph import Weights, distinct
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
 from mpiprox.parallel.layout import Layout
@@ -25,11 +25,15 @@ class Plan:
     `sources` number the rank's own rows first, then the received ones.
     """
 
+    #: The rank's n-th user has the entries from starts[n] to starts[n + 1].
+    starts: Ints
     sources: Ints
     weights: Floats
-    #: The users at the two ends of each entry; the sender of a lost message is its receiver.
-    receiver: Ints
-    sender: Ints
+    #: The entries of W(k) that the plan was made from, whose message each really multiplies, and
+    #: which of them this rank's users hear by.
+    entries: Weights
+    origin: Ints
+    incoming: Bools
     #: The tiles that need no MPI message, then the others, with where their users' entries start.
     interior: list[tuple[int, Ints]]
     boundary: list[tuple[int, Ints]]
@@ -37,6 +41,10 @@ class Plan:
     received: Rows
     user_messages: int
     bytes_sent: int
+
+    def ends(self) -> tuple[Ints, Ints]:
+        """Each entry's receiver and sender; the sender of a lost message is its receiver."""
+        return self.entries.receiver[self.incoming], self.origin[self.incoming]
 
 
 class Router:
@@ -46,48 +54,55 @@ class Router:
         """Tile n has this rank's users from place tiles[n] to tiles[n + 1]."""
         self._team, self._owner, self._users = team, layout.group.owner, layout.own_users
         self._owned = self._owner == team.rank
-        self._network, self._tiles = network.seen_by(self._owned), tiles
+        # Leaving out the other ranks' links pays only if there will be many plans.
+        is_constant = network.period == 1 and not any(fault.reroutes for fault in network.faults)
+        self._network, self._tiles = network if is_constant else network.seen_by(self._owned), tiles
         self._place = np.cumsum(self._owned) - 1
         self._inboxes: dict[tuple[Any, ...], Rows] = {}
 
     def plan(self, k: int, turn: int, rows: Rows, links: Links | None) -> Plan:
         """With `links` there is a row for each link, and otherwise one for each user."""
         entries = self._network.weights(k)
-        receiver, weights = entries.receiver, entries.weight
         origin, age = self._network.delivered(k, turn, entries)
-        user_messages = int(self._owned[receiver].sum()) - len(self._users)
+        user_messages = np.count_nonzero(self._owned[entries.receiver]) - len(self._users)
         if links is None:
             number, place, count = origin, self._place, len(self._users)
         else:
-            real = origin != receiver
-            receiver, origin, age, weights = receiver[real], origin[real], age[real], weights[real]
-            number, place, count = links._number(origin, receiver), links._place, len(links)
-        incoming, from_here = self._owned[receiver], self._owned[origin]
+            real = origin != entries.receiver
+            entries, origin, age = entries.subset(real), origin[real], age[real]
+            number, place, count = links._number(origin, entries.receiver), links._place, len(links)
+        incoming, from_here = self._owned[entries.receiver], self._owned[origin]
         # Both ends sort the rows of a message by (age, number); a key also holds the other rank.
         numbers = max(len(place), 1)
-        row, span = age * numbers + number, (self._network.depth + 1) * numbers
+        span = (self._network.depth + 1) * numbers
 
-        outgoing = from_here & ~incoming
-        sent = distinct(self._owner[receiver[outgoing]] * span + row[outgoing])
+        def keys(chosen: Bools, other_end: Ints) -> Ints:
+            return self._owner[other_end[chosen]] * span + age[chosen] * numbers + number[chosen]
+
+        sent = distinct(keys(from_here & ~incoming, entries.receiver))
         sent_rows = sent % span // numbers * count + place[sent % numbers]
         sends = [(rank, sent_rows[part]) for rank, part in _by_rank(sent // span)]
 
-        receiver, sender, remote = receiver[incoming], origin[incoming], ~from_here[incoming]
-        keys = self._owner[sender[remote]] * span + row[incoming][remote]
-        wanted = distinct(keys)
+        arriving, is_remote = keys(incoming & ~from_here, origin), ~from_here[incoming]
+        wanted = distinct(arriving)
         inbox = self._inbox(len(wanted), rows)
         receives = [(rank, inbox[part]) for rank, part in _by_rank(wanted // span)]
-        sources = age[incoming] * count + place[number[incoming]]
-        sources[remote] = len(rows) + np.searchsorted(wanted, keys)
+        sources = place[number[incoming]]
+        if self._network.depth:
+            sources += age[incoming] * count
+        sources[is_remote] = len(rows) + np.searchsorted(wanted, arriving)
+        starts = np.append(np.searchsorted(entries.receiver[incoming], self._users), len(sources))
         return Plan(
+            starts,
             sources,
-            weights[incoming],
-            receiver,
-            sender,
-            *(self._tiles_by_waiting(receiver, remote) if links is None else ([], [])),
+            entries.weight[incoming],
+            entries,
+            origin,
+            incoming,
+            *(self._tiles_by_waiting(starts, is_remote) if links is None else ([], [])),
             channel=self._team.open(receives, sends, rows),
             received=inbox,
-            user_messages=user_messages,
+            user_messages=int(user_messages),
             bytes_sent=len(sent) * rows[:1].nbytes,
         )
 
@@ -98,10 +113,9 @@ class Router:
         return self._inboxes[kind][:count]
 
     def _tiles_by_waiting(
-        self, receiver: Ints, remote: NDArray[np.bool_]
+        self, starts: Ints, is_remote: Bools
     ) -> tuple[list[tuple[int, Ints]], list[tuple[int, Ints]]]:
-        starts = np.append(np.searchsorted(receiver, self._users), len(receiver))
-        waits = np.logical_or.reduceat(remote, starts[self._tiles[:-1]])
+        waits = np.logical_or.reduceat(is_remote, starts[self._tiles[:-1]])
         interior, boundary = [], []
         for n, (first, end) in enumerate(itertools.pairwise(self._tiles.tolist())):
             if waits[n]:

@@ -61,8 +61,8 @@ def spied(comm):
 def test_exactly_the_rows_of_the_kth_graph_are_sent_and_nothing_else(spied, schedule, weights):
     from mpiprox import Experiment
     from mpiprox.engine.block import Block
-    from mpiprox.experiment.build import validated
     from mpiprox.engine.dealing import deal
+    from mpiprox.experiment.build import validated
     from mpiprox.experiment.launch import build
 
     team, log = spied

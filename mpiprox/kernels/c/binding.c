@@ -79,6 +79,24 @@ BEGIN(uniform, "- In In - - F!tn", 1)
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
+static PyObject *weighted_sum(PyObject *self, PyObject *const *args, Py_ssize_t count)
+{
+    static const char *const forms[] = {"- Fusd - Fusd", "- Fusd - Fusd - Fusd",
+                                        "- Fusd - Fusd - Fusd - Fusd"};
+    Call one, *call = &one;
+    if (!unpack(call, args, count, forms[count > 6 ? 2 : count > 4]) || !run_pending()) return NULL;
+    double factors[4];
+    const double *terms[4];
+    for (int n = 0; n < count / 2; n++)
+        factors[n] = PyFloat_AsDouble(args[2 * n]), terms[n] = ARG(2 * n + 1);
+    PyArrayObject *like = (PyArrayObject *)args[1];
+    PyObject *sum = PyErr_Occurred() ? NULL : PyArray_SimpleNew(3, PyArray_DIMS(like), NPY_DOUBLE);
+    if (sum)
+        chosen->weighted_sum(count / 2, factors, terms, SIZE('u') * SIZE('s') * SIZE('d'),
+                             PyArray_DATA((PyArrayObject *)sum));
+    return sum;
+}
+
 KERNEL(separable_value, "Fusd" SEPARABLE_FORM " F!us", 1,
        chosen->separable_value(BLOCK(0), SEPARABLE(1), ARG(5)))
 KERNEL(sweep_balls, "F!usd Iv" BALLS_FORM " F!us", STARTS_FIT,
@@ -154,7 +172,7 @@ static PyMethodDef methods[] = {
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
     METHOD(pdhg_descend), METHOD(pdhg_ascend), METHOD(rows_times), METHOD(times_rows),
     METHOD(each_value), METHOD(each_slope), METHOD(each_prox), METHOD(each_descend),
-    METHOD(project_drawn), METHOD(sweep_each),
+    METHOD(weighted_sum), METHOD(project_drawn), METHOD(sweep_each),
     {"bind", bind_operator, METH_VARARGS, NULL},
     {"defer", defer, METH_NOARGS, NULL},
     {"flush", flush, METH_NOARGS, NULL},

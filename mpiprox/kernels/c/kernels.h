@@ -66,6 +66,8 @@ typedef struct {
     const Kind *kinds;
     void (*uniform)(uint64_t key, const i64 *first, const i64 *second, uint32_t third, i64 start,
                     i64 count, i64 streams, double *out);
+    void (*weighted_sum)(int count, const double *factors, const double *const *terms, i64 length,
+                         double *out);
     int (*run_pass)(const Pass *pass);
     void (*separable_value)(Block x, Separable f, double *out);
     int (*sweep_balls)(Block v, const i64 *starts, Balls balls, double *travelled);

@@ -22,7 +22,7 @@
 #include "operators.h"
 
 const Kernels TABLE = {
-    NAME, kinds, uniform, run_pass, separable_value, sweep_balls, project_slabs, sweep_slabs,
-    distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass, pdhg_descend,
-    pdhg_ascend, rows_times, times_rows,
+    NAME, kinds, uniform, weighted_sum, run_pass, separable_value, sweep_balls, project_slabs,
+    sweep_slabs, distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
+    pdhg_descend, pdhg_ascend, rows_times, times_rows,
 };

@@ -121,3 +121,21 @@ ROUTINE void multiply(const double *matrix, i64 rows, const double *points, i64 
     for (i64 n = 0; n < count; n++)
         for (i64 row = 0; row < rows; row++) *out++ = dot(matrix + row * d, points + n * d, d);
 }
+
+INLINE void sum_of_terms(const int count, const double *factors, const double *const *terms,
+                         i64 length, double *restrict out)
+{
+    for (i64 j = 0; j < length; j++) {
+        double sum = factors[0] * terms[0][j];
+        for (int n = 1; n < count; n++) sum += factors[n] * terms[n][j];
+        out[j] = sum;
+    }
+}
+
+ROUTINE void weighted_sum(int count, const double *factors, const double *const *terms, i64 length,
+                          double *restrict out)
+{
+    if (count == 2) sum_of_terms(2, factors, terms, length, out);
+    else if (count == 3) sum_of_terms(3, factors, terms, length, out);
+    else sum_of_terms(4, factors, terms, length, out);
+}
