@@ -8,7 +8,6 @@ import re
 from pathlib import Path
 
 from benchmarks import plots
-from benchmarks.accuracy import LEVELS
 from benchmarks.harness import CORES
 
 SECTIONS = (
@@ -45,11 +44,11 @@ def _print(results):
     for point in results.get("projections", []):
         spent = 1e6 * point["seconds an iteration"]
         print(
-            f"  projection, {point['projection']} scaling to {point['cores']} cores: "
+            f"  projection, {point['projection']}, {point['cores']} cores: "
             f"{spent:.0f} µs an iteration"
         )
     for row in results.get("reached", []):
-        reached = [row.get(f"{level:.0e}") for level in LEVELS]
+        reached = [row.get(level) for level in results["levels"]]
         cells = "".join(
             f"{f'''{at['iterations']} ({at['seconds']:.2g} s)''' if at else '-':>18}"
             for at in reached
@@ -82,7 +81,7 @@ def main():
         (flags.output / f"{section}.json").write_text(json.dumps(machine | results, indent=1))
         _print(results)
         if section == "scaling":
-            plots.scaling(results, flags.output / "scaling.png")
+            plots.scaling(results, flags.output)
     print(f"written to {flags.output}")
 
 

@@ -14,7 +14,8 @@ LEVELS = 1e-2, 1e-4, 1e-6
 
 
 def run(quick):
-    return {"reached": measure(1, "accuracy.all_problems", quick=quick)}
+    reached = measure(1, "accuracy.all_problems", quick=quick)
+    return {"reached": reached, "levels": [f"{level:.0e}" for level in LEVELS]}
 
 
 def _rescaled_program(cost_unit, length_unit, row_spread, seed):

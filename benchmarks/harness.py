@@ -11,19 +11,37 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 _ANSWER = "answer: "
 
 
+def _physical_cores():
+    """Two threads of one core count once."""
+    if not hasattr(os, "sched_getaffinity"):
+        return os.cpu_count()
+    cores = set()
+    for number in os.sched_getaffinity(0):
+        siblings = Path(f"/sys/devices/system/cpu/cpu{number}/topology/thread_siblings_list")
+        cores.add(siblings.read_text() if siblings.exists() else number)
+    return len(cores)
+
+
+CORES = _physical_cores()
+
+
 def command(ranks, *arguments):
-    """MPIRUN names the launcher, with any flags for binding."""
+    """MPIRUN names the launcher. BINDING has its flags for when each rank can have a core."""
     launcher = shlex.split(os.environ.get("MPIRUN", "mpirun"))
+    if ranks <= CORES:
+        launcher += shlex.split(os.environ.get("BINDING", ""))
     return [*launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
 
 
 def launch(ranks, *arguments):
     """The wall time of a command, and what it printed."""
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    # Open MPI would otherwise start only as many ranks as Slurm has given tasks.
+    environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+    environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     began = time.perf_counter()
     done = subprocess.run(

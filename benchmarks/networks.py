@@ -1,13 +1,11 @@
 """Large networks: the time to start, and memory."""
 
 import resource
+import sys
 import tempfile
 from pathlib import Path
 
-import networkx
-import numpy as np
-
-from benchmarks.harness import figure, launch, measure
+from benchmarks.harness import figure, launch
 
 _SMALL_USERS = "--dimension", 10, "--samples", 1, "--algorithm", "proximal", "--step", 1
 
@@ -19,30 +17,29 @@ def run(quick):
         edges = _internet_like(Path(folder, "edges.txt"), 6474 // scale, 1458 // scale)
         start = launch(2, "-m", "mpiprox.run", *job, "--network", edges, "--iterations", 0)[0]
         points = []
-        for users in (count // scale for count in (10_000, 30_000, 100_000)):
-            arguments = [
-                *map(str, job),
-                "--network",
-                "torus",
-                "--users",
-                str(users),
-                "--iterations",
-                "200",
-            ]
-            points.append({"users": users, **measure(2, "networks.cost", arguments=arguments)})
-    first, last = points[0], points[-1]
+        for users in (
+            count // scale for count in (10_000, 100_000, 1_000_000)[: 2 if quick else 3]
+        ):
+            flags = *job, "--network", "torus", "--users", users, "--iterations", 100
+            seconds, printed = launch(2, "-m", "benchmarks.networks", *flags)
+            points.append({"users": users, "seconds": seconds, "MB": float(printed.split()[-1])})
+    *_, fewer, most = points
     return {
         "figures": [
             figure("start with 6,474 users and a hub of 1,458, seconds", start),
-            figure("largest rank with 100,000 users, MB", last["MB"], at_most=1000),
-            figure("time for ten times the users", last["seconds"] / first["seconds"], at_most=10),
-            figure("memory for ten times the users", last["MB"] / first["MB"], at_most=10),
+            figure(f"{most['users']:,} users on a torus, seconds", most["seconds"], at_most=20),
+            figure("their largest rank, MB", most["MB"], at_most=800),
+            figure("time for ten times the users", most["seconds"] / fewer["seconds"], at_most=10),
+            figure("memory for ten times the users", most["MB"] / fewer["MB"], at_most=10),
         ],
         "points": points,
     }
 
 
 def _internet_like(path, users, hub_degree):
+    import networkx
+    import numpy as np
+
     graph = networkx.barabasi_albert_graph(users, 2, seed=0)
     strangers = np.random.default_rng(0).permutation(list(networkx.non_neighbors(graph, 0)))
     graph.add_edges_from((0, user) for user in strangers[: max(0, hub_degree - graph.degree[0])])
@@ -50,14 +47,17 @@ def _internet_like(path, users, hub_degree):
     return path
 
 
-def cost(arguments):
-    import time
-
-    from mpi4py import MPI
-
+def _run_and_print_peak_memory():
     from mpiprox.cli import main
 
-    began = time.perf_counter()
-    main(["run", *arguments])
+    if code := main(["run", *sys.argv[1:]]):
+        sys.exit(code)
+    from mpi4py import MPI
+
     peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX)
-    return {"seconds": time.perf_counter() - began, "MB": peak * 1024 / 1e6}
+    if MPI.COMM_WORLD.rank == 0:
+        print(peak * 1024 / 1e6)
+
+
+if __name__ == "__main__":
+    _run_and_print_peak_memory()

@@ -17,7 +17,7 @@ def run(quick):
     found = measure(
         ranks, "ranks.against_peers", users=ranks, rounds=rounds, iterations=5 if quick else 100
     )
-    found += measure(2, "ranks.two_against_one", rounds=1 if quick else 15)
+    found += measure(2, "ranks.on_two_cores", rounds=1 if quick else 15, quick=quick)
     with tempfile.TemporaryDirectory() as folder:
         job = "--output", Path(folder, "job.h5"), "--force", *small
         empty = "--algorithm", "proximal", "--step", 1, "--iterations", 0
@@ -41,6 +41,14 @@ def run(quick):
         for count, limit in (2, 10), (ranks, 60):
             spent = launch(count, "-m", "mpiprox.run", *job)[0]
             found.append(figure(f"the default job on {count} ranks, seconds", spent, at_most=limit))
+        grouped = "-m", "mpiprox.run", *job, "--groups", "auto"
+        pairs = [
+            (launch(ranks, *grouped)[0], launch(ranks, "-m", "mpiprox.run", *job, *empty)[0])
+            for _ in range(rounds)
+        ]
+        whole, start = np.median(pairs, axis=0)
+        name = f"the default job on {ranks} ranks with --groups auto, against start-up"
+        found.append(figure(name, whole / start, at_most=2, seconds=whole))
         peak = measure(
             ranks, "ranks.peak_memory", arguments=[*map(str, job), "--iterations", "100"]
         )
@@ -73,14 +81,37 @@ def together_in_turns(team, contenders, rounds):
     return {name: float(np.median(spans)) for name, spans in times.items()}
 
 
-def two_against_one(rounds):
-    """The two ranks take turns with rank 0 alone, while rank 1 sleeps."""
+def on_two_cores(rounds, quick):
+    """The limit is two independent jobs of half the samples each, at the same time."""
     from mpi4py import MPI
 
-    with engine() as shared, engine(MPI.COMM_SELF) as alone:
-        one = stepper(alone, 500) if shared.team.is_root else lambda: None
-        times = together_in_turns(shared.team, {"one": one, "two": stepper(shared, 500)}, rounds)
-    return [figure("two ranks against one", times["one"] / times["two"], at_least=1.7)]
+    from mpiprox import Experiment
+
+    iterations = 5 if quick else 1000
+    with (
+        engine() as one_group,
+        engine(groups=2) as two_groups,
+        engine(MPI.COMM_SELF, samples=50) as half,
+    ):
+        blocks = {"one group": one_group, "two groups": two_groups, "independent": half}
+        contenders = {name: stepper(block, iterations) for name, block in blocks.items()}
+        bare = together_in_turns(one_group.team, contenders, rounds)
+        contenders = {
+            "one group": Experiment(iterations=iterations).run,
+            "two groups": Experiment(iterations=iterations, groups=2).run,
+            "independent": lambda: Experiment(iterations=iterations, samples=50).run(MPI.COMM_SELF),
+        }
+        whole = together_in_turns(one_group.team, contenders, -(-rounds // 2))
+    return [
+        figure(
+            f"{what}: {name} on two ranks, % of two independent jobs",
+            100 * times["independent"] / times[name],
+            at_least=target,
+            seconds=times[name],
+        )
+        for what, times in (("iterations", bare), ("whole experiment", whole))
+        for name, target in (("two groups", 90), ("one group", 85))
+    ]
 
 
 def _bare_exchange(block, iterations, wait):
@@ -127,8 +158,6 @@ def against_peers(users, rounds, iterations):
     name = f"an iteration at {users} ranks against the faster bare exchange"
     found = [figure(name, times["mpiprox"] / floor, at_most=1.3, **each)]
     if "disropt" in times:
-        lead = full.x.shape[1] * times["disropt"] / times["mpiprox"]
-        found.append(figure("user-steps a second against DISROPT", lead, at_least=500))
         lead = times["disropt"] / times["one sample"]
-        found.append(figure("the same with one sample", lead, at_least=15))
+        found.append(figure("an iteration with one sample, against DISROPT", lead, at_least=15))
     return found

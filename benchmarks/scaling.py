@@ -7,15 +7,23 @@ from mpiprox.analysis.tables import seconds
 from mpiprox.tally import TIME_PARTS
 
 DEFAULT = {"users": 48, "dimension": 100, "samples": 100, "sets": 100}
-PROJECTED_CORES = 16, 48, 1000
+PROJECTED_CORES = 16, 48, 96
+#: The ways to share the paper's problem out.
+SPLITS = "users split", "samples split", "auto"
+_RANKS, _OVERSUBSCRIBED = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96), (4, 16, 48)
+
+
+def _cases_on(ranks, base):
+    groups = None, min(ranks, base["samples"]), "auto"
+    strong = [(name, base | {"groups": count}) for name, count in zip(SPLITS, groups, strict=True)]
+    return [*strong, ("weak", base | {"users": 6 * ranks})]
 
 
 def run(quick):
     base = DEFAULT | {"samples": 4} if quick else DEFAULT
-    iterations = 10 if quick else 300
-    counts = [1, 2] if quick else [n for n in (1, 2, 4, 8, 16, 24, 48, 96) if n <= max(48, CORES)]
+    counts = {CORES, *(ranks for ranks in _RANKS if ranks <= CORES), 2, *_OVERSUBSCRIBED}
     factors = [1, 2] if quick else [0.25, 0.5, 1, 2, 4, 10]
-    cases = {ranks: [("strong", base), ("weak", base | {"users": 6 * ranks})] for ranks in counts}
+    cases = {ranks: _cases_on(ranks, base) for ranks in ([1, 2] if quick else sorted(counts))}
     for ranks in 1, 2:
         cases[ranks] += [
             (key, base | {key: max(1, int(base[key] * f))}) for key in base for f in factors
@@ -25,6 +33,7 @@ def run(quick):
     points = []
     for ranks, listed in cases.items():
         rounds = 1 if quick or ranks > CORES else 3
+        iterations = 10 if quick else 300 * (ranks if 2 < ranks <= CORES else 1)
         timed = measure(
             ranks,
             "scaling.timed",
@@ -36,6 +45,7 @@ def run(quick):
             {"study": study, "ranks": ranks, "oversubscribed": ranks > CORES, **shape, **times}
             for (study, shape), times in zip(listed, timed, strict=True)
         ]
+    _add_speed_ups(points)
     model = _fitted(points)
     errors = [
         abs(_predicted(model, point) / _iteration(point) - 1)
@@ -44,11 +54,16 @@ def run(quick):
     ]
     projections = [
         _projection(model, study, cores)
-        for study in ("strong", "weak")
+        for study in (*SPLITS[:2], "weak")
         for cores in PROJECTED_CORES
     ]
     return {
         "figures": [
+            *(
+                figure(f"speed-up on {p['ranks']} ranks, {p['study']}", p["speed-up"])
+                for p in points
+                if p["study"] in SPLITS and p["ranks"] == min(CORES, max(cases))
+            ),
             figure(
                 "model: median error on points it was not fitted to, %",
                 100 * float(np.median(errors)),
@@ -85,8 +100,23 @@ def timed(shapes, iterations, rounds):
                 "messages": run.mpi_messages / iterations / ranks,
                 "bytes": run.mpi_bytes / iterations / ranks,
             }
-            best[n] = min(filter(None, (best[n], times)), key=_iteration)
+            best[n] = min(filter(None, (best[n], times)), key=_with_records)
     return best
+
+
+def _add_speed_ups(points):
+    """Against one rank, with the records but not the writing of the file."""
+    for study in *SPLITS, "weak":
+        own = [point for point in points if point["study"] == study]
+        for point in own:
+            work = point["users"] / own[0]["users"]
+            point["speed-up"] = work * _with_records(own[0]) / _with_records(point)
+            point["efficiency"] = point["speed-up"] / point["ranks"]
+
+
+def _with_records(point):
+    """Groups that are done early wait at the next record."""
+    return _iteration(point) + point["diagnostics"]
 
 
 def _iteration(point):
@@ -120,21 +150,20 @@ def _predicted(model, point):
 
 def _projection(model, study, cores):
     """The busiest rank's messages are counted on the real placement."""
+    from mpiprox.engine.grouping import busiest_inbox
     from mpiprox.network.families import paper
     from mpiprox.network.placement import place
 
     shape = DEFAULT | {"users": 6 * cores} if study == "weak" else dict(DEFAULT)
-    groups = -(-cores // shape["users"])
-    shape["samples"], ranks = -(-shape["samples"] // groups), cores // groups
+    groups = cores if study == "samples split" else -(-cores // shape["users"])
+    shape["samples"] = -(-shape["samples"] // groups)
     graph = paper(shape["users"])
-    owner = place(graph, ranks)
-    crossing = owner[graph.sender] != owner[graph.receiver]
-    rows = np.unique(np.stack((owner[graph.receiver], graph.sender))[:, crossing], axis=1)
-    messages = np.unique(np.stack((rows[0], owner[rows[1]])), axis=1)
+    owner = place(graph, cores // groups)
+    messages, rows = busiest_inbox(graph, owner)
     busiest = shape | {
         "users": int(np.bincount(owner).max()),
         "ranks": 1,
-        "messages": int(np.bincount(messages[0]).max()),
-        "bytes": int(np.bincount(rows[0]).max()) * 8 * shape["samples"] * shape["dimension"],
+        "messages": messages,
+        "bytes": rows * 8 * shape["samples"] * shape["dimension"],
     }
     return {"projection": study, "cores": cores, "seconds an iteration": _predicted(model, busiest)}

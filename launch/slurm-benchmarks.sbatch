@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# The benchmarks on a whole node:  sbatch launch/slurm-benchmarks.sbatch [flags]
-# First install their extra:  pip install -e '.[benchmarks]'
+# Scaling on a whole node, whatever its size:  sbatch launch/slurm-benchmarks.sbatch [flags]
+# It leaves speed-up.png and efficiency.png in benchmarks/output/JOB. --only picks other sections.
 #SBATCH --job-name=mpiprox-benchmarks
 #SBATCH --nodes=1
 #SBATCH --exclusive
@@ -10,5 +10,5 @@ checkout=${MPIPROX_HOME:-$SLURM_SUBMIT_DIR}
 source "$checkout/launch/job.sh"
 cd "$checkout"
 # One node needs no help from Slurm to start its ranks.
-MPIRUN="$launcher ${binding[*]}" HYDRA_LAUNCHER=fork I_MPI_HYDRA_BOOTSTRAP=fork \
-    python -m benchmarks --output "benchmarks/output/$SLURM_JOB_ID" "$@"
+MPIRUN=$launcher BINDING="${binding[*]}" HYDRA_LAUNCHER=fork I_MPI_HYDRA_BOOTSTRAP=fork \
+    python -m benchmarks --only scaling ranks --output "benchmarks/output/$SLURM_JOB_ID" "$@"

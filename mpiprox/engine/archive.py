@@ -200,7 +200,8 @@ class Archive:
         write(ranks, "host", ("rank",), [host for host, _ in self.team.places])
         write(ranks, "cores", ("rank",), [_ranges(cores) for _, cores in self.team.places])
         group, links = anew(file, "network"), self.study.network.usual_links
-        write(group, "name", ("user",), [links.name(user) for user in range(links.users)])
+        numbers = np.arange(1, links.users + 1).astype(f"S{len(str(links.users))}")
+        write(group, "name", ("user",), links.names or numbers)
         write(group, "owner", ("user",), block.layout.groups[0].owner)
         write(group, "sender", ("link",), links.sender)
         write(group, "receiver", ("link",), links.receiver)

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
 
+MEASURES = "objective", "feasibility", "disagreement"
+
+
 def measure(block: Block) -> tuple[Floats, Floats, float]:
     """F, D and the disagreement as one array (3, users, samples); the users' average; and the
     longest way that a point travels when it is projected onto all its sets."""
@@ -59,8 +62,11 @@ def record(block: Block, journal: "Journal | None") -> float:
         row["iteration"], row["average"] = block.k, average[0]
         for name, count in journal.known(counts).items():
             row[name] = count
-        row["objective"], row["feasibility"], row["disagreement"] = measures.mean(axis=2)
-        row["objective_std"], row["feasibility_std"], row["disagreement_std"] = measures.std(axis=2)
+        for name, values in zip(MEASURES, measures, strict=True):
+            if layout.samples == 1:
+                row[name] = values[:, 0]
+            else:
+                row[name], row[f"{name}_std"] = values.mean(axis=1), values.std(axis=1)
         row["total_objective"] = measures[0].sum(axis=0)
         row["worst_feasibility"], row["worst_disagreement"] = measures[1:].max(axis=1)
         journal.records.append(row)

@@ -100,7 +100,7 @@ def build(team: Team, e: Keys) -> Study:
     e = dataclasses.replace(e, start_from=team.share(e.start_from))
     with reading_through(TeamCourier(team)):
         study = build_study(e, admit)
-    own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint())).encode())
+    own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint)).encode())
     most, minus_least = team.poll(own, -own)
     if most != -minus_least:
         raise InputError(

@@ -49,7 +49,7 @@ def header(study: Study, store: Store) -> dict[str, str]:
     # Enough to tell Python objects apart at the start; each run keeps a checksum of the rest.
     rules = [run.rule or PowerSteps() for run in study.runs]
     steps = " ".join(f"{rule(k):.6e}" for rule in rules for k in range(8))
-    objects = {"network": study.network.fingerprint(), "step": zlib.crc32(steps.encode())}
+    objects = {"network": study.network.fingerprint, "step": zlib.crc32(steps.encode())}
     if study.keys.resume and store.path.exists():
         with open_result(store.path, verify=True) as file:
             takes_steps = any(run.method.steps != "none" for run in study.runs)

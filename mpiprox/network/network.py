@@ -73,6 +73,7 @@ class Network:
             raise InputError(f"the weights at k = {k} are not symmetric, as the method needs")
         return weights
 
+    @functools.cached_property
     def fingerprint(self) -> int:
         """A checksum of the base graph and the first few W(k), to single precision."""
         checksum = 0

@@ -9,7 +9,7 @@ from mpiprox.arrays import Entries, Floats, Ints
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 
-PIECE_BYTES = 2**24
+PIECE_BYTES = 2**22
 
 
 def sum_over_users(team: Team, layout: Layout, terms: Floats) -> Floats:
@@ -40,21 +40,22 @@ def gather_measures(team: Team, layout: Layout, own: Floats, counts: Ints) -> tu
     """On root, the (n, users, samples) array of which each rank has a part, and total counts."""
     if team.size == 1:
         return own, counts
-    # The counts travel in the same message, bit for bit.
-    message, extra = np.append(own, counts.view(np.float64)), len(counts)
     if not team.is_root:
-        team.send(message, 0)
+        team.send(own, 0)
+        team.send(counts, 0)
         team.wait()
         return own, counts
-    parts = [np.empty(extra + len(own) * len(u) * (s.stop - s.start)) for u, s in layout.holdings]
-    for rank in range(1, team.size):
+    parts, all_counts = [own], np.tile(counts, (team.size, 1))
+    for rank, (users, samples) in enumerate(layout.holdings[1:], 1):
+        parts.append(np.empty((len(own), len(users), samples.stop - samples.start)))
         team.receive(parts[rank], rank)
-    parts[0] = message
+        team.receive(all_counts[rank], rank)
     team.wait()
     whole = np.empty((len(own), layout.users, layout.samples))
     for (users, samples), part in zip(layout.holdings, parts, strict=True):
-        whole[:, users, samples] = part[:-extra].reshape(len(own), len(users), -1)
-    return whole, np.sum([part[-extra:].view(np.int64) for part in parts], axis=0)
+        is_stretch = users[-1] - users[0] + 1 == len(users)
+        whole[:, slice(users[0], users[-1] + 1) if is_stretch else users, samples] = part
+    return whole, all_counts.sum(axis=0)
 
 
 def gather_entries(team: Team, layout: Layout, own: Entries) -> Iterator[Entries]:

@@ -21,7 +21,8 @@ class Journal:
 
     def __init__(self, output: Path, shape: tuple[int, int, int], snapshots: list[str]) -> None:
         self.shape = shape
-        self.record_type = layout.record_type(dict(zip(POINT_AXES, shape, strict=True)))
+        self._sizes = dict(zip(POINT_AXES, shape, strict=True))
+        self.record_type = layout.record_type(self._sizes)
         self.records = Spool(output, self.record_type)
         self.saved_at = Spool(output, self.SAVED_TYPE)
         one_user = np.dtype((np.float64, shape[1:]))
@@ -51,7 +52,7 @@ class Journal:
         self._unknown = {name for name in COUNTS if counts[name][0] == UNKNOWN}
         for part in layout.slabs(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
-            for name in RECORD_FIELDS:
+            for name in self.record_type.names or ():
                 rows[name] = (counts[name] if name in counts else run[name])[part]
             self.records.append(rows)
         if "saved_iteration" not in run:
@@ -66,12 +67,10 @@ class Journal:
 
     def write(self, run: h5py.Group) -> None:
         for name, axes in RECORD_FIELDS.items():
-            field = self.record_type[name]
-            layout.create(
-                run, name, ("record", *axes), (len(self.records), *field.shape), field.base
-            )
+            shape = len(self.records), *(self._sizes[axis] for axis in axes)
+            layout.create(run, name, ("record", *axes), shape, np.float64 if axes else np.int64)
         for part, rows in self.records.pieces():
-            for name in RECORD_FIELDS:
+            for name in self.record_type.names or ():
                 run[name][part] = rows[name]
         if not (saved := len(self.saved_at)):
             return

@@ -36,10 +36,12 @@ POINT_AXES = ("user", "sample", "coordinate")
 
 
 def record_type(sizes: dict[str, int]) -> np.dtype[Any]:
+    """One sample has no spread. Its datasets are left unwritten, and HDF5 reads them as zeros."""
     return np.dtype(
         [
             (name, np.float64 if axes else np.int64, tuple(sizes[axis] for axis in axes))
             for name, axes in RECORD_FIELDS.items()
+            if sizes["sample"] > 1 or not name.endswith("_std")
         ]
     )
 
@@ -73,6 +75,7 @@ def write(group: h5py.Group, name: str, axes: tuple[str, ...], data: ArrayLike) 
     if array.dtype.kind == "U":
         # Only strings of fixed length can have checksums.
         array = np.char.encode(array, "utf-8", "replace")
+    if array.dtype.kind == "S":
         array = array.astype(h5py.string_dtype("utf-8", max(1, array.itemsize)))
     create(group, name, axes, array.shape, array.dtype)[...] = array
 
@@ -100,7 +103,7 @@ def read_through(file: h5py.File) -> None:
 
     def read(name: str, node: Any) -> None:
         dict(node.attrs)
-        if isinstance(node, h5py.Dataset) and node.shape and node.size:
+        if isinstance(node, h5py.Dataset) and node.shape and node.id.get_storage_size():
             for leading in np.ndindex(node.shape[:-3]):
                 rows = node.shape[len(leading)]
                 size = node.dtype.itemsize * int(np.prod(node.shape[len(leading) + 1 :]))

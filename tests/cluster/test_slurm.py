@@ -152,7 +152,7 @@ def test_the_benchmarks_script(slurm, tmp_path):
         tmp_path,
     )
     wait_for_the_queue(slurm)
-    assert (tmp_path / "scaling.png").exists()
+    assert {file.stem for file in tmp_path.glob("*.png")} == {"scaling", "speed-up", "efficiency"}
 
 
 def test_srun_with_the_right_and_the_wrong_mpi(slurm, tmp_path):

@@ -159,6 +159,20 @@ ROUTINE double move_user(int count, Formula formula, const Pass *pass, Lane *lan
     return alarm;
 }
 
+#define USERS_AHEAD 12
+#define FEW_NUMBERS 32
+
+/* When a user is only a few numbers, the next one's ball would not arrive from memory in time. */
+INLINE void fetch_later_ball(const Pass *pass, i64 user)
+{
+    const i64 d = pass->v.d, later = user + USERS_AHEAD;
+    if (pass->v.samples * d > FEW_NUMBERS || later >= pass->v.users) return;
+    i64 ball = pass->index[later * pass->v.samples];
+    if (ball < 0) return;
+    __builtin_prefetch(pass->balls.radii + ball);
+    for (i64 j = 0; j < d + LANES - 1; j += LANES) __builtin_prefetch(pass->balls.centres + ball * d + j);
+}
+
 /* `run_user` gets each user's lane with its sources gathered, and returns 0 or NaN. */
 INLINE int for_each_user(const Pass *pass, double (*run_user)(int, Formula, const Pass *, Lane *))
 {
@@ -167,6 +181,7 @@ INLINE int for_each_user(const Pass *pass, double (*run_user)(int, Formula, cons
     double alarm = 0;
     for (lane.user = 0; lane.user < pass->v.users; lane.user++) {
         lane.out = point(pass->v, lane.user, 0);
+        if (pass->index) fetch_later_ball(pass, lane.user);
         alarm += run_user(gather_sources(pass, &lane), formula_for(pass, lane.user), pass, &lane);
     }
     free(lane.scratch);
