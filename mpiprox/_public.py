@@ -6,9 +6,10 @@ from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.state import per_link
 from mpiprox.algorithms.tile import Tile, fused
 from mpiprox.algorithms.users import Users
-from mpiprox.analysis.reference import add_reference, solve_centrally
+from mpiprox.analysis.reference import add_reference
 from mpiprox.analysis.report import write_report
 from mpiprox.errors import InputError, RunError, Stopped
+from mpiprox.experiment.central import solve_centrally
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.needs import Need
 from mpiprox.network.compression import Compressor
@@ -27,7 +28,10 @@ from mpiprox.operators.sums import Sum
 from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
 from mpiprox.problems.problem import Problem, User
-from mpiprox.results.result import Reference, Result, Run, load
+from mpiprox.results.reference import Reference
+from mpiprox.results.result import Result, Run
+from mpiprox.sweeps.folder import Sweep, load
+from mpiprox.sweeps.launch import sweep
 
 __all__ = [
     "AbsoluteDeviation",
@@ -71,6 +75,7 @@ __all__ = [
     "Sliced",
     "Stopped",
     "Sum",
+    "Sweep",
     "Tile",
     "TotalVariation",
     "User",
@@ -82,5 +87,6 @@ __all__ = [
     "load",
     "per_link",
     "solve_centrally",
+    "sweep",
     "write_report",
 ]

@@ -111,6 +111,12 @@ def norms(x: Floats) -> Floats:
     return np.sqrt((x * x).sum(axis=-1, keepdims=True))
 
 
+def relative_to(size: ArrayLike) -> float:
+    """What to divide an error by: 1 if the optimum is zero, as far as a solver can tell."""
+    length = float(np.asarray(size))
+    return length if length > 1e-8 else 1.0
+
+
 def sums_by(groups: Ints, values: Floats, count: int) -> Floats:
     """The values added up by group, in order. np.bincount gives integers if there are none."""
     return np.bincount(groups, values, count).astype(np.float64, copy=False)

@@ -13,8 +13,8 @@ from test_operators import nearest
 
 import mpiprox as mp
 from mpiprox.analysis.projection import Intersection
-from mpiprox.analysis.tables import Table
 from mpiprox.analysis.theory import running_sum
+from mpiprox.views.table import Table
 
 
 def onto_all_balls(point):

@@ -9,7 +9,7 @@ from commands import assert_same_bits
 from sample_files import MPS
 
 import mpiprox as mp
-from mpiprox.analysis.conic import solve
+from mpiprox.operators.conic import solve
 
 RNG = np.random.default_rng(3)
 A = RNG.normal(size=(40, 4))

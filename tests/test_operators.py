@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.analysis.conic import solve
+from mpiprox.operators.conic import solve
 from mpiprox.operators.convex_set import project_points
 from mpiprox.operators.objective import batched_objective
 

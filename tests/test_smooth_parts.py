@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.analysis.conic import solve
+from mpiprox.operators.conic import solve
 from mpiprox.operators.objective import batched_objective
 
 RNG = np.random.default_rng(5)

@@ -21,7 +21,7 @@ LAYERS = [
             "algorithms",
         ]
     ),
-    *({name} for name in ["results", "engine", "experiment", "analysis"]),
+    *({name} for name in ["views", "results", "engine", "experiment", "sweeps", "analysis"]),
     {"cli", "_public"},
     {"run", "__main__", "__init__"},
 ]

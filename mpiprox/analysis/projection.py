@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpiprox.analysis.conic import constraints_of, solve
 from mpiprox.arrays import Floats, Ints, norms
 from mpiprox.errors import RunError
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.conic import constraints_of, solve
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.slabs import Slabs
 

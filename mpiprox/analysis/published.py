@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mpiprox.analysis.tables import Cell, Table, group_sums, settings_of
+from mpiprox.analysis.tables import group_sums, settings_of
 from mpiprox.results.result import Result
+from mpiprox.views.table import Cell, Table
 
 #: F and D at k = 1000, as means over the 16 groups of the paper's Tables 1 and 2.
 PUBLISHED = {

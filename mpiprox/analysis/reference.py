@@ -1,47 +1,24 @@
-"""The true optimum, from a central conic solver."""
+"""Adding the true optimum to a result."""
 
 import contextlib
 import os
-import time
-import warnings
 from typing import Any
 
 import numpy as np
 
 from mpiprox.analysis import theory
-from mpiprox.analysis.conic import constraints_of, load_cvxpy, solve
 from mpiprox.analysis.tables import settings_of
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.build import build_problem, validated
+from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.problem import Problem, User
 from mpiprox.results import layout
-from mpiprox.results.result import Reference, Result, load
+from mpiprox.results.reference import write as write_reference
+from mpiprox.results.result import Result, load
 from mpiprox.results.store import Store
-
-
-def _solve_users(users: list[User], dimension: int) -> Reference:
-    cvxpy, began = load_cvxpy(), time.perf_counter()
-    x = cvxpy.Variable(dimension)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # CVXPY finds a sum over many users long.
-        objective = cvxpy.sum([user.objective.conic(x) for user in users]) + 0 * x.sum()
-        constraints = constraints_of([part for user in users for part in user.sets], x)
-        program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    if (status := solve(program)) != "optimal":
-        return Reference(status, None, None, time.perf_counter() - began)
-    return Reference(status, x.value, float(program.value), time.perf_counter() - began)
-
-
-def _users(problem: Problem) -> list[User]:
-    return [problem.build(index) for index in range(problem.users)]
-
-
-def solve_centrally(problem: Problem) -> Reference:
-    """Gather all users' data in this process, and solve with CVXPY."""
-    return _solve_users(_users(problem), problem.dimension)
 
 
 def add_reference(
@@ -57,9 +34,9 @@ def add_reference(
     with contextlib.closing(Store(path, brief=True)) as store:
         current = load(path)
         problem = _problem(current, source)
-        users = _users(problem)
+        users = all_users(problem)
         _require_same_objectives(current, users)
-        reference = current.reference or _solve_users(users, problem.dimension)
+        reference = current.reference or solve_users(users, problem.dimension)
         terms = {}
         if reference.x is not None:
             terms = {
@@ -70,11 +47,8 @@ def add_reference(
                 and np.isfinite(run.step)
             }
         with store.revision(fresh=False) as file:
-            group = layout.anew(file, "reference")
-            group.attrs.update(status=reference.status, seconds=reference.seconds)
-            if reference.x is not None:
-                group.attrs["value"] = reference.value
-                layout.write(group, "x", ("coordinate",), reference.x)
+            if current.reference is None:
+                write_reference(file, reference)
             stored_terms = layout.anew(file, "theory")
             for name, columns in terms.items():
                 for column, values in columns.items():
@@ -109,7 +83,7 @@ def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
 
 def _require_same_objectives(result: Result, users: list[User]) -> None:
     for run in result.values():
-        if run.iteration[-1] == run.iterations:
+        if run.iteration[-1] == run.iterations and run.status != "diverged":
             x = run.group["x"]
             values = [
                 batched_objective(u.objective).value(x[i]).mean() for i, u in enumerate(users)

@@ -1,22 +1,28 @@
-"""A report on one or more result files."""
+"""Writing the report on a sweep, or on one or more result files."""
 
 import itertools
-import json
 import os
-import shlex
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from mpiprox.analysis import published, tables
-from mpiprox.analysis.page import Page
-from mpiprox.analysis.tables import Cell, Table
-from mpiprox.errors import InputError
-from mpiprox.results.lock import Lock
-from mpiprox.results.result import Result, load
-from mpiprox.tally import TIME_PARTS
+import numpy as np
 
-Source = Result | str | os.PathLike[str]
+from mpiprox.analysis import tables
+from mpiprox.analysis.page import Page
+from mpiprox.errors import InputError
+from mpiprox.experiment.files import flattened
+from mpiprox.results.lock import Lock
+from mpiprox.results.result import Result
+from mpiprox.sweeps.combinations import labels_of
+from mpiprox.sweeps.folder import Sweep, load
+from mpiprox.views.cases import Case
+from mpiprox.views.comparable import Comparable
+
+Source = Comparable | str | os.PathLike[str]
+Opened = list[Result] | Comparable
+#: More files than this are compared as the runs of a sweep are.
+_MOST_FILES_IN_FULL = 3
 
 
 def write_report(
@@ -57,20 +63,35 @@ def write_report_once(results: Sequence[Source], folder: Path | None, *, force: 
         lock.release()
 
 
-def _opened(results: Source | Sequence[Source]) -> list[Result]:
-    sources = [results] if isinstance(results, Result | str | os.PathLike) else results
-    return [source if isinstance(source, Result) else load(source) for source in sources]
+def _opened(results: Source | Sequence[Source]) -> Opened:
+    sources = [results] if isinstance(results, Comparable | str | os.PathLike) else results
+    opened = [source if isinstance(source, Comparable) else load(source) for source in sources]
+    if opened and all(isinstance(one, Result) for one in opened):
+        return [one for one in opened if isinstance(one, Result)]
+    if len(opened) != 1:
+        raise InputError("a report is on one sweep, or on one or more result files")
+    return opened[0]
 
 
-def _folder_names(results: list[Result]) -> Iterator[str]:
-    yield (first := f"{results[0].path.stem}-report")
+def _name(opened: Opened) -> str:
+    if isinstance(opened, list):
+        return opened[0].path.stem
+    return opened.path.name if isinstance(opened, Sweep) else "selection"
+
+
+def _folder_names(opened: Opened) -> Iterator[str]:
+    yield (first := f"{_name(opened)}-report")
     yield from (f"{first}-{n}" for n in itertools.count(2))
 
 
-def _files(results: list[Result]) -> dict[str, bytes]:
-    with warnings.catch_warnings():
+def _files(opened: Opened) -> dict[str, bytes]:
+    import matplotlib
+
+    from mpiprox.analysis.figures import STYLE
+
+    with warnings.catch_warnings(), matplotlib.rc_context(STYLE), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        page = _page(results)
+        page = _page(opened)
     return page.files | {"index.html": page.html().encode(errors="replace")}
 
 
@@ -86,125 +107,42 @@ def _save(files: dict[str, bytes], folder: str | os.PathLike[str], force: bool) 
     return Path(folder, "index.html")
 
 
-def _page(results: list[Result]) -> Page:
-    from mpiprox.analysis import figures
+def _page(opened: Opened) -> Page:
+    from mpiprox.analysis.comparison_page import comparison_page
+    from mpiprox.analysis.result_page import result_page
 
-    stems = [result.path.stem for result in results]
-    titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in results]
-    # A file's name need not be UTF-8.
-    titles = [os.fsencode(title).decode(errors="replace") for title in titles]
-    several = len(results) > 1
-    curves = [
-        (f"{title}: " * several + name, run, result)
-        for title, result in zip(titles, results, strict=True)
-        for name, run in result.items()
-    ]
-    page = Page(f"mpiprox report: {', '.join(titles)}")
-    for n, (title, result) in enumerate(zip(titles, results, strict=True), 1):
-        page.heading("Summary" + f" of {title}" * several)
-        _summary(page, result, f"{n}-" * several)
+    if isinstance(opened, Comparable):
+        if not (cases := list(opened._cases())):
+            raise InputError("no run of the sweep has a result yet")
+        title = f"mpiprox report: {_readable(_name(opened))}"
+        return comparison_page(title, cases, cases[0].run.group.file.attrs["experiment"])
+    stems = [result.path.stem for result in opened]
+    titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in opened]
+    results = dict(zip(map(_readable, titles), opened, strict=True))
+    if len(results) <= _MOST_FILES_IN_FULL:
+        return result_page(results)
+    title = f"mpiprox report: {len(results)} results"
+    return comparison_page(title, _by_settings(results), opened[0].experiment)
 
-    page.heading("Convergence")
-    bands = (
-        "Lines are medians over the samples, and bands span their 10th to 90th percentile. "
-        "A curve that leaves a logarithmic axis at the bottom is exactly zero there."
-    )
-    page.figure("convergence", figures.convergence(curves, by_messages=False), bands)
-    caption = "The same, against the messages that the users of one sample have sent."
-    page.figure("communication", figures.convergence(curves, by_messages=True), caption)
-    if any(map(tables.has_optimum, results)):
-        caption = "First sample. If the optimum is not unique, this need not fall to zero."
-        page.figure("distance", figures.distance(curves), caption)
-    terms = {
-        label: result.group["theory"][run.name]
-        for label, run, result in curves
-        if f"theory/{run.name}" in result.group
-    }
-    if terms:
-        page.heading("The terms of the rate propositions")
-        caption = (
-            "First sample, numbered as for the proximal algorithm. The theorem says that each sum "
-            "stays finite. Iterations between saved ones are interpolated."
-        )
-        page.figure("theory", figures.theory(terms), caption)
 
-    page.heading("Where the time went")
-    page.figure(
-        "time",
-        figures.time_spent(curves),
-        "Syncing and verifying a run's last write is not counted.",
-    )
-    rows: list[list[Cell]] = [
-        [
-            label,
-            *(round(s, 3) for s in tables.seconds(run)),
-            run.mpi_messages,
-            run.mpi_bytes,
+def _readable(file_name: str) -> str:
+    """A file's name need not be UTF-8."""
+    return os.fsencode(file_name).decode(errors="replace")
+
+
+def _by_settings(results: dict[str, Result]) -> list[Case]:
+    """As if the settings in which they differ had been swept."""
+    settings = [flattened(tables.settings_of(result)) for result in results.values()]
+    swept = {}
+    for key in dict.fromkeys(key for own in settings for key in own if key != "step"):
+        values = {repr(own.get(key)): own.get(key) for own in settings}
+        if len(values) > 1 and key != "algorithm":
+            swept[key] = dict(zip(values, labels_of(key, list(values.values())), strict=True))
+    cases = []
+    are_repeats = len({repr(own) for own in settings}) < len(settings)
+    for (title, result), own in zip(results.items(), settings, strict=True):
+        labels = {key: known[repr(own.get(key))] for key, known in swept.items()}
+        cases += [
+            Case(run, labels | ({"file": title} if are_repeats else {})) for run in result.values()
         ]
-        for label, run, _ in curves
-    ]
-    columns = ["run", *TIME_PARTS, "MPI messages", "MPI bytes"]
-    page.table(Table("time", "Seconds, and what the iterations sent between ranks", columns, rows))
-    page.table(tables.cost_table({label: run for label, run, _ in curves}))
-
-    for n, (title, result) in enumerate(zip(titles, results, strict=True), 1):
-        prefix, of_file = f"{n}-" * several, f" of {title}" * several
-        if groups := tables.group_tables(result):
-            page.heading("Group tables" + of_file)
-            for table in groups:
-                page.table(table, prefix)
-        page.heading("Network and assumptions" + of_file)
-        if len(result.group["network/owner"]) <= figures.MOST_USERS_DRAWN:
-            page.figure(
-                f"{prefix}network", figures.network(result), "Every link that the schedule uses."
-            )
-        else:
-            page.paragraph(
-                f"Networks of more than {figures.MOST_USERS_DRAWN:,} users are not drawn."
-            )
-        page.table(_assumptions(result), prefix)
-        page.heading("The experiment" + of_file)
-        page.listing(result.experiment)
-    return page
-
-
-def _summary(page: Page, result: Result, prefix: str) -> None:
-    settings, hosts = tables.settings_of(result), result.part("ranks").host
-    page.paragraph(
-        f"Problem {tables.name_of(settings['problem'])}: users {settings['users']}, dimension "
-        f"{settings['dimension']}, samples {settings['samples']}. Run by {result.package} with "
-        f"ranks {len(hosts)}, hosts {len(set(hosts))}, kernels {result.kernels}, "
-        f"{result.mpi_library}."
-    )
-    page.table(tables.summary_table(result), prefix)
-    page.items([f"{name}: {run.message}" for name, run in result.items()])
-    if result.reference is None:
-        page.paragraph(
-            "There is no reference solution, so nothing here tells how far a run is from the "
-            "optimum. This adds one:"
-        )
-        page.listing(f"mpiprox reference {shlex.quote(str(result.path))}")
-    else:
-        page.paragraph(tables.reference_line(result))
-    if ours := published.our_means(result):
-        page.heading("Beside the paper")
-        page.table(published.comparison(ours), prefix)
-        page.items(published.claims(ours, result.reference.value if result.reference else None))
-
-
-def _assumptions(result: Result) -> Table:
-    rows = [
-        [
-            found["assumption"],
-            found["verdict"],
-            found["detail"],
-            ", ".join(found.get("methods", [])),
-        ]
-        for found in json.loads(result.assumptions)
-    ]
-    for row in rows:
-        if row[0] == "a common point" and result.reference:
-            verdict = "fails" if result.reference.status == "infeasible" else "holds"
-            row[1:3] = verdict, "decided by the central solver"
-    title = "The methods' assumptions; mpiprox check adds the spectral gap and the window"
-    return Table("assumptions", title, ["assumption", "verdict", "detail", "methods"], rows)
+    return cases

@@ -1,12 +1,7 @@
-"""The tables of a result, and their forms as text, CSV and LaTeX."""
+"""The tables of a result."""
 
-import csv
-import io
-import math
-import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,96 +9,10 @@ import numpy as np
 from mpiprox.arrays import Floats
 from mpiprox.results.result import Result, Run
 from mpiprox.tally import COUNTS, TIME_PARTS, UNKNOWN
+from mpiprox.views.summaries import table_of
+from mpiprox.views.table import Cell, Table
 
-Cell = str | int | float | None
 _MOST_GROUPS = 64
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "[": "{[}",
-    "*": "{*}",
-    "Σ": r"$\Sigma$",
-    "α": r"$\alpha$",
-}
-_LATEX |= {
-    "∪": r"$\cup$",
-    "∩": r"$\cap$",
-    "∞": r"$\infty$",
-    "²": "$^2$",
-    "≤": r"$\le$",
-    "→": r"$\to$",
-}
-_LATEX |= {"γ": r"$\gamma$", "‖": r"$\|$", "−": "$-$"}
-
-
-@dataclass(frozen=True)
-class Table:
-    name: str
-    title: str
-    columns: list[str]
-    rows: list[list[Cell]]
-
-    def shown(self) -> list[list[str]]:
-        return [[_shown(cell) for cell in row] for row in self.rows]
-
-    def numeric(self) -> list[bool]:
-        """For each column, whether it holds no text."""
-        columns = zip(*self.rows, strict=True)
-        return [not any(isinstance(cell, str) for cell in column) for column in columns]
-
-    def text(self) -> str:
-        lines = [self.columns, *self.shown()]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        sides = [">" if numeric else "<" for numeric in self.numeric()]
-        body = [
-            "  ".join(
-                f"{c:{side}{width}}" for c, side, width in zip(line, sides, widths, strict=True)
-            )
-            for line in lines
-        ]
-        return "\n".join([self.title, *(line.rstrip() for line in body)])
-
-    def csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        writer.writerow(map(_csv_cell, self.columns))
-        writer.writerows(map(_csv_cell, row) for row in self.rows)
-        return out.getvalue()
-
-    def latex(self) -> str:
-        sides = "".join("r" if numeric else "l" for numeric in self.numeric())
-        head, *body = (
-            " & ".join(map(_latex, row)) + r" \\" for row in [self.columns, *self.shown()]
-        )
-        return "\n".join(
-            [
-                rf"\begin{{tabular}}{{{sides}}}",
-                r"\hline",
-                head,
-                r"\hline",
-                *body,
-                r"\hline",
-                r"\end{tabular}",
-                "",
-            ]
-        )
-
-
-def _shown(cell: Cell) -> str:
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return "–"
-    return f"{cell:.6g}" if isinstance(cell, float) else str(cell)
-
-
-def _csv_cell(cell: Cell) -> Cell:
-    """A spreadsheet would run text that begins like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(char) or re.sub(r"([&%$#_{}])", r"\\\1", char) for char in text)
 
 
 def settings_of(result: Result) -> dict[str, Any]:
@@ -145,7 +54,7 @@ def group_tables(result: Result) -> list[Table]:
     return tables
 
 
-def _ending(run: Run, has_optimum: bool) -> dict[str, Cell]:
+def _ending(run: Run) -> dict[str, Cell]:
     cells: dict[str, Cell] = {
         "run": run.name,
         "status": run.status,
@@ -154,7 +63,7 @@ def _ending(run: Run, has_optimum: bool) -> dict[str, Cell]:
         "worst D": float(run.group["worst_feasibility"][-1].max()),
         "worst disagreement": float(run.group["worst_disagreement"][-1].max()),
     }
-    if has_optimum:
+    if run.has_optimum:
         cells |= {"gap": float(run.gap[-1].mean()), "worst distance": run.worst_distance}
     return cells | run.metrics | {"seconds": round(sum(seconds(run)), 2)}
 
@@ -163,15 +72,9 @@ def seconds(run: Run) -> list[float]:
     return [getattr(run, f"seconds_{part}") for part in TIME_PARTS]
 
 
-def has_optimum(result: Result) -> bool:
-    return result.reference is not None and result.reference.x is not None
-
-
 def summary_table(result: Result) -> Table:
-    endings = [_ending(run, has_optimum(result)) for run in result.values()]
-    columns = list(dict.fromkeys(column for ending in endings for column in ending))
-    rows = [[ending.get(column) for column in columns] for ending in endings]
-    return Table("summary", "The runs at their last record", columns, rows)
+    endings = [_ending(run) for run in result.values()]
+    return table_of("summary", "The runs at their last record", endings)
 
 
 def cost_table(runs: Mapping[str, Run]) -> Table:
@@ -195,4 +98,6 @@ def reference_line(result: Result) -> str:
         return "The problem is infeasible: the sets have no common point."
     if reference.status == "unbounded":
         return "The problem is unbounded: f has no least value on the sets."
+    if not reference.seconds:
+        return f"The problem gives its solution, where f* = {reference.value:.10g}."
     return f"The central solver found f* = {reference.value:.10g} in {reference.seconds:.2g} s."

@@ -6,7 +6,8 @@ from mpiprox.analysis.projection import Intersection
 from mpiprox.arrays import Floats, norms
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.problem import User
-from mpiprox.results.result import Reference, Run
+from mpiprox.results.reference import Reference
+from mpiprox.results.result import Run
 
 #: Each γ under its number in the proximal algorithm's proposition.
 GAMMAS = {

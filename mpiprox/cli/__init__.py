@@ -21,7 +21,7 @@ def main(arguments: list[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    if arguments[:1] in (["run"], ["solve"]):
+    if arguments[:1] in (["run"], ["solve"], ["sweep"]):
         # For good: a stop may be asked for during the imports, or asked for again during the exit.
         signals.listen()
     from mpiprox.cli.commands import dispatch, is_a_job_of_each_process

@@ -14,7 +14,7 @@ from mpiprox.parallel.world import launcher, world
 
 
 def dispatch(arguments: list[str]) -> int:
-    on_ranks = arguments[:1] in (["run"], ["solve"], ["check"])
+    on_ranks = arguments[:1] in (["run"], ["solve"], ["sweep"], ["check"])
     asks_for_help = not {"-h", "--help"}.isdisjoint(arguments)
     if on_ranks and not asks_for_help:
         return _on_ranks(arguments)
@@ -44,6 +44,12 @@ def _on_ranks(arguments: list[str]) -> int:
     gc.freeze()
     gc.enable()
     with together(comm) as team:
+        if arguments[0] == "sweep":
+            from mpiprox.cli import sweeping
+
+            if text := sweeping.sweep_command(team, arguments):
+                _print(text)
+            return 0
         settings, solution = team.share(team.is_root and _settings(arguments, team.size))
         experiment = Experiment.from_settings(settings)
         if arguments[0] == "check":

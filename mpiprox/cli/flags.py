@@ -47,6 +47,18 @@ examples:
   mpiprox solve --problem lp --data model.mps --solution x.csv
   mpirun -n 8 mpiprox solve --problem svm C=10 --data train.csv"""
 
+_SWEEP_TEXT = """\
+Run an experiment with every combination of the values in its file's [sweep] table, such as
+
+  [sweep]
+  network = ["ring", "star"]
+  "schedule.probability" = [0.1, 0.3]
+  seed = [0, 1, 2]
+
+--output is a folder, by default named after the file. The same command again does only what is
+missing. Ranks share the combinations out, and so do jobs that are given the same folder.
+The flags are those of `run`."""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -85,6 +97,14 @@ def parser() -> argparse.ArgumentParser:
     )
     solve.add_argument("--solution", type=Path, metavar="FILE.csv", help="write name,value rows")
     _add_experiment(solve)
+    sweep = command(
+        "sweep",
+        "run every combination of some values",
+        usage="%(prog)s EXPERIMENT.toml [--output FOLDER] [flags]",
+        description=_SWEEP_TEXT,
+    )
+    sweep.add_argument("--no-reference", action="store_true", help="solve no problem centrally")
+    _add_experiment(sweep)
     _add_experiment(
         command("check", "test an experiment's assumptions, and run nothing", usage=usage)
     )
@@ -99,8 +119,10 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="its TOML file: needed if it names your own code, or if its data have moved",
     )
-    report = command("report", "write an HTML page, figures and tables from result files")
-    report.add_argument("results", type=Path, nargs="+", metavar="RESULT.h5")
+    report = command("report", "write an HTML page, figures and tables from results")
+    report.add_argument(
+        "results", type=Path, nargs="+", metavar="RESULT.h5", help="or the folder of a sweep"
+    )
     report.add_argument("--output", type=Path, metavar="FOLDER", help="default: RESULT-report")
     report.add_argument("--force", action="store_true", help="replace an earlier report")
     return top
@@ -134,7 +156,7 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
     for words in given.values():
         # A list of values swallows an experiment file that follows it.
         if not file and isinstance(words, list) and len(words) > 1 and words[-1].endswith(".toml"):
-            file = words.pop()
+            file = flags.file = words.pop()
     settings = read_settings(Path(file)) if file else {}
     for name, words in given.items():
         if words is not None:

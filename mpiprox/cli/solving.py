@@ -50,7 +50,7 @@ def require_sound(settings: dict[str, Any], solution: Path | None) -> None:
 
 def answer(run: "Run", solution: Path | None) -> str:
     """The text to print. The solution's file is written first, if there is a solution."""
-    from mpiprox.analysis.tables import Table
+    from mpiprox.views.table import Table
 
     lines = [f"status: {run.status}", run.message]
     if run.status in ("infeasible", "unbounded"):

@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import json
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -13,12 +14,13 @@ import numpy as np
 from mpiprox import __version__, kernels
 from mpiprox.arrays import Entries
 from mpiprox.engine import outcome
-from mpiprox.engine.attributes import run_attributes
+from mpiprox.engine.attributes import diverged_attributes, run_attributes
 from mpiprox.engine.block import Block
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.recorder import measure
+from mpiprox.engine.resuming import stored_runs
 from mpiprox.engine.study import Study
-from mpiprox.errors import InputError
+from mpiprox.errors import Diverged, InputError
 from mpiprox.needs import Finding
 from mpiprox.parallel.gathering import gather_entries, gather_measures
 from mpiprox.parallel.team import Team
@@ -27,24 +29,36 @@ from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS, Tally
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
+    from mpiprox.results.reference import Reference
     from mpiprox.results.store import Store
 
 
+@dataclass
+class Front:
+    """What root knows before the runs, and the file says of the study as a whole."""
+
+    #: The attributes that say which experiment it is.
+    header: dict[str, str]
+    findings: list[Finding]
+    #: The names of the problem's metrics.
+    metrics: list[str]
+    reference: "Reference | None"
+
+
 class Archive:
-    """`store` is None except on root. `header` has the attributes that describe the experiment."""
+    """`store` is None except on root."""
 
     def __init__(
         self,
         team: Team,
         study: Study,
         store: "Store | None",
-        header: dict[str, str],
-        findings: list[Finding],
+        front: Front,
         lasting: bool,
     ) -> None:
         """`lasting` is False if the file is a temporary one."""
-        self.team, self.study, self.store, self.header = team, study, store, header
-        self.findings, self.lasting, resume = findings, lasting, study.keys.resume
+        self.team, self.study, self.store, self.front = team, study, store, front
+        self.lasting, resume = lasting, study.keys.resume
         self._fresh, self._described = not (resume and store and store.path.exists()), False
         self._functions = {run.name: OwnFunctions(run) for run in study.runs}
         self._variants = team.collect(kernels.VARIANT)
@@ -55,29 +69,7 @@ class Archive:
         )
 
     def _read_runs(self) -> dict[str, tuple[str, int, float]]:
-        from mpiprox.results import migration
-        from mpiprox.results.opening import open_result
-
-        if self._fresh:
-            return {}
-        with open_result(self.path) as file:
-            for name in file["runs"].keys() & self._functions.keys():
-                self._require_same_functions(name, file["runs"][name].attrs)
-            return {
-                name: (run.attrs["status"], int(run.attrs["iterations"]), migration.tolerance(run))
-                for name, run in file["runs"].items()
-            }
-
-    def _require_same_functions(self, run: str, stored: Any) -> None:
-        """Runs of format 1 have no such checksums."""
-        iterations = int(stored["iterations"])
-        now = self._functions[run].checksums(iterations)
-        for name, checksum in json.loads(stored.get("function_checksums", "{}")).items():
-            if now.get(name) != checksum:
-                raise InputError(
-                    f"cannot resume {self.path}: the {name} has changed, at some k below "
-                    f"{iterations} in run {run}"
-                )
+        return {} if self._fresh else stored_runs(self.path, self.study, self._functions)
 
     def update_function_checksums(self, block: Block) -> dict[str, int]:
         """On root. Doing so now and then keeps the values that wait to be taken in few."""
@@ -88,7 +80,9 @@ class Archive:
             return None
         from mpiprox.results.journal import Journal
 
-        return Journal(self.path, self.study.shape, self.study.records.snapshots)
+        study, metrics = self.study, self.front.metrics
+        knows_optimum = study.optimum is not None
+        return Journal(self.path, study.shape, study.records.snapshots, metrics, knows_optimum)
 
     def restore(self, block: Block, journal: "Journal | None") -> None:
         """Move a block that has just begun a run to where the file left that run."""
@@ -142,7 +136,7 @@ class Archive:
         began = perf_counter()
         block.require_finite()
         team, layout = self.team, block.layout
-        attributes = run_attributes(block, journal, status, self.findings)
+        attributes = run_attributes(block, journal, status, self.front.findings)
         estimates = gather_entries(team, layout, block.labelled(Entries.of(block.x)))
         duals = {} if status == outcome.RUNNING else block.duals()
         parts = itertools.chain(
@@ -158,9 +152,28 @@ class Archive:
             for *_, pieces in gathered:
                 list(pieces)
             return ""
+        self._publish(block, journal, attributes, estimates, gathered, began)
+        return attributes["message"]
+
+    def save_diverged(self, block: Block, journal: "Journal", error: Diverged) -> None:
+        """On one rank. The run keeps its records, and has no estimates or state to keep."""
+        attributes = diverged_attributes(block, journal, error)
+        estimates = Entries.of(np.full(self.study.shape, np.nan))
+        self._publish(block, journal, attributes, [estimates], [], perf_counter())
+
+    def _publish(
+        self,
+        block: Block,
+        journal: "Journal",
+        attributes: dict[str, Any],
+        estimates: Iterable[Entries],
+        gathered: Iterable[tuple[str, str, Iterable[Entries]]],
+        began: float,
+    ) -> None:
         from mpiprox.results.checkpoint import write_entries
         from mpiprox.results.layout import anew
 
+        assert self.store is not None
         attributes["function_checksums"] = json.dumps(self.update_function_checksums(block))
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
@@ -177,24 +190,25 @@ class Archive:
                 write_entries(file[group][block.run.name], name, pieces)
             run.attrs["seconds_io"] += perf_counter() - began
         self._fresh, self._described = False, True
-        return attributes["message"]
 
     def _describe(self, file: Any, block: Block) -> None:
-        from mpiprox.results import problem_part
+        from mpiprox.results import problem_part, reference
         from mpiprox.results.layout import FORMAT_VERSION, anew, write
 
         # Runs of format 1 have only the experiment's tolerance, which is about to be replaced.
         for name, (*_, tolerance) in self.stored_runs.items():
             file["runs"][name].attrs["tolerance"] = tolerance
         problem_part.write(file, self.study.problem)
+        if self.front.reference:
+            reference.write(file, self.front.reference, in_advance=True)
         file.attrs.update(
-            self.header,
+            self.front.header,
             format_version=FORMAT_VERSION,
             package=f"mpiprox {__version__}",
             mpi_library=library(),
             kernels=", ".join(sorted(set(self._variants))),
             run_names=json.dumps([run.name for run in self.study.runs]),
-            assumptions=json.dumps([asdict(finding) for finding in self.findings]),
+            assumptions=json.dumps([asdict(finding) for finding in self.front.findings]),
         )
         ranks = anew(file, "ranks")
         write(ranks, "host", ("rank",), [host for host, _ in self.team.places])

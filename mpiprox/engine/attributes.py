@@ -1,18 +1,17 @@
 """What a result says of a run as a whole. All ranks take part, and root gets it."""
 
 import json
+import math
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from mpiprox.algorithms.steps import constant
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
-from mpiprox.engine.recorder import counted, precise_average
+from mpiprox.engine.recorder import counted, precise_average, total_value
 from mpiprox.engine.separation import sets_lie_apart
+from mpiprox.errors import Diverged
 from mpiprox.needs import Finding
-from mpiprox.parallel.gathering import sum_over_users
 from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS
 
 if TYPE_CHECKING:
@@ -25,13 +24,12 @@ def run_attributes(
     team, study, run = block.team, block.study, block.run
     counts = dict(zip(COUNTS, counted(block), strict=True))
     tallies = team.collect(asdict(block.tally) | counts | block.users._unserved())
-    residuals, value = block.assess(), _value_at_average(block)
+    residuals = block.assess()
+    value = total_value(team, block.layout, block.tiles, precise_average(block)[0])
     stalled = journal is not None and outcome.has_stalled(journal, block.k)
     apart = status == outcome.COMPLETED and team.share(stalled) and sets_lie_apart(block)
     if journal is None:
         return {}
-    from mpiprox.results.migration import total_name
-
     totals: dict[str, Any] = {name: sum(t[name] for t in tallies) for name in tallies[0]}
     totals |= journal.known([totals[name] for name in COUNTS])
     own_findings = [finding for finding in findings if run.method_name in finding.methods]
@@ -41,17 +39,11 @@ def run_attributes(
         run, status, block.k, step, tolerance, residuals, own_findings, totals, apart
     )
     attributes = {
-        "algorithm": run.method_name,
-        "step": block.nominal_step(),
-        "status": status,
+        **_common(block, status, totals),
         "message": outcome.message(ending, journal),
         "iterations": block.k,
-        "tolerance": tolerance or 0.0,
         "solution_value": value,
         "metrics": json.dumps(study.problem.figures(journal.last_record()["average"])),
-        **{f"seconds_{part}": totals[part] / team.size for part in TIME_PARTS},
-        **{name: totals[name] for name in MPI_COUNTS},
-        **{total_name(name): totals[name] for name in COUNTS},
     }
     if residuals:
         attributes["primal_residual"], attributes["dual_residual"] = (
@@ -62,9 +54,28 @@ def run_attributes(
     return attributes
 
 
-def _value_at_average(block: Block) -> float:
-    """Σ f_i at the users' average in the group's first sample."""
-    team, layout = block.team, block.layout
-    average = precise_average(block)
-    values = [tile.objective.value(np.tile(average, (tile.size, 1, 1))) for tile in block.tiles]
-    return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()
+def diverged_attributes(block: Block, journal: "Journal", error: Diverged) -> dict[str, Any]:
+    """For a run on one rank. It counts as having ended at its last record."""
+    last = journal.last_record()
+    totals = asdict(block.tally) | {name: int(last[name]) for name in COUNTS}
+    return _common(block, outcome.DIVERGED, totals) | {
+        "message": str(error).removeprefix(f"run {block.run.name}: "),
+        "iterations": int(last["iteration"]),
+        "solution_value": math.nan,
+        "metrics": "{}",
+    }
+
+
+def _common(block: Block, status: str, totals: dict[str, Any]) -> dict[str, Any]:
+    from mpiprox.results.migration import total_name
+
+    return {
+        "algorithm": block.run.method_name,
+        "step": block.nominal_step(),
+        "step_name": block.run.step_name,
+        "status": status,
+        "tolerance": block.study.keys.tolerance or 0.0,
+        **{f"seconds_{part}": totals[part] / block.team.size for part in TIME_PARTS},
+        **{name: totals[name] for name in MPI_COUNTS},
+        **{total_name(name): totals[name] for name in COUNTS},
+    }

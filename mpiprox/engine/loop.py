@@ -2,7 +2,7 @@
 
 import contextlib
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import TYPE_CHECKING
 
@@ -14,8 +14,7 @@ from mpiprox.engine.archive import Archive
 from mpiprox.engine.block import Block
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.recorder import record
-from mpiprox.engine.study import PlannedRun
-from mpiprox.errors import InputError, Stopped
+from mpiprox.errors import Diverged, InputError, Stopped
 from mpiprox.parallel.lockstep import OUT_OF_STEP
 
 if TYPE_CHECKING:
@@ -29,27 +28,25 @@ _OUT_OF_TIME = 1
 
 
 class Loop:
-    def __init__(self, block: Block, archive: Archive, progress: Progress, began: float) -> None:
-        """`began` is the `perf_counter` from which the wall time counts."""
+    def __init__(
+        self,
+        block: Block,
+        archive: Archive,
+        progress: Progress,
+        began: float,
+        sweep_stops: Callable[[], bool] | None = None,
+    ) -> None:
+        """`began` is the `perf_counter` from which the wall time counts. In a sweep, a study has
+        one rank, goes on after a run has diverged, and stops when `sweep_stops` says so."""
+        self._sweep_stops = sweep_stops
         self.block, self.archive, self.progress = block, archive, progress
         self.team, self.study, self.keys = block.team, block.study, block.study.keys
         self._deadline = began + (self.keys.wall_time or np.inf)
         self._last_saved, self._save_seconds = perf_counter(), 0.0
-        self._to_do = {run.name: self._remaining(run) for run in self.study.runs}
-
-    def _remaining(self, run: PlannedRun) -> int | None:
-        """The iterations that a run still needs; None if it is finished."""
-        status, done, met = self.archive.stored_runs.get(run.name, (outcome.RUNNING, 0, 0))
-        if done > self.keys.iterations:
-            raise InputError(
-                f"cannot resume {self.archive.path}: run {run.name} is already at iteration "
-                f"{done}, past iterations = {self.keys.iterations}"
-            )
-        ended = status == outcome.COMPLETED and done == self.keys.iterations
-        suffices = status in (outcome.AGREED, outcome.OPTIMAL) and met <= (self.keys.tolerance or 0)
-        if ended or suffices or status in (outcome.INFEASIBLE, outcome.UNBOUNDED):
-            return None
-        return self.keys.iterations - done
+        self._to_do = {
+            run.name: outcome.iterations_left(archive.stored_runs.get(run.name), self.keys)
+            for run in self.study.runs
+        }
 
     def run(self) -> None:
         runs = [run for run in self.study.runs if self._to_do[run.name] is not None]
@@ -67,7 +64,12 @@ class Loop:
                     self.archive.restore(self.block, journal)
                     self.progress.note(f"{run.name}: resuming at iteration {self.block.k}")
                 del self._to_do[run.name]
-                self._iterate(journal)
+                try:
+                    self._iterate(journal)
+                except Diverged as error:
+                    if not (self._sweep_stops and journal and len(journal.records)):
+                        raise
+                    self.archive.save_diverged(self.block, journal, error)
                 self.block.end()
 
     def _iterate(self, journal: "Journal | None") -> None:
@@ -122,9 +124,10 @@ class Loop:
         interval, (last_k, then) = min(POLL_SECONDS, every / 2), self._polled
         # Leave time for one more stretch and for the checkpoint.
         late = now + interval + self._save_seconds > self._deadline
+        late |= bool(self._sweep_stops and self._sweep_stops())
         gap = (self.block.k - last_k) * min(interval / max(now - then, 1e-9), _FASTEST_GROWTH)
         save = now + interval / 2 - self._last_saved > every
-        return signalled or late * _OUT_OF_TIME, save, max(1, gap)
+        return signalled or (_OUT_OF_TIME if late else 0), save, max(1, gap)
 
     def _verdict(self, error: float, last: bool, stop: bool) -> str:
         tolerance, tests_itself = self.keys.tolerance, self._next_test is not None

@@ -9,6 +9,7 @@ import numpy as np
 from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.steps import StepRule
 from mpiprox.engine.study import PlannedRun
+from mpiprox.keys import Keys
 from mpiprox.needs import Finding
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 RUNNING, STOPPED, COMPLETED = "running", "stopped", "completed"
 AGREED, OPTIMAL = "agreed-and-feasible", "optimality-conditions-met"
 INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
+#: Only in a sweep; elsewhere it is an error.
+DIVERGED = "diverged"
 
 _FEWEST_ITERATIONS_TO_JUDGE = 100
 
@@ -38,6 +41,16 @@ class Ending:
     totals: dict[str, Any]
     #: Whether a search for a common point has shown that there is none nearby.
     apart: bool
+
+
+def iterations_left(stored: tuple[str, int, float] | None, keys: Keys) -> int | None:
+    """For a run with this status, iteration and tolerance in its file; None if it is finished."""
+    status, done, met = stored or (RUNNING, 0, 0)
+    ended = status == COMPLETED and done == keys.iterations
+    suffices = status in (AGREED, OPTIMAL) and met <= (keys.tolerance or 0)
+    if ended or suffices or status in (INFEASIBLE, UNBOUNDED, DIVERGED):
+        return None
+    return keys.iterations - done
 
 
 def message(ending: Ending, journal: "Journal") -> str:

@@ -1,4 +1,4 @@
-"""Measuring F, D and the disagreement, and bringing them to root."""
+"""Taking the measures of a record, and bringing them to root."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.algorithms.algorithm import AsMethod
-from mpiprox.arrays import Entries, Floats
+from mpiprox.algorithms.tile import Tile
+from mpiprox.arrays import Entries, Floats, relative_to
 from mpiprox.engine.block import Block
 from mpiprox.parallel.gathering import (
     gather_entries,
@@ -14,29 +15,42 @@ from mpiprox.parallel.gathering import (
     sum_each_over_users,
     sum_over_users,
 )
+from mpiprox.parallel.layout import Layout
+from mpiprox.parallel.team import Team
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
 
+#: Those that are recorded for each user.
 MEASURES = "objective", "feasibility", "disagreement"
 
 
 def measure(block: Block) -> tuple[Floats, Floats, float]:
-    """F, D and the disagreement as one array (3, users, samples); the users' average; and the
-    longest way that a point travels when it is projected onto all its sets."""
-    x = block.x
+    """An array (4 or 5, users, samples) of F, D, the disagreement, f_i at the users' average, and
+    the distance to x* if that is known; the average; and the longest way that a point travels when
+    it is projected onto all its sets."""
+    x, optimum = block.x, block.study.optimum
     average = sum_over_users(block.team, block.layout, x)[None] / block.layout.users
-    measures, furthest = np.empty((3, *x.shape[:2])), 0.0
+    measures, furthest = np.empty((4 if optimum is None else 5, *x.shape[:2])), 0.0
     for tile in block.tiles:
         own, points = measures[:, tile.rows], x[tile.rows]
         own[0] = tile.objective.value(points)
         own[1], travelled = tile.sets.sweep(points)
         kernels.distances(points, average, own[2])
+        own[3] = tile.objective.value_at(average, tile.size)
+        if optimum is not None:
+            kernels.distances(points, np.tile(optimum, (1, x.shape[1], 1)), own[4])
         furthest = np.maximum(furthest, travelled.max())
     if not np.isfinite(measures).all():
         block.require_finite()
     return measures, average[0], furthest
+
+
+def total_value(team: Team, layout: Layout, tiles: list[Tile], point: Floats) -> float:
+    """Σ f_i at one point of shape (d,)."""
+    values = [tile.objective.value_at(point[None, None], tile.size) for tile in tiles]
+    return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()
 
 
 def precise_average(block: Block) -> Floats:
@@ -56,24 +70,44 @@ def record(block: Block, journal: "Journal | None") -> float:
     # The paper's methods are too rough to need it, and spare themselves the further sum.
     if not isinstance(block.method, AsMethod):
         average = precise_average(block)
-    measures, counts = gather_measures(team, layout, own, np.array(counted(block)))
+    nanoseconds = round(1e9 * (block.tally.compute + block.tally.exchange + block.tally.waiting))
+    measures, totals = gather_measures(team, layout, own, np.array([*counted(block), nanoseconds]))
     if journal is not None:
         row = np.zeros((), journal.record_type)
         row["iteration"], row["average"] = block.k, average[0]
-        for name, count in journal.known(counts).items():
+        for name, count in journal.known(totals[:-1]).items():
             row[name] = count
-        for name, values in zip(MEASURES, measures, strict=True):
+        for name, values in zip(MEASURES, measures, strict=False):
             if layout.samples == 1:
                 row[name] = values[:, 0]
             else:
                 row[name], row[f"{name}_std"] = values.mean(axis=1), values.std(axis=1)
         row["total_objective"] = measures[0].sum(axis=0)
-        row["worst_feasibility"], row["worst_disagreement"] = measures[1:].max(axis=1)
+        row["worst_feasibility"], row["worst_disagreement"] = measures[1:3].max(axis=1)
+        row["objective_at_average"], row["seconds"] = (
+            measures[3].sum(axis=0),
+            totals[-1] / 1e9 / team.size,
+        )
+        if (optimum := block.study.optimum) is not None:
+            row["worst_user_distance"] = measures[4].max(axis=0) / relative_to(
+                np.linalg.norm(optimum)
+            )
+        if journal.metrics:
+            row["metric_values"] = _metrics(block, average[0], journal.metrics)
         journal.records.append(row)
     if block.study.records.saves_at(block.k):
         _save_estimates(block, journal)
     error = np.maximum(furthest, own[2].max())
     return np.inf if np.isnan(error) else float(error)
+
+
+def _metrics(block: Block, x: Floats, names: list[str]) -> list[float]:
+    try:
+        figures = block.study.problem.figures(x.copy())
+    except (ArithmeticError, ValueError):
+        # Metrics are written for solutions, and may be undefined at an early point such as 0.
+        figures = {}
+    return [figures.get(name, np.nan) for name in names]
 
 
 def _save_estimates(block: Block, journal: "Journal | None") -> None:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from mpiprox.algorithms.method import Method
 from mpiprox.algorithms.steps import StepRule
+from mpiprox.arrays import Floats
 from mpiprox.engine.warm_start import WarmStart
 from mpiprox.keys import Keys
 from mpiprox.network.compression import Compressor
@@ -48,6 +49,8 @@ class Records:
 class PlannedRun:
     name: str
     method_name: str
+    #: Empty if no step was given.
+    step_name: str
     method: Method[Any]
     #: None if the method works out its own.
     rule: StepRule | None
@@ -69,6 +72,8 @@ class Study:
     records: Records
     #: The same keys as an experiment file holds them, without those of the job.
     settings: dict[str, Any]
+    #: x*, if it is known before the run.
+    optimum: Floats | None
 
     @property
     def network(self) -> Network:

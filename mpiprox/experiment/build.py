@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mpiprox.engine.study import PlannedRun, Records, Study
 from mpiprox.engine.warm_start import WarmStart
 from mpiprox.errors import InputError
@@ -118,9 +120,10 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     stored = {name: getattr(e, name) for name, key in KEYS.items() if not key.of_job}
     stored |= {name: listed(stored[name]) for name in stored if KEYS[name].form is Form.PARTS}
     stored["step"] = stored_steps(e, chosen)
-    settings = files.plain(stored)
+    settings, start = files.plain(stored), _warm_start(e)
+    optimum = None if problem.solution is None else np.array(problem.solution, np.float64)
     return Study(
-        e, problem, samples, copies, runs, compressor, _warm_start(e), _records(e), settings
+        e, problem, samples, copies, runs, compressor, start, _records(e), settings, optimum
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpiprox.errors import unknown
+from mpiprox.errors import InputError, unknown
 from mpiprox.keys import KEYS, Keys
 from mpiprox.needs import Finding
 from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
@@ -30,6 +30,10 @@ class Experiment(Keys):
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Experiment":
+        if "sweep" in settings:
+            raise InputError(
+                "the file has a [sweep] table; run it with `mpiprox sweep` or mp.sweep"
+            )
         for key in settings:
             if key not in KEYS:
                 raise unknown("key", key, KEYS)
@@ -38,21 +42,21 @@ class Experiment(Keys):
     def run(self, comm: Any = None, *, progress: bool = False) -> "Result | None":
         """Run on all ranks of an mpi4py communicator (default: the world, which is this process
         alone without a launcher). Its rank 0 gets the result, and the others None."""
-        with _launched(comm) as team:
+        with launched(comm) as team:
             from mpiprox.experiment.launch import run_study
 
             return run_study(team, self, verbose=progress)
 
     def check(self, comm: Any = None) -> list[Finding]:
         """Test each method's assumptions, and run nothing. Rank 0 gets the findings."""
-        with _launched(comm) as team:
+        with launched(comm) as team:
             from mpiprox.experiment.launch import check_study
 
             return check_study(team, self)
 
 
 @contextlib.contextmanager
-def _launched(comm: Any) -> Iterator[Any]:
+def launched(comm: Any) -> Iterator[Any]:
     comm = world() if comm is None else comm
     if comm.size > 1:
         end_job_on_uncaught_exception()

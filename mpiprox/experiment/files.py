@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +79,7 @@ def named_files(settings: dict[str, Any]) -> list[Path]:
     _visit(settings, note, note)
     # A user's own code may take a file under any option.
     found += [
-        text for text in _flattened(settings).values() if isinstance(text, str) and "." in text
+        text for text in flattened(settings).values() if isinstance(text, str) and "." in text
     ]
     return [Path(name) for name in dict.fromkeys(found) if os.path.isfile(name)]
 
@@ -90,7 +90,7 @@ def _visit(
     """A copy with each file name, and each source of a user's code, passed through a function."""
     if isinstance(value, dict):
         return {
-            inner: _visit(item, on_file, on_code, key if inner == "name" else inner)
+            inner: _visit(item, on_file, on_code, _key_within(key, inner))
             for inner, item in value.items()
         }
     if isinstance(value, list | tuple):
@@ -105,6 +105,12 @@ def _visit(
     if key in _FILE_KEYS or (is_graph_file and (os.path.exists(value) or {".", "/"} & set(value))):
         return on_file(value)
     return value
+
+
+def _key_within(outer: str, inner: str) -> str:
+    """A part's name stands under the part's key. A sweep's keys may be dotted."""
+    *_, last = outer, *(word for word in str(inner).split(".") if word != "name")
+    return last
 
 
 def plain(value: Any) -> Any:
@@ -136,17 +142,21 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def by_content(settings: dict[str, Any], digests: Mapping[str, Any]) -> dict[str, Any]:
+    """With each file's name replaced by its digest."""
+
+    def lookup(name: str) -> str:
+        return digests.get(name, name)
+
+    return _visit(settings, lookup, lookup)
+
+
 def difference(
     old: dict[str, Any], old_digests: dict[str, str], new: dict[str, Any], digests: dict[str, str]
 ) -> str | None:
     """The first thing that differs. A file is the same if its content is, wherever it lies."""
-    before, after = _flattened(old), _flattened(new)
-    same = [
-        _flattened(
-            _visit(settings, lookup := (lambda name, known=known: known.get(name, name)), lookup)
-        )
-        for settings, known in ((old, old_digests), (new, digests))
-    ]
+    before, after = flattened(old), flattened(new)
+    same = flattened(by_content(old, old_digests)), flattened(by_content(new, digests))
     for key in sorted(before | after, key=lambda key: key in ("users", "dimension")):
         if same[0].get(key) != same[1].get(key):
             if before.get(key) == after.get(key):
@@ -157,11 +167,11 @@ def difference(
     return f"the content of {changed[0]} has changed" if changed else None
 
 
-def _flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):
-            flat |= _flattened(value, f"{prefix}{key}.")
+            flat |= flattened(value, f"{prefix}{key}.")
         else:
             flat[(prefix + key).removesuffix(".name")] = value
     return flat

@@ -13,12 +13,13 @@ import numpy as np
 from mpiprox import kernels
 from mpiprox.engine import findings as checks
 from mpiprox.engine import signals
-from mpiprox.engine.archive import Archive
+from mpiprox.engine.archive import Archive, Front
 from mpiprox.engine.block import Block
 from mpiprox.engine.dealing import Dealt, deal
 from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
 from mpiprox.engine.progress import Progress
+from mpiprox.engine.recorder import total_value
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError, Stopped
 from mpiprox.experiment.build import build_study, validated
@@ -31,7 +32,9 @@ from mpiprox.problems.problem import Problem
 from mpiprox.readers.once import reading_through
 
 if TYPE_CHECKING:
+    from mpiprox.results.reference import Reference
     from mpiprox.results.result import Result
+    from mpiprox.results.store import Store
 
 
 def check_study(team: Team, experiment: Keys) -> list[Finding]:
@@ -63,16 +66,8 @@ def run_study(
             stack.callback(store.close)
         team.poll()
         study = build(team, e)
-        findings = checks.on_set_up(study, thorough=False) if team.is_root else []
-        _refuse_violations(findings, e)
-        header = output.header(study, store) if store else {}
-        if team.is_root:
-            # A fault in the metrics should show now, and not when the work is to be saved.
-            study.problem.figures(np.ones(study.problem.dimension))
-        dealt = deal(team, study)
-        _refuse_violations(dealt.findings, e)
-        archive = Archive(team, study, store, header, findings + dealt.findings, lasting)
-        loop = Loop(Block(team, dealt.layout, study, dealt.tiles), archive, progress, began)
+        dealt, archive = prepare(team, study, store, lasting)
+        loop = Loop(Block(team, dealt.layout, archive.study, dealt.tiles), archive, progress, began)
         _announce(team, study, dealt, archive, progress)
         loop.run()
         # A command ends now anyway, but a script might go on to further runs.
@@ -86,6 +81,44 @@ def run_study(
     result = Result(store.path)
     result.snapshot.keeps_alive = scratch
     return result
+
+
+def examine(team: Team, study: Study) -> tuple[Dealt, list[Finding], list[str]]:
+    """Deal a study out, unless it must be refused. Root also gets the findings, and the names of
+    the problem's metrics."""
+    findings = checks.on_set_up(study, thorough=False) if team.is_root else []
+    _refuse_violations(findings, study.keys)
+    # A fault in the metrics should show now, and not when the work is to be saved.
+    metrics = list(study.problem.figures(np.ones(study.problem.dimension))) if team.is_root else []
+    dealt = deal(team, study)
+    _refuse_violations(dealt.findings, study.keys)
+    return dealt, findings + dealt.findings, metrics
+
+
+def prepare(
+    team: Team,
+    study: Study,
+    store: "Store | None",
+    lasting: bool,
+    reference: "Reference | None" = None,
+) -> tuple[Dealt, Archive]:
+    """Check a study and deal it out. The archive's study knows x* if the problem, a `reference`
+    on root or the output to be resumed does."""
+    header = {}
+    if store:
+        from mpiprox.experiment import output
+
+        header = output.header(study, store.path)
+        reference = reference or output.stored_reference(study, store.path)
+    dealt, findings, metrics = examine(team, study)
+    if study.optimum is not None:
+        value = total_value(team, dealt.layout, dealt.tiles, study.optimum)
+        if store:
+            reference = output.given_reference(study.optimum, value)
+    elif known := team.share(reference and reference.x is not None and reference.x.tolist()):
+        study = dataclasses.replace(study, optimum=np.array(known))
+    front = Front(header, findings, metrics, reference)
+    return dealt, Archive(team, study, store, front, lasting)
 
 
 def build(team: Team, e: Keys) -> Study:
@@ -143,6 +176,6 @@ def _announce(team: Team, study: Study, dealt: Dealt, archive: Archive, progress
         )
     elif kernels.REQUESTED != kernels.VARIANT:
         progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
-    for finding in archive.findings:
+    for finding in archive.front.findings:
         if finding.verdict == "fails":
             progress.warn(finding.sentence())

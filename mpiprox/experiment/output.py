@@ -6,15 +6,18 @@ import re
 import time
 import zlib
 from pathlib import Path
+from typing import Any
 
 from mpiprox.algorithms.steps import PowerSteps
+from mpiprox.arrays import Floats
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.keys import Keys
-from mpiprox.results import migration
+from mpiprox.results import migration, reference
 from mpiprox.results.lock import Busy
 from mpiprox.results.opening import open_result
+from mpiprox.results.reference import Reference
 from mpiprox.results.store import Store
 
 
@@ -38,20 +41,27 @@ def claim(e: Keys, folder: Path) -> Store:
     return store
 
 
-def header(study: Study, store: Store) -> dict[str, str]:
-    """The attributes that say which experiment a file holds."""
-    inputs = files.named_files(study.settings)
-    if store.path in [path.resolve() for path in inputs]:
-        raise InputError(f"the output {store.path} is also an input of the experiment")
-    if study.warm_start:
-        open_result(study.warm_start.file, verify=True).close()
-    digests = {str(path): files.digest(path) for path in inputs}
+def digests(study: Study) -> dict[str, Any]:
+    """Of each file that the study names, and of its network and its steps."""
+    found: dict[str, Any] = {
+        str(file): files.digest(file) for file in files.named_files(study.settings)
+    }
     # Enough to tell Python objects apart at the start; each run keeps a checksum of the rest.
     rules = [run.rule or PowerSteps() for run in study.runs]
     steps = " ".join(f"{rule(k):.6e}" for rule in rules for k in range(8))
-    objects = {"network": study.network.fingerprint, "step": zlib.crc32(steps.encode())}
-    if study.keys.resume and store.path.exists():
-        with open_result(store.path, verify=True) as file:
+    return found | {"network": study.network.fingerprint, "step": zlib.crc32(steps.encode())}
+
+
+def header(study: Study, path: Path) -> dict[str, str]:
+    """The attributes that say which experiment a file holds."""
+    if path in [file.resolve() for file in files.named_files(study.settings)]:
+        raise InputError(f"the output {path} is also an input of the experiment")
+    if study.warm_start:
+        open_result(study.warm_start.file, verify=True).close()
+    of_files = digests(study)
+    objects = {part: of_files.pop(part) for part in ("network", "step")}
+    if study.keys.resume and path.exists():
+        with open_result(path, verify=True) as file:
             takes_steps = any(run.method.steps != "none" for run in study.runs)
             old = migration.settings(file, takes_steps) | {"iterations": study.keys.iterations}
             if file.attrs["format_version"] == 1:
@@ -61,13 +71,25 @@ def header(study: Study, store: Store) -> dict[str, str]:
         if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
             old.pop("tolerance", None)
             old |= {key: study.settings[key] for key in study.settings.keys() & {"tolerance"}}
-        change = files.difference(old, stored, study.settings, digests)
+        change = files.difference(old, stored, study.settings, of_files)
         for part, fingerprint in objects.items():
             if not change and stored[part] != fingerprint:
                 change = f"the {part} has changed"
         if change:
-            raise InputError(f"cannot resume {store.path}: {change}")
+            raise InputError(f"cannot resume {path}: {change}")
     experiment = files.as_toml(study.settings)
     if odd := re.search(r".*[\ud800-\udfff].*", experiment):
         raise InputError(f"a result can hold only names in UTF-8, and not {odd[0]}; rename it")
-    return {"experiment": experiment, "digests": json.dumps(digests | objects)}
+    return {"experiment": experiment, "digests": json.dumps(of_files | objects)}
+
+
+def stored_reference(study: Study, path: Path) -> Reference | None:
+    """The one that the runs to be resumed have measured their distance to."""
+    if not (study.keys.resume and path.exists()):
+        return None
+    with open_result(path) as file:
+        return reference.read(file, only_in_advance=True)
+
+
+def given_reference(x: Floats, value: float) -> Reference:
+    return Reference("optimal", x, value, seconds=0)

@@ -37,6 +37,7 @@ PAPERS_STEPS = 1, 1e-3
 class Choice(NamedTuple):
     name: str
     method_name: str
+    step_name: str
     method: Method[Any]
     rule: StepRule | None
 
@@ -51,11 +52,15 @@ def chosen_runs(e: Keys) -> list[Choice]:
             while name in runs:
                 repeat += 1
                 name = f"{first_choice}-{repeat}"
-            runs[name] = Choice(name, method_name, _as_method(copy.copy(found)), rule)
+            runs[name] = Choice(name, method_name, step_name, _as_method(copy.copy(found)), rule)
     if not runs:
         raise InputError("there is nothing to run: give at least one algorithm and one step")
     _refuse_unused_keys(e, list(runs.values()))
     return list(runs.values())
+
+
+def takes_steps(e: Keys) -> bool:
+    return any(_as_method(_found(part)[1]).steps != "none" for part in listed(e.algorithm))
 
 
 def stored_steps(e: Keys, runs: list[Choice]) -> list[Any] | None:

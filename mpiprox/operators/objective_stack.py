@@ -112,6 +112,10 @@ class ObjectiveStack:
             values[user] = shaped(f.value(x[user].copy()), x.shape[1:2], f"{name}.value")
         return values
 
+    def value_at(self, points: Floats, users: int) -> Floats:
+        """Every user's value at the same points, of shape (1, samples, d)."""
+        return self.value(np.repeat(points, users, axis=0))
+
 
 class Part:
     """One part of each user's objective, which is zero for those who have none."""

@@ -74,7 +74,7 @@ class Team:
 
     def wait(self) -> None:
         """Complete everything that was started."""
-        self._spin(self._receives + self._sends, self._listen)
+        self._spin(self._receives + self._sends, self.heed_alarm)
         self._sends, self._receives = [], []
 
     def open(
@@ -121,11 +121,16 @@ class Team:
     start = staticmethod(MPI.Prequest.Startall)
 
     def wait_on(self, requests: list[MPI.Prequest]) -> None:
-        wait_for(requests, self.nap, self._listen)
+        wait_for(requests, self.nap, self.heed_alarm)
 
-    def _listen(self) -> None:
+    def is_alarmed(self) -> bool:
+        """Whether another rank has failed, and is waiting for this one to join a poll."""
+        return self._comm.Iprobe(MPI.ANY_SOURCE, _ALARM)
+
+    def heed_alarm(self) -> None:
+        """If another rank has failed, break off to join it."""
         self._compare_places()
-        if self._comm.Iprobe(MPI.ANY_SOURCE, _ALARM):
+        if self.is_alarmed():
             raise _Alarmed
 
     def _compare_places(self) -> None:
@@ -150,6 +155,10 @@ class Team:
     def ranks_here(self) -> int:
         """On root, how many ranks share its host."""
         return sum(host == self.places[0][0] for host, _ in self.places) or 1
+
+    def within(self) -> "contextlib.AbstractContextManager[Team]":
+        """The same ranks as a new team, for a block after which they go on even if it fails."""
+        return together(self._comm)
 
     def poll(self, *values: float) -> list[float]:
         """The largest of each value over all ranks."""
@@ -307,6 +316,11 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
         if team._comm is not private:
             team._comm.Free()
         private.Free()
+
+
+def on_its_own() -> "contextlib.AbstractContextManager[Team]":
+    """A team of this rank alone."""
+    return together(MPI.COMM_SELF)
 
 
 def _pieces(data: NDArray[Any], size: int) -> list[NDArray[Any]]:

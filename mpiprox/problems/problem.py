@@ -75,6 +75,8 @@ class Problem:
     bytes_per_user: int = field(default=0, kw_only=True)
     #: A name for each coordinate, for `Run.named_solution`.
     names: Sequence[str] | None = field(default=None, kw_only=True)
+    #: x*, if you know it. Runs then record their distance to it, and need no central solver.
+    solution: ArrayLike | None = field(default=None, kw_only=True, compare=False)
     #: Set by the ready learning problems, for `Run.predict`.
     model: LinearModel | None = field(default=None, kw_only=True)
 
@@ -88,6 +90,13 @@ class Problem:
         if self.names is not None and len(self.names) != self.dimension:
             raise InputError(
                 f"{self.dimension} coordinates need as many names, not {len(self.names)}"
+            )
+        if (
+            self.solution is not None
+            and len(real_array("solution", self.solution, 1)) != self.dimension
+        ):
+            raise InputError(
+                f"the solution must have {self.dimension} coordinates, as the problem has"
             )
 
     def figures(self, x: Floats) -> dict[str, float]:

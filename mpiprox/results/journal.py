@@ -9,7 +9,7 @@ import numpy as np
 
 from mpiprox.arrays import Entries
 from mpiprox.results import layout, migration
-from mpiprox.results.layout import POINT_AXES, RECORD_FIELDS
+from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
 from mpiprox.results.spool import Spool
 from mpiprox.tally import COUNTS, UNKNOWN
 
@@ -19,10 +19,29 @@ class Journal:
 
     SAVED_TYPE = np.dtype([("saved_iteration", np.int64), ("saved_step", np.float64)])
 
-    def __init__(self, output: Path, shape: tuple[int, int, int], snapshots: list[str]) -> None:
-        self.shape = shape
-        self._sizes = dict(zip(POINT_AXES, shape, strict=True))
-        self.record_type = layout.record_type(self._sizes)
+    def __init__(
+        self,
+        output: Path,
+        shape: tuple[int, int, int],
+        snapshots: list[str],
+        metrics: list[str],
+        knows_optimum: bool,
+    ) -> None:
+        self.shape, self.metrics = shape, metrics
+        sizes = dict(zip(POINT_AXES, shape, strict=True), metric=len(metrics))
+        self._axes = RECORD_FIELDS | LATER_FIELDS
+        if not knows_optimum:
+            del self._axes["worst_user_distance"]
+        if not metrics:
+            del self._axes["metric_values"]
+        self._fields = {
+            name: np.dtype((np.float64, tuple(map(sizes.get, axes))) if axes else np.int64)
+            for name, axes in self._axes.items()
+        }
+        # One sample has no spread. Those datasets are left unwritten, and HDF5 reads them as zeros.
+        self._filled = [name for name in self._fields if shape[1] > 1 or not name.endswith("_std")]
+        filled = [(name, self._fields[name]) for name in self._filled]
+        self.record_type = np.dtype([*filled, ("seconds", np.float64)])
         self.records = Spool(output, self.record_type)
         self.saved_at = Spool(output, self.SAVED_TYPE)
         one_user = np.dtype((np.float64, shape[1:]))
@@ -50,10 +69,13 @@ class Journal:
         count = _kept(run["iteration"], keep)
         counts = {name: migration.counts_by_record(run, name) for name in COUNTS}
         self._unknown = {name for name in COUNTS if counts[name][0] == UNKNOWN}
+        history, absent = migration.metric_history(run), np.full(len(run["iteration"]), np.nan)
+        stored = dict(run) | counts | {"seconds": migration.seconds_by_record(run)}
+        stored["metric_values"] = np.transpose([history.get(name, absent) for name in self.metrics])
         for part in layout.slabs(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
-            for name in self.record_type.names or ():
-                rows[name] = (counts[name] if name in counts else run[name])[part]
+            for name in *self._filled, "seconds":
+                rows[name] = stored[name][part] if name in stored else np.nan
             self.records.append(rows)
         if "saved_iteration" not in run:
             return
@@ -66,12 +88,18 @@ class Journal:
                     spool.append(run[name][snapshot, part])
 
     def write(self, run: h5py.Group) -> None:
-        for name, axes in RECORD_FIELDS.items():
-            shape = len(self.records), *(self._sizes[axis] for axis in axes)
-            layout.create(run, name, ("record", *axes), shape, np.float64 if axes else np.int64)
+        count, datasets, seconds = len(self.records), {}, []
+        for name, field in self._fields.items():
+            axes, shape = ("record", *self._axes[name]), (count, *field.shape)
+            datasets[name] = layout.create(run, name, axes, shape, field.base)
         for part, rows in self.records.pieces():
-            for name in self.record_type.names or ():
-                run[name][part] = rows[name]
+            for name in self._filled:
+                datasets[name][part] = rows[name]
+            seconds.append(rows["seconds"].copy())
+        # An attribute, like all times, so that the datasets have the same bits in every job.
+        run.attrs["record_seconds"] = np.concatenate(seconds)
+        if self.metrics:
+            layout.write(run, "metric_name", ("metric",), self.metrics)
         if not (saved := len(self.saved_at)):
             return
         when = np.concatenate([rows for _, rows in self.saved_at.pieces()])

@@ -32,18 +32,13 @@ RECORD_FIELDS: dict[str, tuple[str, ...]] = {
     "worst_disagreement": ("sample",),
     "average": ("coordinate",),
 }
+#: The same for what earlier files lack. A run has the last two only if it can measure them.
+LATER_FIELDS: dict[str, tuple[str, ...]] = {
+    "objective_at_average": ("sample",),
+    "worst_user_distance": ("sample",),
+    "metric_values": ("metric",),
+}
 POINT_AXES = ("user", "sample", "coordinate")
-
-
-def record_type(sizes: dict[str, int]) -> np.dtype[Any]:
-    """One sample has no spread. Its datasets are left unwritten, and HDF5 reads them as zeros."""
-    return np.dtype(
-        [
-            (name, np.float64 if axes else np.int64, tuple(sizes[axis] for axis in axes))
-            for name, axes in RECORD_FIELDS.items()
-            if sizes["sample"] > 1 or not name.endswith("_std")
-        ]
-    )
 
 
 def anew(parent: h5py.Group, name: str) -> h5py.Group:

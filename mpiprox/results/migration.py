@@ -1,4 +1,4 @@
-"""Reading what files of format 1 hold in another form, or not at all."""
+"""Reading what earlier files hold in another form, or not at all."""
 
 import tomllib
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiprox.arrays import Ints
+from mpiprox.arrays import Floats, Ints
 from mpiprox.parallel.histories import history_name
 from mpiprox.readers.options import Hints
 from mpiprox.tally import UNKNOWN
@@ -79,3 +79,22 @@ def tolerance(run: h5py.Group) -> float:
     if "tolerance" in run.attrs:
         return float(run.attrs["tolerance"])
     return tomllib.loads(run.file.attrs["experiment"]).get("tolerance", 0.0)
+
+
+def step_name(run: h5py.Group) -> str:
+    """Earlier runs have it only in their name."""
+    if "step_name" in run.attrs:
+        return run.attrs["step_name"]
+    return run.name.rpartition("/")[2].removeprefix(run.attrs["algorithm"]).removeprefix("-")
+
+
+def seconds_by_record(run: h5py.Group) -> Floats:
+    if "record_seconds" in run.attrs:
+        return run.attrs["record_seconds"]
+    return np.full(len(run["iteration"]), np.nan)
+
+
+def metric_history(run: h5py.Group) -> dict[str, Floats]:
+    if "metric_values" not in run:
+        return {}
+    return dict(zip(run["metric_name"].asstr()[()], run["metric_values"][()].T, strict=True))

@@ -3,19 +3,24 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.arrays import Floats, Ints, relative_to
 from mpiprox.errors import InputError, unknown
-from mpiprox.results import migration, problem_part
+from mpiprox.results import migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries
 from mpiprox.results.opening import take_snapshot
+from mpiprox.results.reference import Reference
 from mpiprox.results.snapshot import Snapshot
 from mpiprox.tally import COUNTS
+from mpiprox.views import frames
+from mpiprox.views.cases import Case
+from mpiprox.views.comparable import Comparable
+
+_BY_SAMPLE_IF_RECORDED = "objective_at_average", "worst_user_distance"
 
 
 class _Stored:
@@ -38,6 +43,9 @@ class _Stored:
         except OSError as error:
             raise InputError(f"cannot read {name} from {self.snapshot.path}: {error}") from None
 
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.group.attrs, *self.group})
+
     def _read(self, name: str) -> Any:
         group = self.group
         if name in group.attrs:
@@ -49,17 +57,7 @@ class _Stored:
         return dataset.asstr()[()] if dataset.dtype.kind == "S" else dataset[()]
 
 
-@dataclass(frozen=True)
-class Reference:
-    """The central solution. `x` and `value` are None unless the status is 'optimal'."""
-
-    status: str
-    x: Floats | None
-    value: float | None
-    seconds: float
-
-
-class Run(_Stored):
+class Run(_Stored, Comparable):
     """One algorithm with one step rule. The result format's page lists all that it holds."""
 
     algorithm: str
@@ -79,7 +77,39 @@ class Run(_Stored):
     def __getattr__(self, name: str) -> Any:
         if name in COUNTS and name not in self.group:
             return migration.counts_by_record(self.group, name)
+        if name in _BY_SAMPLE_IF_RECORDED and name not in self.group:
+            return np.full(self.group["total_objective"].shape, np.nan)
         return super().__getattr__(name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *COUNTS, *_BY_SAMPLE_IF_RECORDED})
+
+    def _cases(self) -> list[Case]:
+        return [Case(self, {})]
+
+    def to_xarray(self) -> Any:
+        """An xarray dataset of the run, by `iteration`, `sample`, `user` and `coordinate`."""
+        return frames.dataset_of_run(Case(self, {}))
+
+    @property
+    def step_name(self) -> str:
+        """The step as it was given; empty if the run worked one out, or takes none."""
+        return migration.step_name(self.group)
+
+    @property
+    def seconds(self) -> Floats:
+        """By record, how long the iterations have taken so far, as a mean over the ranks."""
+        return migration.seconds_by_record(self.group)
+
+    @property
+    def metric_history(self) -> dict[str, Floats]:
+        """Each of the problem's `metrics` by record."""
+        return migration.metric_history(self.group)
+
+    @property
+    def has_optimum(self) -> bool:
+        """Whether x* and f* are known, as `gap` and the distances need."""
+        return self._reference is not None and self._reference.x is not None
 
     def __repr__(self) -> str:
         return f"<Run {self.name}: {self.message}>"
@@ -143,27 +173,24 @@ class Run(_Stored):
     def gap(self) -> Floats:
         """(Σ_i F_i − f*) / |f*| by record and sample; negative values come from infeasibility."""
         best = self._optimum()[1]
-        return (self.total_objective - best) / _scale(abs(best))
+        return (self.total_objective - best) / relative_to(abs(best))
 
     @property
     def distance(self) -> Floats:
         """‖x̄ − x*‖ / ‖x*‖ by record, for the users' average x̄ in the first sample."""
         best = self._optimum()[0]
-        return np.linalg.norm(self.average - best, axis=1) / _scale(np.linalg.norm(best))
+        return np.linalg.norm(self.average - best, axis=1) / relative_to(np.linalg.norm(best))
 
     @property
     def worst_distance(self) -> float:
         """The largest ‖x_i − x*‖ / ‖x*‖ among the last estimates."""
         best = self._optimum()[0]
-        return float(np.linalg.norm(self.x - best, axis=2).max() / _scale(np.linalg.norm(best)))
+        return float(
+            np.linalg.norm(self.x - best, axis=2).max() / relative_to(np.linalg.norm(best))
+        )
 
 
-def _scale(size: Any) -> float:
-    """Errors are absolute when the optimum is zero, as far as a solver can tell."""
-    return float(size) if size > 1e-8 else 1.0
-
-
-class Result(_Stored, Mapping[str, Run]):
+class Result(_Stored, Comparable, Mapping[str, Run]):
     """A study's runs by name, such as result["proximal-0.001"].
 
     It is a value: it can be pickled, and stays the same if its file is replaced or removed.
@@ -174,12 +201,7 @@ class Result(_Stored, Mapping[str, Run]):
     def __init__(self, path: Path, *, verify: bool = False) -> None:
         super().__init__(take_snapshot(path, verify=verify), "/")
         self.path = path
-        self.reference: Reference | None = None
-        if "reference" in self.group:
-            stored = self.part("reference")
-            solved = "x" in stored.group
-            x, value = (stored.x, stored.value) if solved else (None, None)
-            self.reference = Reference(stored.status, x, value, stored.seconds)
+        self.reference: Reference | None = reference.read(self.group)
         planned = json.loads(self.group.attrs["run_names"])
         self._names = [name for name in planned if name in self.group["runs"]]
 
@@ -196,6 +218,16 @@ class Result(_Stored, Mapping[str, Run]):
 
     def __repr__(self) -> str:
         return f"<Result with runs {', '.join(self)}>"
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return list(self)
+
+    def _cases(self) -> list[Case]:
+        return [Case(run, {}) for run in self.values()]
+
+    def to_xarray(self) -> Any:
+        """An xarray dataset like that of a `Run`, with the further axis `run`."""
+        return frames.dataset_by_run(self._cases())
 
     def part(self, name: str) -> Any:
         """Another group of the file, such as "network" or "ranks"."""

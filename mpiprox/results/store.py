@@ -97,6 +97,21 @@ def _copy_permissions(old: Path, new: Path) -> None:
         os.utime(new)
 
 
+def replace_text(path: Path, text: str) -> None:
+    """A reader finds the old text or the new, and never a part."""
+    draft = path.with_name(f".{path.name}.draft-{os.urandom(4).hex()}")
+    try:
+        with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise write_failure(path, error) from None
+
+
 def write_failure(path: Path, error: OSError) -> RunError:
     if not path.parent.is_dir():
         return RunError(f"cannot write {path}: its folder has vanished")

@@ -1,0 +1,152 @@
+"""The report on one result file, or on a few."""
+
+import json
+import shlex
+
+from mpiprox.analysis import figures, published, tables
+from mpiprox.analysis.comparison_page import BANDS
+from mpiprox.analysis.page import Page
+from mpiprox.analysis.panels import Multiples, line_keys
+from mpiprox.results.result import Result, Run
+from mpiprox.tally import TIME_PARTS
+from mpiprox.views.cases import Case
+from mpiprox.views.curves import leading_measure
+from mpiprox.views.summaries import has_content
+from mpiprox.views.table import Cell, Table
+
+#: The measures that get no figure under their own name.
+_NOT_DRAWN = "worst_user_distance", "distance", "total_objective", "error", "objective"
+_COLUMNS = (
+    "k is the iteration. F is a user's objective at its own estimate, and D is how far that "
+    "estimate moves when it is projected onto each of the user's sets in turn. A user's "
+    "disagreement is its distance from the average of all estimates. The worst is over all users "
+    "and samples."
+)
+_WITH_OPTIMUM = (
+    " The gap is (sum of F − f*)/|f*|, where f* is the optimal value. A user's distance is "
+    "‖x − x*‖/‖x*‖, where x* is the solution."
+)
+
+
+def result_page(results: dict[str, Result]) -> Page:
+    """The results are given by their titles."""
+    page, several = Page(f"mpiprox report: {', '.join(results)}"), len(results) > 1
+    runs: dict[str, Run] = {}
+    cases = []
+    for n, (title, result) in enumerate(results.items(), 1):
+        page.heading(f"Summary of {title}" if several else "Summary")
+        _summary(page, result, f"{n}-" if several else "")
+        runs |= {f"{title}: {name}" if several else name: run for name, run in result.items()}
+        cases += [Case(run, {"file": title}) for run in result.values()]
+    _convergence(page, cases)
+    _theory(page, runs)
+    _costs(page, runs)
+    for n, (title, result) in enumerate(results.items(), 1):
+        _setting(page, result, *((f"{n}-", f" of {title}") if several else ("", "")))
+    return page
+
+
+def _convergence(page: Page, cases: list[Case]) -> None:
+    multiples, leading = Multiples(cases, line_keys(cases), []), leading_measure(cases)
+    wanted = {"distance": (leading, "iteration")} if "distance" in leading else {}
+    wanted["convergence"] = "total_objective", "iteration"
+    for measure in dict.fromkeys(name for case in cases for name in case.measures):
+        if measure not in _NOT_DRAWN and has_content(cases, measure):
+            wanted[f"convergence-{measure}"] = measure, "iteration"
+    wanted["communication"] = leading, "bits"
+    drawn, shown = {}, []
+    for name, (measure, axis) in wanted.items():
+        panels = multiples.panels(measure, axis)
+        for n, panel in enumerate(panels):
+            drawn[f"{name}-{n + 1}" if n else name] = multiples.alone(panel, panels, measure, axis)
+            shown.append(measure)
+    if drawn:
+        page.heading("Convergence")
+        page.figures(drawn, BANDS.format("the samples"))
+        page.define(list(dict.fromkeys(shown)))
+
+
+def _theory(page: Page, runs: dict[str, Run]) -> None:
+    stored = {label: run.group.file.get(f"theory/{run.name}") for label, run in runs.items()}
+    if drawn := figures.theory({label: own for label, own in stored.items() if own}):
+        page.heading("The terms of the rate propositions")
+        caption = (
+            "First sample, numbered as for the proximal algorithm. X is the intersection of all "
+            "sets, v_i a user's average of its neighbours, z_i its projection onto X, and α the "
+            "step. The theorem says that each sum stays finite. Iterations between saved ones are "
+            "interpolated."
+        )
+        page.figures(drawn, caption)
+
+
+def _costs(page: Page, runs: dict[str, Run]) -> None:
+    page.heading("Where the time went")
+    caption = "Syncing and verifying a run's last write is not counted."
+    page.figures({"time": figures.time_spent(runs)}, caption)
+    rows: list[list[Cell]] = [
+        [label, *(round(s, 3) for s in tables.seconds(run)), run.mpi_messages, run.mpi_bytes]
+        for label, run in runs.items()
+    ]
+    columns = ["run", *TIME_PARTS, "MPI messages", "MPI bytes"]
+    page.table(Table("time", "Seconds, and what the iterations sent between ranks", columns, rows))
+    page.table(tables.cost_table(runs))
+
+
+def _setting(page: Page, result: Result, prefix: str, of_file: str) -> None:
+    if groups := tables.group_tables(result):
+        page.heading("Group tables" + of_file)
+        for table in groups:
+            page.table(table, prefix)
+    page.heading("Network and assumptions" + of_file)
+    if len(result.group["network/owner"]) <= figures.MOST_USERS_DRAWN:
+        caption = "Every link that the schedule uses."
+        page.figures({f"{prefix}network": figures.network(result)}, caption)
+    else:
+        page.paragraph(f"Networks of more than {figures.MOST_USERS_DRAWN:,} users are not drawn.")
+    page.table(_assumptions(result), prefix, is_prose=True)
+    page.heading("The experiment" + of_file)
+    page.listing(result.experiment)
+
+
+def _summary(page: Page, result: Result, prefix: str) -> None:
+    settings, hosts = tables.settings_of(result), result.part("ranks").host
+    page.paragraph(
+        f"Problem {tables.name_of(settings['problem'])}: users {settings['users']}, dimension "
+        f"{settings['dimension']}, samples {settings['samples']}. Run by {result.package} with "
+        f"ranks {len(hosts)}, hosts {len(set(hosts))}, kernels {result.kernels}, "
+        f"{result.mpi_library}."
+    )
+    page.table(tables.summary_table(result), prefix)
+    has_optimum = any(run.has_optimum for run in result.values())
+    page.paragraph(_COLUMNS + _WITH_OPTIMUM if has_optimum else _COLUMNS)
+    page.items([f"{name}: {run.message}" for name, run in result.items()])
+    if result.reference is None:
+        page.paragraph(
+            "There is no reference solution, so nothing here tells how far a run is from the "
+            "optimum. This adds one:"
+        )
+        page.listing(f"mpiprox reference {shlex.quote(str(result.path))}")
+    else:
+        page.paragraph(tables.reference_line(result))
+    if ours := published.our_means(result):
+        page.heading("Beside the paper")
+        page.table(published.comparison(ours), prefix)
+        page.items(published.claims(ours, result.reference.value if result.reference else None))
+
+
+def _assumptions(result: Result) -> Table:
+    rows = [
+        [
+            found["assumption"],
+            found["verdict"],
+            found["detail"],
+            ", ".join(found.get("methods", [])),
+        ]
+        for found in json.loads(result.assumptions)
+    ]
+    for row in rows:
+        if row[0] == "a common point" and result.reference and result.reference.seconds:
+            verdict = "fails" if result.reference.status == "infeasible" else "holds"
+            row[1:3] = verdict, "decided by the central solver"
+    title = "The methods' assumptions; mpiprox check adds the spectral gap and the window"
+    return Table("assumptions", title, ["assumption", "verdict", "detail", "methods"], rows)

@@ -1,0 +1,42 @@
+"""What an output already holds of a study's runs."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from mpiprox.engine.own_functions import OwnFunctions
+from mpiprox.engine.study import Study
+from mpiprox.errors import InputError
+
+
+def stored_runs(
+    path: Path, study: Study, functions: dict[str, OwnFunctions]
+) -> dict[str, tuple[str, int, float]]:
+    """Each run's status, iteration and tolerance. It refuses runs that cannot go on."""
+    from mpiprox.results import migration
+    from mpiprox.results.opening import open_result
+
+    found = {}
+    with open_result(path) as file:
+        for name, run in file["runs"].items():
+            done = int(run.attrs["iterations"])
+            found[name] = run.attrs["status"], done, migration.tolerance(run)
+            if name not in functions:
+                continue
+            if done > study.keys.iterations:
+                raise InputError(
+                    f"cannot resume {path}: run {name} is already at iteration {done}, past "
+                    f"iterations = {study.keys.iterations}"
+                )
+            if changed := _changed_function(functions[name], run.attrs, done):
+                raise InputError(
+                    f"cannot resume {path}: the {changed} has changed, at some k below {done} in "
+                    f"run {name}"
+                )
+    return found
+
+
+def _changed_function(functions: OwnFunctions, stored: Any, iterations: int) -> str | None:
+    """Runs of format 1 have no such checksums."""
+    now, then = functions.checksums(iterations), json.loads(stored.get("function_checksums", "{}"))
+    return next((name for name in then if now.get(name) != then[name]), None)

@@ -1,0 +1,30 @@
+"""The true optimum, from a central conic solver."""
+
+import time
+import warnings
+
+from mpiprox.operators.conic import constraints_of, load_cvxpy, solve
+from mpiprox.problems.problem import Problem, User
+from mpiprox.results.reference import Reference
+
+
+def solve_users(users: list[User], dimension: int) -> Reference:
+    cvxpy, began = load_cvxpy(), time.perf_counter()
+    x = cvxpy.Variable(dimension)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # CVXPY finds a sum over many users long.
+        objective = cvxpy.sum([user.objective.conic(x) for user in users]) + 0 * x.sum()
+        constraints = constraints_of([part for user in users for part in user.sets], x)
+        program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
+    if (status := solve(program)) != "optimal":
+        return Reference(status, None, None, time.perf_counter() - began)
+    return Reference(status, x.value, float(program.value), time.perf_counter() - began)
+
+
+def all_users(problem: Problem) -> list[User]:
+    return [problem.build(index) for index in range(problem.users)]
+
+
+def solve_centrally(problem: Problem) -> Reference:
+    """Gather all users' data in this process, and solve with CVXPY."""
+    return solve_users(all_users(problem), problem.dimension)

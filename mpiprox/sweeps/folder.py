@@ -1,0 +1,107 @@
+"""A sweep's folder: the list of its combinations, their results, and their summary."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from mpiprox.errors import InputError
+from mpiprox.results import result
+from mpiprox.results.lock import Lock
+from mpiprox.results.store import replace_text, write_failure
+from mpiprox.views.cases import Case, Label, Labels
+from mpiprox.views.comparable import Comparable
+from mpiprox.views.summaries import ending, table_of
+from mpiprox.views.table import Cell
+
+INDEX, SUMMARY = "sweep.json", "summary.csv"
+_FORMAT = 1
+#: The status of a run that has not begun.
+WAITING = "waiting"
+
+
+@dataclass
+class Entry:
+    """One combination."""
+
+    labels: Labels
+    file: str
+    #: The names of its runs.
+    runs: list[str]
+
+
+class Sweep(Comparable):
+    """The results in a sweep's folder. They are read from it whenever they are needed."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        #: The folder.
+        self.path = Path(folder).absolute()
+        index = self.path / INDEX
+        if not index.is_file():
+            raise InputError(f"{folder} is not the folder of a sweep: it has no {INDEX}")
+        try:
+            stored = json.loads(index.read_text())
+            if stored["format"] > _FORMAT:
+                raise InputError(f"{index} needs a newer mpiprox")
+            self._entries = [Entry(**entry) for entry in stored["combinations"]]
+        except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            raise InputError(f"{index} is damaged; run the sweep again, to rewrite it") from None
+
+    @property
+    def values(self) -> dict[str, list[Label]]:
+        """Each swept key with its values; files and parts stand as short text."""
+        found: dict[str, dict[Label, None]] = {}
+        for entry in self._entries:
+            for key, value in entry.labels.items():
+                found.setdefault(key, {})[value] = None
+        return {key: list(own) for key, own in found.items()}
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        sizes = " × ".join(f"{len(own)} {key}" for key, own in self.values.items())
+        return f"<Sweep in {self.path}: {sizes or 'one combination'}>"
+
+    def _cases(self) -> Iterator[Case]:
+        for entry in self._entries:
+            yield from self._cases_of(entry)
+
+    def _cases_of(self, entry: Entry) -> list[Case]:
+        path = self.path / Path(entry.file).name
+        runs = result.Result(path).values() if path.exists() else ()
+        return [Case(run, entry.labels, entry.file) for run in runs]
+
+    def _rows(self) -> Iterator[dict[str, Cell]]:
+        for entry in self._entries:
+            begun = {case.run.name: ending(case) for case in self._cases_of(entry)}
+            for name in entry.runs:
+                waiting = {"algorithm": None, "step": None, "run": name, "status": WAITING}
+                yield begun.get(name) or entry.labels | waiting | entry.labels
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result file or a checkpoint as a `Result`, and test its checksums; or open the folder
+    of a sweep as a `Sweep`. This needs no MPI."""
+    return Sweep(path) if Path(path).is_dir() else result.load(path)
+
+
+def write_index(folder: Path, entries: list[Entry]) -> None:
+    lines = ",\n".join(json.dumps(asdict(entry)) for entry in entries)
+    replace_text(folder / INDEX, f'{{"format": {_FORMAT}, "combinations": [\n{lines}\n]}}\n')
+
+
+def write_summary(folder: Path) -> list[str]:
+    """Returns the status of each run. The lock lets the job that ends last have the last word."""
+    try:
+        lock = Lock(folder / SUMMARY, brief=True)
+    except OSError as error:
+        raise write_failure(folder / SUMMARY, error) from None
+    try:
+        rows = list(Sweep(folder)._rows())
+        replace_text(folder / SUMMARY, table_of("summary", "", rows).csv())
+    finally:
+        lock.release()
+    return [str(row["status"]) for row in rows]

@@ -1,0 +1,1 @@
+"""Runs as tables, datasets and plots. They know a run only by its attributes."""

@@ -1,0 +1,199 @@
+"""One measure over time, as lines with bands on Matplotlib axes."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError, unknown
+from mpiprox.views.cases import Case, grouped, in_words, varying
+from mpiprox.views.measures import AXES, described
+from mpiprox.views.ranking import require_measure, score
+
+Scale = Literal["semilog", "loglog"]
+#: Dark enough for grey print, and apart for colour-blind readers; dashes and markers repeat that.
+STYLES: list[dict[str, Any]] = [
+    {"color": colour, "linestyle": (0, dashes), "marker": marker}
+    for colour, dashes, marker in (
+        ("#000000", (), "o"),
+        ("#0072B2", (6, 1.5), "s"),
+        ("#D55E00", (3, 1.2), "^"),
+        ("#007A59", (7, 1.2, 1.5, 1.2), "D"),
+        ("#AA3377", (10, 2), "v"),
+        ("#332288", (4, 1, 1.2, 1, 1.2, 1), "P"),
+        ("#8A6D00", (1.8, 0.9), "X"),
+    )
+]
+_MOST_POINTS = 1000
+#: Stands for the values of a run after it has diverged.
+_HUGE = 1e300
+_UNFINISHED = "running", "stopped"
+
+
+class Line(NamedTuple):
+    """The median over samples and seeds, between their 10th and 90th percentiles."""
+
+    iteration: Floats
+    along: Floats
+    low: Floats
+    median: Floats
+    high: Floats
+
+
+def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
+    """A run that has stopped on its tolerance keeps its last value."""
+    cases = [case for case in cases if measure in case.measures]
+    if not cases:
+        return None
+    iteration = _thinned(np.unique(np.concatenate([case.axis("iteration") for case in cases])))
+    values, along = [], []
+    for case in cases:
+        recorded = case.axis("iteration")
+        latest = np.searchsorted(recorded, iteration, side="right") - 1
+        own = case.measures[measure][latest]
+        own = np.clip(np.abs(own) if described(measure).vanishes else own, -_HUGE, _HUGE)
+        if case.status == "diverged":
+            own[iteration > recorded[-1]] = _HUGE
+        elif case.status in _UNFINISHED:
+            own[iteration > recorded[-1]] = np.nan
+        values.append(own)
+        along.append(np.interp(iteration, recorded, case.axis(axis), right=np.nan))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")
+        every = np.hstack(values)
+        percentile = np.nanpercentile if np.isnan(every).any() else np.percentile
+        low, median, high = percentile(every, (10, 50, 90), axis=1)
+        median[median > _HUGE / 10] = np.nan
+        return Line(iteration, np.nanmedian(along, axis=0), low, median, high)
+
+
+def _thinned(iterations: Floats) -> Floats:
+    """Enough points for a linear axis and for a logarithmic one."""
+    if len(iterations) <= _MOST_POINTS:
+        return iterations
+    last, count = len(iterations) - 1, _MOST_POINTS // 2
+    places = np.concatenate((np.linspace(0, last, count), np.geomspace(1, last, count)))
+    return iterations[np.unique(places.round().astype(int))]
+
+
+def converges_linearly(line: Line) -> bool:
+    """A heuristic. Over two doublings of k, a power of k falls by the same factor in each, and a
+    linear rate falls twice as many decades in the second."""
+    usable = (line.median > 0) & (line.iteration > 0)
+    k, decades = line.iteration[usable], np.log10(line.median[usable])
+    if len(k) < 4:
+        return False
+    # Whatever a line does on the floor of rounding errors says nothing.
+    lowest = np.minimum.accumulate(decades)
+    before_floor = k[np.argmax(lowest <= lowest[-1] + 0.5)]
+    for end in k[-1], before_floor:
+        early, late = -np.diff(np.interp([end / 4, end / 2, end], k, lowest))
+        if late > 0.3 and late > 1.4 * early and end >= k[-1] / 30:
+            return True
+    return False
+
+
+def scale_for(lines: Sequence[Line | None]) -> Scale:
+    known = [line for line in lines if line is not None]
+    is_short = all(line.iteration[-1] < 10 for line in known)
+    return "semilog" if is_short or any(map(converges_linearly, known)) else "loglog"
+
+
+def leading_measure(cases: Sequence[Case]) -> str:
+    """The one that best shows how the runs converge."""
+    names = "worst_user_distance", "distance"
+    had_by_all = (name for name in names if all(name in case.measures for case in cases))
+    return next(had_by_all, "worst_disagreement")
+
+
+def ranked(cases: Sequence[Case], keys: Sequence[str]) -> list[tuple[Any, ...]]:
+    """The lines' labels, best first, because the first style is the strongest."""
+    groups, measure = grouped(cases, keys), leading_measure(cases)
+    if measure == "worst_disagreement":
+        return list(groups)
+    return sorted(groups, key=lambda labels: score(groups[labels], measure))
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read dollar signs as mathematics, and hide a label that starts with _."""
+    return text.replace("$", r"\$").lstrip("_")
+
+
+def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> None:
+    shown = line.along > 0 if scale == "loglog" else slice(None)
+    along, look = line.along[shown], STYLES[style % len(STYLES)]
+    # Markers are staggered, so that lines which coincide can both be seen.
+    markers = (0.02 + 0.03 * (style % len(STYLES)), 0.22) if len(along) > 3 else None
+    details = {"linewidth": 1.3, "markersize": 4, "markevery": markers, "label": literal(label)}
+    axes.plot(along, line.median[shown], **look, **details)
+    if (line.low < line.high).any():
+        # A band that reaches up to a diverged run must not stretch the axes.
+        limits = axes.dataLim.frozen()
+        ceiling = 1e6 * np.nanmax(np.abs(np.append(line.median, 1)))
+        band = np.minimum(line.low[shown], ceiling), np.minimum(line.high[shown], ceiling)
+        axes.fill_between(along, *band, color=look["color"], alpha=0.15, linewidth=0)
+        axes.dataLim.set(limits)
+
+
+def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale: Scale) -> None:
+    """The limits fit these lines, which may be more than the axes hold."""
+    values = np.concatenate([np.empty(0), *(line.median for line in lines)])
+    values = values[np.isfinite(values)]
+    is_logarithmic = described(measure).vanishes and (values > 0).any()
+    if scale == "loglog" and any((line.along > 0).any() for line in lines):
+        axes.set_xscale("log")
+    else:
+        axes.ticklabel_format(axis="x", scilimits=(-3, 4))
+    if is_logarithmic:
+        axes.set_yscale("log")
+        values = values[values > 0]
+    # Lines that blow up leave at the top, so that the others stay readable.
+    early = np.abs(np.concatenate([[0], *(line.median[:3] for line in lines)]))
+    tame = values[np.abs(values) <= 100 * np.nanmax(early)]
+    if len(tame) and (low := tame.min()) < (high := tame.max()):
+        margin = 0.06 * (np.log(high / low) if is_logarithmic else high - low)
+        if is_logarithmic:
+            axes.set_ylim(low / np.exp(margin), high * np.exp(margin))
+        else:
+            axes.set_ylim(low - margin, high + margin)
+    axes.set(xlabel=AXES[axis], ylabel=literal(described(measure).label))
+    axes.grid(alpha=0.25, linewidth=0.5)
+
+
+def plot(
+    cases: Sequence[Case], measure: str | None, axes: Any, axis: str, scale: Scale | None
+) -> Any:
+    measure, axis = measure or leading_measure(cases), {"iterations": "iteration"}.get(axis, axis)
+    require_measure(cases, measure)
+    if axis not in AXES:
+        raise unknown("axis", axis, AXES)
+    if scale not in (None, "semilog", "loglog"):
+        raise unknown("scale", str(scale), ("semilog", "loglog"))
+    if all(np.isnan(case.axis(axis)).all() for case in cases):
+        raise InputError(f"these runs were written before their {axis} were recorded")
+    if axes is None:
+        import matplotlib.pyplot
+
+        axes = matplotlib.pyplot.gca()
+    keys = varying(cases)
+    groups, order, first = grouped(cases, keys), ranked(cases, keys), len(axes.lines)
+    if scale is None and first:
+        scale = "loglog" if axes.get_xscale() == "log" else "semilog"
+    telling = measure if described(measure).vanishes else leading_measure(cases)
+    scale = scale or scale_for([line_of(own, telling, axis) for own in groups.values()])
+    lines = [_as_drawn(drawn) for drawn in axes.lines]
+    for labels, own in groups.items():
+        if line := line_of(own, measure, axis):
+            draw_line(axes, line, in_words(own[0], keys), first + order.index(labels), scale)
+            lines.append(line)
+    set_up_axes(axes, lines, measure, axis, scale)
+    axes.legend(frameon=False, handlelength=3)
+    return axes
+
+
+def _as_drawn(drawn: Any) -> Line:
+    """A line that the axes already hold, so that their limits go on fitting it."""
+    along, values = np.array(drawn.get_data(), dtype=np.float64)
+    return Line(along, along, values, values, values)

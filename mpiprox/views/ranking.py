@@ -1,0 +1,45 @@
+"""Which of several runs did best."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiprox.errors import InputError, unknown
+from mpiprox.views.cases import Case, grouped, varying
+from mpiprox.views.measures import MEASURES, described
+
+#: A central solver's optimum is good to about this, so smaller errors cannot be told apart.
+FLOOR = 1e-8
+
+
+def require_measure(cases: Sequence[Case], measure: str) -> None:
+    known = dict.fromkeys(name for case in cases for name in case.measures)
+    if measure in known:
+        return
+    if measure not in MEASURES:
+        raise unknown("measure", measure, known)
+    remedy = "`mpiprox reference` adds the optimum"
+    if measure == "worst_user_distance":
+        remedy = "it needs x* before the run, from a sweep or from Problem(solution=...)"
+    elif measure == "objective_at_average":
+        remedy = "their files are too old"
+    raise InputError(f"these runs have no {measure}: {remedy}; they have {', '.join(known)}")
+
+
+def score(repetitions: Sequence[Case], measure: str) -> tuple[float, float]:
+    """Less is better: the median of the last values, and then of the iterations to the floor."""
+    last = np.array([case.last(measure) for case in repetitions])
+    if described(measure).vanishes:
+        last = np.maximum(np.abs(last), FLOOR)
+    soon = [case.reaches(measure, FLOOR, "iteration") for case in repetitions]
+    return float(np.median(np.where(np.isnan(last), math.inf, last))), float(np.median(soon))
+
+
+def with_best_steps(cases: Sequence[Case], measure: str) -> list[Case]:
+    """A method that diverged with all its steps keeps the first."""
+    require_measure(cases, measure)
+    best: list[Case] = []
+    for setting in grouped(cases, [key for key in varying(cases) if key != "step"]).values():
+        best += min(grouped(setting, ["step"]).values(), key=lambda own: score(own, measure))
+    return best
