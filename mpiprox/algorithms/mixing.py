@@ -1,6 +1,6 @@
 """What becomes of a round's messages: each user's weighted sum, or a message for each link."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,11 +64,10 @@ class Mixer:
         mixed = self.mix_flat(values, messages if messages[0]._codec else [])
         return [part.reshape(own.value.shape) for part, own in zip(mixed, messages, strict=True)]
 
-    def mix_flat(self, parts: list[Floats], coded: list[Message]) -> list[Floats]:
+    def mix_flat(self, parts: Sequence[Floats], coded: list[Message]) -> list[Floats]:
         """The parts are (users, samples, width); `coded` has them compressed, or is empty."""
-        if not coded and self._post.is_direct:
-            plan = self._post.count_direct(parts)
-            return [self._direct_average(plan, part) for part in parts]
+        if self._post.is_direct and not coded:
+            return self._mix_directly(parts)
         own = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
         self._out = np.empty(own.shape)
         self._round(own, coded, self._average, lasting=False)
@@ -78,11 +77,16 @@ class Mixer:
             first += part.shape[2]
         return mixed
 
-    def _direct_average(self, plan: Plan, own: Floats) -> Floats:
-        out = np.empty(own.shape)
-        if not kernels.mix(own, own, plan.starts, plan.sources, plan.weights, out):
-            self._blame(plan, plan.starts, (own, own, plan.sources), "message")
-        return out
+    def _mix_directly(self, parts: Sequence[Floats]) -> list[Floats]:
+        width, mixed = 0, []
+        for own in parts:
+            width += own.shape[2]
+        plan = self._post.count_direct(parts[0], width)
+        for own in parts:
+            mixed.append(out := np.empty(own.shape))
+            if not kernels.mix(own, own, plan.starts, plan.sources, plan.weights, out):
+                self._blame(plan, plan.starts, (own, own, plan.sources), "message")
+        return mixed
 
     def _average(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
         for n, starts in tiles:

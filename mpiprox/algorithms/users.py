@@ -76,9 +76,11 @@ class Users(Evaluations):
         if not arrays:
             raise InputError("mix needs an array to send")
         # Arrays that can be sent as they are save small problems a third of their time.
-        ready = [array for array in arrays if is_ready(array, self.shape)]
-        if len(ready) == len(arrays) and not self.compressor:
-            mixed = self._mixer.mix_flat(ready, [])
+        are_ready = self.compressor is None
+        for array in arrays:
+            are_ready = are_ready and is_ready(array, self.shape)
+        if are_ready:
+            mixed = self._mixer.mix_flat(arrays, [])  # type: ignore[arg-type]
         else:
             mixed = self._mixer.mix([self._message(array, None) for array in arrays])
         return mixed[0] if len(mixed) == 1 else tuple(mixed)

@@ -133,12 +133,14 @@ class PythonPiece(Piece):
         seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
         for place in self._places:
             user, points, drawn = users[place], v[place], index[place]
-            for row in set(drawn.tolist()) - {-1}:
-                chosen, convex_set = np.flatnonzero(drawn == row), self.sets[row]
+            rows = set(drawn.tolist())
+            for row in rows - {-1}:
+                convex_set = self.sets[row]
                 if not isinstance(convex_set, ObservedSets):
+                    chosen = slice(None) if len(rows) == 1 else np.flatnonzero(drawn == row)
                     points[chosen] = _projected(convex_set, points[chosen])
                     continue
-                for s in chosen:
+                for s in np.flatnonzero(drawn == row):
                     rng = streams.generator(seed, "observe", draw, samples[s], user)
                     points[s] = _projected(convex_set.observe(rng), points[s])
 

@@ -79,16 +79,14 @@ class Post:
         self._count(plan, rows.itemsize * rows.shape[2])
         return plan, rows
 
-    def count_direct(self, parts: list[Floats]) -> Plan:
-        """A whole round, if `is_direct`, in which each user's message is its rows of the parts."""
-        key = self.k % (self._period or 1), (parts[0].shape, parts[0].itemsize, True)
-        if key not in self._plans:
-            self._plans[key] = self._router.plan(self.k, self.turn, parts[0], None)
-        width = 0
-        for part in parts:
-            width += part.shape[2]
-        self._count(self._plans[key], 8 * width)
-        return self._plans[key]
+    def count_direct(self, message: Floats, width: int) -> Plan:
+        """A whole round, if `is_direct`, of `width` numbers from each user; `message` has some."""
+        key = self.k % (self._period or 1), None
+        plan = self._plans.get(key)
+        if plan is None:
+            plan = self._plans[key] = self._router.plan(self.k, self.turn, message, None)
+        self._count(plan, 8 * width)
+        return plan
 
     def _count(self, plan: Plan, message_bytes: int) -> None:
         tally, lockstep = self._tally, self._team.lockstep

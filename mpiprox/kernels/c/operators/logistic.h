@@ -1,28 +1,28 @@
 /* Logistic: rows, labels. */
 
-/* e^t to within an ulp or two, for |t| <= 700. Unlike the C library's it runs on whole vectors,
-   and has the same bits on every processor. */
-INLINE double exponential(double t)
+/* 1 / (1 + e^t) to within a few ulps, for |t| <= 700. Unlike one through the C library it runs on
+   whole vectors, and has the same bits on every processor. */
+INLINE double doubt_at(double t)
 {
     /* Adding this rounds to a whole number, which then stands in the lowest bits. */
     const double rounder = 0x1.8p52, ln2_head = 0x1.62e42feep-1, ln2_tail = 0x1.a39ef35793c76p-33;
     double rounded = t * 0x1.71547652b82fep0 + rounder, doublings = rounded - rounder;
     double r = (t - doublings * ln2_head) - doublings * ln2_tail, r2 = r * r;
-    /* Pade's approximant of degree 6 is (even + odd) / (even - odd). */
-    double even = 665280 + r2 * (75600 + r2 * (840 + r2));
-    double odd = r * (332640 + r2 * (10080 + r2 * 42));
+    /* e^t = power e^r, and Pade's approximant of e^r is (even + odd) / (even - odd). */
+    double even = 1 + r2 * (5.0 / 44 + r2 * (1.0 / 792 + r2 * (1.0 / 665280)));
+    double odd = r * (0.5 + r2 * (1.0 / 66 + r2 * (1.0 / 15840)));
     uint64_t bits;
     double power;
     memcpy(&bits, &rounded, sizeof bits);
     bits = (bits + 1023) << 52;
     memcpy(&power, &bits, sizeof power);
-    return power * (1 + 2 * odd / (even - odd));
+    return (even - odd) / ((even - odd) + power * (even + odd));
 }
 
 INLINE double logistic_derivative(const Operator *f, i64 row, double level)
 {
     double label = ((const double *)f->part[1])[row];
-    return -label / (1 + exponential(clipped(label * level, -700, 700)));
+    return -label * doubt_at(clipped(label * level, -700, 700));
 }
 
 INLINE double logistic_loss(const Operator *f, i64 row, double level)
