@@ -16,6 +16,7 @@ SECTIONS = (
     "ranks",
     "scaling",
     "networks",
+    "sweeps",
     "accuracy",
     "methods",
     "solver",

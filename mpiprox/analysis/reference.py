@@ -15,7 +15,7 @@ from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.problem import Problem, User
-from mpiprox.results import layout
+from mpiprox.results.datasets import Writer, anew
 from mpiprox.results.reference import write as write_reference
 from mpiprox.results.result import Result, load
 from mpiprox.results.store import Store
@@ -49,10 +49,11 @@ def add_reference(
         with store.revision(fresh=False) as file:
             if current.reference is None:
                 write_reference(file, reference)
-            stored_terms = layout.anew(file, "theory")
+            stored_terms = anew(file, "theory")
             for name, columns in terms.items():
+                writer = Writer(stored_terms.create_group(name))
                 for column, values in columns.items():
-                    layout.write(stored_terms.require_group(name), column, ("saved",), values)
+                    writer.write(column, ("saved",), values)
     updated = load(path)
     updated.snapshot.keeps_alive = opened.snapshot.keeps_alive
     return updated

@@ -1,6 +1,5 @@
 """Writing a study to its file, and taking it up again. All ranks call; root does the writing."""
 
-import contextlib
 import itertools
 import json
 from collections.abc import Iterable
@@ -171,29 +170,30 @@ class Archive:
         began: float,
     ) -> None:
         from mpiprox.results.checkpoint import write_entries
-        from mpiprox.results.layout import anew
+        from mpiprox.results.datasets import anew, set_attributes
 
         assert self.store is not None
         attributes["function_checksums"] = json.dumps(self.update_function_checksums(block))
         with self.store.revision(fresh=self._fresh) as file:
             if not self._described:
                 self._describe(file, block)
-            for group in "runs", "checkpoint", "duals":
-                anew(file.require_group(group), block.run.name)
-            run = file["runs"][block.run.name]
-            with contextlib.suppress(KeyError):
-                del file["theory"][block.run.name]
-            run.attrs.update(attributes)
-            journal.write(run)
-            journal.write_estimates(run, estimates)
-            for group, name, pieces in gathered:
-                write_entries(file[group][block.run.name], name, pieces)
-            run.attrs["seconds_io"] += perf_counter() - began
+            name, kinds = block.run.name, ("runs", "checkpoint", "duals")
+            groups = {kind: anew(file.require_group(kind), name) for kind in kinds}
+            run = groups["runs"]
+            if f"theory/{name}" in file:
+                del file["theory"][name]
+            io_seconds = attributes.pop("seconds_io")
+            set_attributes(run, attributes)
+            journal.write(run, estimates)
+            for kind, part, pieces in gathered:
+                write_entries(groups[kind], part, pieces)
+            set_attributes(run, {"seconds_io": io_seconds + perf_counter() - began})
         self._fresh, self._described = False, True
 
     def _describe(self, file: Any, block: Block) -> None:
         from mpiprox.results import problem_part, reference
-        from mpiprox.results.layout import FORMAT_VERSION, anew, write
+        from mpiprox.results.datasets import Writer, anew, set_attributes
+        from mpiprox.results.layout import FORMAT_VERSION
 
         # Runs of format 1 have only the experiment's tolerance, which is about to be replaced.
         for name, (*_, tolerance) in self.stored_runs.items():
@@ -201,7 +201,7 @@ class Archive:
         problem_part.write(file, self.study.problem)
         if self.front.reference:
             reference.write(file, self.front.reference, in_advance=True)
-        file.attrs.update(
+        attributes = dict(
             self.front.header,
             format_version=FORMAT_VERSION,
             package=f"mpiprox {__version__}",
@@ -210,15 +210,16 @@ class Archive:
             run_names=json.dumps([run.name for run in self.study.runs]),
             assumptions=json.dumps([asdict(finding) for finding in self.front.findings]),
         )
-        ranks = anew(file, "ranks")
-        write(ranks, "host", ("rank",), [host for host, _ in self.team.places])
-        write(ranks, "cores", ("rank",), [_ranges(cores) for _, cores in self.team.places])
-        group, links = anew(file, "network"), self.study.network.usual_links
+        set_attributes(file, attributes)
+        ranks = Writer(anew(file, "ranks"))
+        ranks.write("host", ("rank",), [host for host, _ in self.team.places])
+        ranks.write("cores", ("rank",), [_ranges(cores) for _, cores in self.team.places])
+        network, links = Writer(anew(file, "network")), self.study.network.usual_links
         numbers = np.arange(1, links.users + 1).astype(f"S{len(str(links.users))}")
-        write(group, "name", ("user",), links.names or numbers)
-        write(group, "owner", ("user",), block.layout.groups[0].owner)
-        write(group, "sender", ("link",), links.sender)
-        write(group, "receiver", ("link",), links.receiver)
+        network.write("name", ("user",), links.names or numbers)
+        network.write("owner", ("user",), block.layout.groups[0].owner)
+        network.write("sender", ("link",), links.sender)
+        network.write("receiver", ("link",), links.receiver)
 
 
 def _ranges(cores: list[int]) -> str:

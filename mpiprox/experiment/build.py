@@ -12,7 +12,7 @@ from mpiprox.engine.study import PlannedRun, Records, Study
 from mpiprox.engine.warm_start import WarmStart
 from mpiprox.errors import InputError
 from mpiprox.experiment import files
-from mpiprox.experiment.options import call_with, conformed
+from mpiprox.experiment.options import call_with, conformed, parameters_of
 from mpiprox.experiment.parts import built_in, find, function_of_k, label, listed, own_code, split
 from mpiprox.experiment.runs import Choice, chosen_runs, stored_steps
 from mpiprox.keys import KEYS, Form, Keys
@@ -155,7 +155,7 @@ def _own_graph(part: Any, users: int | None, seed: int) -> Graph | None:
     if _is_file(name):
         return _graph(part, 0, seed)
     found = find(name, "network", FAMILIES)
-    needs_users = callable(found) and "users" in inspect.signature(found).parameters
+    needs_users = callable(found) and "users" in parameters_of(found)
     return None if needs_users else _graph(part, users or 0, seed)
 
 

@@ -1,12 +1,13 @@
 """Checking what a user wrote against the parameters of the function that is to receive it."""
 
 import collections.abc
+import functools
 import inspect
 import numbers
 import os
 import types
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ _WORDS = {
     Path: "a file name",
 }
 _MISFIT = object()
+_remembered_signature: Any = functools.lru_cache(256)(inspect.signature)
 
 
 def conformed(name: str, value: Any, annotation: Any) -> Any:
@@ -63,13 +65,19 @@ def _described(annotation: Any) -> str:
     return _WORDS.get(annotation, "something else")
 
 
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    is_ours = str(getattr(function, "__module__", "")).startswith("mpiprox.")
+    is_constant = is_ours and (inspect.isfunction(function) or inspect.isclass(function))
+    return (_remembered_signature if is_constant else inspect.signature)(function).parameters
+
+
 def call_with(
     function: Callable[..., Any], what: str, options: dict[str, Any], **context: Any
 ) -> Any:
     """Call with a user's options, and with those of `context` that it takes and that are set."""
     annotations: dict[str, Any] = {}
     required, takes_any = [], False
-    for name, parameter in inspect.signature(function).parameters.items():
+    for name, parameter in parameters_of(function).items():
         if parameter.kind is parameter.VAR_KEYWORD:
             unpacked = typing.get_args(parameter.annotation)
             annotations |= typing.get_type_hints(unpacked[0]) if unpacked else {}

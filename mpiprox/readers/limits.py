@@ -11,6 +11,8 @@ from mpiprox.readers.once import current_courier
 
 #: The most one-way links of a network, and so the most entries of its matrix.
 MOST_LINKS = 50_000_000
+#: Finding the free memory takes a millisecond, and a run that is this small takes few more.
+_NEGLIGIBLE = 2**20
 
 
 def available_bytes() -> int:
@@ -30,6 +32,8 @@ def available_bytes() -> int:
 
 def shortage(per_rank: float, ranks_here: int) -> str | None:
     """If that many ranks on this host cannot each have that many bytes, words that say so."""
+    if per_rank * ranks_here < _NEGLIGIBLE:
+        return None
     needed, available = per_rank * ranks_here, available_bytes()
     if 0 <= (own_limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < per_rank:
         needed, available = per_rank, own_limit

@@ -7,8 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiprox.arrays import Entries
-from mpiprox.results import layout, migration
+from mpiprox.arrays import Entries, Floats
+from mpiprox.results import migration
+from mpiprox.results.datasets import Writer, fill, set_attributes, slabs
 from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
 from mpiprox.results.spool import Spool
 from mpiprox.tally import COUNTS, UNKNOWN
@@ -72,7 +73,7 @@ class Journal:
         history, absent = migration.metric_history(run), np.full(len(run["iteration"]), np.nan)
         stored = dict(run) | counts | {"seconds": migration.seconds_by_record(run)}
         stored["metric_values"] = np.transpose([history.get(name, absent) for name in self.metrics])
-        for part in layout.slabs(count, self.record_type.itemsize):
+        for part in slabs(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
             for name in *self._filled, "seconds":
                 rows[name] = stored[name][part] if name in stored else np.nan
@@ -84,38 +85,43 @@ class Journal:
         self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
         for name, spool in self.snapshots.items():
             for snapshot in range(saved):
-                for part in layout.slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
+                for part in slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
                     spool.append(run[name][snapshot, part])
 
-    def write(self, run: h5py.Group) -> None:
+    def write(self, run: h5py.Group, estimates: Iterable[Entries]) -> None:
+        writer = Writer(run)
+        set_attributes(run, {"record_seconds": self._write_records(writer)})
+        if self.metrics:
+            writer.write("metric_name", ("metric",), self.metrics)
+        if len(self.saved_at):
+            self._write_snapshots(writer)
+        dataset = writer.create("x", POINT_AXES, self.shape)
+        for labels, values in estimates:
+            fill(dataset, values.reshape(-1, *self.shape[1:]), labels[0, 0])
+
+    def _write_records(self, writer: Writer) -> Floats:
+        """Returns their seconds. Like all times these become an attribute, so that the datasets
+        have the same bits in every job."""
         count, datasets, seconds = len(self.records), {}, []
         for name, field in self._fields.items():
             axes, shape = ("record", *self._axes[name]), (count, *field.shape)
-            datasets[name] = layout.create(run, name, axes, shape, field.base)
+            datasets[name] = writer.create(name, axes, shape, field.base)
         for part, rows in self.records.pieces():
             for name in self._filled:
-                datasets[name][part] = rows[name]
+                fill(datasets[name], rows[name], part.start)
             seconds.append(rows["seconds"].copy())
-        # An attribute, like all times, so that the datasets have the same bits in every job.
-        run.attrs["record_seconds"] = np.concatenate(seconds)
-        if self.metrics:
-            layout.write(run, "metric_name", ("metric",), self.metrics)
-        if not (saved := len(self.saved_at)):
-            return
+        return np.concatenate(seconds)
+
+    def _write_snapshots(self, writer: Writer) -> None:
         when = np.concatenate([rows for _, rows in self.saved_at.pieces()])
         for name in self.SAVED_TYPE.names or ():
-            layout.write(run, name, ("saved",), when[name])
+            writer.write(name, ("saved",), when[name])
         users = self.shape[0]
         for name, spool in self.snapshots.items():
-            dataset = layout.create(run, name, ("saved", *POINT_AXES), (saved, *self.shape))
-            for snapshot in range(saved):
+            dataset = writer.create(name, ("saved", *POINT_AXES), (len(when), *self.shape))
+            for snapshot in range(len(when)):
                 for part, rows in spool.pieces(snapshot * users, (snapshot + 1) * users):
-                    dataset[snapshot, part] = rows
-
-    def write_estimates(self, run: h5py.Group, pieces: Iterable[Entries]) -> None:
-        dataset = layout.create(run, "x", POINT_AXES, self.shape)
-        for labels, values in pieces:
-            dataset[labels[0, 0] : labels[-1, 0] + 1] = values.reshape(-1, *self.shape[1:])
+                    fill(dataset, rows[None], snapshot, part.start)
 
 
 def _kept(iterations: Any, keep: Callable[[int], bool]) -> int:

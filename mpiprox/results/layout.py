@@ -1,21 +1,15 @@
-"""The format's version, and how every array in it is written."""
+"""The format's version, what its records hold, and the seal at the end of a file."""
 
 import os
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import h5py
-import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
-
+from mpiprox.results.datasets import slabs
 from mpiprox.tally import COUNTS
 
 FORMAT_VERSION = 2
 _SEAL = b"mpiprox crc32 "
-_CHUNK_BYTES = 2**18
-_SLAB_BYTES = 2**23
 
 #: What each record holds, and its axes after the record's own.
 RECORD_FIELDS: dict[str, tuple[str, ...]] = {
@@ -39,74 +33,6 @@ LATER_FIELDS: dict[str, tuple[str, ...]] = {
     "metric_values": ("metric",),
 }
 POINT_AXES = ("user", "sample", "coordinate")
-
-
-def anew(parent: h5py.Group, name: str) -> h5py.Group:
-    if name in parent:
-        del parent[name]
-    return parent.create_group(name)
-
-
-def create(
-    group: h5py.Group,
-    name: str,
-    axes: tuple[str, ...],
-    shape: tuple[int, ...],
-    dtype: DTypeLike = np.float64,
-) -> h5py.Dataset:
-    """A dataset with a checksum on each chunk, and a dimension scale on each axis for xarray."""
-    dataset = _checksummed(group, name, shape, dtype)
-    for place, (axis, length) in enumerate(zip(axes, shape, strict=True)):
-        if axis not in group:
-            scale = _checksummed(group, axis, (length,), np.int64)
-            scale[...] = np.arange(length)
-            scale.make_scale(axis)
-        dataset.dims[place].attach_scale(group[axis])
-    return dataset
-
-
-def write(group: h5py.Group, name: str, axes: tuple[str, ...], data: ArrayLike) -> None:
-    array = np.asarray(data)
-    if array.dtype.kind == "U":
-        # Only strings of fixed length can have checksums.
-        array = np.char.encode(array, "utf-8", "replace")
-    if array.dtype.kind == "S":
-        array = array.astype(h5py.string_dtype("utf-8", max(1, array.itemsize)))
-    create(group, name, axes, array.shape, array.dtype)[...] = array
-
-
-def _checksummed(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
-    if 0 in shape:
-        return group.create_dataset(name, shape, dtype)
-    chunk: list[int] = []
-    room = max(1, _CHUNK_BYTES // np.dtype(dtype).itemsize)
-    for length in reversed(shape):
-        pieces = -(-length // room)
-        chunk.insert(0, -(-length // pieces))
-        room = max(1, room // length)
-    return group.create_dataset(name, shape, dtype, chunks=tuple(chunk), fletcher32=True)
-
-
-def slabs(rows: int, bytes_per_row: int) -> Iterator[slice]:
-    """Ranges of rows that are each small enough to hold in memory."""
-    stride = max(1, _SLAB_BYTES // max(1, bytes_per_row))
-    return (slice(first, min(rows, first + stride)) for first in range(0, rows, stride))
-
-
-def read_through(file: h5py.File) -> None:
-    """Read every value, so that HDF5 tests every checksum."""
-
-    def read(name: str, node: Any) -> None:
-        dict(node.attrs)
-        if isinstance(node, h5py.Dataset) and node.shape and node.id.get_storage_size():
-            for leading in np.ndindex(node.shape[:-3]):
-                rows = node.shape[len(leading)]
-                size = node.dtype.itemsize * int(np.prod(node.shape[len(leading) + 1 :]))
-                for part in slabs(rows, size):
-                    node[(*leading, part)]
-
-    dict(file.attrs)
-    file.visititems(read)
 
 
 def _checksum(file: BinaryIO, length: int) -> bytes:

@@ -1,16 +1,16 @@
 """Opening a result file, and making sure that it is one, and whole."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import h5py
 
 from mpiprox.errors import InputError
+from mpiprox.results.datasets import read_through
 from mpiprox.results.layout import (
     FORMAT_VERSION,
     RECORD_FIELDS,
-    read_through,
     require_unbroken_seal,
 )
 from mpiprox.results.snapshot import Snapshot
@@ -61,11 +61,16 @@ def open_result(path: Path, *, verify: bool = False) -> h5py.File:
 
 
 def _lacking(file: h5py.File) -> Iterator[str]:
-    yield from (f"the attribute {name}" for name in _ROOT_ATTRIBUTES if name not in file.attrs)
-    yield from (f"/{name}" for name in ("runs", *_GROUPS) if name not in file)
+    yield from (f"the attribute {name}" for name in _absent(_ROOT_ATTRIBUTES, file.attrs))
+    yield from (f"/{name}" for name in _absent(["runs", *_GROUPS], file))
     for group, names in _GROUPS.items():
-        yield from (f"/{group}/{name}" for name in names if name not in file[group])
+        yield from (f"/{group}/{name}" for name in _absent(names, file[group]))
     for run in file["runs"].values():
-        yield from (f"{run.name}/{name}" for name in _RUN_DATASETS if name not in run)
-        absent = [name for name in _RUN_ATTRIBUTES if name not in run.attrs]
+        yield from (f"{run.name}/{name}" for name in _absent(_RUN_DATASETS, run))
+        absent = _absent(_RUN_ATTRIBUTES, run.attrs)
         yield from (f"the attribute {name} of {run.name}" for name in absent)
+
+
+def _absent(names: list[str], holder: Iterable[str]) -> list[str]:
+    present = set(holder)
+    return [name for name in names if name not in present]

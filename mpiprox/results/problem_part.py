@@ -6,17 +6,17 @@ import h5py
 
 from mpiprox.problems.model import LinearModel
 from mpiprox.problems.problem import Problem
-from mpiprox.results import layout
+from mpiprox.results.datasets import Writer, anew
 
 
 def write(file: h5py.File, problem: Problem) -> None:
-    group = layout.anew(file, "problem")
+    group = anew(file, "problem")
     if problem.names is not None:
-        layout.write(group, "name", ("coordinate",), _distinct(list(map(str, problem.names))))
+        Writer(group).write("name", ("coordinate",), _distinct(list(map(str, problem.names))))
     if model := problem.model:
         group.attrs["model"] = json.dumps(vars(model) | {"moments": None})
         if model.moments is not None:
-            layout.write(group, "moments", ("moment", "feature"), model.moments)
+            Writer(group).write("moments", ("moment", "feature"), model.moments)
 
 
 def _distinct(names: list[str]) -> list[str]:

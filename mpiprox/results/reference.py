@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import h5py
 
 from mpiprox.arrays import Floats
-from mpiprox.results import layout
+from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,12 @@ class Reference:
 
 def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) -> None:
     """`in_advance` if the runs knew it, and have recorded their distance to it."""
-    group = layout.anew(file, "reference")
-    group.attrs.update(
-        status=reference.status, seconds=reference.seconds, in_advance=int(in_advance)
-    )
+    group = anew(file, "reference")
+    set_attributes(group, {"status": reference.status, "seconds": reference.seconds})
+    set_attributes(group, {"in_advance": int(in_advance)})
     if reference.x is not None:
-        group.attrs["value"] = reference.value
-        layout.write(group, "x", ("coordinate",), reference.x)
+        set_attributes(group, {"value": reference.value})
+        Writer(group).write("x", ("coordinate",), reference.x)
 
 
 def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
@@ -35,5 +34,6 @@ def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
     group = file["reference"]
     if only_in_advance and not group.attrs.get("in_advance"):
         return None
-    x, value = (group["x"][()], float(group.attrs["value"])) if "x" in group else (None, None)
+    x = read_numbers(group, "x")
+    value = None if x is None else float(group.attrs["value"])
     return Reference(group.attrs["status"], x, value, float(group.attrs["seconds"]))

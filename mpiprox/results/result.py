@@ -12,6 +12,7 @@ from mpiprox.arrays import Floats, Ints, relative_to
 from mpiprox.errors import InputError, unknown
 from mpiprox.results import migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries
+from mpiprox.results.datasets import read_numbers
 from mpiprox.results.opening import take_snapshot
 from mpiprox.results.reference import Reference
 from mpiprox.results.snapshot import Snapshot
@@ -32,8 +33,7 @@ class _Stored:
 
     @property
     def group(self) -> Any:
-        file = self.snapshot.file()
-        return file if self._place == "/" else file[self._place]
+        return self.snapshot.group(self._place)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("group", "snapshot") or name.startswith("_"):
@@ -48,6 +48,8 @@ class _Stored:
 
     def _read(self, name: str) -> Any:
         group = self.group
+        if (numbers := read_numbers(group, name)) is not None:
+            return numbers
         if name in group.attrs:
             value = group.attrs[name]
             return value.item() if isinstance(value, np.generic) else value
@@ -75,11 +77,14 @@ class Run(_Stored, Comparable):
         self.name, self._reference = name, result.reference
 
     def __getattr__(self, name: str) -> Any:
-        if name in COUNTS and name not in self.group:
-            return migration.counts_by_record(self.group, name)
-        if name in _BY_SAMPLE_IF_RECORDED and name not in self.group:
-            return np.full(self.group["total_objective"].shape, np.nan)
-        return super().__getattr__(name)
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name in COUNTS:
+                return migration.counts_by_record(self.group, name)
+            if name in _BY_SAMPLE_IF_RECORDED:
+                return np.full(self.total_objective.shape, np.nan)
+            raise
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *COUNTS, *_BY_SAMPLE_IF_RECORDED})

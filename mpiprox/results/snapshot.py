@@ -24,7 +24,8 @@ _MOST_OPEN = 8
 _PIECE, _ATTEMPTS = 2**23, 5
 
 _on_disk: "weakref.WeakSet[Snapshot]" = weakref.WeakSet()
-_open_files: OrderedDict[object, h5py.File] = OrderedDict()
+#: Each file, under "/", with the groups of it that have been opened.
+_open_files: OrderedDict[object, dict[str, Any]] = OrderedDict()
 atexit.register(_open_files.clear)
 
 
@@ -109,12 +110,19 @@ class Snapshot:
         return _Reader(self._held())
 
     def file(self) -> h5py.File:
-        file = _open_files.pop(self._key, None) or h5py.File(self.reader(), "r")
-        _open_files[self._key] = file
+        return self.group("/")
+
+    def group(self, place: str) -> Any:
+        groups = _open_files.pop(self._key, None)
+        if not (groups and groups["/"]):
+            groups = {"/": h5py.File(self.reader(), "r")}
+        _open_files[self._key] = groups
         if len(_open_files) > _MOST_OPEN:
             # HDF5 closes it once no group or dataset of it is in use.
             _open_files.popitem(last=False)
-        return file
+        if place not in groups:
+            groups[place] = groups["/"][place]
+        return groups[place]
 
     def close(self) -> None:
         _open_files.pop(self._key, None)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.results.layout import slabs
+from mpiprox.results.datasets import slabs
 from mpiprox.results.store import write_failure
 
 

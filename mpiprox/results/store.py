@@ -13,7 +13,8 @@ from typing import Any
 import h5py
 
 from mpiprox.errors import InputError, RunError
-from mpiprox.results.layout import read_through, require_unbroken_seal, seal
+from mpiprox.results.datasets import read_through
+from mpiprox.results.layout import require_unbroken_seal, seal
 from mpiprox.results.lock import Lock
 from mpiprox.results.snapshot import identity
 

@@ -1,6 +1,5 @@
 """The optimum of each distinct problem of a sweep, solved once by whichever job first needs it."""
 
-import inspect
 import json
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from mpiprox.engine.study import Study
 from mpiprox.errors import Failure
 from mpiprox.experiment.build import PROBLEMS
 from mpiprox.experiment.central import all_users, solve_users
+from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
@@ -65,6 +65,6 @@ def _settings_of_problem(study: Study) -> str:
     keys = study.keys
     name, options = split(keys.problem, "problem")
     maker = built_in(name, "problem", PROBLEMS)
-    is_seeded = callable(maker) and "seed" in inspect.signature(maker).parameters
+    is_seeded = callable(maker) and "seed" in parameters_of(maker)
     seed = keys.seed if is_seeded else None
     return checksum(id(maker), options, keys.data, keys.users, keys.dimension, seed)
