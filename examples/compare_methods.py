@@ -30,33 +30,31 @@ def optimum():
     return x
 
 
-def draw(runs):
+def draw(exact, compressed):
     from matplotlib.figure import Figure
 
-    best, figure = optimum(), Figure(figsize=(10, 4), layout="constrained")
+    figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
-    for (name, run), marker in zip(runs.items(), "os^vDPX", strict=True):
-        error = np.linalg.norm(run.saved_x[:, :, 0] - best, axis=2).max(axis=1)
-        error /= np.linalg.norm(best)
-        style = {"marker": marker, "markevery": 0.15, "markersize": 5}
-        left.semilogy(run.iteration, error, label=name, **style)
-        right.semilogy(run.bits / 1e6, error, **style)
-        print(f"{name} {error[-1]:.1e}")
-    left.set(xlabel="iteration", ylabel="the worst user's ‖x − x*‖ / ‖x*‖", ylim=(1e-10, 2))
-    right.set(xlabel="megabits sent between users", xlim=(0, 25))
-    figure.legend(loc="outside upper center", ncols=7, frameon=False)
+    for result in exact, compressed:
+        result.plot("worst_user_distance", left, scale="semilog")
+        result.plot("worst_user_distance", right, x="bits", scale="semilog")
+        for name, run in result.items():
+            print(f"{name} {run.worst_distance:.1e}")
+    left.set_ylim(1e-10, 2)
+    left.get_legend().remove()
+    right.set(xlim=(0, 25e6), ylabel="")
+    right.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=3)
     figure.savefig("methods.png", dpi=110)
 
 
 study = mp.Experiment(
-    mp.Problem(USERS, D, user),
+    mp.Problem(USERS, D, user, solution=optimum()),
     algorithm=["dgd", "extra", "nids", "gradient-tracking", "push-diging", "admm"],
     iterations=1000,
     record_every=10,
-    save_estimates="all",
 )
 exact = study.run()
 four_bits = {"name": "quantise", "bits": 4}
 compressed = dataclasses.replace(study, algorithm="choco", compression=four_bits).run()
 if exact:
-    draw({**exact, **compressed})
+    draw(exact, compressed)

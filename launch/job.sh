@@ -17,7 +17,7 @@ slurm_launcher=(srun --mpi="${PMI:-pmi2}" --cpu-bind=cores --mem-bind=local
 run_in_slurm() {
     local status=0 warned="" step
     let_intel_mpi_find_slurm
-    "${slurm_launcher[@]}" python -m mpiprox.run --resume "$@" &
+    "${slurm_launcher[@]}" python -m mpiprox "${mpiprox_command:-run}" --resume "$@" &
     step=$!
     trap 'warned=yes; kill -USR1 "$step"' USR1
     while :; do

@@ -110,7 +110,7 @@ def test_the_report_on_the_papers_experiment(tmp_path):
     succeed(python("-m", "mpiprox", "report", "paper.h5", cwd=tmp_path))
     folder = tmp_path / "paper-report"
     page = Parsed(folder / "index.html")
-    assert len(page.sources) == 4
+    assert len(page.sources) == 7
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert "mpiprox reference paper.h5" in page.text
     assert not re.search(r"\bnan\b", page.text, re.IGNORECASE)
@@ -142,6 +142,29 @@ def test_a_report_on_several_odd_results_keeps_text_as_text(tmp_path):
     assert nasty in page.text
     assert "worst distance" in page.text
     assert "\n'=1+1: proximal-1," in (tmp_path / "out" / "time.csv").read_text()
+
+
+def test_the_report_on_a_sweep_is_one_page_with_each_panel_alone_beside_it(tmp_path):
+    problem = mp.Problem(6, 2, lambda i: mp.User(mp.Huber(1 + i, i)))
+    values = {"network": ["ring", "star"], "algorithm": ["dgd", "nids"], "seed": [0, 1]}
+    done = mp.sweep(mp.Experiment(problem, iterations=200), values, output=tmp_path / "study")
+    succeed(python("-m", "mpiprox", "report", "study", cwd=tmp_path))
+    folder = tmp_path / "study-report"
+    page = Parsed(folder / "index.html")
+    # Two networks, for the distance against iterations and bits, the gap and the disagreement.
+    assert len(page.sources) == 8
+    assert "infeasibility" not in page.text.replace("the infeasibility and", "")
+    assert page.text.count("The largest ‖x_i − x*‖") == 1
+    table = list(csv.DictReader((folder / "comparison.csv").read_text().splitlines()))
+    expected = np.median([r.gap[-1] for r in done.select(network="star", algorithm="dgd").runs])
+    assert (len(table), float(table[2]["gap"])) == (4, pytest.approx(expected, rel=1e-2))
+    alone = (folder / "gap-2-star.pdf").read_bytes()
+    assert float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", alone)[1]) == pytest.approx(3.4 * 72)
+    assert (b"/FontFile2" in alone, b"/Type3" in alone) == (True, False)
+
+    of_files = mp.write_report(sorted(done.path.glob("*.h5")), tmp_path / "files").parent
+    compared = list(csv.DictReader((of_files / "comparison.csv").read_text().splitlines()))
+    assert [row["gap"] for row in compared] == [row["gap"] for row in table]
 
 
 def test_latex_tables_escape_their_text():

@@ -17,7 +17,12 @@ import mpiprox as mp
 PAGES = {page.name: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 # These set the project up, and are run by .ci/run or by the cluster checks.
 SETTING_UP = re.compile(r"(MPI=site )?launch/|source |module |pip |python -m benchmarks")
-PLACEHOLDERS = {"[EXPERIMENT.toml]": "study.toml", "[flags]": "", "RESULT.h5": "paper.h5"}
+PLACEHOLDERS = {
+    "[EXPERIMENT.toml]": "study.toml",
+    "[flags]": "",
+    "RESULT.h5": "paper.h5",
+    "EXPERIMENT.toml": "study.toml",
+}
 ELLIPSE = """
 import mpiprox as mp
 class Ellipse(mp.Balls):
@@ -42,6 +47,13 @@ def folder(tmp_path, write, monkeypatch):
     write("links.csv", "0,1\n1,2\n2,0\n")
     write("mine.py", ELLIPSE)
     write("study.toml", "users = 6\ndimension = 3\nsamples = 1\niterations = 2000\n")
+    # Fewer and shorter runs stand in for the example's.
+    example = (ROOT / "examples" / "failing_networks.toml").read_text()
+    (tmp_path / "examples").mkdir()
+    write(
+        "examples/failing_networks.toml",
+        example.replace("= 4000", "= 40").replace(", 2, 3, 4]", "]"),
+    )
     return tmp_path
 
 
@@ -72,6 +84,8 @@ def run_page(name):
         else:
             assert language == "toml"
             Path("fit.toml").write_text(code)
+            if "[sweep]" in code:
+                continue  # The page's own command runs it.
             data = {} if "users" in code else {"data": "train.csv"}
             mp.Experiment.from_file("fit.toml", iterations=3, **data).run()
     return names

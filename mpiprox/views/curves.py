@@ -15,7 +15,7 @@ from mpiprox.views.ranking import require_measure, score
 Scale = Literal["semilog", "loglog"]
 #: Dark enough for grey print, and apart for colour-blind readers; dashes and markers repeat that.
 STYLES: list[dict[str, Any]] = [
-    {"color": colour, "linestyle": (0, dashes), "marker": marker}
+    {"color": colour, "linestyle": (0, dashes) if dashes else "-", "marker": marker}
     for colour, dashes, marker in (
         ("#000000", (), "o"),
         ("#0072B2", (6, 1.5), "s"),

@@ -57,7 +57,8 @@ def test_an_installed_copy_runs_the_main_job_outside_the_checkout(tmp_path, way)
 def test_the_source_distributions_tests_pass_with_the_lowest_declared_versions(tmp_path):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = project["dependencies"] + extras["mpich"] + extras["reference"] + extras["test"]
+    used = "mpich", "notebook", "reference", "test"
+    declared = project["dependencies"] + [each for extra in used for each in extras[extra]]
     lowest = [each.replace(">=", "==") for each in declared if ">=" in each]
     assert len(lowest) > len(project["dependencies"])
     succeed(call(sys.executable, "-m", "venv", tmp_path / "venv"))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from commands import ENVIRONMENT, ROOT, SMALL, assert_refused, assert_same_bits, succeed, wait_until
+from test_sweeps import STUDY, assert_equal_to_single_runs
 
 import mpiprox as mp
 
@@ -96,6 +97,18 @@ def test_a_sweep(slurm, tmp_path):
     for seed in 3, 4:
         expected = mp.Experiment(users=6, dimension=4, samples=3, iterations=20, seed=seed).run()
         assert_same_bits(tmp_path / f"mpiprox-{job}-{seed}.h5", expected)
+
+
+def test_an_array_shares_a_sweep_out_and_goes_on_after_a_signal(slurm, tmp_path, write):
+    write("s.toml", STUDY.format(iterations=20_000))
+    options = "--nodes=1", "--ntasks=1", "--array=0-1"
+    job = submit(slurm, tmp_path, "slurm-sweep.sbatch", options, "s.toml")
+    wait_until(lambda: len(list(tmp_path.glob("s/*.h5"))) >= 3)
+    succeed(slurm("scancel", "--batch", "--signal=USR1", f"{job}_1"))
+    wait_for_the_queue(slurm)
+    logs = [(tmp_path / f"slurm-{job}_{task}.out").read_text() for task in (0, 1)]
+    assert [log.count("stopped by SIGUSR1") for log in logs] == [0, 1]
+    assert_equal_to_single_runs(tmp_path / "s", 20_000)
 
 
 def test_requeueing_the_last_task_of_an_array_leaves_the_others_alone(slurm, tmp_path):
