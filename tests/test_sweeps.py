@@ -161,6 +161,15 @@ def test_a_run_that_diverges_leaves_the_others_alone_and_is_never_best(tmp_path)
     assert "diverged" in mp.write_report(tmp_path, tmp_path / "report").read_text()
 
 
+def test_a_run_that_blows_up_has_diverged_but_one_with_a_far_solution_has_not(tmp_path):
+    far = mp.Problem(2, 1, lambda i: mp.User(mp.LeastSquares([[1]], 0), mp.Box(1e9)))
+    values = {"problem": [mp.Problem(4, 3, squares), far]}
+    study = mp.Experiment(algorithm="subgradient", step=0.9, step_power=0.01, iterations=30)
+    lost, solved = mp.sweep(study, values, output=tmp_path, reference=False).runs
+    assert (lost.status, solved.status) == ("diverged", "completed")
+    assert np.isfinite(lost.x).all()
+
+
 def test_steps_go_only_to_methods_that_take_them_and_options_to_the_named_part(tmp_path):
     values = {"algorithm": ["pdhg", "dgd"], "step": [0.1, 0.2]}
     done = mp.sweep(mp.Experiment(mp.Problem(4, 3, squares), iterations=9), values, output=tmp_path)

@@ -30,7 +30,7 @@ STYLE: Any = {
     "axes.spines.right": False,
 }
 MOST_USERS_DRAWN, _MOST_LINKS_DRAWN = 10_000, 50_000
-_LETTERS_PER_INCH, _LONGEST_LABEL = 16, 44
+_LETTERS_PER_INCH, _LONGEST_LABEL = 18, 44
 #: They get lighter, so that they also differ in grey.
 _PART_COLOURS = "#08306B", "#0072B2", "#E07B39", "#9ECAE1", "#F0E9C0"
 

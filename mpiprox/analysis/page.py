@@ -27,7 +27,9 @@ figure { margin: 1em 0; }
 .panels img { width: 100%; max-width: 460px; }
 figcaption, .caption { color: #4a4a4a; }
 .caption { margin: 1em 0 .2em; }
-.table { overflow-x: auto; margin-bottom: 1em; }
+.table { overflow-x: auto; margin-bottom: 1em; /* A shadow shows that there is more to the right. */
+         background: linear-gradient(to left, #fff 50%, #fff0) right / 40px 100% no-repeat local,
+                     linear-gradient(to left, #0004, #0000) right / 14px 100% no-repeat; }
 table { border-collapse: collapse; font-size: .9em; font-variant-numeric: tabular-nums; }
 th, td { padding: .15em .6em; text-align: left; vertical-align: top;
          border-bottom: 1px solid #e4e4e4; }

@@ -13,6 +13,7 @@ from mpiprox.views.curves import (
     Line,
     Scale,
     draw_line,
+    is_visible,
     leading_measure,
     line_of,
     literal,
@@ -69,11 +70,10 @@ class Multiples:
         for group in self._groups:
             lines = []
             for labels, own in group.items():
-                line = line_of(own, measure, axis)
-                if line and (line.along > 0).any() and (abs(line.median) > 0).any():
+                if line := line_of(own, measure, axis):
                     label = in_words(own[0], self._by_line + self._in_legend)
                     lines.append((line, label, self._rank[labels]))
-            if lines:
+            if any(is_visible(line, self.scale) for line, *_ in lines):
                 found.append(
                     Panel(in_words(own[0], self._by_panel) if self._by_panel else "", lines)
                 )

@@ -106,6 +106,9 @@ class Loop:
             if most != -least:
                 raise InputError(OUT_OF_STEP)
             status = self._verdict(error, last, bool(stop))
+            may_diverge = self._sweep_stops and self.block.method.steps != "none"
+            if may_diverge and journal and status == outcome.COMPLETED:
+                status = outcome.DIVERGED if outcome.has_blown_up(journal, k) else status
         later = sum(left or 0 for left in self._to_do.values())
         self.progress.update(
             self.block.run.name, k, iterations, iterations - k + later, self.block.latest_residuals

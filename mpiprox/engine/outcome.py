@@ -64,6 +64,8 @@ def message(ending: Ending, journal: "Journal") -> str:
             f"at iteration {k} there is a feasible point, and a direction from it in which the "
             "objective falls without end"
         )
+    if status == DIVERGED:
+        return f"by iteration {k} the estimates have grown a millionfold; try a smaller step"
     if status in (RUNNING, STOPPED):
         what = "stopped" if status == STOPPED else "checkpoint"
         return f"{what} at iteration {k}; {_distance(ending, journal)}; --resume continues"
@@ -150,6 +152,21 @@ def _grows(journal: "Journal", k: int, step: StepRule) -> bool:
     return bool(
         (is_large & (before > 0.1 * sizes[1]) & (after / late > 0.9 * before / early)).any()
     )
+
+
+def has_blown_up(journal: "Journal", k: int) -> bool:
+    """A heuristic: the estimates have grown a millionfold, tenfold in the second half alone, and
+    the objective has risen."""
+    first = half = next(journal.records.pieces())[1][0]
+    for _, rows in journal.records.pieces():
+        half = next(iter(rows[rows["iteration"] <= k // 2][-1:]), half)
+    last = journal.last_record()
+    start, middle, end = (
+        np.abs(row["average"]).max() + row["worst_disagreement"].max()
+        for row in (first, half, last)
+    )
+    has_fallen = last["total_objective"].max() <= first["total_objective"].max()
+    return bool(end > 1e6 * (1 + start) and end >= 10 * middle and not has_fallen)
 
 
 def has_stalled(journal: "Journal", k: int) -> bool:

@@ -38,7 +38,8 @@ class Case:
 
     @cached_property
     def measures(self) -> dict[str, Floats]:
-        return measures_of(self.run)
+        with np.errstate(all="ignore"):
+            return measures_of(self.run)
 
     def axis(self, name: str) -> Any:
         if name not in self._axes:

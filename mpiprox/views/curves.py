@@ -121,8 +121,19 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_")
 
 
+def _shown(line: Line, scale: Scale) -> Any:
+    return line.along > 0 if scale == "loglog" else slice(None)
+
+
+def is_visible(line: Line, scale: Scale) -> bool:
+    """Not so if it is zero from the very start, or has nothing to be drawn against."""
+    start = 1 if scale == "loglog" else line.iteration[-1] / 50
+    later = (line.iteration > start) & (line.along > 0)
+    return bool((np.nan_to_num(line.median[later], nan=1) != 0).any())
+
+
 def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> None:
-    shown = line.along > 0 if scale == "loglog" else slice(None)
+    shown = _shown(line, scale)
     along, look = line.along[shown], STYLES[style % len(STYLES)]
     # Markers are staggered, so that lines which coincide can both be seen.
     markers = (0.02 + 0.03 * (style % len(STYLES)), 0.22) if len(along) > 3 else None
@@ -139,7 +150,7 @@ def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> No
 
 def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale: Scale) -> None:
     """The limits fit these lines, which may be more than the axes hold."""
-    values = np.concatenate([np.empty(0), *(line.median for line in lines)])
+    values = np.concatenate([np.empty(0), *(line.median[_shown(line, scale)] for line in lines)])
     values = values[np.isfinite(values)]
     is_logarithmic = described(measure).vanishes and (values > 0).any()
     if scale == "loglog" and any((line.along > 0).any() for line in lines):

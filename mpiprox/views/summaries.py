@@ -54,15 +54,15 @@ def comparison(
     """A row for each setting, with medians over its seeds."""
     keys, measures, rows = keys or varying(cases) or ["algorithm"], compared_measures(cases), []
     for labels, own in grouped(cases, keys).items():
-        row: dict[str, Cell] = {**dict(zip(keys, labels, strict=True)), "status": _statuses(own)}
+        row: dict[str, Cell] = dict(zip(keys, labels, strict=True))
         for name in measures:
             digits = 3 if described(name).vanishes else 6
             row[described(name).label] = _median([case.last(name) for case in own], digits)
-        for axis, words in ("iteration", "iterations"), ("bits", "bits"):
+        for axis, words, digits in ("iteration", "iterations", 10), ("bits", "bits", 3):
             reached = [case.reaches("error", LEVEL, axis) for case in own]
-            row[f"{words} to error {LEVEL:g}"] = _median(reached, 6)
+            row[f"{words} to error {LEVEL:g}"] = _median(reached, digits)
         row["seconds"] = _median([case.axis("seconds")[-1] for case in own])
-        rows.append(row)
+        rows.append(row | {"status": _statuses(own)})
     filled = {column for row in rows for column, cell in row.items() if cell is not None}
     rows = [{column: cell for column, cell in row.items() if column in filled} for row in rows]
     if len(rows) < len(cases):
