@@ -307,3 +307,9 @@ def test_the_commands(tmp_path):
     checked = python("-m", "mpiprox", "check", *common, *flags, "--schedule", "sleep")
     assert "the choco method needs a fixed network" in checked.stdout
     assert_refused(checked, "fixed links")
+
+
+def test_users_that_start_at_one_point_do_not_stop_there_for_agreeing():
+    problem = mp.Problem(3, 1, lambda i: mp.User(mp.LeastSquares([[1]], i), start=[5]))
+    (run,) = mp.Experiment(problem, algorithm="gradient-tracking", tolerance=1e-9).run().runs
+    assert (run.status, run.solution) == ("agreed-and-feasible", pytest.approx([1], abs=1e-3))

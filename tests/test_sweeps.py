@@ -117,6 +117,22 @@ def test_only_what_is_missing_is_done_and_each_problem_is_solved_once(tmp_path, 
     assert not before.items() & versions(folder).items()
 
 
+def test_a_later_job_adds_missing_references_and_names_a_damaged_file(tmp_path):
+    base, values = mp.Experiment(**TINY), {"seed": [0]}
+    mp.sweep(base, values, output=tmp_path, reference=False)
+    mp.sweep(base, {"seed": [1]}, output=tmp_path)
+    next((tmp_path / ".references").iterdir()).write_text('{"status": "opt')
+    mixed = mp.sweep(base, {"seed": [0, 1]}, output=tmp_path, reference=False)
+    with pytest.raises(mp.InputError, match="has no error"):
+        mixed.best_steps()
+    whole = mp.sweep(base, {"seed": [0, 1], "network": ["paper", "star"]}, output=tmp_path)
+    assert [run.name for run in whole.best_steps().runs] == ["proximal-1"] * 4
+    assert {run.step for run in whole.best_steps("total_objective", highest=True).runs} == {0.001}
+    (tmp_path / rows(tmp_path)[0]["file"]).write_bytes(b"")
+    with pytest.raises(mp.InputError, match=r"with seed = 0: .*damaged.*delete that file"):
+        mp.sweep(base, values, output=tmp_path)
+
+
 def test_a_problem_or_method_edited_in_python_is_not_taken_for_the_old_one(tmp_path):
     def problem(centre, bound):
         return mp.Problem(3, 1, lambda i: mp.User(mp.Huber(1, centre), mp.Box(upper=bound)))

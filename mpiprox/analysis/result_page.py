@@ -11,11 +11,11 @@ from mpiprox.results.result import Result, Run
 from mpiprox.tally import TIME_PARTS
 from mpiprox.views.cases import Case
 from mpiprox.views.curves import leading_measure
-from mpiprox.views.summaries import has_content
+from mpiprox.views.summaries import repeats_the_objective
 from mpiprox.views.table import Cell, Table
 
 #: The measures that get no figure under their own name.
-_NOT_DRAWN = "worst_user_distance", "distance", "total_objective", "error", "objective"
+_NOT_DRAWN = "worst_user_distance", "distance", "total_objective", "error"
 _COLUMNS = (
     "k is the iteration. F is a user's objective at its own estimate, and D is how far that "
     "estimate moves when it is projected onto each of the user's sets in turn. A user's "
@@ -51,7 +51,7 @@ def _convergence(page: Page, cases: list[Case]) -> None:
     wanted = {"distance": (leading, "iteration")} if "distance" in leading else {}
     wanted["convergence"] = "total_objective", "iteration"
     for measure in dict.fromkeys(name for case in cases for name in case.measures):
-        if measure not in _NOT_DRAWN and has_content(cases, measure):
+        if measure not in _NOT_DRAWN and not repeats_the_objective(cases, measure):
             wanted[f"convergence-{measure}"] = measure, "iteration"
     wanted["communication"] = leading, "bits"
     drawn, shown = {}, []

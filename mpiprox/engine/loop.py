@@ -139,7 +139,8 @@ class Loop:
             residuals = self.block.assess()
             if status := self._judged(residuals):
                 return status
-            if residuals is None and not tests_itself:
+            # Users that start at one point agree before anything has been done.
+            if residuals is None and not tests_itself and self.block.k > 0:
                 return outcome.AGREED
         if last:
             return outcome.COMPLETED

@@ -30,6 +30,8 @@ _RUN_ATTRIBUTES = [
 
 def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) -> Snapshot:
     """`verify` tests all checksums."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a result file; a sweep adds its own references")
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:

@@ -11,12 +11,14 @@ from mpiprox.engine import outcome
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.resuming import stored_runs
 from mpiprox.engine.study import Study
+from mpiprox.errors import InputError
 from mpiprox.experiment import files, output
 from mpiprox.experiment.build import validated
 from mpiprox.experiment.central import all_users
 from mpiprox.experiment.launch import build, examine
 from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team
+from mpiprox.results.opening import open_result
 from mpiprox.results.snapshot import identity
 from mpiprox.sweeps.checksums import checksum
 from mpiprox.sweeps.combinations import Combination
@@ -34,6 +36,7 @@ class Checked:
     file: str
     runs: list[str]
     is_finished: bool
+    lacks_reference: bool
     #: The version of the file that was seen, if there was one.
     seen: list[int] | None
 
@@ -55,13 +58,12 @@ class Checker:
         name = self._files.setdefault(mark, f"{_slug(combination.labels)}{mark}.h5")
         path, runs = self._folder / name, [run.name for run in study.runs]
         seen = None if self._force else version_of(path)
-        is_finished = False
-        if seen:
-            output.header(study, path)
-            stored = stored_runs(path, study, {run.name: OwnFunctions(run) for run in study.runs})
-            left = [outcome.iterations_left(stored.get(run), study.keys) for run in runs]
-            is_finished = left.count(None) == len(left)
-        return Checked(number, combination.labels, name, runs, is_finished, seen)
+        try:
+            is_finished = bool(seen) and _is_finished(study, path)
+        except InputError as error:
+            raise InputError(f"{error}; delete that file to begin it again") from None
+        lacks_reference = is_finished and not has_reference(path)
+        return Checked(number, combination.labels, name, runs, is_finished, lacks_reference, seen)
 
     def _checksum(self, study: Study, swept: Labels) -> str:
         """Of all that decides the results, with files and Python objects by their content."""
@@ -85,6 +87,20 @@ class Checker:
         if is_shared:
             self._problems[id(problem)] = found
         return found
+
+
+def _is_finished(study: Study, path: Path) -> bool:
+    """It refuses a file that could not be resumed."""
+    output.header(study, path)
+    stored = stored_runs(path, study, {run.name: OwnFunctions(run) for run in study.runs})
+    return all(
+        outcome.iterations_left(stored.get(run.name), study.keys) is None for run in study.runs
+    )
+
+
+def has_reference(path: Path) -> bool:
+    with open_result(path) as file:
+        return "reference" in file
 
 
 def for_one_rank(keys: Keys) -> Keys:

@@ -11,6 +11,7 @@ from mpiprox.experiment.build import PROBLEMS
 from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
+from mpiprox.problems.problem import User
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
 from mpiprox.results.store import replace_text, write_failure
@@ -46,18 +47,28 @@ class References:
         except OSError as error:
             raise write_failure(path, error) from None
         try:
-            if not path.exists():
-                try:
-                    found = solve_users(users, study.problem.dimension)
-                except Failure as error:
-                    self.obstacle = str(error)
-                    return None
-                x = None if found.x is None else found.x.tolist()
-                replace_text(path, json.dumps(vars(found) | {"x": x}))
-            stored = json.loads(path.read_text())
+            return _read(path) or self._solve(users, study.problem.dimension, path)
         finally:
             lock.release()
+
+    def _solve(self, users: list[User], dimension: int, path: Path) -> Reference | None:
+        try:
+            found = solve_users(users, dimension)
+        except Failure as error:
+            self.obstacle = str(error)
+            return None
+        x = None if found.x is None else found.x.tolist()
+        replace_text(path, json.dumps(vars(found) | {"x": x}))
+        return found
+
+
+def _read(path: Path) -> Reference | None:
+    """None if it is missing or damaged."""
+    try:
+        stored = json.loads(path.read_text())
         return Reference(**stored | {"x": stored["x"] and np.array(stored["x"])})
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _settings_of_problem(study: Study) -> str:

@@ -21,6 +21,7 @@ from mpiprox.experiment.launch import build, prepare
 from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team, on_its_own
 from mpiprox.results.lock import Busy, lock_file_of
+from mpiprox.results.reference import write as write_reference
 from mpiprox.results.store import Store
 from mpiprox.sweeps.checking import Checked, Checker, for_one_rank, version_of
 from mpiprox.sweeps.combinations import Grid
@@ -42,7 +43,7 @@ class Work:
         self.has_index = False
 
     def check(self) -> list[Checked]:
-        """Returns what is left to do."""
+        """Returns the combinations that are unfinished, or lack only their reference."""
         team, checker, own = self._team, Checker(self._folder, self._job.force), []
         if team.is_root:
             self._require_free_folder()
@@ -96,10 +97,11 @@ class Work:
             one.file for one in checked
         }:
             self._progress.note(f"result files of other settings, left as they are: {len(others)}")
-        return to_do
+        return [one for one in first.values() if not one.is_finished or one.lacks_reference]
 
     def run(self, to_do: list[Checked], with_references: bool) -> None:
         team, references, failures = self._team, References(self._folder), {}
+        to_do = [one for one in to_do if with_references or not one.is_finished]
         start = team.rank * len(to_do) // team.size
         for one in to_do[start:] + to_do[:start]:
             self._stop_if_asked()
@@ -108,7 +110,7 @@ class Work:
                 continue
             combination = self._grid[one.number]
             try:
-                self._run_one(combination.keys, path, references if with_references else None)
+                self._run_one(one, combination.keys, references if with_references else None)
             except Busy:
                 continue
             except Stopped:
@@ -126,13 +128,18 @@ class Work:
             count = f"{len(failed)} of {len(self._grid)} combinations failed, the first"
             raise RunError(f"{count} {failed[min(failed)]}")
 
-    def _run_one(self, keys: Keys, path: Path, references: References | None) -> None:
+    def _run_one(self, one: Checked, keys: Keys, references: References | None) -> None:
         began = time.perf_counter()
         left = max(self._deadline - began, 1e-3) if self._job.wall_time else None
         keys = dataclasses.replace(for_one_rank(keys), wall_time=left)
-        with contextlib.closing(Store(path)) as store, on_its_own() as alone:
+        with contextlib.closing(Store(self._folder / one.file)) as store, on_its_own() as alone:
             study = build(alone, keys)
             reference = references.of(study) if references and study.optimum is None else None
+            if one.is_finished:
+                if reference:
+                    with store.revision(fresh=False) as file:
+                        write_reference(file, reference)
+                return
             dealt, archive = prepare(alone, study, store, True, reference)
             block, silent = (
                 Block(alone, dealt.layout, archive.study, dealt.tiles),

@@ -9,7 +9,7 @@ from mpiprox.views import frames, summaries
 from mpiprox.views.cases import Case, Label, varying
 from mpiprox.views.curves import Scale, plot
 from mpiprox.views.ranking import with_best_steps
-from mpiprox.views.table import Table
+from mpiprox.views.table import Cell, Table
 
 _MOST_ROWS_SHOWN = 40
 
@@ -34,7 +34,10 @@ class Comparable:
     def summary(self) -> Any:
         """A pandas table with a row for each run. Its measures are those of the last record, as
         means over the samples."""
-        return frames.library("pandas").DataFrame(map(summaries.ending, self._cases()))
+        return frames.library("pandas").DataFrame(self._rows())
+
+    def _rows(self) -> Iterable[dict[str, Cell]]:
+        return map(summaries.ending, self._cases())
 
     def to_xarray(self) -> Any:
         """An xarray dataset of costs and measures, by swept key, `iteration` and `sample`."""
@@ -64,26 +67,30 @@ class Comparable:
     def select(self, where: Mapping[str, Any] | None = None, /, **more: Any) -> "Selection":
         """The runs with these swept values, `algorithm` or `step`; a list allows several.
 
-        A dotted key goes into a dict: `select({"schedule.probability": 0.1}, network="ring")`.
+        Give a value as the tables show it. A dotted key goes into a dict:
+        `select({"schedule.probability": 0.1}, network="ring")`.
         """
         cases = list(self._cases())
         for key, wanted in {**(where or {}), **more}.items():
             if cases and key not in cases[0].labels:
                 raise unknown("key", key, cases[0].labels)
-            allowed: list[Label] = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+            allowed: list[Label] = (
+                list(wanted) if wanted and isinstance(wanted, list | tuple) else [wanted]
+            )
             present = list(dict.fromkeys(case.labels[key] for case in cases))
             if absent := [value for value in allowed if value not in present]:
                 raise InputError(f"no run has {key} = {absent[0]!r}; there are {present}")
             cases = [case for case in cases if case.labels[key] in allowed]
         return Selection(cases)
 
-    def best_steps(self, measure: str = "error") -> "Selection":
+    def best_steps(self, measure: str = "error", *, highest: bool = False) -> "Selection":
         """The runs of each method with its best step, in each setting of the other swept keys.
 
         The best step has the least last value of the measure, as the median over the seeds. Among
-        steps that bring it below 1e-8, it is the one that does so first.
+        steps that bring it below 1e-8, it is the one that does so first. For a measure such as an
+        accuracy, set `highest`. If all steps diverged, the first is kept.
         """
-        return Selection(with_best_steps(list(self._cases()), measure))
+        return Selection(with_best_steps(list(self._cases()), measure, highest))
 
     def _comparison(self) -> Table:
         return summaries.comparison(list(self._cases()))

@@ -148,9 +148,17 @@ def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> No
         axes.dataLim.set(limits)
 
 
+def _blows_up(values: Floats) -> bool:
+    sizes = np.abs(values[values != 0])
+    return bool(len(sizes) and not sizes[-1] <= 1e4 * sizes[0])
+
+
 def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale: Scale) -> None:
     """The limits fit these lines, which may be more than the axes hold."""
-    values = np.concatenate([np.empty(0), *(line.median[_shown(line, scale)] for line in lines)])
+    # Lines that blow up leave at the top, so that the others stay readable.
+    shown = [line.median[_shown(line, scale)] for line in lines]
+    tame = [own for own in shown if not _blows_up(own)] or shown
+    values = np.concatenate([np.empty(0), *tame])
     values = values[np.isfinite(values)]
     is_logarithmic = described(measure).vanishes and (values > 0).any()
     if scale == "loglog" and any((line.along > 0).any() for line in lines):
@@ -160,11 +168,8 @@ def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale
     if is_logarithmic:
         axes.set_yscale("log")
         values = values[values > 0]
-    # Lines that blow up leave at the top, so that the others stay readable.
-    early = np.abs(np.concatenate([[0], *(line.median[:3] for line in lines)]))
-    tame = values[np.abs(values) <= 100 * np.nanmax(early)]
-    if len(tame) and (low := tame.min()) < (high := tame.max()):
-        margin = 0.06 * (np.log(high / low) if is_logarithmic else high - low)
+    if len(values) and (low := values.min()) < (high := values.max()):
+        margin = 0.06 * (np.log(high) - np.log(low) if is_logarithmic else high - low)
         if is_logarithmic:
             axes.set_ylim(low / np.exp(margin), high * np.exp(margin))
         else:

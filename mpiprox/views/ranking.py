@@ -27,19 +27,25 @@ def require_measure(cases: Sequence[Case], measure: str) -> None:
     raise InputError(f"these runs have no {measure}: {remedy}; they have {', '.join(known)}")
 
 
-def score(repetitions: Sequence[Case], measure: str) -> tuple[float, float]:
+def score(repetitions: Sequence[Case], measure: str, highest: bool = False) -> tuple[float, float]:
     """Less is better: the median of the last values, and then of the iterations to the floor."""
-    last = np.array([case.last(measure) for case in repetitions])
-    if described(measure).vanishes:
+    last, soon = np.array([case.last(measure) for case in repetitions]), [0.0]
+    if highest:
+        last = -last
+    elif described(measure).vanishes:
         last = np.maximum(np.abs(last), FLOOR)
-    soon = [case.reaches(measure, FLOOR, "iteration") for case in repetitions]
+        soon = [case.reaches(measure, FLOOR, "iteration") for case in repetitions]
     return float(np.median(np.where(np.isnan(last), math.inf, last))), float(np.median(soon))
 
 
-def with_best_steps(cases: Sequence[Case], measure: str) -> list[Case]:
+def with_best_steps(cases: Sequence[Case], measure: str, highest: bool = False) -> list[Case]:
     """A method that diverged with all its steps keeps the first."""
     require_measure(cases, measure)
+    for case in cases:
+        if measure not in case.measures and case.status != "diverged":
+            raise InputError(f"run {case.run.name} of {case.file or 'the result'} has no {measure}")
     best: list[Case] = []
     for setting in grouped(cases, [key for key in varying(cases) if key != "step"]).values():
-        best += min(grouped(setting, ["step"]).values(), key=lambda own: score(own, measure))
+        by_step = grouped(setting, ["step"]).values()
+        best += min(by_step, key=lambda own: score(own, measure, highest))
     return best

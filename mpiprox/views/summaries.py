@@ -37,14 +37,26 @@ def has_content(cases: Sequence[Case], measure: str) -> bool:
     return any(np.nan_to_num(case.measures.get(measure, 0)).any() for case in cases)
 
 
+def repeats_the_objective(cases: Sequence[Case], measure: str) -> bool:
+    """The ready problems have a metric that is the objective at the users' average."""
+    pairs = (
+        (case.measures.get(measure), case.measures.get("objective_at_average")) for case in cases
+    )
+    return measure == "objective" and all(
+        own is not None and usual is not None and np.allclose(own[:2], usual[:2, :1])
+        for own, usual in pairs
+    )
+
+
 def compared_measures(cases: Sequence[Case]) -> list[str]:
     """Those with something to show, without those that say nearly the same as another."""
     names = list(dict.fromkeys(name for case in cases for name in case.measures))
+    names = [name for name in names if not repeats_the_objective(cases, name)]
     left_out = {"error", "objective_at_average"}
     if all("worst_user_distance" in case.measures for case in cases):
         left_out.add("distance")
     if all("gap" in case.measures for case in cases):
-        left_out |= {"total_objective", "objective"}
+        left_out.add("total_objective")
     return [name for name in names if name not in left_out and has_content(cases, name)]
 
 
