@@ -44,7 +44,7 @@ def with_ones(features: Any) -> Any:
 def predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
     # A LIBSVM test file may end at another feature than the training file.
     w = np.append(w, np.zeros(examples.features))[: examples.features]
-    for features, labels in examples.pieces():
+    for features, labels in examples.pieces_again():
         yield features @ w + b, labels
 
 

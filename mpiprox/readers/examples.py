@@ -1,7 +1,8 @@
 """Rows of features, each with a target, whatever format they came in."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from mpiprox.readers.cells import Label, as_label
 
 #: Features, dense or sparse, and a target for each row: a number, or its place among the classes.
 Rows = tuple[Any, Floats]
+_MOST_ENTRIES_KEPT = 2**23
 
 
 class Parcels:
@@ -65,6 +67,14 @@ class Examples:
         """All rows, a few at a time."""
         stride = max(1, min(4096, 2**22 // self.features))
         return (self.take(at, min(self.rows, at + stride)) for at in range(0, self.rows, stride))
+
+    def pieces_again(self) -> Iterable[Rows]:
+        """The same for a caller that comes back at every record; a small file is read only once."""
+        return self._kept_pieces if self.entries <= _MOST_ENTRIES_KEPT else self.pieces()
+
+    @cached_property
+    def _kept_pieces(self) -> list[Rows]:
+        return list(self.pieces())
 
     def standardised_by_own(self) -> "Examples":
         mean = sum(dense(rows).sum(axis=0) for rows, _ in self.pieces()) / self.rows
