@@ -50,10 +50,13 @@ def _parts(results, path):
 
 def _over_ranks(axes, study, results):
     points = [point for point in results["points"] if point["study"] == study]
-    for part in TIME_PARTS:
+    for number, part in enumerate(TIME_PARTS):
         if shown := [point for point in points if point[part] > 0]:
             (line,) = axes.loglog(
-                [p["ranks"] for p in shown], [1e3 * p[part] for p in shown], "o-", label=part
+                [p["ranks"] for p in shown],
+                [1e3 * p[part] for p in shown],
+                f"oC{number}-",
+                label=part,
             )
             crowded = [point for point in shown if point["oversubscribed"]]
             times = [1e3 * point[part] for point in crowded]

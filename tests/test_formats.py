@@ -15,17 +15,25 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize(
-    "path", sorted(HERE.glob("format_*/*.h5")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+    "path", sorted(HERE.glob("format_*/**/*.h5")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_every_stored_value_loads_unchanged(path):
     result = mp.load(path)
-    assert result.format_version == int(path.parent.name.removeprefix("format_"))
+    assert result.format_version == int(path.relative_to(HERE).parts[0].removeprefix("format_"))
     with h5py.File(path, locking=False) as file:
         assert sorted(result) == sorted(file["runs"])
         for name, stored in file["runs"].items():
             for key, value in {**stored, **stored.attrs}.items():
                 if key != "metrics":
                     np.testing.assert_array_equal(getattr(result[name], key), value)
+
+
+def test_a_stored_sweep_opens_and_is_known_to_be_finished(tmp_path):
+    folder = Path(shutil.copytree(HERE / "format_2" / "sweep", tmp_path / "sweep"))
+    before = {path.name: path.read_bytes() for path in folder.glob("*.h5")}
+    assert mp.load(folder).summary().status.tolist() == ["completed", "diverged"]
+    mp.sweep(folder / "sweep.toml", output=folder)
+    assert {path.name: path.read_bytes() for path in folder.glob("*.h5")} == before
 
 
 def test_a_result_of_format_1_has_its_figures_and_repeats(tmp_path):

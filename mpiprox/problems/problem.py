@@ -62,7 +62,7 @@ class Problem:
     """Minimise Σ f_i over the intersection of all users' sets.
 
     `user(i)` builds user i, counting from 0. Only a rank that owns user i calls it, and it must
-    give the same user every time. `metrics(x)` names figures to report for the final point.
+    give the same user every time. `metrics(x)` names figures to record at the users' average.
     """
 
     users: int

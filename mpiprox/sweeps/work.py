@@ -59,7 +59,8 @@ class Work:
         parts = team.collect([own, list(checker.warnings)])
         for warning in dict.fromkeys(text for _, texts in parts for text in texts):
             self._progress.warn(warning)
-        checked = sorted((Checked(**one) for found, _ in parts for one in found), key=_number)
+        checked = [Checked(**one) for found, _ in parts for one in found]
+        checked.sort(key=lambda one: one.number)
         to_do = self._write_index(checked) if team.is_root else []
         return [Checked(**one) for one in team.share([vars(one) for one in to_do])]
 
@@ -93,9 +94,8 @@ class Work:
             f"combinations {len(entries)}, runs {runs}, left to do {len(to_do)}, ranks "
             f"{self._team.size}\noutput: {self._folder}"
         )
-        if others := {path.name for path in self._folder.glob("*.h5")} - {
-            one.file for one in checked
-        }:
+        present = {path.name for path in self._folder.glob("*.h5")}
+        if others := present - {one.file for one in checked}:
             self._progress.note(f"result files of other settings, left as they are: {len(others)}")
         return [one for one in first.values() if not one.is_finished or one.lacks_reference]
 
@@ -141,10 +141,8 @@ class Work:
                         write_reference(file, reference)
                 return
             dealt, archive = prepare(alone, study, store, True, reference)
-            block, silent = (
-                Block(alone, dealt.layout, archive.study, dealt.tiles),
-                Progress(False, False),
-            )
+            block = Block(alone, dealt.layout, archive.study, dealt.tiles)
+            silent = Progress(is_root=False, verbose=False)
             Loop(block, archive, silent, began, sweep_stops=self._team.is_alarmed).run()
 
     def _stop_if_asked(self) -> None:
@@ -163,7 +161,3 @@ class Work:
             written = sum(version_of(self._folder / one.file) != one.seen for one in to_do)
             self._progress.note(f"{written} of {len(to_do)} combinations written")
             self._last_note = time.perf_counter()
-
-
-def _number(checked: Checked) -> int:
-    return checked.number
