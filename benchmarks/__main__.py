@@ -41,7 +41,7 @@ def _print(results):
         verdict = (
             found["target"] and f"target {found['target']}: {'met' if found['met'] else 'MISSED'}"
         )
-        print(f"  {found['measure']:<62}{found['value']:>9.3g}  {verdict:<22}{', '.join(extra)}")
+        print(f"  {found['measure']:<62}{found['value']:>9.3g}  {verdict:<24}{', '.join(extra)}")
     for point in results.get("projections", []):
         spent = 1e6 * point["seconds an iteration"]
         print(

@@ -36,6 +36,9 @@ typedef enum {
 })
 
 #define STRETCH 32
+/* How many numbers ahead to ask for memory. */
+#define OUT_AHEAD 128
+#define SOURCES_AHEAD 192
 
 INLINE int any_nonzero(const double *values, i64 count)
 {
@@ -82,11 +85,18 @@ INLINE double run_lane(const int count, const Formula formula, const int onto_ba
         const double *centre = NULL, *upcoming = NULL;
         i64 ball = onto_ball ? index[s] : -1;
         if (onto_ball) {
-            i64 next = first + s + 1 == pass->v.users * samples ? ball : index[s + 1];
+            i64 next = first + s + 2 >= pass->v.users * samples ? ball : index[s + 2];
             centre = centre_of(balls, ball, d, out + at);
             upcoming = centre_of(balls, next, d, centre);
         }
-#define FETCH_UPCOMING(j) if (onto_ball) __builtin_prefetch(upcoming + (j))
+/* The last three sources are mostly those that no earlier user has brought into the cache. */
+#define FETCH_UPCOMING(j)                                          \
+    if (onto_ball) {                                               \
+        __builtin_prefetch(upcoming + (j));                        \
+        __builtin_prefetch(out + at + (j) + OUT_AHEAD, 1);         \
+        for (int n = count > 3 ? count - 3 : 0; n < count; n++)    \
+            __builtin_prefetch(row[n] + at + (j) + SOURCES_AHEAD); \
+    }
         double total = SUM(ONE_PLACE, FETCH_UPCOMING);
         alarm += total - total;
         if (ball >= 0 && total > balls.radii[ball] * balls.radii[ball])
@@ -170,7 +180,8 @@ INLINE void fetch_later_ball(const Pass *pass, i64 user)
     i64 ball = pass->index[later * pass->v.samples];
     if (ball < 0) return;
     __builtin_prefetch(pass->balls.radii + ball);
-    for (i64 j = 0; j < d + LANES - 1; j += LANES) __builtin_prefetch(pass->balls.centres + ball * d + j);
+    for (i64 j = 0; j < d + LANES - 1; j += LANES)
+        __builtin_prefetch(pass->balls.centres + ball * d + j);
 }
 
 /* `run_user` gets each user's lane with its sources gathered, and returns 0 or NaN. */
