@@ -4,7 +4,7 @@ import contextlib
 import signal
 from collections.abc import Callable, Iterator
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,21 @@ from mpiprox.parallel.lockstep import OUT_OF_STEP
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
-#: About how often the ranks poll for a stop or a checkpoint.
-POLL_SECONDS = 1.0
+#: The ranks agree on a number of iterations to go before their next poll. If the machine then
+#: slows down, the poll comes late, so they aim at a small share of the delay that can be borne.
+_POLLS_IN_A_DELAY = 4
+_LONGEST_DELAY_SECONDS = 1.0
 _FASTEST_GROWTH = 32
-# A reason to stop is this, or this plus the number of a signal.
-_OUT_OF_TIME = 1
+
+
+class _Wishes(NamedTuple):
+    """What a rank asks for at a poll. Of each number, the largest among the ranks counts."""
+
+    #: The number of a signal that has come, or 0.
+    signal: float = 0
+    must_stop: float = False
+    must_save: float = False
+    iterations_to_next_poll: float = 0
 
 
 class Loop:
@@ -34,11 +44,16 @@ class Loop:
         archive: Archive,
         progress: Progress,
         began: float,
-        sweep_stops: Callable[[], bool] | None = None,
+        *,
+        keeps_diverged: bool = False,
+        is_called_off: Callable[[], bool] = lambda: False,
     ) -> None:
-        """`began` is the `perf_counter` from which the wall time counts. In a sweep, a study has
-        one rank, goes on after a run has diverged, and stops when `sweep_stops` says so."""
-        self._sweep_stops = sweep_stops
+        """`began` is the `perf_counter` from which the wall time counts.
+
+        With `keeps_diverged`, which needs a team of one rank, a run that diverges is stored as
+        such and the study goes on. The study stops with a checkpoint once it `is_called_off`.
+        """
+        self._keeps_diverged, self._is_called_off = keeps_diverged, is_called_off
         self.block, self.archive, self.progress = block, archive, progress
         self.team, self.study, self.keys = block.team, block.study, block.study.keys
         self._deadline = began + (self.keys.wall_time or np.inf)
@@ -67,14 +82,14 @@ class Loop:
                 try:
                     self._iterate(journal)
                 except Diverged as error:
-                    if not (self._sweep_stops and journal and len(journal.records)):
+                    if not (self._keeps_diverged and journal and len(journal.records)):
                         raise
                     self.archive.save_diverged(self.block, journal, error)
                 self.block.end()
 
     def _iterate(self, journal: "Journal | None") -> None:
         block, study = self.block, self.study
-        recorded = self.team.share(journal and journal.last_iteration())
+        recorded = self.team.share(journal.last_iteration() if journal else None)
         self._next_poll, self._polled = block.k, (block.k, perf_counter())
         self._next_test = block.method.next_test(block.k)
         while True:
@@ -100,37 +115,45 @@ class Loop:
             self.archive.update_function_checksums(self.block)
             lockstep = self.team.lockstep
             calls = (lockstep.rounds + lockstep.sums + lockstep.trace) % 2**50
-            error, stop, save, gap, most, least = self.team.poll(
-                error, *self._wishes(), calls, -calls
+            error, most, minus_least, *agreed = self.team.poll(
+                error, calls, -calls, *self._wishes()
             )
-            if most != -least:
+            if most != -minus_least:
                 raise InputError(OUT_OF_STEP)
-            status = self._verdict(error, last, bool(stop))
-            may_diverge = self._sweep_stops and self.block.method.steps != "none"
+            wishes = _Wishes(*agreed)
+            status = self._verdict(error, last, bool(wishes.signal or wishes.must_stop))
+            may_diverge = self._keeps_diverged and self.block.method.steps != "none"
             if may_diverge and journal and status == outcome.COMPLETED:
                 status = outcome.DIVERGED if outcome.has_blown_up(journal, k) else status
         later = sum(left or 0 for left in self._to_do.values())
         self.progress.update(
             self.block.run.name, k, iterations, iterations - k + later, self.block.latest_residuals
         )
-        if save or status != outcome.RUNNING:
-            self._save(journal, status, int(stop))
-        self._next_poll, self._polled = k + int(gap), (k, perf_counter())
+        if wishes.must_save or status != outcome.RUNNING:
+            self._save(journal, status)
+        if status == outcome.STOPPED:
+            raise self._stopped(int(wishes.signal))
+        self._next_poll = k + int(wishes.iterations_to_next_poll)
+        self._polled = k, perf_counter()
         return status != outcome.RUNNING
 
-    def _wishes(self) -> tuple[float, float, float]:
-        """Why to stop, whether to save, and how many iterations to go before the next poll."""
-        signalled = next(iter(signals.received)) + _OUT_OF_TIME if signals.received else 0
+    def _wishes(self) -> _Wishes:
+        received = next(iter(signals.received), 0)
         if not self.team.is_root:
-            return signalled, 0, 0
+            return _Wishes(received)
         now, every = perf_counter(), self.keys.checkpoint_every or np.inf
-        interval, (last_k, then) = min(POLL_SECONDS, every / 2), self._polled
+        delay = min(_LONGEST_DELAY_SECONDS, every / 2)
         # Leave time for one more stretch and for the checkpoint.
-        late = now + interval + self._save_seconds > self._deadline
-        late |= bool(self._sweep_stops and self._sweep_stops())
-        gap = (self.block.k - last_k) * min(interval / max(now - then, 1e-9), _FASTEST_GROWTH)
-        save = now + interval / 2 - self._last_saved > every
-        return signalled or (_OUT_OF_TIME if late else 0), save, max(1, gap)
+        is_late = now + delay + self._save_seconds > self._deadline
+        stretch = delay / _POLLS_IN_A_DELAY
+        last_k, then = self._polled
+        growth = min(stretch / max(now - then, 1e-9), _FASTEST_GROWTH)
+        return _Wishes(
+            received,
+            must_stop=is_late or self._is_called_off(),
+            must_save=now + stretch - self._last_saved > every,
+            iterations_to_next_poll=max(1, (self.block.k - last_k) * growth),
+        )
 
     def _verdict(self, error: float, last: bool, stop: bool) -> str:
         tolerance, tests_itself = self.keys.tolerance, self._next_test is not None
@@ -153,21 +176,22 @@ class Loop:
         tolerance = self.keys.tolerance
         return outcome.OPTIMAL if tolerance and residuals.worst <= tolerance else None
 
-    def _save(self, journal: "Journal | None", status: str, stop: int) -> None:
+    def _save(self, journal: "Journal | None", status: str) -> None:
         began = perf_counter()
         with self._timed("io"):
             message = self.archive.save(self.block, journal, status)
             self.team.poll()
         self._last_saved = perf_counter()
         self._save_seconds = self._last_saved - began
-        if status == outcome.STOPPED:
-            number = stop - _OUT_OF_TIME
-            cause = signal.Signals(number).name if number else "the wall time"
-            advice = f"; continue with --output {self.archive.path} --resume" * self.archive.lasting
-            where = f"iteration {self.block.k} of run {self.block.run.name}"
-            raise Stopped(f"stopped by {cause} at {where}{advice}")
-        if status != outcome.RUNNING:
+        if status not in (outcome.RUNNING, outcome.STOPPED):
             self.progress.note(f"{self.block.run.name}: {message}")
+
+    def _stopped(self, signal_number: int) -> Stopped:
+        cause = signal.Signals(signal_number).name if signal_number else "the wall time"
+        text = f"stopped by {cause} at iteration {self.block.k} of run {self.block.run.name}"
+        if self.archive.lasting:
+            text += f"; continue with --output {self.archive.path} --resume"
+        return Stopped(text)
 
     @contextlib.contextmanager
     def _timed(self, part: str) -> Iterator[None]:

@@ -143,7 +143,8 @@ class Work:
             dealt, archive = prepare(alone, study, store, True, reference)
             block = Block(alone, dealt.layout, archive.study, dealt.tiles)
             silent = Progress(is_root=False, verbose=False)
-            Loop(block, archive, silent, began, sweep_stops=self._team.is_alarmed).run()
+            alarmed = self._team.is_alarmed
+            Loop(block, archive, silent, began, keeps_diverged=True, is_called_off=alarmed).run()
 
     def _stop_if_asked(self) -> None:
         if signals.received:
