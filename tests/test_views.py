@@ -158,3 +158,12 @@ def test_every_style_is_dark_in_grey_and_differs_without_its_colour():
     assert all(np.dot(to_rgb(style["color"]), [0.3, 0.59, 0.11]) < 0.5 for style in STYLES)
     for feature in "linestyle", "marker":
         assert len({style[feature] for style in STYLES}) == len(STYLES)
+
+
+def test_a_resume_refuses_another_solution(tmp_path):
+    first = dataclasses.replace(STUDY, iterations=5, output=tmp_path / "r.h5", resume=True)
+    first.run()
+    changed = dataclasses.replace(PROBLEM, solution=BEST + 1e-3)
+    with pytest.raises(mp.InputError, match="solution has changed"):
+        dataclasses.replace(first, problem=changed, iterations=9).run()
+    assert dataclasses.replace(first, iterations=9).run()["nids"].iterations == 9

@@ -10,7 +10,7 @@ from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import ObjectiveStack, shaped
-from mpiprox.operators.set_stack import BallPiece, PythonPiece, SetStack, SlabPiece
+from mpiprox.operators.set_stack import PythonPiece, SetStack
 from mpiprox.tally import Tally
 
 F = TypeVar("F", bound=Callable[..., Floats])
@@ -59,8 +59,7 @@ class Tile:
         self.size, self.users_with_sets = len(sets.counts), int(np.count_nonzero(sets.counts))
         self.shape = self.size, len(self.labels.samples), objective.dimension
         self.projections = draws.per_iteration
-        in_tables = all(isinstance(piece, BallPiece | SlabPiece) for piece in sets.pieces)
-        self.fuses = objective.fuses and in_tables
+        self.fuses = objective.fuses and sets.fuses
         self.tally = Tally()
         #: The average that the engine last handed out, which needs no checking.
         self.average: Floats | None = None

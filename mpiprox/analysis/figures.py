@@ -93,11 +93,8 @@ def network(result: Result) -> Figure:
     import networkx
 
     stored = result.part("network")
-    owner, names, links = (
-        stored.owner,
-        stored.name,
-        np.stack((stored.sender, stored.receiver), axis=1),
-    )
+    owner, names = stored.owner, stored.name
+    links = np.stack((stored.sender, stored.receiver), axis=1)
     graph = networkx.empty_graph(len(owner))
     graph.add_edges_from(links.tolist())
     place = _positions(graph)

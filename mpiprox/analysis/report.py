@@ -43,7 +43,8 @@ def write_report(
 
 def write_report_once(results: Sequence[Source], folder: Path | None, *, force: bool) -> Path:
     """For the processes of a launcher, of which several may be asked for the very same report."""
-    files = _files(opened := _opened(results))
+    opened = _opened(results)
+    files = _files(opened)
     names = _folder_names(opened) if folder is None else iter([str(folder)])
     first = next(names)
     try:

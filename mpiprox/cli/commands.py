@@ -50,7 +50,8 @@ def _on_ranks(arguments: list[str]) -> int:
             if text := sweeping.sweep_command(team, arguments):
                 _print(text)
             return 0
-        settings, solution = team.share(team.is_root and _settings(arguments, team.size))
+        given = _settings(arguments, team.size) if team.is_root else None
+        settings, solution = team.share(given)
         experiment = Experiment.from_settings(settings)
         if arguments[0] == "check":
             _print_findings(check_study(team, experiment), experiment.allow_violations)
@@ -87,7 +88,7 @@ def _print_findings(findings: list[Finding], allowed: bool) -> None:
         start, detail = f"{finding.assumption:<22}{finding.verdict:<15}", finding.sentence()
         if set(finding.methods) != everyone:
             detail += f" [{', '.join(finding.methods)}]"
-        _print(start + f"\n{' ' * len(start)}".join(textwrap.wrap(detail, 100 - len(start))))
+        _print(textwrap.fill(detail, 100, initial_indent=start, subsequent_indent=" " * len(start)))
     broken = list(dict.fromkeys(finding.assumption for finding in findings if finding.refuses))
     if broken and not allowed:
         raise InputError(f"a run would be refused, for the checks of {' and '.join(broken)}")

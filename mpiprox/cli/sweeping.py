@@ -19,7 +19,7 @@ _MOST_COMBINATIONS_COMPARED, _MOST_ROWS = 200, 40
 
 def sweep_command(team: Team, arguments: list[str]) -> str | None:
     """Root gets the text to print."""
-    settings, values, reference = team.share(team.is_root and _settings(arguments))
+    settings, values, reference = team.share(_settings(arguments) if team.is_root else None)
     base = Experiment.from_settings(settings)
     done = run_sweep(team, base, values, reference=reference, verbose=True)
     return (

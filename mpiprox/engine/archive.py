@@ -57,14 +57,14 @@ class Archive:
     ) -> None:
         """`lasting` is False if the file is a temporary one."""
         self.team, self.study, self.store, self.front = team, study, store, front
-        self.lasting, resume = lasting, study.keys.resume
-        self._fresh, self._described = not (resume and store and store.path.exists()), False
+        self.lasting, self._described = lasting, False
+        self._fresh = not (study.keys.resume and store and store.path.exists())
         self._functions = {run.name: OwnFunctions(run) for run in study.runs}
         self._variants = team.collect(kernels.VARIANT)
-        self.path = Path(team.share(store and str(store.path)))
+        self.path = Path(team.share(str(store.path) if store else None))
         #: The status, the iteration and the tolerance of each run that the file already holds.
         self.stored_runs: dict[str, tuple[str, int, float]] = team.share(
-            store and self._read_runs()
+            self._read_runs() if store else None
         )
 
     def _read_runs(self) -> dict[str, tuple[str, int, float]]:

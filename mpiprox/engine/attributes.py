@@ -46,10 +46,8 @@ def run_attributes(
         "metrics": json.dumps(study.problem.figures(journal.last_record()["average"])),
     }
     if residuals:
-        attributes["primal_residual"], attributes["dual_residual"] = (
-            residuals.primal,
-            residuals.dual,
-        )
+        attributes["primal_residual"] = residuals.primal
+        attributes["dual_residual"] = residuals.dual
         attributes["duality_gap"] = residuals.gap
     return attributes
 

@@ -50,7 +50,9 @@ def fastest_groups(
     seconds = {now: model.seconds(now, layout)}
     for groups in possible:
         is_even = team.size % groups == 0 or groups == possible[-1]
-        if groups > now and is_even and not memory_shortage(team, study, groups, bytes_per_user):
+        if groups <= now or not is_even:
+            continue
+        if not memory_shortage(team, study.shape, study.copies, groups, bytes_per_user):
             seconds[groups] = model.seconds(groups, None)
     best = min(seconds, key=seconds.__getitem__)
     return Forecast(best, seconds[best], seconds[now])

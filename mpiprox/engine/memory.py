@@ -1,6 +1,5 @@
 """Refusing a run that cannot fit in memory, before anything large is allocated."""
 
-from mpiprox.engine.study import Study
 from mpiprox.errors import InputError
 from mpiprox.parallel.team import Team
 from mpiprox.readers.limits import shortage
@@ -15,18 +14,14 @@ def require_memory(
 ) -> None:
     """On root. `copies` counts the arrays the size of all estimates."""
     users, samples, dimension = shape
-    if lack := _shortage(team, shape, copies, groups, data_per_user):
+    if lack := memory_shortage(team, shape, copies, groups, data_per_user):
         size = f"{users:,} users × {samples:,} samples × {dimension:,} coordinates"
         if groups > 1:
             raise InputError(f"{size} in {groups} groups {lack}; use fewer groups, or more hosts")
         raise InputError(f"{size} {lack}; use fewer samples, or more hosts")
 
 
-def memory_shortage(team: Team, study: Study, groups: int, data_per_user: int) -> str | None:
-    return _shortage(team, study.shape, study.copies, groups, data_per_user)
-
-
-def _shortage(
+def memory_shortage(
     team: Team, shape: tuple[int, int, int], copies: int, groups: int, data_per_user: int
 ) -> str | None:
     users, samples, dimension = shape

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
 
 
-#: Those that are recorded for each user.
+#: The rows of what `measure` gives.
+OBJECTIVE, FEASIBILITY, DISAGREEMENT, OBJECTIVE_AT_AVERAGE, DISTANCE = range(5)
+#: The names of the first rows, which are recorded for each user.
 MEASURES = "objective", "feasibility", "disagreement"
 
 
@@ -33,14 +35,14 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
     x, optimum = block.x, block.study.optimum
     average = sum_over_users(block.team, block.layout, x)[None] / block.layout.users
     measures, furthest = np.empty((4 if optimum is None else 5, *x.shape[:2])), 0.0
+    if optimum is not None:
+        kernels.distances(x, np.tile(optimum, (1, x.shape[1], 1)), measures[DISTANCE])
     for tile in block.tiles:
         own, points = measures[:, tile.rows], x[tile.rows]
-        own[0] = tile.objective.value(points)
-        own[1], travelled = tile.sets.sweep(points)
-        kernels.distances(points, average, own[2])
-        own[3] = tile.objective.value_at(average, tile.size)
-        if optimum is not None:
-            kernels.distances(points, np.tile(optimum, (1, x.shape[1], 1)), own[4])
+        own[OBJECTIVE] = tile.objective.value(points)
+        own[FEASIBILITY], travelled = tile.sets.sweep(points)
+        kernels.distances(points, average, own[DISAGREEMENT])
+        own[OBJECTIVE_AT_AVERAGE] = tile.objective.value_at(average, tile.size)
         furthest = np.maximum(furthest, travelled.max())
     if not np.isfinite(measures).all():
         block.require_finite()
@@ -82,22 +84,20 @@ def record(block: Block, journal: "Journal | None") -> float:
                 row[name] = values[:, 0]
             else:
                 row[name], row[f"{name}_std"] = values.mean(axis=1), values.std(axis=1)
-        row["total_objective"] = measures[0].sum(axis=0)
-        row["worst_feasibility"], row["worst_disagreement"] = measures[1:3].max(axis=1)
-        row["objective_at_average"], row["seconds"] = (
-            measures[3].sum(axis=0),
-            totals[-1] / 1e9 / team.size,
-        )
+        row["total_objective"] = measures[OBJECTIVE].sum(axis=0)
+        row["worst_feasibility"] = measures[FEASIBILITY].max(axis=0)
+        row["worst_disagreement"] = measures[DISAGREEMENT].max(axis=0)
+        row["objective_at_average"] = measures[OBJECTIVE_AT_AVERAGE].sum(axis=0)
+        row["seconds"] = totals[-1] / 1e9 / team.size
         if (optimum := block.study.optimum) is not None:
-            row["worst_user_distance"] = measures[4].max(axis=0) / relative_to(
-                np.linalg.norm(optimum)
-            )
+            size = relative_to(np.linalg.norm(optimum))
+            row["worst_user_distance"] = measures[DISTANCE].max(axis=0) / size
         if journal.metrics:
             row["metric_values"] = _metrics(block, average[0], journal.metrics)
         journal.records.append(row)
     if block.study.records.saves_at(block.k):
         _save_estimates(block, journal)
-    error = np.maximum(furthest, own[2].max())
+    error = np.maximum(furthest, own[DISAGREEMENT].max())
     return np.inf if np.isnan(error) else float(error)
 
 

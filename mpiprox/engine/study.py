@@ -28,7 +28,8 @@ class Records:
     theory: bool
 
     def after(self, k: int) -> int:
-        stride = self.every or _STRIDES.get(digits := len(str(k)), 2 * 10 ** (digits - 2))
+        digits = len(str(k))
+        stride = self.every or _STRIDES.get(digits, 2 * 10 ** (digits - 2))
         due = (k // stride + 1) * stride
         if self.saves != "all" and (place := bisect.bisect(self.saves, k)) < len(self.saves):
             return min(due, self.saves[place])
@@ -42,7 +43,9 @@ class Records:
 
     @property
     def snapshots(self) -> list[str]:
-        return ["saved_x", "saved_v"][: bool(self.saves) + self.theory]
+        if self.theory:
+            return ["saved_x", "saved_v"]
+        return ["saved_x"] if self.saves else []
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,7 @@ def build_problem(e: Keys, users: int | None) -> Problem:
 
 def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     """`admit(problem, samples, copies of x)` may refuse a run before its network is built."""
-    graph = _own_graph(e.network, e.users, e.seed) if e.network is not None else None
-    nameless = e.network is None and (graph := _nodes_of_schedule(e)) is None
+    graph = _nodes_of_schedule(e) if e.network is None else _own_graph(e.network, e.users, e.seed)
     if graph and e.users not in (None, graph.users):
         raise InputError(f"users is {e.users}, but the network has {graph.users}")
     chosen, compressor = chosen_runs(e), _compressor(e.compression)
@@ -104,9 +103,10 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     copies = 2 + max(run.method.copies for run in chosen) + 2 * sum(f.depth for f in faults)
     admit(problem, samples, copies)
 
-    if nameless:
+    if e.network is None and graph is None:
         e = dataclasses.replace(e, network="paper" if fits_paper(problem.users) else "ring")
-    graph, schedule = graph or _graph(e.network, problem.users, e.seed), _schedule(e, problem.users)
+    graph = graph or _graph(e.network, problem.users, e.seed)
+    schedule = _schedule(e, problem.users)
     networks: dict[frozenset[Need], Network] = {}
     runs = []
     for run in chosen:
@@ -165,7 +165,8 @@ def _nodes_of_schedule(e: Keys) -> Graph | None:
     names: list[str] = []
     if name == "trace" and "file" in options:
         names += call_with(Trace, "schedule trace", options).edges.names
-    for part in listed(options.get("graphs", [])) if name == "periodic" else ():
+    in_turn = listed(options.get("graphs", [])) if name == "periodic" else []
+    for part in in_turn:
         if isinstance(part, str | dict) and _is_file(split(part, "graph")[0]):
             graph = _graph(part, 0, e.seed)
             names += graph.names or map(str, range(graph.users))

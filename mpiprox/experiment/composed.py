@@ -93,18 +93,21 @@ def _array_parts(given: Any) -> Iterator[dict[str, Any]]:
     """The arguments, at any depth, that stand for arrays in files."""
     if isinstance(given, dict) and "name" not in given:
         yield given
-    elif isinstance(given, dict | list | tuple):
-        for item in given.values() if isinstance(given, dict) else given:
+    elif isinstance(given, dict):
+        yield from _array_parts(list(given.values()))
+    elif isinstance(given, list | tuple):
+        for item in given:
             yield from _array_parts(item)
 
 
 def _opened(part: dict[str, Any]) -> tuple[str, StoredArray]:
     """How the array is shared out, and the array."""
     known = [*_SOURCES, *ArrayOptions.__annotations__]
-    for key in part.keys() - known:
-        raise unknown("key", key, [*known, "name"])
+    if stray := part.keys() - known:
+        raise unknown("key", min(stray), [*known, "name"])
     if len(sources := part.keys() & _SOURCES) != 1:
         raise InputError(f"an array needs just one of {', '.join(_SOURCES)}")
     options = dict(part)
-    file = Path(options.pop(source := sources.pop()))
+    (source,) = sources
+    file = Path(options.pop(source))
     return source, call_with(open_array, "array", options, file=file)

@@ -50,10 +50,11 @@ def run_study(
     """Without an output, the file gets a new name in `folder`; without that, it is temporary."""
     began, e = time.perf_counter(), validated(experiment)
     progress, store, scratch = Progress(team.is_root, verbose), None, None
+    lasting = bool(e.output or folder)
     with contextlib.ExitStack() as stack:
         stack.callback(progress.clear)
         # A KeyboardInterrupt could break into a collective, so several ranks always listen.
-        if (lasting := bool(e.output or folder)) or team.size > 1:
+        if lasting or team.size > 1:
             stack.enter_context(signals.listening())
         if not lasting:
             e = dataclasses.replace(e, checkpoint_every=0, wall_time=None)
@@ -115,8 +116,10 @@ def prepare(
         value = total_value(team, dealt.layout, dealt.tiles, study.optimum)
         if store:
             reference = output.given_reference(study.optimum, value)
-    elif known := team.share(reference and reference.x is not None and reference.x.tolist()):
-        study = dataclasses.replace(study, optimum=np.array(known))
+    else:
+        on_root = None if reference is None or reference.x is None else reference.x.ravel().tolist()
+        if known := team.share(on_root):
+            study = dataclasses.replace(study, optimum=np.array(known))
     front = Front(header, findings, metrics, reference)
     return dealt, Archive(team, study, store, front, lasting)
 

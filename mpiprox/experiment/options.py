@@ -84,7 +84,8 @@ def call_with(
             takes_any = not unpacked
         elif parameter.kind is not parameter.VAR_POSITIONAL:
             annotations[name] = parameter.annotation
-            required += [name] * (parameter.default is parameter.empty)
+            if parameter.default is parameter.empty:
+                required.append(name)
     arguments = {name: v for name, v in context.items() if name in annotations and v is not None}
     try:
         for name, value in options.items():

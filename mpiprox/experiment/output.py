@@ -8,6 +8,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mpiprox.algorithms.steps import PowerSteps
 from mpiprox.arrays import Floats
 from mpiprox.engine.study import Study
@@ -31,8 +33,9 @@ def claim(e: Keys, folder: Path) -> Store:
         return store
     stem = time.strftime("mpiprox-%Y%m%d-%H%M%S")
     for attempt in itertools.count(1):
+        name = f"{stem}.h5" if attempt == 1 else f"{stem}-{attempt}.h5"
         try:
-            store = Store(folder / (stem + f"-{attempt}" * (attempt > 1) + ".h5"))
+            store = Store(folder / name)
         except Busy:
             continue
         if not store.path.exists():
@@ -67,6 +70,7 @@ def header(study: Study, path: Path) -> dict[str, str]:
             if file.attrs["format_version"] == 1:
                 old = migration.with_new_hints(old, study.settings)
             stored = json.loads(file.attrs["digests"])
+            measured_against = reference.read(file, only_in_advance=True)
         # A tighter tolerance, like more iterations, only makes a run go on.
         if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
             old.pop("tolerance", None)
@@ -75,12 +79,21 @@ def header(study: Study, path: Path) -> dict[str, str]:
         for part, fingerprint in objects.items():
             if not change and stored[part] != fingerprint:
                 change = f"the {part} has changed"
+        if not change and _is_another_solution(study.optimum, measured_against):
+            change = "the problem's solution has changed, and the records hold distances to it"
         if change:
             raise InputError(f"cannot resume {path}: {change}")
     experiment = files.as_toml(study.settings)
     if odd := re.search(r".*[\ud800-\udfff].*", experiment):
         raise InputError(f"a result can hold only names in UTF-8, and not {odd[0]}; rename it")
     return {"experiment": experiment, "digests": json.dumps(of_files | objects)}
+
+
+def _is_another_solution(optimum: Floats | None, stored: Reference | None) -> bool:
+    if optimum is None or stored is None or stored.x is None:
+        return False
+    # A solution that a script works out may differ in its last digits from host to host.
+    return bool(np.linalg.norm(optimum - stored.x.ravel()) > 1e-9 * np.linalg.norm(optimum))
 
 
 def stored_reference(study: Study, path: Path) -> Reference | None:

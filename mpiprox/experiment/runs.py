@@ -100,15 +100,17 @@ def _require_sound_declarations(name: str, method: Method[Any]) -> None:
         raise unknown(f"`steps` of {name}", str(method.steps), kinds)
     if isinstance(method.withstands, str):
         raise InputError(f"`withstands` of {name} must be a tuple such as ('loss',)")
-    for word in set(method.withstands) - {*FAULTS, "compression"}:
-        raise unknown(f"`withstands` of {name}", word, [*FAULTS, "compression"])
+    disturbances = [*FAULTS, "compression"]
+    if stray := set(method.withstands).difference(disturbances):
+        raise unknown(f"`withstands` of {name}", min(stray), disturbances)
 
 
 def _rules(e: Keys, name: str, method: Method[Any]) -> Iterator[tuple[str, StepRule | None]]:
     if method.steps == "none":
         yield "", None
     elif e.step is not None or isinstance(method, AsMethod):
-        for part in PAPERS_STEPS if e.step is None else listed(e.step):
+        steps = PAPERS_STEPS if e.step is None else listed(e.step)
+        for part in steps:
             yield _rule(e, part, method)
     elif type(method).default_step is Method.default_step:
         raise InputError(f"{name} has no default step; give one with --step")

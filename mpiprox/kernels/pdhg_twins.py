@@ -18,10 +18,8 @@ def pdhg_descend(
     """Move the point by Halpern's rule, take the primal step, and put 2x⁺ − x into `message`."""
     point, anchor, image = vectors[:, :3], vectors[:, 3:6], vectors[:, 6:]
     point[...] = weight * (2 * image - point) + (1 - weight) * anchor
-    (x, u, g), (tau, shrink, threshold, kink, linear) = (
-        point.swapaxes(0, 1),
-        coefficients.swapaxes(0, 1),
-    )
+    x, u, g = point.swapaxes(0, 1)
+    tau, shrink, threshold, kink, linear = coefficients.swapaxes(0, 1)
     v = (x - tau * (u + g + linear)) * shrink
     image[:, 0] = np.clip(np.clip(kink, v - threshold, v + threshold), *bounds)
     message[:, 0] = 2 * image[:, 0] - x

@@ -40,5 +40,6 @@ def uniform(
 
 def generator(seed: int, purpose: str, *labels: int) -> "np.random.Generator":
     """A NumPy generator of its own for up to three labels, to hand to a user's function."""
-    counter = np.array([0, *labels, 0, 0, 0][:4], dtype=np.uint64)
+    counter = np.zeros(4, dtype=np.uint64)
+    counter[1 : 1 + len(labels)] = labels
     return np.random.Generator(np.random.Philox(key=_key(seed, purpose), counter=counter))

@@ -137,7 +137,7 @@ class Network:
         name, errors = self.graph.name, self.stochasticity_errors(weights)
         side, user = np.unravel_index(np.abs(errors).argmax(), errors.shape)
         if abs(errors[side, user]) > STOCHASTIC_TOLERANCE:
-            line = f"{('row', 'column')[side]} of user {name(int(user))}"
+            line = f"{'row' if side == 0 else 'column'} of user {name(int(user))}"
             return f"not {self.kind}: the {line} adds up to {1 + errors[side, user]:.10g}"
         if weights.weight[entry := weights.weight.argmin()] <= 0:
             receiver, sender = weights.receiver[entry], weights.sender[entry]

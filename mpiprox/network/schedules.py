@@ -205,7 +205,7 @@ class Gossip(Schedule):
     def weights(self, k: int, base: Base) -> Weights:
         graph = base.graph
         uniform = streams.uniform(base.seed, "gossip", 0, start=k)[0]
-        link = slice(first := int(uniform * len(graph.sender)), first + 1)
+        link = [int(uniform * len(graph.sender))]
         pair = Graph.of(graph.users, graph.sender[link], graph.receiver[link], both_ways=True)
         return Weights.completed(pair, np.full(len(pair.sender), 0.5))
 

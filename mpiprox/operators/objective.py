@@ -78,8 +78,12 @@ class Objective:
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         """Raise now the error that the method would raise for not being available."""
-        if getattr(type(self), method) is getattr(Objective, method):
-            self.prox(np.empty(0), 1) if method == "prox" else self.subgradient(np.empty(0))
+        if getattr(type(self), method) is not getattr(Objective, method):
+            return
+        if method == "prox":
+            self.prox(np.empty(0), 1)
+        else:
+            self.subgradient(np.empty(0))
 
     def _bind(self, use: Use, d: int) -> Bound | None:
         return None

@@ -98,10 +98,8 @@ class ObjectiveStack:
             if uniform is None:
                 slope, source = f.subgradient(x[user].copy()), f"{name}.subgradient"
             else:
-                slope, source = (
-                    f.batch_gradient(x[user].copy(), uniform[user]),
-                    f"{name}.batch_gradient",
-                )
+                slope = f.batch_gradient(x[user].copy(), uniform[user])
+                source = f"{name}.batch_gradient"
             out[user] = shaped(slope, x.shape[1:], source)
 
     def value(self, x: Floats) -> Floats:

@@ -219,6 +219,8 @@ class SetStack:
         self.counts = sum((piece.counts for piece in pieces), np.zeros(users, np.int64))
         if len(pieces) == 1:
             pieces[0].has_all = bool(self.counts.all())
+        #: Whether the kernels can project onto these sets in the same pass as the step.
+        self.fuses = all(isinstance(piece, BallPiece | SlabPiece) for piece in pieces)
 
     def sweep(self, x: Floats) -> tuple[Floats, Floats]:
         """‖x − T(x)‖, which is D, and the length of the path from x to T(x).

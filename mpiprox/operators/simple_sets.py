@@ -52,7 +52,8 @@ class AffineSubspace(ConvexSet):
         given = LinearMap(rows)
         self.dimension = given.columns
         # Unit rows, so that a short one is not mistaken for a dependent one.
-        lengths = np.where((lengths := norms(given.dense)) > 0, lengths, 1)
+        lengths = norms(given.dense)
+        lengths[lengths == 0] = 1
         matrix, wanted = given.dense / lengths, given.one_per_row("levels", levels) / lengths[:, 0]
         left, singular, right = np.linalg.svd(matrix, full_matrices=False)
         kept = singular > max(matrix.shape) * np.finfo(float).eps * singular.max(initial=0)

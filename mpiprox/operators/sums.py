@@ -44,7 +44,10 @@ class Sum(Objective):
         self.terms: list[Objective] = [batched_objective(f) for inner in nested for f in inner]
         self.dimension = common_dimension([term.dimension for term in self.terms])
         bounded = {term.lipschitz for term in self.terms}
-        self.lipschitz = False if False in bounded else None if None in bounded else True
+        if False in bounded:
+            self.lipschitz = False
+        elif None not in bounded:
+            self.lipschitz = True
         slices = [term.coordinates for term in self.terms if isinstance(term, Sliced)]
         used = np.concatenate([*slices, []])
         self._separate = len(slices) == len(self.terms) and len(np.unique(used)) == len(used)
@@ -101,7 +104,9 @@ class Sum(Objective):
     @cached_property
     def _ridged(self) -> tuple[Objective, Separable] | None:
         """The two terms, if one is a ridge and the other takes steps by coordinate."""
-        for other, ridge in itertools.permutations(self.terms) if len(self.terms) == 2 else ():
+        if len(self.terms) != 2:
+            return None
+        for other, ridge in itertools.permutations(self.terms):
             if is_plain(ridge, Separable) and not ridge.a.any() and other.steps_by_coordinate:
                 return other, ridge
         return None

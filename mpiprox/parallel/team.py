@@ -172,7 +172,8 @@ class Team:
     def _vote(
         self, failed: int, values: tuple[float, ...], look: Callable[[], None] | None = None
     ) -> list[float]:
-        ballot = np.array([failed, *values, *[0] * (_POLL_SLOTS - len(values))], dtype=np.float64)
+        ballot = np.zeros(1 + _POLL_SLOTS)
+        ballot[: 1 + len(values)] = failed, *values
         self._spin([self._comm.Iallreduce(MPI.IN_PLACE, ballot, MPI.MAX)], look)
         return ballot.tolist()
 
@@ -182,9 +183,11 @@ class Team:
         It goes up and down a flat tree. That takes fewer rounds than MPI's all-reduce, and on an
         oversubscribed host a round costs a turn of every rank.
         """
+        if len(ranks) == 1:
+            return
         place = ranks.index(self.rank)
         children = ranks[_FAN_OUT * place + 1 : _FAN_OUT * (place + 1) + 1]
-        for piece in _pieces(data, _COMBINED_AT_ONCE) if len(ranks) > 1 else ():
+        for piece in _pieces(data, _COMBINED_AT_ONCE):
             parts = np.empty((len(children), len(piece)), data.dtype)
             for child, part in zip(children, parts, strict=True):
                 self.receive(part, child)

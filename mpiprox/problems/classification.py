@@ -185,7 +185,9 @@ def _positive_class(train: Examples, positive: str | float | None) -> Label:
     labels = sorted(
         train.labels, key=lambda label: (label in _POSITIVE_WORDS, isinstance(label, str), label)
     )
-    listed = ", ".join(map(_shown, labels[:6])) + ", …" * (len(labels) > 6)
+    listed = ", ".join(map(_shown, labels[:6]))
+    if len(labels) > 6:
+        listed += ", …"
     if positive is not None and as_label(str(positive)) not in labels:
         raise InputError(f"{train.path}: no row has the label {positive!r}; there are {listed}")
     if len(labels) == 1 or (len(labels) > 2 and positive is None):

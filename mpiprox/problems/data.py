@@ -27,7 +27,9 @@ def _read(data: Path, users: int, options: DataOptions, words: bool, standardise
     examples = open_examples(data, options, words=words)
     rows, features = examples.rows, examples.features
     # Before anything of that length is made: every rank holds the names, and a user a few vectors.
-    per_feature = 100 * current_courier().ranks + 32 * users + 8 * rows * standardise
+    per_feature = 100 * current_courier().ranks + 32 * users
+    if standardise:
+        per_feature += 8 * rows
     require_room(features * per_feature, f"{data}: {features:,} features for {users} users")
     return examples.standardised_by_own() if standardise else examples
 

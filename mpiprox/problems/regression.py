@@ -91,7 +91,8 @@ class _Regression:
         count = self.examples.features
         if isinstance(values, list) and len(values) != count:
             raise InputError(f"{count} features need as many bounds, not {len(values)}")
-        return np.append(np.full(count, values), [for_intercept] * self.intercept)
+        of_features = np.full(count, values, dtype=np.float64)
+        return np.append(of_features, for_intercept) if self.intercept else of_features
 
     def rows(self, i: int) -> tuple[Any, Floats]:
         features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))

@@ -222,8 +222,13 @@ def _has_word_over_numbers(first: list[str], body: Body) -> bool:
 
 def _shape(name: str) -> str:
     """'Rome' and 'Oslo' have one shape, 'n1' and 'n20' another, and 'A' and 'B' a third."""
-    kinds = "".join(
-        "0" if char.isdigit() else "A" if char.isupper() else "a" if char.isalpha() else char
-        for char in name
-    )
+    kinds = "".join(map(_kind_of_character, name))
     return kinds + "." if len(name) == 1 else re.sub(r"(.)\1+", r"\1", kinds)
+
+
+def _kind_of_character(char: str) -> str:
+    if char.isdigit():
+        return "0"
+    if char.isupper():
+        return "A"
+    return "a" if char.isalpha() else char

@@ -72,7 +72,8 @@ def is_matrix(sheet: Sheet) -> bool:
         return _is_wide_matrix(rows, sheet.width)
     # The square may have a header above it, and labels to its left.
     is_labelled = not sheet.numeric[0] or not rows[0][0] or len(rows[0]) < sheet.width
-    for left in (1,) if is_labelled else (0, 1):
+    label_columns = [1] if is_labelled else [0, 1]
+    for left in label_columns:
         top = len(rows) - (sheet.width - left)
         if top == 0 or (top == 1 and len(set(rows[0])) == len(rows[0])):
             names_rows = left and top and set(column_of(rows[1:], 0)) <= set(rows[0])

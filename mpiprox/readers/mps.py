@@ -166,7 +166,7 @@ class _Model:
             value = _or_infinite(_number(rest.pop()))
         if len(rest) not in (1, 2):
             raise InputError("a bound needs its type, a column, and a number")
-        vector, name = ["", *rest][-2:]
+        vector, name = rest if len(rest) == 2 else ("", rest[0])
         # A column without coefficients may appear here alone.
         column = self._columns.setdefault(name, len(self._columns))
         if kind in _NOT_CONTINUOUS:

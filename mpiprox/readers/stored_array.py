@@ -42,7 +42,8 @@ class StoredArray:
             raise InputError(f"{self.path}: {self.name} holds {kind}, not real numbers")
         rows = rows.astype(np.float64)
         sparse = hasattr(rows, "tocoo")
-        values = (entries := rows.tocoo()).data if sparse else rows
+        entries = rows.tocoo() if sparse else rows
+        values = entries.data if sparse else rows
         if not np.isfinite(values).all():
             bad = tuple(np.argwhere(~np.isfinite(values))[0])
             row, *rest = (entries.row[bad], entries.col[bad]) if sparse else bad

@@ -72,9 +72,8 @@ class Table:
             return parsed and parsed.select(range(len(types)))
 
         blocks = sheet.blocks(layout.first_line)
-        for block, parsed in (
-            zip(blocks, repeat(None)) if sheet.is_small() else _ahead(parse, blocks)
-        ):
+        parsed_blocks = zip(blocks, repeat(None)) if sheet.is_small() else _ahead(parse, blocks)
+        for block, parsed in parsed_blocks:
             values = self._from_arrow(block, parsed, types, drop) if parsed else None
             yield self._by_cells(block, columns, drop) if values is None else values
 

@@ -117,8 +117,8 @@ def _categorical(table: Table, features: list[int], given: Any, like: Examples |
         return set()
     if given is not True:
         listed = set(_columns(table, given))
-        for column in listed.difference(features):
-            raise InputError(f"`categorical` names {layout.names[column]}, which is no feature")
+        if stray := listed.difference(features):
+            raise InputError(f"`categorical` names {layout.names[min(stray)]}, which is no feature")
         return listed
     if like is not None:
         return {column for column in features if layout.names[column] in dict(like.categories)}

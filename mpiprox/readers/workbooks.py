@@ -66,7 +66,8 @@ def _chosen_sheet(path: Path, wanted: str | int | None) -> list[list[Any]]:
         wanted = names[wanted - 1]
     sheet = book.get_sheet_by_name(str(wanted))
     # Empty rows above are kept, so that messages give the workbook's own row numbers.
-    return [[]] * (sheet.start or (0, 0))[0] + sheet.to_python()
+    empty_rows = sheet.start[0] if sheet.start else 0
+    return [[]] * empty_rows + sheet.to_python()
 
 
 def _worksheets(archive: zipfile.ZipFile) -> list[str]:

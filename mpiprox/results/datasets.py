@@ -145,8 +145,10 @@ def _read_dataset(dataset: h5d.DatasetID) -> None:
         if size <= _SLAB_BYTES:
             dataset.read(h5s.ALL, h5s.ALL, np.empty(size, np.uint8), kind)
             return
+    if not shape:
+        return
     whole = h5py.Dataset(dataset)
-    for leading in np.ndindex(shape[:-3]) if shape else ():
+    for leading in np.ndindex(shape[:-3]):
         row = kind.get_size() * math.prod(shape[len(leading) + 1 :])
         for part in slabs(shape[len(leading)], row):
             whole[(*leading, part)]

@@ -60,10 +60,8 @@ class Lock:
         """Take the lock, or return the note of its holder."""
         while True:
             try:
-                self._file, is_new = (
-                    os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666),
-                    True,
-                )
+                self._file = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+                is_new = True
             except FileExistsError:
                 try:
                     self._file, is_new = os.open(self._path, os.O_RDWR), False

@@ -60,7 +60,8 @@ class _Reader(io.RawIOBase):
         self._content, self._place = content, 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, len(self._content))[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._place, os.SEEK_END: len(self._content)}
+        self._place = origins[whence] + offset
         return self._place
 
     def readinto(self, buffer: Any) -> int:

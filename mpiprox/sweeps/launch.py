@@ -46,7 +46,7 @@ def sweep(
     with launched(comm) as team:
         lists = swept_values(files.anchored(dict(values or {}), Path.cwd()))
         if not isinstance(experiment, Keys):
-            settings = team.share(team.is_root and files.read_settings(Path(experiment)))
+            settings = team.share(files.read_settings(Path(experiment)) if team.is_root else None)
             lists = swept_values(settings.pop("sweep", {})) | lists
             experiment = Experiment.from_settings(settings)
         base = dataclasses.replace(experiment, output=Path(output) if output else experiment.output)

@@ -60,10 +60,8 @@ def descends_for_ever(users: Users, form: Form, scaling: Scaling, moved: Floats)
     rows, bounds = form.rows, form.bounds
     if form.has_blocks or not form.cost.any():
         return False
-    least, most = (
-        np.where(np.isinf(bounds.lower), -np.inf, 0),
-        np.where(np.isinf(bounds.upper), np.inf, 0),
-    )
+    least = np.where(np.isinf(bounds.lower), -np.inf, 0)
+    most = np.where(np.isinf(bounds.upper), np.inf, 0)
     ray = np.clip(totals(users, moved)[0], least, most) * (form.total_square == 0)
     scaled = np.abs(ray) / scaling.column_units
     ray *= scaled > _ZERO * scaled.max()

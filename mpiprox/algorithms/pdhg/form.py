@@ -124,11 +124,9 @@ class Form:
     def _add_slabs(
         self, found: _Found, user: int, piece: SlabPiece, own: slice, first: int
     ) -> None:
-        matrix, lengths, (lower, upper) = (
-            piece.matrix(own, self.d),
-            piece.lengths[own],
-            piece.stored[3][own].T,
-        )
+        matrix, lengths = piece.matrix(own, self.d), piece.lengths[own]
+        *_, bounds = piece.stored
+        lower, upper = bounds[own].T
         numbers = first + np.arange(len(lengths))
         single = np.diff(matrix.indptr) == 1
         if single.any():

@@ -116,7 +116,8 @@ class PDHG(Method[State]):
         form, rows, steps = self._form, self._form.rows, self._scaling.at(state.balance)
         tau = 1 / steps.stiffness
         shrink = 1 / (1 + tau * form.square)
-        linear = form.linear * (not state.ray_at)
+        # Once a ray is known, only a feasible point is still sought.
+        linear = 0 * form.linear if state.ray_at else form.linear
         by_user = np.stack((tau, shrink, tau * form.weight * shrink, form.kink, linear), axis=1)
         damping = 1 / (1 + steps.rows * rows.softness)
         sides = rows.low, rows.high, rows.least, rows.most

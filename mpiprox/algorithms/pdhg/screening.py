@@ -20,10 +20,8 @@ class Screen:
 
     def __init__(self, rows: Rows, units: Floats, duals: Floats, aside: Floats) -> None:
         self._rows, self._units, self._duals, self._aside = rows, units, duals, aside
-        entries, can_rest = (
-            np.diff(rows.ends),
-            ~rows.logistic & (rows.is_slab | np.isfinite(rows.most)),
-        )
+        entries = np.diff(rows.ends)
+        can_rest = ~rows.logistic & (rows.is_slab | np.isfinite(rows.most))
         self.users = np.flatnonzero(rows.by_user(entries * can_rest) >= FEWEST_ENTRIES).tolist()
         if self.users:
             self._lengths = np.sqrt(rows.with_values(rows.values**2).times(units**2))

@@ -26,10 +26,8 @@ class FavouredDraws:
         self._labels = labels
         users, samples, numbers = self._labels.T
         sizes = np.bincount(users * self._shape[1] + samples, minlength=np.prod(self._shape))
-        self._sizes, self._starts = (
-            sizes.reshape(self._shape),
-            offsets(sizes)[:-1].reshape(self._shape),
-        )
+        self._sizes = sizes.reshape(self._shape)
+        self._starts = offsets(sizes)[:-1].reshape(self._shape)
         self._usual_share = np.where(self._sizes > 0, 0.5, 1)
         self._favoured_chance = 0.5 / np.maximum(self._sizes, 1)
         self._members = np.append(numbers, 0)
