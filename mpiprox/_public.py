@@ -13,11 +13,13 @@ from mpiprox.experiment.central import solve_centrally
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.needs import Need
 from mpiprox.network.compression import Compressor
+from mpiprox.operators import pyproximal as _pyproximal  # noqa: F401
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets
 from mpiprox.operators.implicit_sets import FixedPoints, Inequality
 from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
+from mpiprox.operators.matrices import NuclearBall, NuclearNorm, PositiveSemidefinite
 from mpiprox.operators.norms import EuclideanNorm, GroupLasso, Huber
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares, Quadratic
@@ -27,6 +29,7 @@ from mpiprox.operators.slabs import HalfSpaces, Hyperplanes, Slabs
 from mpiprox.operators.sums import Sum
 from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
+from mpiprox.problems.from_cvxpy import from_cvxpy
 from mpiprox.problems.problem import Problem, User
 from mpiprox.results.reference import Reference
 from mpiprox.results.result import Result, Run
@@ -58,8 +61,11 @@ __all__ = [
     "Logistic",
     "Method",
     "Need",
+    "NuclearBall",
+    "NuclearNorm",
     "Objective",
     "ObservedSets",
+    "PositiveSemidefinite",
     "Problem",
     "Quadratic",
     "Reference",
@@ -83,6 +89,7 @@ __all__ = [
     "WeightedL1",
     "add_reference",
     "check_operator",
+    "from_cvxpy",
     "fused",
     "load",
     "per_link",

@@ -65,7 +65,8 @@ def real_array(name: str, data: ArrayLike, *ndims: int, infinite: bool = False) 
         raise InputError(f"{name} must hold real numbers, not {shown}")
     if array.ndim not in ndims:
         wanted = " or ".join(map(str, ndims))
-        raise InputError(f"{name} must have {wanted} axes, but has shape {array.shape}")
+        advice = "; for a matrix variable, give its .ravel()" if ndims == (0, 1) else ""
+        raise InputError(f"{name} must have {wanted} axes, but has shape {array.shape}{advice}")
     array = np.asarray(array, dtype=np.float64, order="C")
     good = ~np.isnan(array) if infinite else np.isfinite(array)
     if not good.all():
@@ -78,6 +79,13 @@ def nonnegative_array(name: str, data: ArrayLike, *ndims: int) -> Floats:
     if (array < 0).any():
         raise InputError(f"{first_entry(name, array, array < 0)}; it must not be negative")
     return array
+
+
+def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    lengths = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else ()
+    if not lengths or not all(hasattr(n, "__index__") and n >= 1 for n in lengths):
+        raise InputError(f"shape is {shape!r}; it must be whole numbers from 1, such as (3, 4)")
+    return tuple(map(int, lengths))
 
 
 def first_entry(name: str, array: Floats, where: Bools) -> str:

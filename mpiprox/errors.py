@@ -41,12 +41,14 @@ class Stopped(RunError):
     exit_code = 75
 
 
-def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a misspelt name: it offers the nearest known one, or else lists them."""
+def unknown(what: str, name: str, known: Iterable[str], meant: str | None = None) -> InputError:
+    """The error for a misspelt name: it offers the one `meant` or the nearest, or lists them all."""
     import difflib
 
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
-    if nearest := difflib.get_close_matches(name.lower(), by_lower_case, n=1):
-        return InputError(f"unknown {what} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?")
+    if not meant and (nearest := difflib.get_close_matches(name.lower(), by_lower_case, n=1)):
+        meant = by_lower_case[nearest[0]]
+    if meant:
+        return InputError(f"unknown {what} {name!r}; did you mean {meant!r}?")
     return InputError(f"unknown {what} {name!r}; known: {', '.join(choices) or 'none'}")

@@ -13,6 +13,7 @@ from test_kernels import each_variant
 import mpiprox as mp
 from mpiprox.experiment.composed import OPERATORS
 from mpiprox.operators.binding import bind, bound
+from mpiprox.operators.losses import PositiveParts
 from mpiprox.operators.objective import batched_objective, has
 from mpiprox.operators.objective_stack import stack_objectives
 from mpiprox.operators.set_stack import CompiledPiece, Labels, PythonPiece, stack_sets
@@ -39,6 +40,7 @@ def objectives(rng, d):
         "slices": mp.Sum([mp.Sliced(mp.Huber(n + 0.1), g) for n, g in enumerate(groups)]),
         "lasso": mp.Sum([mp.WeightedL1(weights), mp.LeastSquares(rows, signs), mp.Linear(centre)]),
         "nested": mp.Shifted(mp.Scaled(mp.Sliced(mp.TotalVariation(), groups[0]), 3), centre),
+        "positive parts": PositiveParts(rows, signs),
         "nothing": mp.Scaled(mp.EuclideanNorm(), 0),
     }
     for loss in mp.LeastSquares, mp.Logistic, mp.Hinge, mp.AbsoluteDeviation:
@@ -58,6 +60,8 @@ def sets(rng, d):
         mp.L1Ball(rng.choice([0, 1, 2 * d]), centre),
         mp.SecondOrderCone(),
         mp.AffineSubspace(rows, rows @ centre),
+        mp.Sliced(mp.Balls(centre[::2], 0.5), range(0, d, 2)),
+        mp.Shifted(mp.Simplex(), centre),
         mp.Inequality(mp.EuclideanNorm(2, centre), d**0.5),
     ]
 
@@ -179,13 +183,14 @@ def test_only_what_is_redefined_runs_in_python(monkeypatch):
     assert slow.calls == 1
 
 
-def test_every_public_operator_is_compiled_but_those_that_call_back():
+def test_every_public_operator_is_compiled_but_those_that_call_back_or_need_lapack():
     rng = np.random.default_rng(0)
     tried = [*objectives(rng, 3).values(), *sets(rng, 3), mp.Sliced(mp.Huber(), [0])]
     assert all(has(f, "prox") for f in tried if isinstance(f, mp.Objective))
     in_tables = {"Balls", "HalfSpaces", "Hyperplanes", "Slabs"}
     left = set(OPERATORS) - {type(f).__name__ for f in tried} - in_tables
-    assert left == {"FixedPoints", "ObservedSets"}
+    on_lapack = {"NuclearBall", "NuclearNorm", "PositiveSemidefinite"}
+    assert left == {"FixedPoints", "ObservedSets"} | on_lapack
 
 
 def test_operators_can_still_be_copied_and_pickled_after_a_run():

@@ -1,12 +1,16 @@
 import runpy
 
+import cvxpy as cp
+import numpy as np
 import pytest
 from commands import ROOT, assert_same_bits, python, run, succeed
 
 import mpiprox as mp
+from mpiprox.operators.conic import solve
 
 COMPARISON = ROOT / "examples" / "compare_methods.py"
-APPLICATIONS = sorted(set((ROOT / "examples").glob("*.py")) - {COMPARISON})
+LYAPUNOV = ROOT / "examples" / "common_lyapunov.py"
+APPLICATIONS = sorted(set((ROOT / "examples").glob("*.py")) - {COMPARISON, LYAPUNOV})
 
 
 @pytest.mark.parametrize("script", APPLICATIONS, ids=lambda path: path.stem)
@@ -16,6 +20,17 @@ def test_an_example_nears_the_optimum_and_prints_the_same_on_four_ranks(script, 
     answer = mp.add_reference(names["result"], names["problem"])["primal-dual"]
     assert abs(answer.gap[-1]).max() < 1e-3
     assert answer.worst_distance < 1e-2
+
+
+def test_the_lyapunov_matrix_is_that_of_cvxpy(capsys):
+    names = runpy.run_path(str(LYAPUNOV))
+    assert succeed(python(LYAPUNOV, ranks=2)).stdout == capsys.readouterr().out
+    p, identity = cp.Variable((3, 3), symmetric=True), np.eye(3)
+    systems = [names["system"](i) for i in range(names["USERS"])]
+    constraints = [p >> identity, *(a.T @ p + p @ a << -identity for a in systems)]
+    assert solve(cp.Problem(cp.Minimize(cp.sum_squares(p)), constraints)) == "optimal"
+    assert names["run"].status == "optimality-conditions-met"
+    np.testing.assert_allclose(names["run"].solution[0], p.value, rtol=0, atol=1e-5)
 
 
 def test_the_comparison_draws_every_standard_method(tmp_path):

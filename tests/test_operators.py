@@ -55,6 +55,13 @@ OBJECTIVES = {
         mp.Sum([mp.Sliced(mp.WeightedL1(), [4, 0]), mp.Sliced(mp.EuclideanNorm(), range(1, 4))]),
         lambda x: cp.norm1(x[[0, 4]]) + cp.norm(x[1:4]),
     ),
+    "nuclear": (mp.NuclearNorm((2, 3), 0.8), lambda x: 0.8 * cp.normNuc(cp.vstack([x[:3], x[3:]]))),
+    "signs": (
+        sum([2 * mp.Sliced(mp.EuclideanNorm(), [0, 1]), mp.Sliced(mp.WeightedL1(), [5]) / 4])
+        + np.float64(3) * mp.LeastSquares(TALL, T)
+        + 1,
+        lambda x: 2 * cp.norm(x[:2]) + cp.abs(x[5]) / 4 + 1.5 * cp.sum_squares(TALL @ x - T) + 1,
+    ),
     "lasso": (
         mp.Sum([mp.WeightedL1(W), mp.LeastSquares(TALL, T), mp.Linear(C)]),
         lambda x: W @ cp.abs(x) + cp.sum_squares(TALL @ x - T) / 2 + C @ x,
@@ -72,6 +79,18 @@ SETS = {
     "affine": (mp.AffineSubspace(TWICE, TWICE @ C), lambda x: [WIDE @ x == WIDE @ C]),
     "l1 ball": (mp.L1Ball(2, C), lambda x: [cp.norm1(x - C) <= 2]),
     "simplex": (mp.Simplex(2), lambda x: [x >= 0, cp.sum(x) == 2]),
+    "nuclear ball": (
+        mp.NuclearBall((2, 3), 1.5),
+        lambda x: [cp.normNuc(cp.vstack([x[:3], x[3:]])) <= 1.5],
+    ),
+    "semidefinite": (
+        mp.Sliced(mp.Shifted(mp.PositiveSemidefinite(2), [1, 0, 0, 1]), [5, 1, 2, 3]),
+        lambda x: [x[1] == x[2], cp.bmat([[x[5] - 1, x[1]], [x[2], x[3] - 1]]) >> 0],
+    ),
+    "sliced ball": (
+        mp.Sliced(mp.Balls([1, 2], 0.5), [4, 1]),
+        lambda x: [cp.norm(x[[4, 1]] - [1, 2]) <= 0.5],
+    ),
     "cone": (mp.SecondOrderCone(), lambda x: [cp.SOC(x[-1], x[:-1])]),
 }
 

@@ -40,6 +40,11 @@ def _nonsmooth(user: User) -> str | None:
     return None if rest is None else type(rest).__name__
 
 
+def _through_cvxpy(user: User) -> str | None:
+    slow = [f._slow for f in leaves(user.objective)] + [part._slow for part in user.sets]
+    return next(filter(None, slow), None)
+
+
 def _never_drawn(user: User) -> str | None:
     if user.probabilities is None or user.probabilities.all():
         return None
@@ -78,6 +83,12 @@ _TRAITS: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
         lambda user: None if user.objective.lipschitz else type(user.objective).__name__,
     ),
     "sets": ({Need.NO_SETS}, lambda user: _first_set(user, lambda part: True)),
+    "slow": (set(Need), _through_cvxpy),
+    "slow prox": ({Need.PROX}, lambda user: user.objective._slow),
+    "slow prox of rest": (
+        {Need.COMPOSITE},
+        lambda user: getattr(user.objective.smooth_and_rest()[1], "_slow", None),
+    ),
     "never drawn": ({Need.DRAWS}, _never_drawn),
     "observed": (
         {Need.DRAWS, Need.EXACT_SETS},
@@ -113,7 +124,17 @@ class Survey:
         self.least_chance = min(self.least_chance, least_chance)
 
     def findings(self, needs: Collection[Need]) -> list[Finding]:
-        return [*self._on_sets(needs), *self._on_objectives(needs)]
+        return [*self._on_sets(needs), *self._on_objectives(needs), *self._on_speed(needs)]
+
+    def _on_speed(self, needs: Collection[Need]) -> Iterable[Finding]:
+        text = (
+            "user {user} needs CVXPY for {found}, which is slow: each call takes milliseconds, "
+            "and is accurate to four digits or more"
+        )
+        traits = "slow", "slow prox", "slow prox of rest"
+        notes = (self._words(trait, text) for trait in traits if _TRAITS[trait][0] & set(needs))
+        if note := next(filter(None, notes), None):
+            yield Finding("speed", "fails", note, binding=False)
 
     def _words(self, trait: str, text: str) -> str:
         """The text about the first user with the trait, or nothing."""

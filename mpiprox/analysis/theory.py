@@ -23,7 +23,7 @@ def terms(run: Run, users: list[User], reference: Reference) -> dict[str, Floats
     """z_i is the projection of v_i onto X. The subgradient algorithm has no `gamma2`."""
     assert reference.x is not None
     assert reference.value is not None
-    feasible = Intersection([part for user in users for part in user.sets], len(reference.x))
+    feasible = Intersection([part for user in users for part in user.sets], reference.x.size)
     objectives = [batched_objective(user.objective) for user in users]
     iterations, rows = run.saved_iteration, []
     for saved, alpha in enumerate(run.saved_step):
@@ -31,7 +31,7 @@ def terms(run: Run, users: list[User], reference: Reference) -> dict[str, Floats
         nearest, z = (np.array([*map(feasible.project, points)]) for points in (x, v))
         row = {
             "feasibility_error": ((x - nearest) ** 2).sum(),
-            "iteration_error": ((x - reference.x) ** 2).sum(),
+            "iteration_error": ((x - reference.x.ravel()) ** 2).sum(),
             "gamma1": ((v - z) ** 2).sum(),
             "gamma3": alpha**2,
             "gamma4": alpha * norms(v - v.mean(axis=0)).sum(),

@@ -10,7 +10,7 @@ from mpiprox import __version__
 from mpiprox.cli import solving
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.parts import listed
-from mpiprox.keys import KEYS, Form, Keys
+from mpiprox.keys import KEYS, Form, Keys, key_meant
 
 _WORDS = {"nargs": "+", "action": "extend"}
 #: How argparse takes each form of key.
@@ -63,7 +63,8 @@ The flags are those of `run`."""
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if stray := re.match(r"unrecognized arguments:.*?(--[\w-]+)", message):
-            raise unknown("flag", stray[1], map(_flag, KEYS))
+            meant = key_meant(stray[1])
+            raise unknown("flag", stray[1], map(_flag, KEYS), meant and _flag(meant))
         raise InputError(f"{message}; see --help")
 
 

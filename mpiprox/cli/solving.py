@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
 FEWEST_USERS = 4
-_DEAL_ROWS = "svm", "logistic", "lp", "lasso", "lad"
+_DEAL_ROWS = "svm", "logistic", "lp", "lasso", "lad", "completion"
 _FIT_ANY_USERS = None, "ring", "path", "star", "complete"
 _MOST_LINES = 2000
 

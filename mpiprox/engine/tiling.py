@@ -18,6 +18,7 @@ from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
 from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import ProblemOnRows, User
+from mpiprox.problems.repeatable import SecondCalls
 from mpiprox.readers.examples import Parcels
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
@@ -80,6 +81,7 @@ class _Builder:
     def __init__(self, layout: Layout, study: Study) -> None:
         self._study, self._samples = study, layout.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
+        self._second_calls = SecondCalls(study.problem)
         self.tiles: list[Tile] = []
         points = len(layout.own_users) * len(self._samples)
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
@@ -111,6 +113,7 @@ class _Builder:
 
     def _surveyed(self, number: int) -> User:
         user = self._study.problem.build(number)
+        self._second_calls.require_same(number, user)
         self.survey.note(self._study.network.graph.name(number), user)
         return user
 

@@ -37,4 +37,6 @@ class WarmStart:
                 raise InputError(f"run {name} of {self.file} is {run.status}; it has no solution")
             stored = result.group.get(f"duals/{name}", {})
             parts = stored.items() if name in same and users == shape[0] else ()
-            return run.solution, {key: read_entries(p, own_users, range(1)) for key, p in parts}
+            return run.solution.ravel(), {
+                key: read_entries(p, own_users, range(1)) for key, p in parts
+            }

@@ -33,6 +33,7 @@ PROBLEMS = {
     "logistic": "problems.classification:logistic",
     "lasso": "problems.regression:lasso",
     "lad": "problems.regression:lad",
+    "completion": "problems.completion:completion",
     "lp": "problems.linear_program:lp",
     "operators": "experiment.composed:operators",
 }
@@ -121,7 +122,7 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     stored |= {name: listed(stored[name]) for name in stored if KEYS[name].form is Form.PARTS}
     stored["step"] = stored_steps(e, chosen)
     settings, start = files.plain(stored), _warm_start(e)
-    optimum = None if problem.solution is None else np.array(problem.solution, np.float64)
+    optimum = None if problem.solution is None else np.array(problem.solution, np.float64).ravel()
     return Study(
         e, problem, samples, copies, runs, compressor, start, _records(e), settings, optimum
     )

@@ -1,5 +1,6 @@
 """The true optimum, from a central conic solver."""
 
+import dataclasses
 import time
 import warnings
 
@@ -27,4 +28,5 @@ def all_users(problem: Problem) -> list[User]:
 
 def solve_centrally(problem: Problem) -> Reference:
     """Gather all users' data in this process, and solve with CVXPY."""
-    return solve_users(all_users(problem), problem.dimension)
+    found = solve_users(all_users(problem), problem.dimension)
+    return found if found.x is None else dataclasses.replace(found, x=problem.shaped(found.x))

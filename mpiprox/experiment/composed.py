@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.options import call_with
 from mpiprox.experiment.parts import find, label, listed, split
+from mpiprox.operators import pyproximal  # noqa: F401
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.sums import Sum
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.readers import stored
@@ -22,6 +25,7 @@ _MODULES = {
     "convex_set": "ObservedSets",
     "implicit_sets": "FixedPoints Inequality",
     "losses": "AbsoluteDeviation Hinge Logistic",
+    "matrices": "NuclearBall NuclearNorm PositiveSemidefinite",
     "norms": "EuclideanNorm GroupLasso Huber",
     "quadratics": "LeastSquares Quadratic",
     "separable": "ElasticNet Linear WeightedL1",
@@ -39,14 +43,17 @@ _SOURCES = "file", "per_user", "dealt"
 
 
 def operators(
-    dimension: int,
+    dimension: int | None = None,
     users: int = DEFAULT_USERS,
     objective: Any = (),
     sets: Any = (),
     probabilities: Any = None,
     start: Any = None,
+    shape: list[int] | None = None,
 ) -> Problem:
     """Several objectives are summed. Any argument may be an operator, or come from a file."""
+    if dimension is None and shape is None:
+        raise InputError("it needs `dimension`, or the option `shape`")
     # All ranks open the files together, before each builds its own users.
     parts = _array_parts([objective, sets, probabilities, start])
     distinct = {repr(part): part for part in parts}
@@ -71,7 +78,7 @@ def operators(
 
     def operator(part: Any, i: int) -> Any:
         name, options = split(part, "operator")
-        found = find(name, "operator", OPERATORS)
+        found = adopted(find(name, "operator", OPERATORS))
         # An instance is used as it is; so is a function that is to be handed a point or an rng.
         if not callable(found) or (
             inspect.isfunction(found) and {"x", "rng"} & inspect.signature(found).parameters.keys()
@@ -86,7 +93,7 @@ def operators(
         total = Sum(terms) if len(terms) > 1 else next(iter(terms), None)
         return User(total, own_sets, value(probabilities, i), value(start, i))
 
-    return Problem(users, dimension, user)
+    return Problem(users, dimension or math.prod(shape or ()), user, shape=shape)
 
 
 def _array_parts(given: Any) -> Iterator[dict[str, Any]]:

@@ -1,14 +1,17 @@
 """A study as Python describes and starts it."""
 
 import contextlib
+import functools
+import inspect
 import os
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpiprox.errors import InputError, unknown
-from mpiprox.keys import KEYS, Keys
+from mpiprox.keys import KEYS, Keys, key_meant
 from mpiprox.needs import Finding
 from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
 from mpiprox.parallel.world import world
@@ -17,38 +20,92 @@ if TYPE_CHECKING:
     from mpiprox.results.result import Result
 
 
+def _require_known(keys: Iterable[str]) -> None:
+    for key in keys:
+        if key not in KEYS:
+            raise unknown("key", key, KEYS, key_meant(key))
+
+
+def _explains_its_keys(kind: Any) -> Any:
+    """Puts the text of `--help` into the docstring, and names the key that a wrong one may mean."""
+    lines = [
+        textwrap.fill(f"{name}: {key.help}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, key in KEYS.items()
+    ]
+    # Python may have been told to leave docstrings out.
+    kind.__doc__ = inspect.cleandoc(kind.__doc__ or "").replace("    KEYS", "\n".join(lines))
+    set_fields = kind.__init__
+
+    @functools.wraps(set_fields)
+    def checked(self: Any, *values: Any, **keys: Any) -> None:
+        _require_known(keys)
+        set_fields(self, *values, **keys)
+
+    kind.__init__ = checked
+    return kind
+
+
+@_explains_its_keys
 @dataclass(frozen=True)
 class Experiment(Keys):
-    """With no arguments, the paper's experiment. Nothing is checked until `run` or `check`."""
+    """A problem, a network, and the methods to run on them. With no arguments, the paper's.
+
+    A name with options is a dict, such as `{"name": "svm", "C": 10}`, and several are a list. The
+    values are checked by `run` and `check`.
+
+    Args:
+        KEYS
+
+    >>> experiment = Experiment(users=6, dimension=4, algorithm="proximal", step=[1, 0.1])
+    >>> list(experiment.run())
+    ['proximal-1', 'proximal-0.1']
+    """
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], **changes: Any) -> "Experiment":
-        """From an experiment file, or from the result file of an earlier run."""
+        """The experiment in a TOML file, or that of an earlier result file.
+
+        Args:
+            path: The file.
+            changes: Keys that override those of the file.
+        """
         from mpiprox.experiment.files import read_settings
 
         return cls.from_settings(read_settings(Path(path)) | changes)
 
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Experiment":
+        """The experiment with the keys in a dict."""
         if "sweep" in settings:
             raise InputError(
                 "the file has a [sweep] table; run it with `mpiprox sweep` or mp.sweep"
             )
-        for key in settings:
-            if key not in KEYS:
-                raise unknown("key", key, KEYS)
+        _require_known(settings)
         return cls(**settings)
 
     def run(self, comm: Any = None, *, progress: bool = False) -> "Result | None":
-        """Run on all ranks of an mpi4py communicator (default: the world, which is this process
-        alone without a launcher). Its rank 0 gets the result, and the others None."""
+        """Run each method with each step. Under `mpirun`, all ranks must call it.
+
+        Args:
+            comm: An mpi4py communicator. The default is the world, which without a launcher is
+                this process alone.
+            progress: Whether to print how far the runs have come.
+
+        Returns:
+            The `Result` on rank 0, and None on the other ranks.
+        """
         with launched(comm) as team:
             from mpiprox.experiment.launch import run_study
 
             return run_study(team, self, verbose=progress)
 
     def check(self, comm: Any = None) -> list[Finding]:
-        """Test each method's assumptions, and run nothing. Rank 0 gets the findings."""
+        """Test each method's assumptions, and run nothing. `comm` is as for `run`.
+
+        Returns:
+            On rank 0, a finding for each assumption. It has the name in `assumption`, a `verdict`
+            of "holds", "fails" or "not checkable", and a `detail`.
+        """
         with launched(comm) as team:
             from mpiprox.experiment.launch import check_study
 

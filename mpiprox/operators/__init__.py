@@ -1,1 +1,3 @@
 """Objectives and constraint sets."""
+
+from mpiprox.operators import arithmetic  # noqa: F401

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
+from mpiprox.operators.binding import Bound, bind
 from mpiprox.operators.convex_set import ConvexSet
 
 
@@ -39,3 +40,7 @@ class Balls(ConvexSet):
         squared = cvxpy.Variable()
         room = self.radii**2 - (self.centres**2).sum(axis=1)
         return [cvxpy.sum_squares(x) <= squared, squared - 2 * self.centres @ x <= room]
+
+    def _bind(self, d: int) -> Bound | None:
+        """For a single ball inside another operator. On their own, balls are kept in tables."""
+        return bind("ball", d, float(self.radii[0]), self.centres[0]) if self.count == 1 else None

@@ -1,8 +1,9 @@
-"""New objectives from old: scaled, shifted, and on a slice of x."""
+"""New operators from old: scaled, shifted, and on a slice of x."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Literal
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,9 @@ from numpy.typing import ArrayLike
 from mpiprox.arrays import Floats, nonnegative_array, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import (
     Objective,
     Split,
@@ -18,20 +22,29 @@ from mpiprox.operators.objective import (
     batched_objective,
     is_by_coordinate,
 )
+from mpiprox.operators.set_calculus import ShiftedSet, SlicedSet
+
+Kind = TypeVar("Kind", bound=type)
 
 
 class Derived(Objective):
     batched = True
 
     def __init__(self, f: Objective) -> None:
+        f = adopted(f)
         if not isinstance(f, Objective):
             raise InputError(f"{type(self).__name__} needs an Objective, not {type(f).__name__}")
         self.f = batched_objective(f)
         self.dimension, self.lipschitz = f.dimension, f.lipschitz
+        self.matrix_shape = f.matrix_shape
 
     @property
     def smoothness(self) -> float | None:  # type: ignore[override]
         return self.f.smoothness
+
+    @property
+    def _slow(self) -> str | None:  # type: ignore[override]
+        return self.f._slow
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.f.require(method)
@@ -47,6 +60,23 @@ class Derived(Objective):
         changed = copy.copy(self)
         changed.f = batched_objective(part)
         return changed
+
+
+def _for_a_set(make_set: Callable[..., ConvexSet]) -> Callable[[Kind], Kind]:
+    """Lets a class give a set, made by `make_set`, when its f is one."""
+
+    def decorate(kind: Any) -> Any:
+        @functools.wraps(kind.__init__)
+        def new(cls: type, *arguments: Any, **named: Any) -> Any:
+            f = arguments[0] if arguments else named.get("f")
+            if cls is kind and isinstance(adopted(f), ConvexSet):
+                return make_set(*arguments, **named)
+            return object.__new__(cls)
+
+        kind.__new__ = staticmethod(new)
+        return kind
+
+    return decorate
 
 
 _AS_FOR_F: Any = property(lambda self: self.f.steps_by_coordinate)
@@ -86,6 +116,7 @@ class Scaled(Derived):
         return inner and bind("scaled", d, inner, self.factor)
 
 
+@_for_a_set(ShiftedSet)
 class Shifted(Derived):
     """f(x − centre)."""
 
@@ -96,7 +127,7 @@ class Shifted(Derived):
         super().__init__(f)
         self.centre = real_array("centre", centre, 0, 1)
         if self.centre.ndim:
-            self.dimension = common_dimension([f.dimension, len(self.centre)])
+            self.dimension = common_dimension([self.f.dimension, len(self.centre)])
 
     def value(self, x: Floats) -> Any:
         return self.f.value(x - self.centre)
@@ -118,6 +149,7 @@ class Shifted(Derived):
         return inner and bind("shifted", d, inner, vector(self.centre, d))
 
 
+@_for_a_set(SlicedSet)
 class Sliced(Derived):
     """f(x[coordinates]), for a range or list of distinct coordinates."""
 
@@ -126,19 +158,11 @@ class Sliced(Derived):
 
     def __init__(self, f: Objective, coordinates: Sequence[int]) -> None:
         super().__init__(f)
-        self.coordinates = np.asarray(coordinates)
-        listed = self.coordinates.ndim == 1 and self.coordinates.dtype.kind in "iu"
-        if not listed or self.coordinates.min() < 0 or len(set(coordinates)) < len(coordinates):
-            raise InputError("coordinates must be a range or list of distinct numbers from 0")
-        common_dimension([f.dimension, len(coordinates)])
-        self.dimension = None
-
-    def require_room(self, d: int) -> None:
-        if self.coordinates.max() >= d:
-            raise InputError(f"x has {d} coordinates, so no {self.coordinates.max()}")
+        self.coordinates = checked_coordinates(coordinates, self.f.dimension)
+        self.dimension = self.matrix_shape = None
 
     def _part(self, x: Floats) -> Floats:
-        self.require_room(x.shape[-1])
+        require_room(self.coordinates, x.shape[-1])
         return x.take(self.coordinates, axis=-1)
 
     def value(self, x: Floats) -> Any:
@@ -165,13 +189,6 @@ class Sliced(Derived):
         return self.f.conic(x[self.coordinates])
 
     def _bind(self, use: Use, d: int) -> Bound | None:
-        self.require_room(d)
+        require_room(self.coordinates, d)
         inner = bound(self.f, use, len(self.coordinates))
         return inner and bind("sliced", d, inner, self.coordinates.astype(np.int64))
-
-
-def common_dimension(dimensions: list[int | None]) -> int | None:
-    known = {dimension for dimension in dimensions if dimension is not None}
-    if len(known) > 1:
-        raise InputError(f"the parts of an objective have dimensions {sorted(known)}")
-    return known.pop() if known else None

@@ -11,12 +11,12 @@ from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
 
 
-def load_cvxpy() -> Any:
+def load_cvxpy(purpose: str = "the reference") -> Any:
     try:
         import cvxpy
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cvxpy":
-            raise InputError("the reference needs CVXPY: pip install cvxpy") from None
+            raise InputError(f"{purpose} needs CVXPY: pip install cvxpy") from None
         cause = f"{type(error).__name__}: {error}"
         raise InputError(f"CVXPY is installed, but importing it fails ({cause})") from error
     return cvxpy
@@ -39,7 +39,8 @@ def solve(program: Any) -> str:
         options = dict.fromkeys(names, aim) | {f"reduced_{name}": 1e-7 for name in names}
         with warnings.catch_warnings(), contextlib.suppress(cvxpy.SolverError):
             warnings.simplefilter("ignore")
-            program.solve("CLARABEL", **options)
+            # A solver that is kept from the last call would make the bits depend on that.
+            program.solve("CLARABEL", warm_start=False, **options)
             if program.status in ("optimal", "optimal_inaccurate", "infeasible", "unbounded"):
                 return program.status.removesuffix("_inaccurate")
     raise RunError("the central solver gave no reliable answer; try scaling the data")

@@ -24,6 +24,10 @@ class ConvexSet:
     exact: bool = True
     #: How many sets the object stands for, each drawn on its own; `project` visits them in turn.
     count: int = 1
+    #: The shape of x, if the set takes it as a matrix.
+    matrix_shape: tuple[int, ...] | None = None
+    #: What goes through CVXPY at every call, if anything does.
+    _slow: str | None = None
 
     def project(self, x: Floats) -> Floats:
         raise InputError(f"{type(self).__name__} defines no project(x)")
@@ -34,6 +38,10 @@ class ConvexSet:
 
     def _bind(self, d: int) -> Bound | None:
         return None
+
+    def _placed(self, d: int) -> list["ConvexSet"]:
+        """The sets that stand for this one in a problem of dimension d."""
+        return [self]
 
 
 class ObservedSets(ConvexSet):

@@ -9,6 +9,7 @@ from mpiprox.arrays import Floats, norms, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import Objective, batched_objective
 
 
@@ -19,6 +20,7 @@ class Inequality(ConvexSet):
     exact = False
 
     def __init__(self, g: Objective, level: float = 0) -> None:
+        g = adopted(g)
         if not isinstance(g, Objective):
             raise InputError(f"g must be an Objective, not {type(g).__name__}")
         g.require("subgradient")

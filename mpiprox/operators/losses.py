@@ -48,7 +48,7 @@ class _RowLoss(Objective):
         return (LinearMap(self.rows.dense) if use == "prox" else self.rows).bound_with_panels()
 
 
-class _KinkedLoss(_RowLoss):
+class KinkedLoss(_RowLoss):
     """Σ_r max(low_r t_r, high_r t_r), where t = rows x − kinks."""
 
     steps_by_coordinate = True
@@ -115,7 +115,7 @@ class _KinkedLoss(_RowLoss):
         return bind("kinked_loss", d, self._bound_rows(use), *by_row)
 
 
-class AbsoluteDeviation(_KinkedLoss):
+class AbsoluteDeviation(KinkedLoss):
     """f(x) = Σ_r |⟨row_r, x⟩ − target_r|."""
 
     def __init__(self, rows: Any, targets: ArrayLike) -> None:
@@ -125,13 +125,22 @@ class AbsoluteDeviation(_KinkedLoss):
         self.low = -self.high
 
 
-class Hinge(_KinkedLoss):
+class Hinge(KinkedLoss):
     """f(x) = Σ_r max(0, 1 − label_r ⟨row_r, x⟩), for labels ±1."""
 
     def __init__(self, rows: Any, labels: ArrayLike) -> None:
         super().__init__(rows)
         self.kinks = self._signs(labels)
         self.low, self.high = np.minimum(-self.kinks, 0), np.maximum(-self.kinks, 0)
+
+
+class PositiveParts(KinkedLoss):
+    """f(x) = Σ_r max(0, ⟨row_r, x⟩ − kink_r)."""
+
+    def __init__(self, rows: Any, kinks: ArrayLike) -> None:
+        super().__init__(rows)
+        self.kinks = self.rows.one_per_row("kinks", kinks)
+        self.low, self.high = np.zeros(self.rows.rows), np.ones(self.rows.rows)
 
 
 class Logistic(_RowLoss):

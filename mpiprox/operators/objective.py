@@ -1,6 +1,7 @@
 """What an objective is."""
 
-from typing import Any, Literal, TypeGuard, TypeVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -34,6 +35,19 @@ class Objective:
     smoothness: float | None = None
     #: Whether `prox` also takes a step t_j for each coordinate, with Σ (y_j − x_j)² / (2 t_j).
     steps_by_coordinate: bool = False
+    #: The shape of x, if f takes it as a matrix.
+    matrix_shape: tuple[int, ...] | None = None
+    #: What goes through CVXPY at every call, if anything does.
+    _slow: str | None = None
+
+    # arithmetic.py sets these.
+    __add__: ClassVar[Callable[["Objective", Any], "Objective"]]
+    __radd__: ClassVar[Callable[["Objective", Any], "Objective"]]
+    __mul__: ClassVar[Callable[["Objective", float], "Objective"]]
+    __rmul__: ClassVar[Callable[["Objective", float], "Objective"]]
+    __truediv__: ClassVar[Callable[["Objective", float], "Objective"]]
+    # So that a NumPy number leaves its product with f to f.
+    __array_ufunc__ = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         # What a class knows of its own function need not hold for a subclass that redefines it.
@@ -95,6 +109,7 @@ class _PointByPoint(Objective):
     def __init__(self, inner: Objective) -> None:
         self.inner, self.dimension, self.lipschitz = inner, inner.dimension, inner.lipschitz
         self.steps_by_coordinate = inner.steps_by_coordinate
+        self.matrix_shape, self._slow = inner.matrix_shape, inner._slow
 
     @property
     def smoothness(self) -> float | None:  # type: ignore[override]

@@ -70,6 +70,12 @@ class Slabs(ConvexSet):
         parts = self.normals, self.columns, self.ends
         return scipy.sparse.csr_array(parts, shape=(self.count, self.dimension))
 
+    def as_given(self) -> tuple[Any, Floats, Floats]:
+        """The rows at their own lengths, and their lower and upper bounds."""
+        rows = self.matrix() * self.lengths[:, None]
+        lower, upper = self.bounds.T * self.lengths
+        return rows if self.columns is None else rows.tocsr(), lower, upper
+
     def conic(self, x: Any) -> list[Any]:
         matrix, (lower, upper) = self.matrix(), self.bounds.T
         flat = lower == upper

@@ -10,7 +10,9 @@ import numpy as np
 from mpiprox.arrays import Floats, norms
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound, vector
-from mpiprox.operators.calculus import Derived, Sliced, common_dimension
+from mpiprox.operators.calculus import Derived, Sliced
+from mpiprox.operators.coordinates import common_dimension
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import (
     Objective,
     Split,
@@ -21,6 +23,7 @@ from mpiprox.operators.objective import (
     unsolved,
 )
 from mpiprox.operators.separable import Separable
+from mpiprox.operators.through_cvxpy import ProxByCvxpy
 
 #: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
 SUM_TOLERANCE = 1e-10
@@ -38,19 +41,27 @@ class Sum(Objective):
     batched = True
 
     def __init__(self, terms: Sequence[Objective]) -> None:
+        terms = [adopted(term) for term in terms or ()]
         if not terms or not all(isinstance(term, Objective) for term in terms):
             raise InputError("a Sum needs a list of one or more objectives")
         nested = [term.terms if isinstance(term, Sum) else [term] for term in terms]
         self.terms: list[Objective] = [batched_objective(f) for inner in nested for f in inner]
         self.dimension = common_dimension([term.dimension for term in self.terms])
+        shapes = {term.matrix_shape for term in self.terms} - {None}
+        # Terms may take one x as matrices of several shapes, as the unfoldings of a tensor do.
+        self.matrix_shape = shapes.pop() if len(shapes) == 1 else None
         bounded = {term.lipschitz for term in self.terms}
         if False in bounded:
             self.lipschitz = False
         elif None not in bounded:
             self.lipschitz = True
-        slices = [term.coordinates for term in self.terms if isinstance(term, Sliced)]
-        used = np.concatenate([*slices, []])
-        self._separate = len(slices) == len(self.terms) and len(np.unique(used)) == len(used)
+        self._separate = all(isinstance(f, Sliced) for f in self.terms) and _are_separate(
+            self.terms
+        )
+        #: Whether CVXPY is to find the prox if we cannot, as for a model that came from it.
+        self._may_use_cvxpy: bool = any(
+            f._slow or getattr(f, "_may_use_cvxpy", False) for f in terms
+        )
 
     @cached_property
     def smoothness(self) -> float | None:  # type: ignore[override]
@@ -65,17 +76,43 @@ class Sum(Objective):
 
     def smooth_and_rest(self) -> Split:
         smooth, rest = zip(*(term.smooth_and_rest() for term in self.terms), strict=True)
-        return _total(smooth), _total(rest)
+        return self._total(smooth), self._total(rest)
+
+    def _total(self, parts: Sequence[Objective | None]) -> Objective | None:
+        terms = [part for part in parts if part is not None]
+        if len(terms) <= 1:
+            return next(iter(terms), None)
+        total = Sum(terms)
+        total._may_use_cvxpy = self._may_use_cvxpy
+        return total
+
+    @cached_property
+    def _has_no_own_prox(self) -> bool:
+        nonsmooth = [term for term in self.terms if term.smoothness is None]
+        # An iteration around CVXPY's prox would be slow, and could not reach its tolerance.
+        is_slow = len(self.terms) > 1 and any(term._slow for term in self.terms)
+        return not self._separate and (is_slow or not _are_separate(nonsmooth))
+
+    @property
+    def _slow(self) -> str | None:  # type: ignore[override]
+        if self._may_use_cvxpy and self._has_no_own_prox:
+            return "the prox of a sum of several terms"
+        return next(filter(None, (term._slow for term in self.terms)), None)
 
     @cached_property
     def _split(self) -> tuple[list[Objective], float, Objective]:
         """The terms taken by their gradient, their total smoothness, and the one taken by prox."""
-        *smooth, rough = sorted(self.terms, key=lambda f: (f.smoothness is None, f.smoothness))
-        if any(term.smoothness is None for term in smooth):
+        if self._has_no_own_prox and self._may_use_cvxpy:
+            return [], 0.0, batched_objective(ProxByCvxpy(self.conic))
+        if self._has_no_own_prox:
             raise InputError(
                 "a Sum of several nonsmooth terms on shared coordinates has no prox here; give "
-                "the terms to different users, or use the subgradient algorithm"
+                "the terms to different users, or use pdhg or the subgradient algorithm"
             )
+        nonsmooth = [term for term in self.terms if term.smoothness is None]
+        smooth = [term for term in self.terms if term.smoothness is not None]
+        smooth.sort(key=lambda term: term.smoothness or 0)
+        rough = self._total(nonsmooth) or smooth.pop()
         return smooth, sum(term.smoothness or 0 for term in smooth), rough
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
@@ -152,8 +189,18 @@ class Sum(Objective):
             linear, square = vector(ridge.linear, d), vector(ridge.square, d)
             return inner and bind("sum_with_ridge", d, inner, linear, square)
         smooth, smoothness, rough = self._split
-        slope, prox = _bound_sum(smooth, "subgradient", d), bound(rough, use, d)
-        return slope and prox and bind("solved_sum", d, slope, float(smoothness), prox)
+        prox = bound(rough, use, d)
+        slope = prox and _bound_sum(smooth, "subgradient", d)
+        return slope and bind("solved_sum", d, slope, float(smoothness), prox)
+
+
+def _are_separate(terms: list[Objective]) -> bool:
+    """Whether no two of them can share a coordinate."""
+    if len(terms) <= 1:
+        return True
+    slices = [term.coordinates for term in terms if isinstance(term, Sliced)]
+    used = np.concatenate([*slices, []])
+    return len(slices) == len(terms) and len(np.unique(used)) == len(used)
 
 
 def _bound_sum(terms: list[Objective], use: Use, d: int) -> Bound | None:
@@ -170,8 +217,3 @@ def leaves(f: Objective) -> list[Objective]:
     if isinstance(f, Sum):
         return [leaf for term in f.terms for leaf in leaves(term)]
     return leaves(f.f) if isinstance(f, Derived) else [f]
-
-
-def _total(parts: Sequence[Objective | None]) -> Objective | None:
-    terms = [part for part in parts if part is not None]
-    return Sum(terms) if len(terms) > 1 else next(iter(terms), None)

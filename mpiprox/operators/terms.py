@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from mpiprox.arrays import Floats
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
-from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
+from mpiprox.operators.coordinates import require_room
+from mpiprox.operators.losses import KinkedLoss, Logistic
 from mpiprox.operators.norms import Huber
 from mpiprox.operators.objective import Objective, is_plain, unbatched
 from mpiprox.operators.quadratics import LeastSquares, Quadratic
@@ -67,7 +68,7 @@ def terms_of(f: Objective, d: int) -> Terms:
     if is_plain(f, Shifted):
         return _shifted(terms_of(f.f, d), np.full(d, f.centre))
     if is_plain(f, Sliced):
-        f.require_room(d)
+        require_room(f.coordinates, d)
         return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
     if is_plain(f, Quadratic):
         squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, softness=1)
@@ -77,7 +78,7 @@ def terms_of(f: Objective, d: int) -> Terms:
 
 
 def _rows_of(f: Objective, d: int) -> RowTerms | None:
-    if is_plain(f, Hinge) or is_plain(f, AbsoluteDeviation):
+    if is_plain(f, KinkedLoss):
         return RowTerms.around(f.rows.matrix, f.kinks, f.low, f.high)
     if is_plain(f, LeastSquares):
         return RowTerms.around(f.rows.matrix, f.targets, -np.inf, np.inf, softness=1)

@@ -8,6 +8,7 @@ import numpy as np
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet, project_points
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.implicit_sets import FixedPoints
 from mpiprox.operators.objective import Objective, batched_objective, has
 from mpiprox.operators.objective_stack import shaped
@@ -28,6 +29,7 @@ def check_operator(
 
     Returns the properties that were tested, each with its largest relative violation.
     """
+    operator = adopted(operator)
     if not isinstance(operator, Objective | ConvexSet):
         raise InputError(f"give an instance of an Objective or a ConvexSet, not {operator!r}")
     rng = np.random.default_rng(seed)

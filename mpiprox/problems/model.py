@@ -1,14 +1,15 @@
 """How the solution of a learning problem predicts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats, real_array
+from mpiprox.arrays import Floats, Ints, real_array
 from mpiprox.errors import InputError
-from mpiprox.readers.cells import as_category
+from mpiprox.readers.cells import as_category, as_id
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,26 @@ def _feature(table: Any, name: str) -> Any:
         if name.startswith(f"{heading}="):
             return [f"{heading}={as_category(str(cell))}" == name for cell in table[heading]]
     raise InputError(f"the table has no column {name!r}")
+
+
+@dataclass(frozen=True)
+class MatrixModel:
+    """x is a matrix whose rows and columns have these ids."""
+
+    row_ids: tuple[str, ...]
+    column_ids: tuple[str, ...]
+
+    def predict(self, x: Floats, pairs: Any) -> Floats:
+        """The entries at pairs of ids; NaN where the data did not have an id."""
+        table = np.atleast_2d(np.asarray(pairs, dtype=object))
+        if table.ndim != 2 or table.shape[1] != 2:
+            raise InputError(f"predict needs pairs of a row id and a column id, not {table.shape}")
+        rows = places_among(self.row_ids, [as_id(str(cell)) for cell in table[:, 0]])
+        columns = places_among(self.column_ids, [as_id(str(cell)) for cell in table[:, 1]])
+        return np.where((rows >= 0) & (columns >= 0), x[rows, columns], np.nan)
+
+
+def places_among(known: Sequence[str], ids: Sequence[str]) -> Ints:
+    """−1 for an id that is not known."""
+    place = {name: index for index, name in enumerate(known)}
+    return np.array([place.get(name, -1) for name in ids], dtype=np.int64)

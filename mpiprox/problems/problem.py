@@ -1,17 +1,20 @@
 """A problem: how many users, and how to build any one of them."""
 
+import copy
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, nonnegative_array, real_array
+from mpiprox.arrays import Floats, checked_shape, nonnegative_array, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
-from mpiprox.problems.model import LinearModel
+from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.readers.examples import Examples
 
 DEFAULT_USERS = 48
@@ -23,10 +26,18 @@ def share_of(user: int, users: int, rows: int) -> tuple[int, int]:
 
 
 class User:
-    """What one user alone knows.
+    """What one user alone knows: its objective f_i and its constraint sets.
 
-    `probabilities` has one entry for each set, in order (default: uniform). Without a `start`,
-    each sample begins at its own random point of [−2, 2]^d.
+    Args:
+        objective: An `Objective`, or a PyProximal operator. The default is f_i = 0.
+        sets: A `ConvexSet` or a PyProximal operator, or a list of them. The default is none.
+        probabilities: How likely each set is to be drawn, of shape (sets,). `Balls` and slabs
+            count as one set for each row. By default all are equally likely.
+        start: The first estimate, of shape (d,) or in the problem's `shape`. Without it, each
+            sample begins at its own random point of [−2, 2]^d, or at zero with `pdhg`.
+
+    >>> User(mp.WeightedL1(), mp.HalfSpaces(np.eye(3), 1)).count
+    3
     """
 
     def __init__(
@@ -36,17 +47,39 @@ class User:
         probabilities: ArrayLike | None = None,
         start: ArrayLike | None = None,
     ) -> None:
-        self.objective = Separable() if objective is None else objective
+        listed = sets if isinstance(sets, Sequence) else [sets]
+        given = [adopted(part, as_set=True) for part in listed]
+        self.objective = Separable() if objective is None else adopted(objective)
+        # To PyProximal, a set is a function too.
+        if isinstance(self.objective, ConvexSet) and self.objective is not objective:
+            given.append(self.objective)
+            self.objective = Separable()
         if not isinstance(self.objective, Objective):
             raise InputError(f"the objective must be an Objective, not {type(objective).__name__}")
-        given = list(sets) if isinstance(sets, Sequence) else [sets]
         for convex_set in given:
             if not isinstance(convex_set, ConvexSet):
                 raise InputError(f"a set must be a ConvexSet, not {type(convex_set).__name__}")
-        self.sets = [convex_set for convex_set in given if convex_set.count]
+        self.sets: list[ConvexSet] = [convex_set for convex_set in given if convex_set.count]
         self.count = sum(convex_set.count for convex_set in self.sets)
-        self.start = None if start is None else real_array("start", start, 1)
         self.probabilities = None if probabilities is None else self._checked(probabilities)
+        self.start: Floats | None = None
+        #: The shape of x, if the start or a CVXPY variable tells it.
+        self.shape: tuple[int, ...] | None = None
+        if start is not None:
+            point = _point("start", start)
+            self.start, self.shape = point.ravel(), point.shape if point.ndim > 1 else None
+
+    def _lengths(self) -> list[tuple[str, int]]:
+        """Each part that fixes the dimension, with that."""
+        found = [(type(part).__name__, part.dimension) for part in (*self.sets, self.objective)]
+        found.append(("start", None if self.start is None else len(self.start)))
+        found.append(("its variable", math.prod(self.shape) if self.shape else None))
+        return [(name, length) for name, length in found if length is not None]
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """The shapes in which its parts take x as a matrix."""
+        found = [self.shape, *(part.matrix_shape for part in (self.objective, *self.sets))]
+        return [shape for shape in found if shape is not None and len(shape) > 1]
 
     def _checked(self, probabilities: ArrayLike) -> Floats:
         chances = nonnegative_array("probabilities", probabilities, 1)
@@ -57,32 +90,74 @@ class User:
         return chances / chances.sum()
 
 
+def _point(name: str, data: ArrayLike) -> Floats:
+    return real_array(name, data, 1, 2, 3, 4)
+
+
+class _Listed:
+    """A list of users as a function of i."""
+
+    def __init__(self, users: Sequence[User]) -> None:
+        for user in users:
+            if not isinstance(user, User):
+                raise InputError(f"the list of users holds a {type(user).__name__}, not a User")
+        self.users = list(users)
+
+    def __call__(self, i: int) -> User:
+        return self.users[i]
+
+
 @dataclass(frozen=True)
 class Problem:
-    """Minimise Σ f_i over the intersection of all users' sets.
+    """Minimise Σ_i f_i(x) over the points x that lie in all sets of all users.
 
-    `user(i)` builds user i, counting from 0. Only a rank that owns user i calls it, and it must
-    give the same user every time. `metrics(x)` names figures to record at the users' average.
+    Args:
+        users: The number of users; or a list of `User`s, which then needs no `user`. Every rank
+            builds the whole of a list, so give large or private data through `user`.
+        dimension: d, the length of x. A list of users or a `shape` may fix it instead.
+        user: A function that builds user i, counting from 0. Only a rank that owns user i calls
+            it. It must give the same user every time, and a run tests that.
+        shape: The shape of x, if that is a matrix or has more axes. Operators take x by rows, as
+            `ravel` gives it. `metrics` gets it in this shape, and so the solution comes back.
+        metrics: A function of x that returns a dict of numbers, to be recorded at the users'
+            average.
+        summary: A line on the data, which is printed before the run.
+        bytes_per_user: The memory that one user's data take, so that a run that is too large is
+            refused at once.
+        names: A name for each coordinate, for `Run.named_solution`.
+        solution: x*, if you know it. Runs then record their distance to it.
+        model: Set by the ready learning problems, for `Run.predict`.
+
+    >>> users = [mp.User(mp.WeightedL1(centre=c)) for c in ([1, 5], [2, 6], [9, 7])]
+    >>> problem = Problem(users)
+    >>> problem.users, problem.dimension
+    (3, 2)
+    >>> mp.solve_centrally(problem).x.round(6)
+    array([2., 6.])
     """
 
     users: int
-    dimension: int
-    user: Callable[[int], User]
-    metrics: Callable[[Floats], dict[str, float]] | None = field(default=None, kw_only=True)
-    #: A line on how the data were understood, printed before the run.
-    summary: str = field(default="", kw_only=True)
-    #: The memory that one user's data take, if known, so that a run too large is refused at once.
-    bytes_per_user: int = field(default=0, kw_only=True)
-    #: A name for each coordinate, for `Run.named_solution`.
-    names: Sequence[str] | None = field(default=None, kw_only=True)
-    #: x*, if you know it. Runs then record their distance to it, and need no central solver.
-    solution: ArrayLike | None = field(default=None, kw_only=True, compare=False)
-    #: Set by the ready learning problems, for `Run.predict`.
-    model: LinearModel | None = field(default=None, kw_only=True)
+    # These two are filled in from a list of users or the shape, if they are left out.
+    dimension: int = None  # type: ignore[assignment]
+    user: Callable[[int], User] = None  # type: ignore[assignment]
+    _: KW_ONLY
+    shape: Sequence[int] | None = None
+    metrics: Callable[[Floats], dict[str, float]] | None = None
+    summary: str = ""
+    bytes_per_user: int = 0
+    names: Sequence[str] | None = None
+    solution: ArrayLike | None = field(default=None, compare=False)
+    model: LinearModel | MatrixModel | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.users, Sequence):
+            self._take_list(self.users)
         if not callable(self.user):
-            raise InputError("a Problem needs a function user(i); for a list, pass its __getitem__")
+            raise InputError("a Problem needs a function user(i), or a list of users alone")
+        if self.shape is not None:
+            self._take_shape(checked_shape(self.shape))
+        if isinstance(self.dimension, Sequence):
+            raise InputError(f"dimension must be a number; write shape={tuple(self.dimension)}")
         for name in ("users", "dimension"):
             value = getattr(self, name)
             if not hasattr(value, "__index__") or value < 1:
@@ -91,35 +166,68 @@ class Problem:
             raise InputError(
                 f"{self.dimension} coordinates need as many names, not {len(self.names)}"
             )
-        if (
-            self.solution is not None
-            and len(real_array("solution", self.solution, 1)) != self.dimension
-        ):
-            raise InputError(
-                f"the solution must have {self.dimension} coordinates, as the problem has"
-            )
+        fitting = (self.dimension,), self.shape
+        if self.solution is not None and _point("solution", self.solution).shape not in fitting:
+            size = f"shape {self.shape}" if self.shape else f"{self.dimension} coordinates"
+            raise InputError(f"the solution must have {size}, as the problem has")
+
+    def _set(self, **values: object) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _take_list(self, users: Sequence[User]) -> None:
+        if self.user is not None:
+            raise InputError("give a Problem a list of users or a function user(i), and not both")
+        self._set(users=len(users), user=_Listed(users))
+        shapes = {shape for user in users for shape in user._shapes()}
+        if self.shape is None and self.dimension is None and len(shapes) == 1:
+            self._set(shape=shapes.pop())
+        if self.shape is None and self.dimension is None and users:
+            lengths = [length for user in users for _, length in user._lengths()]
+            if not lengths:
+                raise InputError("the users do not fix the length of x; give `dimension`")
+            self._set(dimension=lengths[0])
+
+    def _take_shape(self, shape: tuple[int, ...]) -> None:
+        if self.dimension not in (None, math.prod(shape)):
+            raise InputError(f"dimension is {self.dimension}, but the shape is {shape}")
+        self._set(dimension=math.prod(shape), shape=shape if len(shape) > 1 else None)
+
+    def shaped(self, x: Floats) -> Floats:
+        """A point of shape (d,) in the problem's own shape."""
+        return x if self.shape is None else x.reshape(self.shape)
 
     def figures(self, x: Floats) -> dict[str, float]:
-        found = self.metrics(x) if self.metrics else {}
+        """The `metrics` at a point of shape (d,), checked."""
+        found = self.metrics(self.shaped(x)) if self.metrics else {}
         if not isinstance(found, dict) or any(np.ndim(value) for value in found.values()):
             raise InputError("metrics(x) must return a dict of numbers")
         return {str(name): float(value) for name, value in found.items()}
 
     def build(self, index: int) -> User:
-        """User `index`, checked against the dimension."""
+        """User `index`, checked against the dimension and the shape."""
         try:
             user = self.user(index)
             if not isinstance(user, User):
                 raise InputError(f"user(i) must return a User, not {type(user).__name__}")
-            lengths = [(type(part).__name__, part.dimension) for part in user.sets]
-            lengths.append((type(user.objective).__name__, user.objective.dimension))
-            lengths.append(("start", None if user.start is None else len(user.start)))
-            for name, length in lengths:
-                if length not in (None, self.dimension):
-                    raise InputError(f"{name} has dimension {length}, the problem {self.dimension}")
+            self._require_fit(user)
+            placed = [part for given in user.sets for part in given._placed(self.dimension)]
         except InputError as error:
             raise InputError(f"user {index + 1}: {error}") from None
+        if placed != user.sets:
+            user = copy.copy(user)
+            user.sets = placed
         return user
+
+    def _require_fit(self, user: User) -> None:
+        for name, length in user._lengths():
+            if length != self.dimension:
+                raise InputError(f"{name} has dimension {length}, the problem {self.dimension}")
+        if self.shape is None:
+            return
+        for shape in user._shapes():
+            if len(shape) == len(self.shape) and shape != self.shape:
+                raise InputError(f"it takes x in the shape {shape}, the problem in {self.shape}")
 
 
 @dataclass(frozen=True, kw_only=True)

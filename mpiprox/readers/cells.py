@@ -15,6 +15,7 @@ TRUTHS = {"true": 1.0, "false": 0.0}
 #: What a spreadsheet writes where a formula has failed.
 FAILED_FORMULA = re.compile(r"#(N/A|[A-ZÄÖÜ/0_]+[!?]|#+(?=[,;\t|]))")
 _NUMERAL = re.compile(r"[-+−]?([.,]?\d[\d.,]*([eE][-+]?\d+)?|(?i:inf(inity)?))")
+_WHOLE_ID = re.compile(r"\+?(-?[0-9]+)([.,]0{1,2}|\.0{4,})?")
 _WHOLE = re.compile(r"[-+]?[0-9]{1,30}")
 
 
@@ -60,6 +61,12 @@ def as_category(cell: str, decimal: str = ".") -> str:
     """One spelling for each value of a column that becomes indicators: 1.0 is 1."""
     value = number(cell, decimal)
     return unicodedata.normalize("NFC", cell.strip()) if value is None else f"{value:.15g}"
+
+
+def as_id(cell: str) -> str:
+    """One spelling for an id: pandas' 7.0 is 7. But 007 is another, as in an ISBN."""
+    whole = _WHOLE_ID.fullmatch(cell.strip())
+    return whole[1] if whole else unicodedata.normalize("NFC", cell.strip())
 
 
 def cell_at(cells: list[str], column: int) -> str:

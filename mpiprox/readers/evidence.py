@@ -40,8 +40,8 @@ SENDERS = frozenset(sender + ending for sender, _ in _ENDS for ending in _ENDING
 RECEIVERS = frozenset(receiver + ending for _, receiver in _ENDS for ending in _ENDINGS)
 TIMES = frozenset({"k", "t", "time", "iteration", "step", "timestamp"})
 WEIGHTS = frozenset({"weight", "w"})
-_INDEX_HEADINGS = {"id", "index", "idx", "row", "no", "#", "level0", "rownames"}
-_EDGE_HEADINGS = _INDEX_HEADINGS | {"edge", "edgeid", "link", "linkid", "line", "branch"}
+INDEX_HEADINGS = {"id", "index", "idx", "row", "no", "#", "level0", "rownames"}
+_EDGE_HEADINGS = INDEX_HEADINGS | {"edge", "edgeid", "link", "linkid", "line", "branch"}
 
 
 def named_ends(header: list[str]) -> tuple[int, int] | None:
@@ -69,7 +69,7 @@ def of_table(sheet: Sheet) -> Evidence:
         if sheet.width < 3:
             return False
         if header is not None:
-            return None if heading_key(header[0]) in _INDEX_HEADINGS and is_rising(first) else False
+            return None if heading_key(header[0]) in INDEX_HEADINGS and is_rising(first) else False
         is_from_r = counts_from(1, first) and sheet.quotes_first_cells()
         return None if counts_from(0, first) or is_from_r else False
 

@@ -12,7 +12,7 @@ class Hints(TypedDict, total=False):
     header: bool
     row_labels: bool
     comments: bool
-    delimiter: Literal[",", ";", "|", "tab", "space"]
+    delimiter: Literal[",", ";", "|", "::", "tab", "space"]
     decimal: Literal[".", ","]
     sheet: str | int
 
@@ -20,6 +20,12 @@ class Hints(TypedDict, total=False):
 class ArrayOptions(Hints, total=False):
     #: Which array is meant, in a file that holds several.
     array: str
+
+
+class RatingOptions(Hints, total=False):
+    #: Those of the row id, the column id and the value.
+    columns: list[str | int]
+    missing: Literal["refuse", "drop"]
 
 
 class DataOptions(Hints, total=False):

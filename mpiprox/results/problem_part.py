@@ -1,10 +1,12 @@
-"""What a result holds of its problem: the coordinates' names, and the model that they make."""
+"""What a result holds of its problem: the shape of x, the coordinates' names, and their model."""
 
+import itertools
 import json
 
 import h5py
 
-from mpiprox.problems.model import LinearModel
+from mpiprox.arrays import Floats
+from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.problems.problem import Problem
 from mpiprox.results.datasets import Writer, anew
 
@@ -13,7 +15,13 @@ def write(file: h5py.File, problem: Problem) -> None:
     group = anew(file, "problem")
     if problem.names is not None:
         Writer(group).write("name", ("coordinate",), _distinct(list(map(str, problem.names))))
-    if model := problem.model:
+    if problem.shape is not None:
+        group.attrs["shape"] = problem.shape
+    model = problem.model
+    if isinstance(model, MatrixModel):
+        Writer(group).write("row_id", ("row",), model.row_ids)
+        Writer(group).write("column_id", ("column",), model.column_ids)
+    elif model:
         group.attrs["model"] = json.dumps(vars(model) | {"moments": None})
         if model.moments is not None:
             Writer(group).write("moments", ("moment", "feature"), model.moments)
@@ -32,13 +40,33 @@ def _distinct(names: list[str]) -> list[str]:
     return list(taken)
 
 
+def _shape(file: h5py.File) -> tuple[int, ...]:
+    """Empty if x is a vector."""
+    return tuple(file["problem"].attrs.get("shape", ())) if "problem" in file else ()
+
+
+def shaped(file: h5py.File, x: Floats) -> Floats:
+    return x.reshape(_shape(file) or -1)
+
+
+def _axes(file: h5py.File) -> list[tuple[str, ...]]:
+    """What the places along each axis of a shaped x are called: their ids, or numbers from 1."""
+    if "problem/row_id" in file:
+        return [tuple(file["problem"][name].asstr()[()]) for name in ("row_id", "column_id")]
+    return [tuple(map(str, range(1, length + 1))) for length in _shape(file)]
+
+
 def names(file: h5py.File, dimension: int) -> list[str]:
     if "problem/name" in file:
         return file["problem/name"].asstr()[()].tolist()
+    if axes := _axes(file):
+        return [f"x[{','.join(place)}]" for place in itertools.product(*axes)]
     return [f"x{j}" for j in range(1, dimension + 1)]
 
 
-def model(file: h5py.File) -> LinearModel | None:
+def model(file: h5py.File) -> LinearModel | MatrixModel | None:
+    if "problem/row_id" in file:
+        return MatrixModel(*_axes(file))
     if "problem" not in file or "model" not in file["problem"].attrs:
         return None
     group = file["problem"]

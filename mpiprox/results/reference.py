@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import h5py
 
 from mpiprox.arrays import Floats
+from mpiprox.results import problem_part
 from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 
 
@@ -25,7 +26,7 @@ def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) ->
     set_attributes(group, {"in_advance": int(in_advance)})
     if reference.x is not None:
         set_attributes(group, {"value": reference.value})
-        Writer(group).write("x", ("coordinate",), reference.x)
+        Writer(group).write("x", ("coordinate",), reference.x.ravel())
 
 
 def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
@@ -36,4 +37,5 @@ def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
         return None
     x = read_numbers(group, "x")
     value = None if x is None else float(group.attrs["value"])
+    x = None if x is None else problem_part.shaped(file, x)
     return Reference(group.attrs["status"], x, value, float(group.attrs["seconds"]))

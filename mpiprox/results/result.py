@@ -10,6 +10,7 @@ import numpy as np
 
 from mpiprox.arrays import Floats, Ints, relative_to
 from mpiprox.errors import InputError, unknown
+from mpiprox.problems.model import MatrixModel
 from mpiprox.results import migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries
 from mpiprox.results.datasets import read_numbers
@@ -122,12 +123,12 @@ class Run(_Stored, Comparable):
     @property
     def solution(self) -> Floats:
         """The users' average at the last record, in the first sample."""
-        return self.group["average"][-1]
+        return problem_part.shaped(self.group.file, self.group["average"][-1])
 
     @property
     def named_solution(self) -> dict[str, float]:
         """`solution` by the problem's names, such as an MPS file's columns; else x1, x2, …."""
-        x = self.solution
+        x = self.solution.ravel()
         return dict(zip(problem_part.names(self.group.file, len(x)), x.tolist(), strict=True))
 
     def multipliers(self, user: int) -> list[float | Floats]:
@@ -160,8 +161,10 @@ class Run(_Stored, Comparable):
         The rows are in the data's own units. A pandas table gives its columns by their headings.
         """
         if (model := problem_part.model(self.group.file)) is None:
-            raise InputError("only results of svm, logistic, lasso and lad can predict")
+            raise InputError("only results of svm, logistic, lasso, lad and completion can predict")
         x = self.solution
+        if isinstance(model, MatrixModel):
+            return model.predict(x, features)
         return model.predict(x, problem_part.names(self.group.file, len(x)), features)
 
     @property
@@ -172,7 +175,7 @@ class Run(_Stored, Comparable):
     def _optimum(self) -> tuple[Floats, float]:
         if self._reference is None or self._reference.x is None or self._reference.value is None:
             raise InputError("this result has no optimum; `mpiprox reference FILE` adds it")
-        return self._reference.x, self._reference.value
+        return self._reference.x.ravel(), self._reference.value
 
     @property
     def gap(self) -> Floats:

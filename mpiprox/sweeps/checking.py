@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpiprox.checksums import checksum
 from mpiprox.engine import outcome
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.resuming import stored_runs
@@ -20,7 +21,6 @@ from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team
 from mpiprox.results.opening import open_result
 from mpiprox.results.snapshot import identity
-from mpiprox.sweeps.checksums import checksum
 from mpiprox.sweeps.combinations import Combination
 from mpiprox.views.cases import Labels
 

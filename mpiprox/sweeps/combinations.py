@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.parts import label, listed, own_code, split
 from mpiprox.experiment.runs import takes_steps
-from mpiprox.keys import KEYS, Form, Keys
+from mpiprox.keys import KEYS, Form, Keys, key_meant
 from mpiprox.views.cases import Label, Labels
 
 MOST_COMBINATIONS = 100_000
@@ -85,7 +85,7 @@ def swept_values(given: Any, prefix: str = "") -> dict[str, list[Any]]:
 def _require_sweepable(dotted: str) -> None:
     key, _, option = dotted.partition(".")
     if key not in KEYS:
-        raise unknown("key in the sweep", key, KEYS)
+        raise unknown("key in the sweep", key, KEYS, key_meant(key))
     if KEYS[key].of_job:
         raise InputError(f"{key} does not change a result, so it cannot be swept")
     if option and KEYS[key].form not in (Form.PART, Form.PARTS, Form.STEPS):

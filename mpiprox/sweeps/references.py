@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpiprox.checksums import checksum
 from mpiprox.engine.study import Study
 from mpiprox.errors import Failure
 from mpiprox.experiment.build import PROBLEMS
@@ -15,7 +16,6 @@ from mpiprox.problems.problem import User
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
 from mpiprox.results.store import replace_text, write_failure
-from mpiprox.sweeps.checksums import checksum
 
 _MOST_REMEMBERED = 64
 

@@ -23,6 +23,8 @@ class Member:
 
 
 def _bound(operator: Objective | ConvexSet, d: int) -> Bound | None:
+    if type(operator) is Balls:
+        return None
     return bound(operator, d) if isinstance(operator, ConvexSet) else bound(operator, "prox", d)
 
 

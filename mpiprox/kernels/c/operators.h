@@ -1,5 +1,6 @@
 /* The compiled operators. To add one, add its file here. */
 #include "operators/affine_subspace.h"
+#include "operators/ball.h"
 #include "operators/box.h"
 #include "operators/calculus.h"
 #include "operators/cone.h"

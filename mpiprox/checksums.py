@@ -57,6 +57,8 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "tocsr") and not isinstance(value, type):
         rows = value.tocsr()
         return [rows.shape, rows.data, rows.indices, rows.indptr]
+    if type(value).__module__.startswith("cvxpy.") and hasattr(value, "args"):
+        return _of_cvxpy(value)
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.MethodType):
@@ -76,6 +78,16 @@ def _parts(value: Any) -> list[Any]:
         if not isinstance(getattr(type(value), name, None), functools.cached_property)
     }
     return [type(value), attributes]
+
+
+def _of_cvxpy(node: Any) -> list[Any]:
+    """An expression or a constraint, without the serial numbers that CVXPY gives them."""
+    if not node.args:
+        return [node.shape, node.value if node.is_constant() else None]
+    settings = node.get_data() or []
+    if hasattr(node, "constr_id"):
+        settings = settings[:-1]
+    return [type(node).__name__, node.args, settings]
 
 
 def _of_class(kind: type) -> list[Any]:

@@ -1,0 +1,111 @@
+"""What `Shifted` and `Sliced` make of a set.
+
+Once d is known, boxes, slabs and balls become plain ones again where they can, so that they keep
+their kernels and each is drawn on its own.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.arrays import Floats, real_array
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
+from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room
+from mpiprox.operators.foreign import adopted
+from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.slabs import Slabs
+
+
+class _DerivedSet(ConvexSet):
+    batched = True
+
+    def __init__(self, f: ConvexSet) -> None:
+        self.inner: ConvexSet = adopted(f, as_set=True)
+        self.count, self.exact = self.inner.count, self.inner.exact
+        self._slow = self.inner._slow
+
+
+class ShiftedSet(_DerivedSet):
+    """x − centre lies in the set."""
+
+    def __init__(self, f: ConvexSet, centre: ArrayLike) -> None:
+        super().__init__(f)
+        self.centre = real_array("centre", centre, 0, 1)
+        length = len(self.centre) if self.centre.ndim else None
+        self.dimension = common_dimension([self.inner.dimension, length])
+        self.matrix_shape = self.inner.matrix_shape
+
+    def project(self, x: Floats) -> Floats:
+        return self.centre + project_points(self.inner, x - self.centre)
+
+    def conic(self, x: Any) -> list[Any]:
+        return self.inner.conic(x - self.centre)
+
+    def _bind(self, d: int) -> Bound | None:
+        inner = bound(self.inner, d)
+        return inner and bind("shifted", d, inner, vector(self.centre, d))
+
+    def _placed(self, d: int) -> list[ConvexSet]:
+        return [self._moved(part, np.full(d, self.centre)) for part in self.inner._placed(d)]
+
+    def _moved(self, part: ConvexSet, centre: Floats) -> ConvexSet:
+        if isinstance(part, ObservedSets):
+            return ObservedSets(lambda rng: ShiftedSet(part.observe(rng), centre), part.probes)
+        if isinstance(part, Box) and type(part).project is Box.project:
+            return Box(part.lower + centre, part.upper + centre)
+        if isinstance(part, Balls) and type(part).project is Balls.project:
+            return Balls(part.centres + centre, part.radii)
+        if isinstance(part, Slabs) and type(part).project is Slabs.project:
+            rows, lower, upper = part.as_given()
+            return Slabs(rows, lower + rows @ centre, upper + rows @ centre)
+        return ShiftedSet(part, centre)
+
+
+class SlicedSet(_DerivedSet):
+    """x[coordinates] lies in the set, and the other coordinates are free."""
+
+    def __init__(self, f: ConvexSet, coordinates: Sequence[int]) -> None:
+        super().__init__(f)
+        self.coordinates: Any = checked_coordinates(coordinates, self.inner.dimension)
+
+    def project(self, x: Floats) -> Floats:
+        require_room(self.coordinates, x.shape[-1])
+        moved = x.astype(np.float64)
+        moved[..., self.coordinates] = project_points(self.inner, x.take(self.coordinates, axis=-1))
+        return moved
+
+    def conic(self, x: Any) -> list[Any]:
+        return self.inner.conic(x[self.coordinates])
+
+    def _bind(self, d: int) -> Bound | None:
+        require_room(self.coordinates, d)
+        inner = bound(self.inner, len(self.coordinates))
+        return inner and bind("sliced", d, inner, self.coordinates.astype(np.int64))
+
+    def _placed(self, d: int) -> list[ConvexSet]:
+        require_room(self.coordinates, d)
+        parts = self.inner._placed(len(self.coordinates))
+        return [embedded for part in parts for embedded in self._embedded(part, d)]
+
+    def _embedded(self, part: ConvexSet, d: int) -> list[ConvexSet]:
+        own = self.coordinates
+        if isinstance(part, ObservedSets):
+            return [ObservedSets(lambda rng: SlicedSet(part.observe(rng), own), part.probes)]
+        if isinstance(part, Box) and type(part).project is Box.project:
+            lower, upper = np.full(d, -np.inf), np.full(d, np.inf)
+            lower[own], upper[own] = part.lower, part.upper
+            return [Box(lower, upper)]
+        if isinstance(part, Balls) and type(part).project is Balls.project:
+            balls = map(Balls, part.centres, part.radii)
+            return [SlicedSet(ball, own) for ball in balls]
+        if isinstance(part, Slabs) and type(part).project is Slabs.project:
+            import scipy.sparse
+
+            rows, *sides = part.as_given()
+            spread = scipy.sparse.eye_array(d, format="csr")[own]
+            return [Slabs(scipy.sparse.csr_array(rows) @ spread, *sides)]
+        return [SlicedSet(part, own)]

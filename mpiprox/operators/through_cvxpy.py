@@ -1,0 +1,61 @@
+"""Proxes and projections that a conic solver works out, one call at a time."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError, RunError
+from mpiprox.operators.conic import load_cvxpy, solve
+from mpiprox.operators.objective import Objective, Step
+
+
+class Nearest:
+    """Minimises step f(y) + ‖y − x‖²/2 under some constraints. CVXPY compiles that once."""
+
+    def __init__(
+        self,
+        d: int,
+        objective: Callable[[Any], Any] = lambda y: 0,
+        constraints: Callable[[Any], list[Any]] = lambda y: [],
+    ) -> None:
+        cvxpy = load_cvxpy()
+        self._y, self._x = cvxpy.Variable(d), cvxpy.Parameter(d)
+        self._step = cvxpy.Parameter(nonneg=True)
+        cost = self._step * objective(self._y) + cvxpy.sum_squares(self._y - self._x) / 2
+        self._program = cvxpy.Problem(cvxpy.Minimize(cost), constraints(self._y))
+
+    def __call__(self, x: Floats, step: float = 1) -> Floats:
+        if not np.isfinite(x).all():
+            return np.full(x.shape, np.nan)
+        self._x.value, self._step.value = x, step
+        try:
+            status = solve(self._program)
+        except RunError:
+            raise RunError(
+                "CVXPY found no reliable prox or projection; scale the data, or take a smaller step"
+            ) from None
+        if status != "optimal":
+            raise InputError(f"a user's CVXPY model is {status} on its own")
+        return np.array(self._y.value)
+
+
+class ProxByCvxpy(Objective):
+    """An objective whose prox is found from its `conic` form."""
+
+    def __init__(self, conic: Callable[[Any], Any]) -> None:
+        self._conic = conic
+
+    def conic(self, x: Any) -> Any:
+        return self._conic(x)
+
+    @cached_property
+    def _by_dimension(self) -> dict[int, Nearest]:
+        return {}
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        if len(x) not in self._by_dimension:
+            self._by_dimension[len(x)] = Nearest(len(x), objective=self.conic)
+        return self._by_dimension[len(x)](x, float(step))

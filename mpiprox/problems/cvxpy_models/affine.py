@@ -1,0 +1,102 @@
+"""The coefficients of an affine CVXPY expression."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mpiprox.arrays import Floats, Ints
+from mpiprox.problems.cvxpy_models.unknowns import flat
+
+#: Rows with a larger share of entries that are not zero are faster in full.
+_SPARSE = 0.25
+
+
+class Picked(NamedTuple):
+    """The map x ↦ factors (x[coordinates] − centre)."""
+
+    coordinates: Ints
+    factors: Floats
+    centre: Floats
+
+    def are_distinct(self) -> bool:
+        return len(np.unique(self.coordinates)) == len(self.coordinates)
+
+
+@dataclass(frozen=True)
+class Affine:
+    """rows x + offset, with a row for each entry of an expression, by rows."""
+
+    rows: Any
+    offset: Floats
+
+    def __getitem__(self, chosen: Any) -> "Affine":
+        return Affine(self.rows[chosen], self.offset[chosen])
+
+    def times(self, factors: Floats) -> "Affine":
+        return Affine((self.rows * factors[:, None]).tocsr(), self.offset * factors)
+
+    def picked(self) -> Picked | None:
+        """None unless each row has a single entry."""
+        if (np.diff(self.rows.indptr) != 1).any():
+            return None
+        return Picked(self.rows.indices, self.rows.data, 0.0 - self.offset / self.rows.data)
+
+    def matrix(self) -> Any:
+        """The rows in the form that multiplies fastest."""
+        is_sparse = self.rows.nnz <= _SPARSE * np.prod(self.rows.shape)
+        return self.rows if is_sparse else self.rows.toarray()
+
+
+def stacked(parts: list[Affine]) -> Affine:
+    rows = scipy.sparse.vstack([part.rows for part in parts], format="csr")
+    return Affine(rows, np.concatenate([part.offset for part in parts]))
+
+
+def affine_of(expression: Any, x: Any) -> Affine:
+    """For an expression that is affine in the vector variable x, whose value this sets."""
+    x.value, entries = np.zeros(x.size), flat(expression)
+    offset = value_of(entries)
+    rows = _gradient(entries, x)
+    if rows is None or not _gives(rows, offset, entries, x):
+        rows = _by_unit_vectors(entries, offset, x)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return Affine(rows, offset)
+
+
+def _gradient(entries: Any, x: Any) -> Any:
+    """None if CVXPY fails, as it does for a few affine atoms such as upper_tri."""
+    try:
+        slopes = entries.grad.get(x, scipy.sparse.csr_array((x.size, entries.size)))
+        if not scipy.sparse.issparse(slopes):
+            slopes = np.reshape(slopes, (x.size, entries.size))
+        return scipy.sparse.csr_array(slopes.T, dtype=np.float64)
+    except (ValueError, TypeError, IndexError, NotImplementedError):
+        return None
+
+
+def _gives(rows: Any, offset: Floats, entries: Any, x: Any) -> bool:
+    if rows.shape != (entries.size, x.size):
+        return False
+    x.value = point = np.random.default_rng(0).uniform(1, 2, x.size)
+    rounding = 1e-10 * (abs(rows) @ point + np.abs(offset))
+    finite = np.isfinite(offset)
+    errors = (rows @ point + offset)[finite] - value_of(entries)[finite]
+    return bool((np.abs(errors) <= rounding[finite]).all())
+
+
+def _by_unit_vectors(entries: Any, offset: Floats, x: Any) -> Any:
+    """Long vectors, so that the offset takes none of the coefficients' digits."""
+    columns, length = [], 2.0**60
+    for coordinate in range(x.size):
+        x.value = length * np.eye(1, x.size, coordinate)[0]
+        columns.append(scipy.sparse.csr_array((value_of(entries) - offset)[None] / length))
+    return scipy.sparse.vstack(columns).T.tocsr()
+
+
+def value_of(expression: Any) -> Floats:
+    """By rows, as a vector."""
+    value = expression.value
+    return np.array(value.toarray() if scipy.sparse.issparse(value) else value, float).ravel()

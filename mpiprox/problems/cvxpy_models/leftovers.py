@@ -1,0 +1,95 @@
+"""The parts of a CVXPY model for which we have no operator."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.objective import Objective, Step
+from mpiprox.operators.through_cvxpy import Nearest
+from mpiprox.problems.cvxpy_models.unknowns import substituted
+
+#: How far outside its domain a point may lie, relative to 1 + ‖x‖, and still have a value.
+_SLACK = 1e-9
+
+
+class LeftoverObjective(Objective):
+    """A scalar expression in the vector variable x. Outside its domain it is infinite."""
+
+    def __init__(self, expression: Any, x: Any) -> None:
+        self._expression, self._x, self.dimension = expression, x, x.size
+        self._slow = _named([expression])
+
+    @cached_property
+    def _domain(self) -> list[Any]:
+        return self._expression.domain
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self._x.size, objective=self.conic)
+
+    def value(self, x: Floats) -> Any:
+        if not np.isfinite(x).all():
+            return np.nan
+        self._x.value, slack = x, _SLACK * (1 + np.linalg.norm(x))
+        with np.errstate(all="ignore"):
+            # There CVXPY would give the value of the formula, such as −1 for 1/x at −1.
+            if any(np.max(constraint.violation()) > slack for constraint in self._domain):
+                return np.inf
+            value = np.asarray(self._expression.value).item()
+        return np.inf if np.isnan(value) else value
+
+    def subgradient(self, x: Floats) -> Floats:
+        if not np.isfinite(x).all():
+            return np.full(x.shape, np.nan)
+        try:
+            slope = self._expression.grad[self._x] if np.isfinite(self.value(x)) else None
+        except NotImplementedError:
+            slope = None
+        if slope is None:
+            raise InputError(
+                f"CVXPY has no subgradient of {self._slow} at an estimate, which may lie outside "
+                "its domain; use a method with a prox, such as proximal or pdhg"
+            )
+        return np.ravel(slope.toarray() if scipy.sparse.issparse(slope) else slope)
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        return self._nearest(x, float(step))
+
+    def conic(self, x: Any) -> Any:
+        return substituted(self._expression, lambda own: x)
+
+
+class LeftoverSet(ConvexSet):
+    """The points that meet some constraints on a vector variable of length d."""
+
+    def __init__(self, constraints: list[Any], d: int) -> None:
+        self._constraints, self.dimension, self._d = constraints, d, d
+        self._slow = f"a constraint with {_named(constraints)}"
+
+    @cached_property
+    def _nearest(self) -> Nearest:
+        return Nearest(self._d, constraints=self.conic)
+
+    def project(self, x: Floats) -> Floats:
+        return self._nearest(x)
+
+    def conic(self, x: Any) -> list[Any]:
+        return [substituted(constraint, lambda own: x) for constraint in self._constraints]
+
+
+def _named(nodes: list[Any]) -> str:
+    """The atoms that are not affine; or, if there is none, the kinds of the nodes."""
+    atoms = [atom for node in nodes for part in (node, *node.args) for atom in _atoms_in(part)]
+    kinds = [atom for atom in atoms if not issubclass(atom, AffAtom)] or map(type, nodes)
+    names = {kind.__name__.removesuffix("Approx") for kind in kinds}
+    return ", ".join(sorted(names))
+
+
+def _atoms_in(node: Any) -> list[type]:
+    return node.atoms() if hasattr(node, "is_convex") else []

@@ -1,0 +1,156 @@
+"""A convex CVXPY expression as a linear part plus weighted atoms of affine arguments."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cvxpy
+import numpy as np
+from cvxpy import atoms
+from cvxpy.atoms.affine.affine_atom import AffAtom
+
+from mpiprox.arrays import Floats, offsets
+from mpiprox.problems.cvxpy_models.affine import Affine, affine_of, value_of
+from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
+
+Kind = Literal["abs", "pos", "square", "huber", "logistic", "norm", "nuclear", "quadratic"]
+# `cvxpy.power` is a class in some versions, and a function in others.
+_POWER = type(cvxpy.square(cvxpy.Variable()))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Σ_r weights_r atom(inner_r); or for the last three kinds, weights[0] atom(inner)."""
+
+    kind: Kind
+    inner: Affine
+    weights: Floats
+    #: The width of a `huber`, the shape of a `nuclear`, or the matrix of a `quadratic`.
+    setting: Any = None
+
+    def in_cvxpy(self, x: Any) -> Any:
+        """For the kinds that do not always fit one of our operators."""
+        inner = self.inner.rows @ x + self.inner.offset
+        if self.kind == "huber":
+            return self.weights @ cvxpy.huber(inner, self.setting)
+        if self.kind == "logistic":
+            return self.weights @ cvxpy.logistic(inner)
+        if self.kind == "nuclear":
+            return self.weights[0] * cvxpy.normNuc(shaped(inner, self.setting))
+        assert self.kind == "norm"
+        return self.weights[0] * cvxpy.norm(inner)
+
+
+class Pieces:
+    """Σ weights_j expression_j as ⟨linear, x⟩ + constant + the `known` pieces + the `others`."""
+
+    def __init__(self, expression: Any, weights: Floats, x: Any) -> None:
+        self._x, self.linear, self.constant = x, np.zeros(x.size), 0.0
+        self.known: list[Piece] = []
+        #: Scalar expressions.
+        self.others: list[Any] = []
+        self._add(expression, weights)
+
+    def _add(self, expression: Any, weights: Floats) -> None:
+        if not weights.any():
+            return
+        if expression.is_affine():
+            inner = affine_of(expression, self._x)
+            self.linear += weights @ inner.rows
+            self.constant += float(weights @ inner.offset)
+        elif isinstance(expression, AffAtom):
+            self._add_arguments(expression, weights)
+        elif not self._add_atom(expression, weights):
+            used = np.flatnonzero(weights)
+            entries = flat(expression)
+            self.others.append(weights[used] @ (entries if weights.all() else entries[used]))
+
+    def _add_arguments(self, atom: Any, weights: Floats) -> None:
+        """A sum, a product with numbers or a slice hands weights on to its arguments."""
+        varying = [n for n, argument in enumerate(atom.args) if not argument.is_constant()]
+        starts = offsets([atom.args[n].size for n in varying]).tolist()
+        stand_in, arguments = cvxpy.Variable(starts[-1]), list(atom.args)
+        for n, start, end in zip(varying, starts, starts[1:], strict=False):
+            arguments[n] = shaped(stand_in[start:end], atom.args[n].shape)
+        outer = affine_of(atom.copy(arguments), stand_in)
+        self.constant += float(weights @ outer.offset)
+        handed_on = np.split(weights @ outer.rows, starts[1:-1])
+        for n, own in zip(varying, handed_on, strict=True):
+            self._add(atom.args[n], own)
+
+    def _add_atom(self, atom: Any, weights: Floats) -> bool:
+        """Returns whether it is one that we know."""
+        first, *more = atom.args
+        if isinstance(atom, _POWER) and _exponent(atom) == 2:
+            return self._add_square(first, weights)
+        if isinstance(atom, atoms.quad_over_lin) and more[0].is_constant() and atom.size == 1:
+            return self._add_square(first, np.full(first.size, weights[0] / value_of(more[0])[0]))
+        if isinstance(atom, atoms.norm1) and first.is_nonneg() and atom.size == 1:
+            self._add(first, np.full(first.size, weights[0]))
+            return True
+        if isinstance(atom, atoms.maximum | atoms.minimum):
+            return self._add_larger(atom, weights)
+        if not first.is_affine() or not all(argument.is_constant() for argument in more):
+            return False
+        if isinstance(atom, atoms.abs):
+            self._add_by_entry("abs", first, weights)
+        elif isinstance(atom, atoms.norm1):
+            self._add_by_entry("abs", first, weights[_groups(atom)])
+        elif isinstance(atom, atoms.huber):
+            self._add_by_entry("huber", first, weights, value_of(atom.M)[0])
+        elif isinstance(atom, atoms.logistic):
+            self._add_by_entry("logistic", first, weights)
+        elif _is_euclidean(atom):
+            inner, groups = affine_of(first, self._x), _groups(atom)
+            for group in np.flatnonzero(weights):
+                self.known.append(Piece("norm", inner[groups == group], weights[[group]]))
+        elif isinstance(atom, atoms.normNuc):
+            self.known.append(Piece("nuclear", affine_of(first, self._x), weights, first.shape))
+        elif isinstance(atom, atoms.QuadForm):
+            matrix = value_of(more[0]).reshape(first.size, first.size)
+            self.known.append(Piece("quadratic", affine_of(first, self._x), weights, matrix))
+        else:
+            return False
+        return True
+
+    def _add_by_entry(self, kind: Kind, inner: Any, weights: Floats, setting: Any = None) -> None:
+        used = weights != 0
+        self.known.append(Piece(kind, affine_of(inner, self._x)[used], weights[used], setting))
+
+    def _add_square(self, base: Any, weights: Floats) -> bool:
+        if _is_euclidean(base):
+            base, weights = base.args[0], weights[_groups(base)]
+        elif isinstance(base, atoms.abs):
+            base = base.args[0]
+        if base.is_affine():
+            self._add_by_entry("square", base, weights)
+        return base.is_affine()
+
+    def _add_larger(self, atom: Any, weights: Floats) -> bool:
+        """max(a, b) is b + max(a − b, 0), and min(a, b) is b − max(b − a, 0)."""
+        if len(atom.args) != 2 or not all(argument.is_affine() for argument in atom.args):
+            return False
+        whole = np.zeros(atom.shape)
+        a, b = (part + whole for part in sorted(atom.args, key=lambda part: part.is_constant()))
+        self._add(b, weights)
+        if isinstance(atom, atoms.maximum):
+            self._add_by_entry("pos", a - b, weights)
+        else:
+            self._add_by_entry("pos", b - a, -weights)
+        return True
+
+
+def _exponent(power: Any) -> float:
+    return float(getattr(power.p, "value", power.p))
+
+
+def _is_euclidean(atom: Any) -> bool:
+    return isinstance(atom, atoms.Pnorm) and atom.p == 2
+
+
+def _groups(atom: Any) -> Any:
+    """For a norm along an axis: the entry of the norm to which each entry of its argument adds."""
+    shape = atom.args[0].shape
+    if atom.axis is None:
+        return np.zeros(atom.args[0].size, np.int64)
+    reduced = np.zeros(shape).sum(axis=atom.axis, keepdims=True).shape
+    return np.broadcast_to(np.arange(atom.size).reshape(reduced), shape).ravel()

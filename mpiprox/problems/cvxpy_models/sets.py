@@ -1,0 +1,151 @@
+"""CVXPY constraints as our own sets, as far as we have them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy
+import numpy as np
+from cvxpy import atoms, constraints
+
+from mpiprox.arrays import Floats
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.slabs import Slabs
+from mpiprox.problems.cvxpy_models import level_sets
+from mpiprox.problems.cvxpy_models.affine import Affine, affine_of, stacked
+from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
+from mpiprox.problems.cvxpy_models.pieces import Pieces
+from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
+
+
+def sets_of(unknowns: Unknowns, given: Sequence[Any]) -> list[ConvexSet]:
+    builder = _Builder(unknowns.x)
+    listed = given if isinstance(given, Sequence) else [given]
+    for constraint in listed:
+        if not isinstance(constraint, cvxpy.Constraint):
+            raise InputError(f"a constraint must be CVXPY's, not {type(constraint).__name__}")
+        if not constraint.is_dcp():
+            raise InputError(f"by CVXPY's rules, this constraint is not convex: {constraint}")
+    for constraint in [*listed, *_of_attributes(unknowns)]:
+        builder.take(unknowns.restated(constraint))
+    leftovers = [unknowns.symmetrised(constraint) for constraint in builder.leftovers]
+    return builder.sets() + ([LeftoverSet(leftovers, unknowns.d)] if leftovers else [])
+
+
+def _of_attributes(unknowns: Unknowns) -> list[Any]:
+    found = []
+    for variable in unknowns.variables:
+        has = variable.attributes
+        if has["nonneg"] or has["pos"]:
+            found.append(variable >= 0)
+        if has["nonpos"] or has["neg"]:
+            found.append(variable <= 0)
+        if has["bounds"] is not None:
+            lower, upper = variable.bounds
+            found += [variable >= lower, variable <= upper]
+        if is_symmetric(variable) and variable.size > 1:
+            rows, columns = np.triu_indices(variable.shape[0], 1)
+            found.append(variable[rows, columns] == variable[columns, rows])
+        if has["PSD"] or has["NSD"]:
+            found.append(variable >> 0 if has["PSD"] else variable << 0)
+    return found
+
+
+class _Builder:
+    """All bounds become one box, and all other linear constraints one family of slabs."""
+
+    def __init__(self, x: Any) -> None:
+        self._x = x
+        self._lower, self._upper = np.full(x.size, -np.inf), np.full(x.size, np.inf)
+        #: Rows with rows x + offset ≤ 0, and with rows x + offset = 0.
+        self._below: list[Affine] = []
+        self._level: list[Affine] = []
+        self._sets: list[ConvexSet] = []
+        self.leftovers: list[Any] = []
+
+    def take(self, constraint: Any) -> None:
+        if isinstance(constraint, constraints.Equality | constraints.Zero):
+            self._take_rows(affine_of(constraint.expr, self._x), is_equation=True)
+        elif isinstance(constraint, constraints.Inequality):
+            self._take_inequality(*constraint.args)
+        elif isinstance(constraint, constraints.NonNeg):
+            self._take_inequality(cvxpy.Constant(0), constraint.expr)
+        elif isinstance(constraint, constraints.SOC):
+            height, points = constraint.args
+            axis = constraint.axis if points.ndim == 2 else None
+            self._take_inequality(cvxpy.norm(points, 2, axis=axis), height)
+        elif cone := self._semidefinite(constraint):
+            self._sets.append(cone)
+        else:
+            self.leftovers.append(constraint)
+
+    def _semidefinite(self, constraint: Any) -> ConvexSet | None:
+        if not isinstance(constraint, constraints.PSD) or constraint.expr.ndim != 2:
+            return None
+        inner = affine_of(constraint.expr, self._x)
+        return level_sets.semidefinite(inner, constraint.expr.shape[0], self._x.size)
+
+    def _take_inequality(self, small: Any, large: Any) -> None:
+        """A largest value is small just when each value is, and the same for the smallest."""
+        if smaller := _largest_of(small, large.size == 1):
+            for part in smaller:
+                self._take_inequality(part, large)
+        elif larger := _smallest_of(large, small.size == 1):
+            for part in larger:
+                self._take_inequality(small, part)
+        elif (excess := small - large).is_affine():
+            self._take_rows(affine_of(excess, self._x), is_equation=False)
+        elif sets := self._level_sets(excess):
+            self._sets += sets
+        else:
+            self.leftovers.append(small <= large)
+
+    def _level_sets(self, excess: Any) -> list[ConvexSet] | None:
+        """One for each entry of excess ≤ 0, if we have them all."""
+        found = []
+        for entry in range(excess.size):
+            only_this: Floats = np.eye(1, excess.size, entry)[0]
+            if not (own := level_sets.below_zero(Pieces(excess, only_this, self._x))):
+                return None
+            found.append(own)
+        return found
+
+    def _take_rows(self, inner: Affine, is_equation: bool) -> None:
+        is_bound = np.diff(inner.rows.indptr) == 1
+        if picked := inner[is_bound].picked():
+            from_above = (picked.factors > 0) | is_equation
+            from_below = (picked.factors < 0) | is_equation
+            np.minimum.at(self._upper, picked.coordinates[from_above], picked.centre[from_above])
+            np.maximum.at(self._lower, picked.coordinates[from_below], picked.centre[from_below])
+        if not is_bound.all():
+            (self._level if is_equation else self._below).append(inner[~is_bound])
+
+    def sets(self) -> list[ConvexSet]:
+        found: list[ConvexSet] = []
+        if np.isfinite(self._lower).any() or np.isfinite(self._upper).any():
+            found.append(Box(self._lower, self._upper))
+        if self._below or self._level:
+            inner = stacked(self._below + self._level)
+            lower = -inner.offset
+            lower[: sum(len(part.offset) for part in self._below)] = -np.inf
+            found.append(Slabs(inner.matrix(), lower, -inner.offset))
+        return found + self._sets
+
+
+def _largest_of(expression: Any, against_one_number: bool) -> list[Any] | None:
+    """Expressions that must each be small if this one is to be."""
+    of_all_entries = against_one_number and expression.size == 1
+    if isinstance(expression, atoms.maximum):
+        return expression.args
+    if isinstance(expression, atoms.max) and of_all_entries:
+        return expression.args
+    is_norm = isinstance(expression, atoms.norm_inf) and of_all_entries
+    if (is_norm or isinstance(expression, atoms.abs)) and expression.args[0].is_affine():
+        return [expression.args[0], -expression.args[0]]
+    return None
+
+
+def _smallest_of(expression: Any, against_one_number: bool) -> list[Any] | None:
+    is_least = isinstance(expression, atoms.min) and against_one_number and expression.size == 1
+    return expression.args if is_least or isinstance(expression, atoms.minimum) else None

@@ -1,0 +1,119 @@
+"""A model's variables as stretches of one vector x."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import cvxpy
+import numpy as np
+import scipy.sparse
+
+from mpiprox.arrays import Ints, offsets
+from mpiprox.errors import InputError
+
+_UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
+
+
+class Unknowns:
+    """The user's own variables are only read, and never given a value."""
+
+    def __init__(self, given: Any) -> None:
+        self.variables = list(given) if isinstance(given, Sequence) else [given]
+        if not self.variables or not all(isinstance(v, cvxpy.Variable) for v in self.variables):
+            raise InputError("from_cvxpy needs a cvxpy.Variable, or a list of them, first")
+        if len({variable.id for variable in self.variables}) < len(self.variables):
+            raise InputError("from_cvxpy was given the same variable twice")
+        for variable in self.variables:
+            _require_continuous(variable)
+        self._starts = offsets([variable.size for variable in self.variables])
+        self.d = int(self._starts[-1])
+        self.x = cvxpy.Variable(self.d)
+        is_matrix = len(self.variables) == 1 and self.variables[0].ndim > 1
+        self.shape: tuple[int, ...] = self.variables[0].shape if is_matrix else (self.d,)
+
+    def places(self) -> Iterator[tuple[Any, Ints]]:
+        """Each variable, with the coordinates of x that hold it, in its own shape."""
+        for variable, start in zip(self.variables, self._starts, strict=False):
+            yield variable, start + np.arange(variable.size).reshape(variable.shape)
+
+    def restated(self, node: Any) -> Any:
+        """An expression or a constraint in terms of `x`, with numbers in place of parameters."""
+        stretches = {}
+        for variable, start in zip(self.variables, self._starts.tolist(), strict=False):
+            stretch = self.x if variable.size == self.d else self.x[start : start + variable.size]
+            is_vector = variable.ndim == 1
+            stretches[variable.id] = stretch if is_vector else shaped(stretch, variable.shape)
+
+        def stretch_of(variable: Any) -> Any:
+            if variable.id not in stretches:
+                raise InputError(
+                    f"the model uses the variable {variable.name()}, which from_cvxpy was not "
+                    "given; give it a list of all variables"
+                )
+            return stretches[variable.id]
+
+        restated = substituted(node, stretch_of)
+        if restated.is_dcp() != node.is_dcp():
+            raise InputError(
+                f"{node} is convex only because of a variable's attributes; write it so that it is "
+                "convex everywhere, as with cvxpy.pos(x) in place of x"
+            )
+        return restated
+
+    def symmetrised(self, node: Any) -> Any:
+        """The same where the symmetric variables are symmetric, and defined everywhere else too."""
+        mirror = np.arange(self.d)
+        for variable, places in self.places():
+            if is_symmetric(variable):
+                mirror[places] = places.T
+        if (mirror == np.arange(self.d)).all():
+            return node
+        identity = scipy.sparse.eye_array(self.d, format="csr")
+        return substituted(node, lambda x: (identity + identity[mirror]) / 2 @ x)
+
+
+def is_symmetric(variable: Any) -> bool:
+    return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+
+
+def _require_continuous(variable: Any) -> None:
+    for name, value in variable.attributes.items():
+        if name not in _UNDERSTOOD and value is not False and value is not None:
+            raise InputError(f"the variable {variable.name()} is `{name}`, which mpiprox lacks")
+    if is_symmetric(variable) and variable.ndim != 2:
+        raise InputError(f"the symmetric variable {variable.name()} must have two axes")
+
+
+def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
+    """A copy with `replace(variable)` in place of each variable."""
+    if isinstance(node, cvxpy.Variable):
+        return replace(node)
+    if isinstance(node, cvxpy.Parameter):
+        return cvxpy.Constant(_value_of(node))
+    if not node.args:
+        if node.is_complex():
+            raise InputError("a CVXPY model must hold real numbers only")
+        return node
+    arguments = [substituted(argument, replace) for argument in node.args]
+    settings = list(node.get_data() or [])
+    if isinstance(node, cvxpy.Constraint):
+        # The last setting is a serial number, by which CVXPY would take the copy for a repeat.
+        return type(node)(*arguments, *settings[:-1])
+    if any(isinstance(setting, cvxpy.Parameter) for setting in settings):
+        fixed = [float(_value_of(s)) if isinstance(s, cvxpy.Parameter) else s for s in settings]
+        return type(node)(*arguments, *fixed)
+    return node.copy(arguments)
+
+
+def _value_of(parameter: Any) -> Any:
+    if parameter.value is None:
+        raise InputError(f"the parameter {parameter.name()} has no value")
+    return parameter.value.copy() if hasattr(parameter.value, "copy") else parameter.value
+
+
+def shaped(expression: Any, shape: tuple[int, ...]) -> Any:
+    return cvxpy.reshape(expression, shape, order="C")
+
+
+def flat(expression: Any) -> Any:
+    """By rows, as a vector."""
+    return expression if expression.ndim == 1 else shaped(expression, (expression.size,))

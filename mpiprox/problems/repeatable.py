@@ -1,0 +1,64 @@
+"""Catching a `user(i)` that gives another user each time, as one with a shared generator does.
+
+Such a problem would change with the number of ranks, and the reference would solve another one.
+"""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from mpiprox.checksums import checksum
+from mpiprox.errors import InputError
+from mpiprox.operators.convex_set import ObservedSets, project_points
+from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.problem import Problem, User
+
+#: A rank builds its first user again whatever that costs, and the others while this lasts.
+_SECONDS = 0.5
+_ADVICE = "it must give the same user every time, so seed by i: np.random.default_rng([seed, i])"
+
+
+class SecondCalls:
+    def __init__(self, problem: Problem) -> None:
+        is_ours = str(getattr(problem.user, "__module__", "")).startswith("mpiprox.problems.")
+        self._problem, self._seconds_left = problem, 0.0 if is_ours else _SECONDS
+
+    def require_same(self, index: int, first: User) -> None:
+        if self._seconds_left <= 0:
+            return
+        began = time.perf_counter()
+        try:
+            second = self._problem.build(index)
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise InputError(
+                f"user({index}) fails when it is called a second time ({cause}); {_ADVICE}"
+            ) from error
+        if _differ(first, second, self._problem.dimension):
+            raise InputError(f"user({index}) gives another user on a second call; {_ADVICE}")
+        self._seconds_left -= time.perf_counter() - began
+
+
+def _differ(first: User, second: User, d: int) -> bool:
+    """Operators may hold things that do not matter, such as a time, so what they do decides."""
+    if checksum(first) == checksum(second):
+        return False
+    try:
+        with np.errstate(all="ignore"):
+            one, other = _behaviour(first, d), _behaviour(second, d)
+    except Exception:
+        return False  # The probes need not be points that a user's code can take.
+    return one.shape != other.shape or not np.allclose(one, other, 1e-9, 0, equal_nan=True)
+
+
+def _behaviour(user: User, d: int) -> Any:
+    """The user's values and projections at near and far points on opposite sides."""
+    direction = np.random.default_rng(0).uniform(0.5, 1.5, d)
+    probes = np.outer([1e-2, 1, -1, 1e3, -1e3], direction)
+    found = [batched_objective(user.objective).value(probes.copy()), user.count]
+    found += [part for part in (user.start, user.probabilities) if part is not None]
+    for part in user.sets:
+        if not isinstance(part, ObservedSets):
+            found.append(project_points(part, probes.copy()))
+    return np.concatenate([np.ravel(part) for part in found])

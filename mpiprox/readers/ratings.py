@@ -1,0 +1,188 @@
+"""Rows of (row id, column id, value), as in MovieLens' files of ratings."""
+
+import array
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpiprox.arrays import Ints
+from mpiprox.errors import InputError
+from mpiprox.readers.cells import (
+    FAILED_FORMULA,
+    Row,
+    as_id,
+    cell_at,
+    column_of,
+    is_missing,
+    is_whole,
+    looks_numeric,
+    number,
+)
+from mpiprox.readers.examples import Examples
+from mpiprox.readers.layout import Layout, find_layout
+from mpiprox.readers.options import RatingOptions
+from mpiprox.readers.rating_columns import choose_columns, evidence_of_ratings
+from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.text import Text, reading
+from mpiprox.readers.workbooks import open_binary_sheet
+
+#: The most entries of the matrix, known or not, since every message holds them all.
+MOST_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class Ratings(Examples):
+    """A rating's two features are its places among the ids, and its target is its value."""
+
+    row_ids: tuple[str, ...] = ()
+    column_ids: tuple[str, ...] = ()
+
+
+def read_ratings(path: Path, options: RatingOptions, like: Ratings | None = None) -> Ratings:
+    """A test file is read `like` its training file, whose headings say which id is the row."""
+    with reading(path):
+        sheet, stated = _open(path, options)
+        layout = find_layout(sheet, evidence_of_ratings(sheet))
+        columns = choose_columns(sheet, layout, options.get("columns"), like.names if like else ())
+        reader = _Reader(sheet, layout, columns, drop=options.get("missing") == "drop")
+        rows = sheet.rows(layout.first_line)
+        if stated is not None:
+            next(rows)
+        reader.read(rows)
+        if stated not in (None, len(reader.values)):
+            raise InputError(f"it announces {stated} entries, but holds {len(reader.values)}")
+        return reader.ratings(path)
+
+
+def _open(path: Path, options: RatingOptions) -> tuple[Sheet, int | None]:
+    """With the number of entries that a MatrixMarket file states in its first row."""
+    if sheet := open_binary_sheet(path, options):
+        return sheet, None
+    text = Text(path)
+    start = text.start()
+    if start.startswith("%%MatrixMarket"):
+        if not re.match(r"(?i)\S+\s+matrix\s+coordinate\s+(real|integer)\s+general", start):
+            raise InputError("a MatrixMarket file of ratings must be 'coordinate real general'")
+        sheet = Sheet(text, options | {"header": False, "comments": True})
+        return sheet, int(sheet.head[0][1][2])
+    if "delimiter" not in options and re.search(r"(?m)^[^\t,;\n]+::[^\t,;\n]+::", start):
+        options = options | {"delimiter": "::"}
+    return Sheet(text, options), None
+
+
+class _Ids:
+    """The ids in one column, numbered as they first appear."""
+
+    def __init__(self, column: int) -> None:
+        self.column, self.codes = column, array.array("q")
+        self.numbers: dict[str, int] = {}
+        self._by_spelling: dict[str, int] = {}
+        self._first_lines: list[int] = []
+
+    def add(self, line: int, cell: str) -> None:
+        if cell not in self._by_spelling:
+            if FAILED_FORMULA.match(cell):
+                raise InputError(f"row {line}, column {self.column + 1}: {cell!r} is not an id")
+            if as_id(cell) not in self.numbers:
+                self.numbers[as_id(cell)] = len(self.numbers)
+                self._first_lines.append(line)
+            self._by_spelling[cell] = self.numbers[as_id(cell)]
+        self.codes.append(self._by_spelling[cell])
+
+    def in_order(self) -> tuple[tuple[str, ...], Ints]:
+        """The ids, sorted as numbers if all are; and each rating's place among them."""
+        ids = list(self.numbers)
+        if all(map(is_whole, ids)):
+            ids.sort(key=lambda name: (int(name), name))
+        else:
+            self._refuse_fractions()
+            ids.sort()
+        places = np.empty(len(ids), np.int64)
+        places[[self.numbers[name] for name in ids]] = np.arange(len(ids))
+        return tuple(ids), places[np.array(self.codes)]
+
+    def _refuse_fractions(self) -> None:
+        if all(map(looks_numeric, self.numbers)):
+            name = next(name for name in self.numbers if not is_whole(name))
+            raise InputError(
+                f"row {self._first_lines[self.numbers[name]]}, column {self.column + 1}: {name} is "
+                "not a whole number, so it is no id; `columns` names the row id, the column id "
+                "and the value"
+            )
+
+
+class _Reader:
+    def __init__(self, sheet: Sheet, layout: Layout, columns: list[int], drop: bool) -> None:
+        self._layout, self._columns, self._drop = layout, columns, drop
+        self._decimal = sheet.decimal_mark(layout.first_line, columns[2:])
+        self._rows, self._of_columns = _Ids(columns[0]), _Ids(columns[1])
+        self.values, self._left_out = array.array("d"), 0
+        if not any(map(looks_numeric, column_of(layout.sample, columns[2]))):
+            raise InputError(
+                f"column {layout.names[columns[2]]} holds no numbers; `columns` names the row id, "
+                "the column id and the value"
+            )
+
+    def read(self, rows: Iterator[Row]) -> None:
+        width = len(self._layout.names)
+        for line, cells in rows:
+            if len(cells) > width:
+                raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
+            row, column, cell = own = [cell_at(cells, c) for c in self._columns]
+            if any(map(is_missing, own)):
+                self._leave_out(line, own)
+                continue
+            if (value := number(cell, self._decimal)) is None:
+                place = f"row {line}, column {self._columns[2] + 1}"
+                raise InputError(f"{place}: {cell!r} is not a number")
+            self._rows.add(line, row)
+            self._of_columns.add(line, column)
+            self.values.append(value)
+            self._require_room(line)
+
+    def _leave_out(self, line: int, cells: list[str]) -> None:
+        if not self._drop:
+            column = self._columns[[*map(is_missing, cells)].index(True)]
+            raise InputError(
+                f'row {line}, column {column + 1}: the value is missing; missing = "drop" leaves '
+                "such rows out"
+            )
+        self._left_out += 1
+
+    def _require_room(self, line: int) -> None:
+        rows, columns = len(self._rows.numbers), len(self._of_columns.numbers)
+        if rows * columns > MOST_ENTRIES:
+            raise InputError(
+                f"by row {line} the matrix is {rows:,} × {columns:,}, past the limit of "
+                f"{MOST_ENTRIES:,} entries; every message holds all of it, so keep fewer ids"
+            )
+
+    def ratings(self, path: Path) -> Ratings:
+        if not self.values:
+            raise InputError("it holds no complete row")
+        row_ids, rows = self._rows.in_order()
+        column_ids, columns = self._of_columns.in_order()
+        places, values = np.column_stack((rows, columns)), np.array(self.values)
+        names = [self._layout.names[column] for column in self._columns]
+        summary = (
+            f"{len(values)} values of a {len(row_ids)} × {len(column_ids)} matrix, with the row "
+            f"id, the column id and the value in columns {', '.join(names)}"
+        )
+        if repeats := len(values) - len(np.unique(rows * len(column_ids) + columns)):
+            summary += f", {repeats} for an entry that already has one"
+        if self._drop:
+            summary += f", {self._left_out} incomplete rows left out"
+        return Ratings(
+            str(path),
+            rows=len(values),
+            features=2,
+            entries=places.size,
+            summary=summary,
+            names=tuple(names) if self._layout.has_header else (),
+            take=lambda start, stop: (places[start:stop], values[start:stop]),
+            row_ids=row_ids,
+            column_ids=column_ids,
+        )
