@@ -20,6 +20,7 @@ SECTIONS = (
     "accuracy",
     "methods",
     "solver",
+    "models",
     "reading",
 )
 _WITH_DATA = "methods", "solver"

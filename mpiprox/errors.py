@@ -17,13 +17,13 @@ class Failure(Exception):
 
 
 class InputError(Failure, ValueError):
-    """The experiment, a file or an argument is wrong."""
+    """The experiment, a file or an argument is wrong. In a run, all ranks raise it together."""
 
     exit_code = 2
 
 
 class RunError(Failure, RuntimeError):
-    """A valid experiment could not be carried through."""
+    """A valid experiment could not be carried through. All ranks raise it together."""
 
 
 class Diverged(RunError):
@@ -36,13 +36,13 @@ class Diverged(RunError):
 
 
 class Stopped(RunError):
-    """A signal or the wall time ended the job early, with a checkpoint."""
+    """A signal or the wall time ended the job early. `resume=True` goes on from its checkpoint."""
 
     exit_code = 75
 
 
 def unknown(what: str, name: str, known: Iterable[str], meant: str | None = None) -> InputError:
-    """The error for a misspelt name: it offers the one `meant` or the nearest, or lists them all."""
+    """The error for a wrong name. It offers the one `meant`, or the nearest, or lists them."""
     import difflib
 
     choices = list(known)

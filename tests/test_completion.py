@@ -88,6 +88,8 @@ FORMS = {
     "utf-16": TABLE.to_csv(index=False).encode("utf-16"),
     "time first": TABLE.iloc[:, [0, 1, 3, 2]].to_csv(**BARE),
     "value first": TABLE.iloc[:, [2, 0, 1]].to_csv(index=False),
+    "movie first": TABLE.iloc[:, [1, 0, 2]].assign(note="good").to_csv(index=False),
+    "numpy": TABLE.astype(float).to_csv(sep=" ", float_format="%.18e", **BARE),
     "numbered": TABLE.reset_index().to_csv(index=False),
     "parquet": TABLE.to_parquet(),
     "market": "%%MatrixMarket matrix coordinate real general\n101 21 35\n"
@@ -105,6 +107,7 @@ def test_ids_are_sorted_as_numbers_only_if_all_are(write):
     found = read_ratings(write("r.csv", "10,b,1\n9,007,2\n9,7,3\n10,b,5\n"), {})
     assert (found.row_ids, found.column_ids) == (("9", "10"), ("007", "7", "b"))
     assert "1 for an entry that already has one" in found.summary
+    assert "sorted as text because one is 'b'" in found.summary
 
 
 def test_each_repeated_rating_counts(write):
@@ -121,6 +124,7 @@ def test_each_repeated_rating_counts(write):
         ("3,4,5,1\n3,2,1,2\n", "not clear which", {"columns": [1, 2, 3]}),
         ("a,b,c,d\n3,4,5,1\n", "not clear which", {"columns": ["a", "b", "c"]}),
         ("5.5,3,4\n5,3,4\n", "5.5 is not a whole number", {"columns": [2, 3, 1]}),
+        (",2,1\n3,4,5\n3,1,1\n", "row 1, column 1: the value is", {"missing": "drop"}),
         ("3,2,\n3,4,5\n3,1,1\n", "row 1, column 3: the value is missing", {"missing": "drop"}),
     ],
 )

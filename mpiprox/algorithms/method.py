@@ -20,6 +20,19 @@ class Method(Generic[S]):
     Other fields are arrays (users, samples, ...), arrays by link marked with `per_link`, numbers
     that all users share, or dataclasses of these. Checkpoints hold the state, so everything that
     changes belongs there. Constants may be kept on `self` by `start`, which runs again on a resume.
+
+    >>> from dataclasses import dataclass
+    >>> @dataclass
+    ... class State:
+    ...     x: np.ndarray
+    >>> class Descent(Method):
+    ...     def start(self, users, x):
+    ...         return State(x)
+    ...     def update(self, users, state, k):
+    ...         return State(users.mix(state.x) - self.step(k) * users.gradient(state.x))
+    >>> problem = mp.Problem([mp.User(mp.Huber(9, centre=[i])) for i in range(3)])
+    >>> mp.Experiment(problem, algorithm=Descent, step=0.1).run()["Descent-0.1"].solution.round(6)
+    array([1.])
     """
 
     #: What it assumes of the network, the objectives and the sets.

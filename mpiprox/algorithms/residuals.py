@@ -6,7 +6,14 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Residuals:
-    """Relative errors in the optimality conditions; NaN counts as infinite."""
+    """How far a method is from meeting the optimality conditions. NaN counts as infinite.
+
+    Args:
+        primal: The relative violation of the constraints and of agreement.
+        dual: The relative size of the sum of the subgradients and the sets' normals.
+        gap: The relative difference between the objective and its lower bound.
+        certificate: "infeasible" or "unbounded", if the method has proved that instead.
+    """
 
     primal: float
     dual: float
@@ -16,6 +23,7 @@ class Residuals:
 
     @property
     def worst(self) -> float:
+        """The largest of the three."""
         return max(self.primal, self.dual, self.gap)
 
     def __str__(self) -> str:

@@ -14,7 +14,11 @@ from mpiprox.network.links import Links
 
 
 def per_link() -> Any:
-    """Marks a field of a state as an array by link: `z: np.ndarray = per_link()`."""
+    """Mark a field of a method's state as an array of shape (links, samples, ...).
+
+    Returns:
+        The field's default, as in `z: np.ndarray = per_link()`.
+    """
     return dataclasses.field(metadata={"per_link": True})
 
 

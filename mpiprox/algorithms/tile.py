@@ -17,12 +17,17 @@ F = TypeVar("F", bound=Callable[..., Floats])
 
 
 def fused(update: F) -> F:
-    """Marks an `update(tile, v, k)` that only hands v to the tile's `prox`, `descend` and
-    `project`, and keeps neither v nor `tile.x`.
+    """Let the kernels make one pass of an average and of all the calls in an `update`.
 
-    It then works in the engine's own buffers, and compiled kernels make one pass of the average
-    and all those calls. So v holds no numbers until the function has returned. A function that
-    overrides or wraps a marked one is not marked.
+    The function then works in the engine's own buffers, and v holds no numbers until it has
+    returned. A function that overrides or wraps a marked one is not marked.
+
+    Args:
+        update: A function of (tile, v, k) that only hands v to the tile's `prox`, `descend` and
+            `project`, and keeps neither v nor `tile.x`.
+
+    Returns:
+        The same function, marked.
     """
     update._fused = update  # type: ignore[attr-defined]
     return update

@@ -24,10 +24,18 @@ from mpiprox.results.store import Store
 def add_reference(
     result: Result | str | os.PathLike[str], source: Problem | Experiment | None = None
 ) -> Result:
-    """Solve a result's problem centrally, and store x* and f* in its file, with the terms of the
-    rate propositions if the run saved what they need.
+    """Solve a result's problem centrally, and store x* and f* in its file.
 
-    The problem is rebuilt from the file, unless it was Python code: then give it as `source`.
+    The terms of the rate propositions are added too, if the run saved what they need. Under
+    `mpirun`, call it on rank 0 alone.
+
+    Args:
+        result: A `Result`, or the path of its file.
+        source: The `Problem` or the `Experiment`. It is needed if the problem was Python code, or
+            if its data have moved.
+
+    Returns:
+        A new `Result`, whose runs have `gap`, `distance` and `worst_distance`.
     """
     opened = result if isinstance(result, Result) else load(result)
     path = opened.path if opened.path.exists() else opened.snapshot.as_file()

@@ -31,9 +31,15 @@ def write_report(
     *,
     force: bool = False,
 ) -> Path:
-    """Write index.html, with the figures as PNG and PDF and the tables as CSV and LaTeX beside it.
+    """Write a web page of tables and figures, with each beside it as a file of its own.
 
-    Returns the page's path. The folder is by default a new one named after the first result.
+    Args:
+        results: A `Result`, a `Sweep`, a selection from them, or a path; or a list of results.
+        folder: Where to write. The default is a new folder named after the first result.
+        force: Whether to replace an earlier report.
+
+    Returns:
+        The path of the page, index.html.
     """
     opened = _opened(results)
     if folder is None:

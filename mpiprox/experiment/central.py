@@ -27,6 +27,13 @@ def all_users(problem: Problem) -> list[User]:
 
 
 def solve_centrally(problem: Problem) -> Reference:
-    """Gather all users' data in this process, and solve with CVXPY."""
+    """Gather all users' data in this process, and solve the problem with CVXPY.
+
+    Args:
+        problem: A `Problem` whose operators all have a `conic` form, as the built-in ones do.
+
+    Returns:
+        A `Reference` with the solution and the optimal value.
+    """
     found = solve_users(all_users(problem), problem.dimension)
     return found if found.x is None else dataclasses.replace(found, x=problem.shaped(found.x))

@@ -13,7 +13,18 @@ from mpiprox.operators.convex_set import ConvexSet
 
 
 class Balls(ConvexSet):
-    """One ball for each row of `centres`, or a single one if it is a vector."""
+    """The balls ‖x − centres_j‖ ≤ radii_j. Each is a set of its own, and is drawn on its own.
+
+    `project` visits the balls in turn. With several balls, that need not give the nearest point
+    of their intersection, or any point of it.
+
+    Args:
+        centres: Of shape (n, d), or (d,) for a single ball.
+        radii: Of shape (n,), or one number for all.
+
+    >>> Balls([0, 0], 5).project(np.array([6.0, 8]))
+    array([3., 4.])
+    """
 
     batched = True
 
@@ -26,6 +37,7 @@ class Balls(ConvexSet):
         self.radii = np.full(self.count, given)
 
     def project(self, x: Floats) -> Floats:
+        """Project x, of shape (..., d), onto the first ball, then the second, and so on."""
         block = as_block(x)
         starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
         kernels.sweep_balls(block, starts, self.centres, self.radii, travelled)

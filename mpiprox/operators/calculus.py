@@ -79,11 +79,16 @@ def _for_a_set(make_set: Callable[..., ConvexSet]) -> Callable[[Kind], Kind]:
     return decorate
 
 
-_AS_FOR_F: Any = property(lambda self: self.f.steps_by_coordinate)
+_AS_FOR_F: Any = property(lambda self: self.f.steps_by_coordinate, doc="The same as for f.")
 
 
 class Scaled(Derived):
-    """factor f(x)."""
+    """The objective factor f(x), which `factor * f` also gives.
+
+    Args:
+        f: An `Objective`.
+        factor: A number that is not negative.
+    """
 
     steps_by_coordinate = _AS_FOR_F
     smooth_and_rest = Derived._of_parts
@@ -118,7 +123,12 @@ class Scaled(Derived):
 
 @_for_a_set(ShiftedSet)
 class Shifted(Derived):
-    """f(x − centre)."""
+    """The objective f(x − centre). For a set f, the set of the x for which x − centre lies in f.
+
+    Args:
+        f: An `Objective` or a `ConvexSet`. The result is of the same kind.
+        centre: A number, or a vector of shape (d,).
+    """
 
     steps_by_coordinate = _AS_FOR_F
     smooth_and_rest = Derived._of_parts
@@ -151,7 +161,15 @@ class Shifted(Derived):
 
 @_for_a_set(SlicedSet)
 class Sliced(Derived):
-    """f(x[coordinates]), for a range or list of distinct coordinates."""
+    """The objective f(x[coordinates]). For a set f, the set of the x whose slice lies in f.
+
+    Args:
+        f: An `Objective` or a `ConvexSet`. The result is of the same kind.
+        coordinates: A range or a list of distinct coordinates, counted from 0.
+
+    >>> Sliced(mp.Simplex(), [0, 1]).project(np.array([2.0, 2, 7]))
+    array([0.5, 0.5, 7. ])
+    """
 
     steps_by_coordinate = _AS_FOR_F
     smooth_and_rest = Derived._of_parts

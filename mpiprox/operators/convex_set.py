@@ -11,10 +11,16 @@ from mpiprox.operators.binding import Bound
 
 
 class ConvexSet:
-    """A closed convex set. Define `project`.
+    """A closed convex set. To make your own, define `project`.
 
     It gets one point of shape (d,), or with `batched = True` any number at once, shape (..., d).
     It returns a new array.
+
+    >>> class NonNegative(ConvexSet):
+    ...     def project(self, x):
+    ...         return np.maximum(x, 0)
+    >>> NonNegative().project(np.array([2.0, -1]))
+    array([2., 0.])
     """
 
     batched: bool = False
@@ -30,6 +36,7 @@ class ConvexSet:
     _slow: str | None = None
 
     def project(self, x: Floats) -> Floats:
+        """The point of the set that is nearest to x, in the shape of x."""
         raise InputError(f"{type(self).__name__} defines no project(x)")
 
     def conic(self, x: Any) -> list[Any]:
@@ -45,9 +52,15 @@ class ConvexSet:
 
 
 class ObservedSets(ConvexSet):
-    """Sets that are never stored: each time one is drawn, `observe(rng)` makes it.
+    """Sets that are never stored: each time one is drawn, `observe` makes it.
 
-    D is estimated on a fixed sample of `probes` of them.
+    Only `proximal` and `subgradient` can use them. NumPy may change its distributions between
+    versions, and with them these sets.
+
+    Args:
+        observe: A function that gets a NumPy generator and returns one `ConvexSet`. The generator
+            depends on the seed, the user, the sample and the draw.
+        probes: On how many such sets, always the same ones, a record measures the feasibility.
     """
 
     def __init__(

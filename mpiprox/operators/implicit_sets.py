@@ -14,7 +14,15 @@ from mpiprox.operators.objective import Objective, batched_objective
 
 
 class Inequality(ConvexSet):
-    """g(x) ≤ level for a convex g, by projecting onto its linearisation at x."""
+    """The points with g(x) ≤ level, for a convex function g.
+
+    `project` moves x onto the half-space in which the tangent of g at x is at most `level`. That is
+    not the nearest point of the set, so only `proximal` and `subgradient` can use it.
+
+    Args:
+        g: An `Objective` with a subgradient.
+        level: A number.
+    """
 
     batched = True
     exact = False
@@ -48,10 +56,13 @@ def empty_inequality() -> InputError:
 
 
 class FixedPoints(ConvexSet):
-    """The fixed points of a nonexpansive map, which takes the place of the projection.
+    """The points with mapping(x) = x. The mapping takes the place of the projection.
 
-    Convergence with such a map is unproved. It should be firmly nonexpansive; for any other
-    nonexpansive T, pass x ↦ (x + T(x))/2, which has the same fixed points.
+    Only `proximal` and `subgradient` can use it, and their convergence is then unproved.
+
+    Args:
+        mapping: A firmly nonexpansive function of a point of shape (d,). For any other
+            nonexpansive T, pass x ↦ (x + T(x))/2, which has the same fixed points.
     """
 
     exact = False

@@ -116,7 +116,12 @@ class KinkedLoss(_RowLoss):
 
 
 class AbsoluteDeviation(KinkedLoss):
-    """f(x) = Σ_r |⟨row_r, x⟩ − target_r|."""
+    """f(x) = Σ_r |⟨rows_r, x⟩ − targets_r|. An active-set method solves for the prox.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d).
+        targets: Of shape (n,), or one number for all.
+    """
 
     def __init__(self, rows: Any, targets: ArrayLike) -> None:
         super().__init__(rows)
@@ -126,7 +131,12 @@ class AbsoluteDeviation(KinkedLoss):
 
 
 class Hinge(KinkedLoss):
-    """f(x) = Σ_r max(0, 1 − label_r ⟨row_r, x⟩), for labels ±1."""
+    """f(x) = Σ_r max(0, 1 − labels_r ⟨rows_r, x⟩). An active-set method solves for the prox.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d).
+        labels: Of shape (n,), each −1 or 1.
+    """
 
     def __init__(self, rows: Any, labels: ArrayLike) -> None:
         super().__init__(rows)
@@ -144,7 +154,12 @@ class PositiveParts(KinkedLoss):
 
 
 class Logistic(_RowLoss):
-    """f(x) = Σ_r log(1 + exp(−label_r ⟨row_r, x⟩)), for labels ±1."""
+    """f(x) = Σ_r log(1 + exp(−labels_r ⟨rows_r, x⟩)). Newton's method solves for the prox.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d).
+        labels: Of shape (n,), each −1 or 1.
+    """
 
     steps_by_coordinate = True
 

@@ -13,7 +13,14 @@ from mpiprox.operators.objective import Objective, Step, Use
 
 
 class EuclideanNorm(Objective):
-    """f(x) = weight ‖x − centre‖."""
+    """f(x) = weight ‖x − centre‖.
+
+    The prox moves x towards the centre by step × weight, and stops there.
+
+    Args:
+        weight: A number that is not negative.
+        centre: A number, or a vector of shape (d,).
+    """
 
     batched = True
     lipschitz = True
@@ -45,7 +52,15 @@ class EuclideanNorm(Objective):
 
 
 class GroupLasso(Objective):
-    """f(x) = Σ_g weights_g ‖x[g]‖ over groups of coordinates that do not overlap."""
+    """f(x) = Σ_g weights_g ‖x[groups_g]‖, which sets whole groups of coordinates to zero.
+
+    Args:
+        groups: Lists of coordinates, counted from 0. They must not overlap.
+        weights: One number for each group, or one for all.
+
+    >>> float(GroupLasso([[0, 1], [2]]).value(np.array([3.0, 4, -2])))
+    7.0
+    """
 
     batched = True
     lipschitz = True
@@ -100,7 +115,12 @@ class GroupLasso(Objective):
 
 
 class Huber(Objective):
-    """f(x) = Σ_j h(x_j − centre_j), where h(t) = t²/2 up to |t| = delta and is linear beyond."""
+    """f(x) = Σ_j h(x_j − centre_j), where h(t) = t²/2 up to |t| = delta and is linear beyond.
+
+    Args:
+        delta: A number that is not negative.
+        centre: A number, or a vector of shape (d,).
+    """
 
     batched = True
     lipschitz = True

@@ -20,10 +20,16 @@ _DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate"
 
 
 class Objective:
-    """A convex function f. Define `value`, and `subgradient` or `prox` or both.
+    """A convex function f. To make your own, define `value`, and `subgradient` or `prox` or both.
 
     The methods get one point of shape (d,). With `batched = True` they get any number at once,
     shape (..., d), and a step that is a number or has shape (..., 1). They return new arrays.
+
+    Objectives can be added, and multiplied or divided by a number that is not negative.
+
+    >>> f = 2 * mp.WeightedL1() + mp.Linear([1, 0])
+    >>> float(f.value(np.array([3.0, -1])))
+    11.0
     """
 
     batched: bool = False
@@ -60,15 +66,17 @@ class Objective:
                 setattr(cls, name, vars(Objective)[name])
 
     def value(self, x: Floats) -> Any:
+        """f(x), a number for each point."""
         raise InputError(f"{type(self).__name__} defines no value(x)")
 
     def subgradient(self, x: Floats) -> Floats:
+        """A vector g in the shape of x, with f(y) ≥ f(x) + ⟨g, y − x⟩ for all y."""
         raise InputError(
             f"{type(self).__name__} defines no subgradient(x); use the proximal algorithm"
         )
 
     def prox(self, x: Floats, step: Step) -> Floats:
-        """The minimiser over y of f(y) + ‖y − x‖² / (2 step)."""
+        """The minimiser over y of f(y) + ‖y − x‖² / (2 step), in the shape of x."""
         raise InputError(
             f"{type(self).__name__} defines no prox(x, step); use the subgradient algorithm"
         )

@@ -14,7 +14,12 @@ from mpiprox.operators.objective import Objective, Step, Use
 
 
 class Quadratic(Objective):
-    """f(x) = xᵀ matrix x / 2 + ⟨linear, x⟩, for a symmetric positive semidefinite matrix."""
+    """f(x) = xᵀ matrix x / 2 + ⟨linear, x⟩.
+
+    Args:
+        matrix: Symmetric and positive semidefinite, of shape (d, d).
+        linear: A vector of shape (d,), or one number for all coordinates.
+    """
 
     batched = True
 
@@ -65,7 +70,15 @@ class Quadratic(Objective):
 
 
 class LeastSquares(Objective):
-    """f(x) = ‖rows x − targets‖² / 2."""
+    """f(x) = ‖rows x − targets‖² / 2. One factorisation gives the prox for every step.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d).
+        targets: Of shape (n,), or one number for all.
+
+    >>> float(LeastSquares([[1, 0], [1, 1]], [0, 1]).value(np.array([2.0, 1])))
+    4.0
+    """
 
     batched = True
     lipschitz = False
@@ -82,6 +95,7 @@ class LeastSquares(Objective):
 
     @property
     def smoothness(self) -> float:  # type: ignore[override]
+        """The Lipschitz constant of the gradient, ‖rows‖²."""
         return self.rows.squared_norm
 
     def value(self, x: Floats) -> Any:

@@ -87,21 +87,41 @@ class Separable(Objective):
 
 
 class WeightedL1(Separable):
-    """f(x) = Σ_j weights_j |x_j − centre_j|."""
+    """f(x) = Σ_j weights_j |x_j − centre_j|.
+
+    The prox moves each x_j towards its centre by step × weights_j, and stops there.
+
+    Args:
+        weights: A number, or a vector of shape (d,). None may be negative.
+        centre: A number, or a vector of shape (d,).
+
+    >>> WeightedL1().prox(np.array([3, -0.5]), step=1)
+    array([2., 0.])
+    """
 
     def __init__(self, weights: ArrayLike = 1, centre: ArrayLike = 0) -> None:
         super().__init__(a=weights, b=centre)
 
 
 class Linear(Separable):
-    """f(x) = ⟨cost, x⟩ + constant."""
+    """f(x) = ⟨cost, x⟩ + constant.
+
+    Args:
+        cost: A vector of shape (d,), or one number for all coordinates.
+        constant: A number.
+    """
 
     def __init__(self, cost: ArrayLike, constant: float = 0) -> None:
         super().__init__(linear=cost, constant=constant)
 
 
 class ElasticNet(Separable):
-    """f(x) = Σ_j l1_j |x_j| + l2_j x_j² / 2."""
+    """f(x) = Σ_j l1_j |x_j| + l2_j x_j² / 2. With l1 = 0 it is a ridge penalty.
+
+    Args:
+        l1: A number, or a vector of shape (d,). None may be negative.
+        l2: The same.
+    """
 
     def __init__(self, l1: ArrayLike = 1, l2: ArrayLike = 1) -> None:
         super().__init__(a=l1, square=l2)

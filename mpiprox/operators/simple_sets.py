@@ -13,7 +13,15 @@ from mpiprox.operators.linear_map import LinearMap
 
 
 class Box(ConvexSet):
-    """lower ≤ x ≤ upper; each is a number or a vector, and may be infinite."""
+    """The points with lower ≤ x ≤ upper in every coordinate.
+
+    Args:
+        lower: A number, or a vector of shape (d,). It may be −inf.
+        upper: The same; it may be inf.
+
+    >>> Box(0, 1).project(np.array([-2, 0.5, 3]))
+    array([0. , 0.5, 1. ])
+    """
 
     batched = True
 
@@ -44,7 +52,12 @@ class Box(ConvexSet):
 
 
 class AffineSubspace(ConvexSet):
-    """rows x = levels, as one set. The rows may be dependent."""
+    """The points with rows x = levels, as one set.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d). Its rows may be dependent.
+        levels: Of shape (n,), or one number for all.
+    """
 
     batched = True
 
@@ -73,7 +86,14 @@ class AffineSubspace(ConvexSet):
 
 
 class Simplex(ConvexSet):
-    """x ≥ 0 and Σ x = total."""
+    """The points with x ≥ 0 and Σ_j x_j = total.
+
+    Args:
+        total: A number that is not negative.
+
+    >>> Simplex().project(np.array([1.0, 1, -3]))
+    array([0.5, 0.5, 0. ])
+    """
 
     batched = True
 
@@ -91,7 +111,12 @@ class Simplex(ConvexSet):
 
 
 class L1Ball(ConvexSet):
-    """Σ |x_j − centre_j| ≤ radius."""
+    """The points with Σ_j |x_j − centre_j| ≤ radius.
+
+    Args:
+        radius: A number that is not negative.
+        centre: A number, or a vector of shape (d,).
+    """
 
     batched = True
 
@@ -114,7 +139,7 @@ class L1Ball(ConvexSet):
 
 
 class SecondOrderCone(ConvexSet):
-    """‖x[:-1]‖ ≤ x[-1]."""
+    """The points with ‖x[:-1]‖ ≤ x[-1]: the last coordinate bounds the length of the others."""
 
     batched = True
 

@@ -12,9 +12,17 @@ from mpiprox.operators.convex_set import ConvexSet
 
 
 class Slabs(ConvexSet):
-    """One slab for each row of a NumPy or SciPy sparse matrix, or a single one for a vector.
+    """The slabs lower_j ≤ ⟨rows_j, x⟩ ≤ upper_j. Each is a set of its own, drawn on its own.
 
-    The rows are stored compressed and scaled to unit length; full rows need no `columns`.
+    `project` visits the slabs in turn, which need not give a point of their intersection.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d), or a vector for a single slab.
+        lower: Of shape (n,), or one number for all. It may be −inf.
+        upper: The same; it may be inf.
+
+    >>> Slabs([0, 2], -2, 2).project(np.array([5.0, 3]))
+    array([5., 1.])
     """
 
     batched = True
@@ -53,6 +61,7 @@ class Slabs(ConvexSet):
         return np.full(self.count, bound)
 
     def project(self, x: Floats) -> Floats:
+        """Project x, of shape (..., d), onto the first slab, then the second, and so on."""
         if x.shape[-1] != self.dimension:
             raise InputError(f"the rows have dimension {self.dimension}, and x {x.shape[-1]}")
         block = as_block(x)
@@ -90,14 +99,28 @@ class Slabs(ConvexSet):
 
 
 class HalfSpaces(Slabs):
-    """⟨row_j, x⟩ ≤ bound_j."""
+    """The half-spaces ⟨rows_j, x⟩ ≤ bounds_j. Each is a set of its own, drawn on its own.
+
+    `project` visits them in turn, which need not give a point of their intersection.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d), or a vector for a single one.
+        bounds: Of shape (n,), or one number for all.
+    """
 
     def __init__(self, rows: Any, bounds: ArrayLike) -> None:
         super().__init__(rows, -np.inf, bounds)
 
 
 class Hyperplanes(Slabs):
-    """⟨row_j, x⟩ = level_j."""
+    """The hyperplanes ⟨rows_j, x⟩ = levels_j. Each is a set of its own, drawn on its own.
+
+    `project` visits them in turn. `AffineSubspace` projects onto all of them at once.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d), or a vector for a single one.
+        levels: Of shape (n,), or one number for all.
+    """
 
     def __init__(self, rows: Any, levels: ArrayLike) -> None:
         super().__init__(rows, levels, levels)

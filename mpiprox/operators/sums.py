@@ -33,9 +33,14 @@ _MOST_EXCESS = 1e10
 
 
 class Sum(Objective):
-    """The sum of the terms.
+    """The sum of several objectives, which `f + g` also gives.
 
-    Its prox is exact if they act on separate slices, and is solved for if all but one are smooth.
+    Its prox is exact if the terms act on separate slices. It is solved for if one term is not
+    smooth, or if those that are not act on separate slices. Any other sum has no prox, and needs
+    `pdhg` or `subgradient`.
+
+    Args:
+        terms: A list of `Objective`s.
     """
 
     batched = True

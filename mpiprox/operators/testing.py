@@ -25,9 +25,26 @@ def check_operator(
     tolerance: float = 1e-8,
     seed: int = 0,
 ) -> dict[str, float]:
-    """Try the operator at random points of many sizes; raise InputError if it breaks a property.
+    """Test an objective or a set at random points, against the inequalities that define it.
 
-    Returns the properties that were tested, each with its largest relative violation.
+    These are the subgradient inequality, the optimality condition of the prox or the projection,
+    and firm nonexpansiveness.
+
+    Args:
+        operator: An `Objective`, a `ConvexSet` or a PyProximal operator.
+        dimension: The length of the points.
+        trials: How many pairs of points to try.
+        tolerance: The largest relative violation that counts as rounding.
+        seed: The seed of the points.
+
+    Returns:
+        The properties that were tested, each with its largest relative violation.
+
+    Raises:
+        InputError: If the operator breaks a property.
+
+    >>> "idempotence" in check_operator(mp.Simplex(), dimension=4)
+    True
     """
     operator = adopted(operator)
     if not isinstance(operator, Objective | ConvexSet):

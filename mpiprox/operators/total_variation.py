@@ -11,7 +11,16 @@ from mpiprox.operators.objective import Objective, Step, Use
 
 
 class TotalVariation(Objective):
-    """The total variation of a signal. Its prox is exact, and takes linear time."""
+    """f(x) = weight Σ_j |x_{j+1} − x_j|, which favours a piecewise constant signal.
+
+    Its prox is exact, and takes a time in proportion to d.
+
+    Args:
+        weight: A number that is not negative.
+
+    >>> TotalVariation().prox(np.array([0.0, 0, 4, 4]), step=1)
+    array([0.5, 0.5, 3.5, 3.5])
+    """
 
     lipschitz = True
 

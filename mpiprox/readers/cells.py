@@ -16,6 +16,7 @@ TRUTHS = {"true": 1.0, "false": 0.0}
 FAILED_FORMULA = re.compile(r"#(N/A|[A-ZÄÖÜ/0_]+[!?]|#+(?=[,;\t|]))")
 _NUMERAL = re.compile(r"[-+−]?([.,]?\d[\d.,]*([eE][-+]?\d+)?|(?i:inf(inity)?))")
 _WHOLE_ID = re.compile(r"\+?(-?[0-9]+)([.,]0{1,2}|\.0{4,})?")
+_WITH_EXPONENT = re.compile(r"[0-9](\.[0-9]+)?[eE]\+[0-9]{1,2}")
 _WHOLE = re.compile(r"[-+]?[0-9]{1,30}")
 
 
@@ -64,9 +65,15 @@ def as_category(cell: str, decimal: str = ".") -> str:
 
 
 def as_id(cell: str) -> str:
-    """One spelling for an id: pandas' 7.0 is 7. But 007 is another, as in an ISBN."""
-    whole = _WHOLE_ID.fullmatch(cell.strip())
-    return whole[1] if whole else unicodedata.normalize("NFC", cell.strip())
+    """One spelling for an id: pandas' 7.0 and NumPy's 7.0e+00 are 7. But 007 is another id."""
+    cell = cell.strip()
+    if whole := _WHOLE_ID.fullmatch(cell):
+        return whole[1]
+    value = float(cell) if _WITH_EXPONENT.fullmatch(cell) else math.nan
+    # A spreadsheet writes longer ids that way too, but without their last digits.
+    if value.is_integer() and value < 1e11:
+        return str(int(value))
+    return unicodedata.normalize("NFC", cell)
 
 
 def cell_at(cells: list[str], column: int) -> str:

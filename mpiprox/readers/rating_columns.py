@@ -10,6 +10,8 @@ from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.table import Table
 
 _VALUES = re.compile(r".*(rating|score|stars)s?|val(ue)?s?")
+_ROWS = re.compile(r"(row|user|customer)(id|index)?")
+_COLUMNS = re.compile(r"(col|column|item|movie|film|product|book)(id|index)?")
 _TIMES = re.compile(r".*(time|date|stamp).*|ts|(created|rated|updated)at")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
 #: As seconds from 1970, this is in 1973.
@@ -18,7 +20,7 @@ _EARLIEST_TIME = 1e8
 
 def evidence_of_ratings(sheet: Sheet) -> Evidence:
     def is_header(first: list[str], body: Body) -> bool | None:
-        if first[0] == "" and all(column_of(body, 0)):
+        if first[0] == "" and counts_from(0, first[1:]):
             return True
         if counts_from(0, first):  # as pandas heads columns without names
             return False if sheet.delimiter in (" ", "::") else None
@@ -67,7 +69,10 @@ def choose_columns(
 
 
 def _by_headings(keys: dict[int, str]) -> list[int]:
-    """All columns but times, in their order, with that of the values last."""
+    """Those whose headings tell all three; or else all but times, with the values last."""
+    named = [[c for c in keys if role.fullmatch(keys[c])] for role in (_ROWS, _COLUMNS, _VALUES)]
+    if all(len(columns) == 1 for columns in named):
+        return [columns[0] for columns in named]
     free = list(keys)
     if len(free) > 3:
         free = [column for column in free if not _TIMES.fullmatch(keys[column])]

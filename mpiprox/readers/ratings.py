@@ -173,6 +173,10 @@ class _Reader:
         )
         if repeats := len(values) - len(np.unique(rows * len(column_ids) + columns)):
             summary += f", {repeats} for an entry that already has one"
+        for ids in row_ids, column_ids:
+            words = [name for name in ids if not is_whole(name)]
+            if 0 < len(words) < len(ids):
+                summary += f", ids sorted as text because one is {words[0]!r}"
         if self._drop:
             summary += f", {self._left_out} incomplete rows left out"
         return Ratings(

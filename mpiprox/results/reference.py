@@ -11,7 +11,14 @@ from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 
 @dataclass(frozen=True)
 class Reference:
-    """The central solution. `x` and `value` are None unless the status is 'optimal'."""
+    """A problem's solution, as a central solver found it.
+
+    Attributes:
+        status: "optimal", "infeasible" or "unbounded".
+        x: The solution x*, of shape (d,) or in the problem's `shape`; None unless it is optimal.
+        value: The optimal value f*, or None.
+        seconds: How long the solver took.
+    """
 
     status: str
     x: Floats | None

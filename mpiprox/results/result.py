@@ -61,7 +61,23 @@ class _Stored:
 
 
 class Run(_Stored, Comparable):
-    """One algorithm with one step rule. The result format's page lists all that it holds."""
+    """What one method with one step rule did. `result[name]` gives it.
+
+    A record is an iteration at which the users were measured, and a sample is one of the run's
+    independent repetitions. Every dataset and attribute of the file format is an attribute here;
+    these are the main ones.
+
+    Attributes:
+        algorithm: The method's name.
+        step: The step that was given, or else the first one.
+        status: How the run ended, such as "completed" or "optimality-conditions-met".
+        message: The same as a sentence, with advice.
+        x: Every user's last estimate, of shape (users, samples, d).
+        iteration: The k of each record, of shape (records,).
+        objective: f_i(x_i), of shape (records, users), as means over the samples.
+        feasibility: How far projecting onto its sets in turn moves x_i, in that shape.
+        disagreement: The distance from x_i to the users' average, in that shape.
+    """
 
     algorithm: str
     step: float
@@ -122,7 +138,7 @@ class Run(_Stored, Comparable):
 
     @property
     def solution(self) -> Floats:
-        """The users' average at the last record, in the first sample."""
+        """The users' last average in the first sample, of shape (d,) or the problem's `shape`."""
         return problem_part.shaped(self.group.file, self.group["average"][-1])
 
     @property
@@ -156,9 +172,14 @@ class Run(_Stored, Comparable):
         ]
 
     def predict(self, features: Any) -> Any:
-        """For a ready learning problem, the labels or the targets of rows (n, features).
+        """What the solution of a ready learning problem predicts.
 
-        The rows are in the data's own units. A pandas table gives its columns by their headings.
+        Args:
+            features: Rows of shape (n, features) in the data's own units, or a pandas table with
+                the same headings. For `completion`, n pairs of a row id and a column id.
+
+        Returns:
+            The n labels, targets or entries. An id that the data did not have gives NaN.
         """
         if (model := problem_part.model(self.group.file)) is None:
             raise InputError("only results of svm, logistic, lasso, lad and completion can predict")
@@ -199,9 +220,17 @@ class Run(_Stored, Comparable):
 
 
 class Result(_Stored, Comparable, Mapping[str, Run]):
-    """A study's runs by name, such as result["proximal-0.001"].
+    """The runs of an experiment by name, such as result["proximal-0.001"]. `load` opens one.
 
     It is a value: it can be pickled, and stays the same if its file is replaced or removed.
+
+    Args:
+        path: The result file.
+        verify: Whether to test its checksums at once.
+
+    Attributes:
+        experiment: All keys of the experiment, as TOML text.
+        reference: The `Reference`, or None if none has been added.
     """
 
     experiment: str

@@ -33,7 +33,11 @@ class Entry:
 
 
 class Sweep(Comparable):
-    """The results in a sweep's folder. They are read from it whenever they are needed."""
+    """The results of a sweep. They are read from its folder whenever they are needed.
+
+    Args:
+        folder: What `sweep` was given as its output.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         #: The folder.
@@ -83,8 +87,14 @@ class Sweep(Comparable):
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a result file or a checkpoint as a `Result`, and test its checksums; or open the folder
-    of a sweep as a `Sweep`. This needs no MPI."""
+    """Open a result file, a checkpoint or the folder of a sweep. This needs no MPI.
+
+    Args:
+        path: The file or the folder.
+
+    Returns:
+        A `Result`, whose checksums have been tested; or for a folder, a `Sweep`.
+    """
     return Sweep(path) if Path(path).is_dir() else result.load(path)
 
 
