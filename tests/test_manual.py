@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, succeed
 from sample_files import LIBSVM, MPS
 
 import mpiprox as mp
+from mpiprox.keys import KEYS
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 # These set the project up, and are run by .ci/run or by the cluster checks.
@@ -43,6 +45,8 @@ def folder(tmp_path, write, monkeypatch):
     np.savetxt("caps.csv", 1 + rng.random((6, 3)), delimiter=",")
     for name in "train.txt", "test.txt":
         write(name, LIBSVM * 3)
+    for name in "u1.base", "u1.test":
+        write(name, "1\t1\t5\t874965758\n1\t2\t3\t876893171\n2\t1\t4\t878542960\n")
     write("model.mps", MPS)
     write("links.csv", "0,1\n1,2\n2,0\n")
     write("mine.py", ELLIPSE)
@@ -50,6 +54,7 @@ def folder(tmp_path, write, monkeypatch):
     # Fewer and shorter runs stand in for the example's.
     example = (ROOT / "examples" / "failing_networks.toml").read_text()
     (tmp_path / "examples").mkdir()
+    shutil.copy(ROOT / "examples" / "points.csv", "examples")
     write(
         "examples/failing_networks.toml",
         example.replace("= 4000", "= 40").replace(", 2, 3, 4]", "]"),
@@ -111,8 +116,23 @@ def test_the_tutorial(folder):
     assert names["result"]["pdhg"].worst_distance < 1e-4
 
 
+def test_the_manuals_three_lassos_are_one(folder):
+    names = run_page("modelling.md")
+    for other in "from_cvxpy", "from_pyproximal":
+        solutions = names[other]["pdhg"].solution, names["lasso"]["pdhg"].solution
+        np.testing.assert_allclose(*solutions, atol=1e-6)
+    matrix = names["nearest"]["pdhg"].solution
+    assert matrix[0, 0] == 1
+    assert np.linalg.eigvalsh(matrix)[0] > -1e-6
+
+
+def test_the_table_of_keys_has_the_text_of_the_flags():
+    for name, key in KEYS.items():
+        assert f"| `{name}` | {key.help} |" in PAGES["running.md"].read_text()
+
+
 @pytest.mark.parametrize(
-    "name", sorted(PAGES.keys() - {"own-methods.md", "solving.md", "tutorial.md"})
+    "name", sorted(PAGES.keys() - {"modelling.md", "own-methods.md", "solving.md", "tutorial.md"})
 )
 def test_the_other_pages(folder, name):
     run_page(name)

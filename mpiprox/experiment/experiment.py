@@ -28,10 +28,10 @@ def _require_known(keys: Iterable[str]) -> None:
 
 def _explains_its_keys(kind: Any) -> Any:
     """Puts the text of `--help` into the docstring, and names the key that a wrong one may mean."""
-    lines = [
-        textwrap.fill(f"{name}: {key.help}", 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
-        for name, key in KEYS.items()
-    ]
+    wrapper = textwrap.TextWrapper(
+        92, initial_indent=" " * 4, subsequent_indent=" " * 8, break_on_hyphens=False
+    )
+    lines = [wrapper.fill(f"{name}: {key.help}") for name, key in KEYS.items()]
     # Python may have been told to leave docstrings out.
     kind.__doc__ = inspect.cleandoc(kind.__doc__ or "").replace("    KEYS", "\n".join(lines))
     set_fields = kind.__init__

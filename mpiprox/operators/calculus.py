@@ -99,6 +99,7 @@ class Scaled(Derived):
 
     @property
     def smoothness(self) -> float | None:  # type: ignore[override]
+        """That of f, times the factor."""
         return None if self.f.smoothness is None else self.factor * self.f.smoothness
 
     def value(self, x: Floats) -> Any:
