@@ -181,3 +181,18 @@ def test_a_shared_generator_ends_all_ranks_with_one_message(write):
     )
     done = python("-m", "mpiprox.run", "--problem", f"{code}:problem", ranks=2, cwd=code.parent)
     assert_refused(done, "gives another user on a second call")
+
+
+@pytest.mark.parametrize("iterations", [5, 50_000])
+@pytest.mark.parametrize("change", [{"weight": 2}, {"centre": 5}, {"radius": 8}])
+def test_a_resume_refuses_a_changed_problem_whether_or_not_it_has_ended(
+    tmp_path, change, iterations
+):
+    def resumed(weight=1, centre=0, radius=9):
+        user = mp.User(mp.WeightedL1(weight, centre), mp.Balls([1, 1], radius))
+        keys = SOLVE | {"iterations": iterations, "output": tmp_path / "r.h5", "resume": True}
+        return mp.Experiment(mp.Problem([user]), **keys).run()["pdhg"].iterations
+
+    assert resumed() == resumed()
+    with pytest.raises(mp.InputError, match="the problem has changed"):
+        resumed(**change)

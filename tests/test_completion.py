@@ -61,7 +61,7 @@ def test_the_commands_on_three_ranks(write, tmp_path):
     flags = "--problem", "completion", f"test={test}", "--data", data, "--users", 4
     flags += "--algorithm", "proximal", "subgradient", "nids", "admm", "--iterations", 30
     done = succeed(run(*flags, "--output", tmp_path / "r.h5", ranks=3))
-    assert "7 test values, and 1 left out" in done.stderr
+    assert "7 test values from columns 1, 2, 3, and 1 left out" in done.stderr
     assert "test RMSE" in done.stdout
     assert_same_bits(tmp_path / "r.h5", mp.Experiment.from_file(tmp_path / "r.h5").run())
     bad = write("bad.csv", "1,1,4\n2,1,good\n2,2,3\n")
@@ -122,6 +122,8 @@ def test_each_repeated_rating_counts(write):
         ("0,1,2\n3,4,5\n", "data or a header", {"header": True}),
         ("0,3,4,5\n1,3,2,1\n", "row labels", {"row_labels": True}),
         ("3,4,5,1\n3,2,1,2\n", "not clear which", {"columns": [1, 2, 3]}),
+        ("u,v,time\n3,4,5\n", "not clear which", {"columns": [1, 2, 3]}),
+        ("user,item,id\n3,4,5\n", "not clear which", {"columns": [1, 2, 3]}),
         ("a,b,c,d\n3,4,5,1\n", "not clear which", {"columns": ["a", "b", "c"]}),
         ("5.5,3,4\n5,3,4\n", "5.5 is not a whole number", {"columns": [2, 3, 1]}),
         (",2,1\n3,4,5\n3,1,1\n", "row 1, column 1: the value is", {"missing": "drop"}),
@@ -132,6 +134,14 @@ def test_a_doubt_is_put_to_the_user(write, text, words, remedy):
     with pytest.raises(mp.InputError, match=words):
         triples(path := write("r.csv", text))
     assert ("3", "4", 5) in triples(path, **remedy)
+
+
+def test_a_test_file_follows_the_headings_or_the_order_of_its_training_file(write):
+    train = read_ratings(write("train.csv", "user,plays,item\n1,5,2\n"), {})
+    test = read_ratings(write("test.csv", "item_id,user_id,rating\n2,1,5\n"), {}, train)
+    assert (train.row_ids, train.column_ids) == (test.row_ids, test.column_ids) == (("1",), ("2",))
+    with pytest.raises(mp.InputError, match="not clear which"):
+        read_ratings(write("bare.csv", "1,5,2\n"), {}, train)
 
 
 def test_a_matrix_past_the_limit_is_refused_before_the_end_of_the_file(write):

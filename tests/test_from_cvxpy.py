@@ -26,7 +26,6 @@ SQUARE = cp.Variable((2, 2))
 OBJECTIVES = {
     "linear": (C @ x + 2 - cp.sum(A @ x) / 3, "Separable"),
     "trace": (cp.trace(M.T @ X) + X[1, 0], "Separable"),
-    "triangle": (cp.sum(cp.upper_tri(X.T[:2] - 7)) / 3, "Separable"),
     "squares": (cp.sum_squares(A @ x - B) / 2, "LeastSquares"),
     "sparse squares": (cp.sum((SPARSE @ x - B) ** 2), "LeastSquares"),
     "squared norm": (3 * cp.norm(A @ x - B) ** 2 + cp.sum_squares(x), "LeastSquares Separable"),
@@ -189,6 +188,19 @@ def test_a_classifier_in_two_variables_needs_no_solver_and_gives_no_warning(caps
     assert capsys.readouterr().err == ""
 
 
+def test_the_upper_triangle_has_its_declared_shape():
+    y = cp.Variable((3, 3))
+    user = mp.from_cvxpy(y, cp.sum_squares(y) + cp.sum(2 * cp.upper_tri(y)))
+    np.testing.assert_allclose(solved([user]).solution, -np.triu(np.ones((3, 3)), 1), atol=1e-6)
+
+
+def test_bounds_that_meet_and_variables_in_another_order():
+    (box,) = mp.from_cvxpy(x, None, [x >= 3, 0.1 * x <= 0.3]).sets
+    assert box.project(C).tolist() == [3] * 6
+    with pytest.raises(mp.InputError, match="different places in x"):
+        mp.Problem([mp.from_cvxpy([x, X]), mp.from_cvxpy([X, x])])
+
+
 def test_a_matrix_comes_back_as_one():
     p = cp.Variable((3, 3), PSD=True)
     targets = [A[:3, :3], A[3:6, :3]]
@@ -254,6 +266,10 @@ def test_the_bits_and_the_one_warning_on_two_ranks(write):
         ((x, None, [cp.norm(x) >= 1]), "not convex"),
         ((x, None, [True]), "must be CVXPY's"),
         ((x, None, [cp.norm(x) <= -1]), "no point"),
+        ((x, None, [cp.FiniteSet(x, [0, 1])]), "not convex"),
+        ((x, cp.transforms.indicator([x >= 0])), "cannot take indicator"),
+        ((x, cp.quad_form(x, np.diag(C), assume_PSD=True)), "not convex"),
+        ((x, None, [x <= -np.inf]), "empty"),
         ((x, None, [x >= 1, x <= 0]), "empty"),
     ],
 )

@@ -324,3 +324,17 @@ def test_a_huge_tau_is_not_taken_for_the_optimum():
     problem = mp.Problem(2, 2, lambda i: mp.User(mp.WeightedL1(1, [3, 4]), start=[0, 0]))
     run = only_run(problem, algorithm={"name": "primal-dual", "tau": 1e4}, tolerance=1e-3)
     np.testing.assert_allclose(run.solution, [3, 4], atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-9, 1e9])
+@pytest.mark.parametrize("sets", [[mp.Simplex()], [mp.Box(0), mp.Hyperplanes(np.ones(3), 1)]])
+def test_squares_around_zero_are_solved_in_any_unit(unit, sets):
+    """The portfolio of least variance, whose weights are the inverse variances."""
+    variances = np.array([1.0, 2, 4])
+    for f in mp.Quadratic(np.diag(unit * variances)), mp.ElasticNet(0, unit * variances):
+        problem = mp.Problem([mp.User(f, sets), mp.User()])
+        run = mp.Experiment(problem, algorithm="pdhg", tolerance=1e-6, iterations=9000).run()[
+            "pdhg"
+        ]
+        assert run.status == "optimality-conditions-met"
+        np.testing.assert_allclose(run.solution, np.array([4, 2, 1]) / 7, atol=1e-5)

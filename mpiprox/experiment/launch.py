@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import json
 import signal
 import time
 import zlib
@@ -12,7 +13,7 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.engine import findings as checks
-from mpiprox.engine import signals
+from mpiprox.engine import probing, signals
 from mpiprox.engine.archive import Archive, Front
 from mpiprox.engine.block import Block
 from mpiprox.engine.dealing import Dealt, deal
@@ -112,6 +113,11 @@ def prepare(
         header = output.header(study, store.path)
         reference = reference or output.stored_reference(study, store.path)
     dealt, findings, metrics = examine(team, study)
+    if lasting and not study.problem._is_ready_made:
+        probes = probing.probe(team, dealt.layout, dealt.tiles)
+        header[probing.ATTRIBUTE] = json.dumps(probes)
+        if store and study.keys.resume and store.path.exists():
+            probing.require_same(store.path, probes)
     if study.optimum is not None:
         value = total_value(team, dealt.layout, dealt.tiles, study.optimum)
         if store:

@@ -34,11 +34,14 @@ class Nearest:
         try:
             status = solve(self._program)
         except RunError:
-            raise RunError(
-                "CVXPY found no reliable prox or projection; scale the data, or take a smaller step"
-            ) from None
+            status = "unsolved"
+        if status == "infeasible" and self._program.constraints:
+            raise InputError("no point satisfies the CVXPY constraints of one user")
         if status != "optimal":
-            raise InputError(f"a user's CVXPY model is {status} on its own")
+            raise RunError(
+                "CVXPY found no reliable prox or projection; scale the data, take a smaller step, "
+                "or keep the solution away from where the objective's slope is infinite"
+            )
         return np.array(self._y.value)
 
 

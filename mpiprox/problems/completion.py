@@ -92,7 +92,8 @@ def _test_values(path: Path, options: RatingOptions, train: Ratings) -> tuple[Kn
     kept = (rows >= 0) & (columns >= 0)
     if not kept.any():
         raise InputError(f"{path}: no row has both of its ids in {train.path}")
-    words = f"{kept.sum()} test values"
+    used = ", ".join(test.names or [str(column + 1) for column in test.columns])
+    words = f"{kept.sum()} test values from columns {used}"
     if not kept.all():
         words += f", and {(~kept).sum()} left out because the training file lacks an id of theirs"
     return (np.column_stack((rows, columns))[kept], values[kept]), words

@@ -38,5 +38,5 @@ def from_cvxpy(variable: Any, objective: Any = None, constraints: Sequence[Any] 
 
     unknowns = Unknowns(variable)
     user = User(objective_of(unknowns, objective), sets_of(unknowns, constraints))
-    user.shape = unknowns.shape
+    user.shape, user._variables = unknowns.shape, unknowns.variables
     return user

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,6 +66,8 @@ class User:
         self.start: Floats | None = None
         #: The shape of x, if the start or a CVXPY variable tells it.
         self.shape: tuple[int, ...] | None = None
+        #: The CVXPY variables that make up x, if it came from some.
+        self._variables: list[Any] = []
         if start is not None:
             point = _point("start", start)
             self.start, self.shape = point.ravel(), point.shape if point.ndim > 1 else None
@@ -92,6 +95,22 @@ class User:
 
 def _point(name: str, data: ArrayLike) -> Floats:
     return real_array(name, data, 1, 2, 3, 4)
+
+
+def _require_same_variables(users: Sequence[User]) -> None:
+    shapes = {user.shape for user in users if user.shape and len(user.shape) > 1}
+    if len(shapes) > 1:
+        raise InputError(f"the users take x in different shapes: {sorted(shapes)}")
+    places: dict[int, int] = {}
+    for user in users:
+        start = 0
+        for variable in user._variables:
+            if places.setdefault(variable.id, start) != start:
+                raise InputError(
+                    f"the variable {variable.name()} has different places in x; give every "
+                    "from_cvxpy the same list of variables"
+                )
+            start += variable.size
 
 
 class _Listed:
@@ -171,6 +190,12 @@ class Problem:
             size = f"shape {self.shape}" if self.shape else f"{self.dimension} coordinates"
             raise InputError(f"the solution must have {size}, as the problem has")
 
+    @property
+    def _is_ready_made(self) -> bool:
+        """Whether its users come from our own code and from files."""
+        module = str(getattr(self.user, "__module__", ""))
+        return module.startswith("mpiprox.problems.") and not isinstance(self.user, _Listed)
+
     def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
@@ -179,6 +204,7 @@ class Problem:
         if self.user is not None:
             raise InputError("give a Problem a list of users or a function user(i), and not both")
         self._set(users=len(users), user=_Listed(users))
+        _require_same_variables(users)
         shapes = {shape for user in users for shape in user._shapes()}
         if self.shape is None and self.dimension is None and len(shapes) == 1:
             self._set(shape=shapes.pop())

@@ -21,8 +21,7 @@ _ADVICE = "it must give the same user every time, so seed by i: np.random.defaul
 
 class SecondCalls:
     def __init__(self, problem: Problem) -> None:
-        is_ours = str(getattr(problem.user, "__module__", "")).startswith("mpiprox.problems.")
-        self._problem, self._seconds_left = problem, 0.0 if is_ours else _SECONDS
+        self._problem, self._seconds_left = problem, 0.0 if problem._is_ready_made else _SECONDS
 
     def require_same(self, index: int, first: User) -> None:
         if self._seconds_left <= 0:
@@ -42,7 +41,7 @@ class SecondCalls:
 
 def _differ(first: User, second: User, d: int) -> bool:
     """Operators may hold things that do not matter, such as a time, so what they do decides."""
-    if checksum(first) == checksum(second):
+    if first is second or checksum(first) == checksum(second):
         return False
     try:
         with np.errstate(all="ignore"):

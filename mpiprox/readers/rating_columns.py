@@ -1,6 +1,8 @@
 """Which columns of a sheet of ratings hold the row id, the column id and the value."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpiprox.errors import InputError
 from mpiprox.readers.cells import column_of, is_missing, is_word, looks_numeric, number
@@ -9,13 +11,24 @@ from mpiprox.readers.layout import Body, Evidence, Layout, counts_from, heading_
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.table import Table
 
-_VALUES = re.compile(r".*(rating|score|stars)s?|val(ue)?s?")
-_ROWS = re.compile(r"(row|user|customer)(id|index)?")
-_COLUMNS = re.compile(r"(col|column|item|movie|film|product|book)(id|index)?")
+#: The headings of the row id, the column id and the value.
+_ROLES = (
+    re.compile(r"(row|user|customer|reviewer)(id|index)?|uid"),
+    re.compile(r"(col|column|item|movie|film|product|book)(id|index)?|iid|asin|isbn"),
+    re.compile(r".*(rating|score|stars)s?|val(ue)?s?|overall"),
+)
 _TIMES = re.compile(r".*(time|date|stamp).*|ts|(created|rated|updated)at")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
 #: As seconds from 1970, this is in 1973.
 _EARLIEST_TIME = 1e8
+
+
+class Chosen(NamedTuple):
+    """Where a file has its row id, its column id and its value."""
+
+    columns: Sequence[int]
+    #: Empty if it has no header.
+    headings: Sequence[str]
 
 
 def evidence_of_ratings(sheet: Sheet) -> Evidence:
@@ -40,9 +53,9 @@ def evidence_of_ratings(sheet: Sheet) -> Evidence:
 
 
 def choose_columns(
-    sheet: Sheet, layout: Layout, given: list[str | int] | None, training: tuple[str, ...]
+    sheet: Sheet, layout: Layout, given: list[str | int] | None, training: Chosen | None
 ) -> list[int]:
-    """`training` are the three headings of the training file, if this is a test file."""
+    """The row id's column, the column id's and the value's. A test file follows its `training`."""
     table = Table(sheet, layout)
     if given is not None:
         chosen = [table.column(name) for name in given]
@@ -55,40 +68,52 @@ def choose_columns(
         )
     keys = {column: heading_key(layout.names[column]) for column in layout.columns}
     by_key = {key: column for column, key in keys.items()}
-    if training and layout.has_header and all(heading_key(name) in by_key for name in training):
-        return [by_key[heading_key(name)] for name in training]
+    headings = [heading_key(name) for name in training.headings] if training else []
+    if headings and layout.has_header and set(headings) <= set(by_key):
+        return [by_key[heading] for heading in headings]
     chosen = _by_headings(keys) if layout.has_header else _by_content(layout)
-    if len(chosen) != 3:
+    # Unless the headings of both files tell, their columns must be in the same order.
+    is_told = (
+        layout.has_header and any(map(_has_role, keys.values())) and any(map(_has_role, headings))
+    )
+    is_unlike = training and not is_told and _order(chosen) != _order(training.columns)
+    if len(chosen) != 3 or is_unlike:
         raise InputError(
             f"it is not clear which of its {len(layout.columns)} columns are the row id, the "
             "column id and the value; name them, as in columns = [1, 2, 3]"
         )
-    if training and layout.has_header and heading_key(training[0]) == keys[chosen[1]]:
-        return [chosen[1], chosen[0], chosen[2]]
     return chosen
 
 
+def _order(columns: Sequence[int]) -> list[int]:
+    return [sorted(columns).index(column) for column in columns]
+
+
+def _has_role(key: str) -> bool:
+    return any(role.fullmatch(key) for role in _ROLES)
+
+
 def _by_headings(keys: dict[int, str]) -> list[int]:
-    """Those whose headings tell all three; or else all but times, with the values last."""
-    named = [[c for c in keys if role.fullmatch(keys[c])] for role in (_ROWS, _COLUMNS, _VALUES)]
-    if all(len(columns) == 1 for columns in named):
-        return [columns[0] for columns in named]
-    free = list(keys)
-    if len(free) > 3:
-        free = [column for column in free if not _TIMES.fullmatch(keys[column])]
-    return sorted(free, key=lambda column: bool(_VALUES.fullmatch(keys[column])))
+    """The columns that no heading claims fill the open places in order. Empty if in doubt."""
+    named = [[c for c in keys if role.fullmatch(keys[c])] for role in _ROLES]
+    free = [c for c, key in keys.items() if not _has_role(key) and not _TIMES.fullmatch(key)]
+    open_places = named.count([])
+    if any(len(columns) > 1 for columns in named) or open_places not in (0, len(free)):
+        return []
+    row, column, value = (columns[0] if columns else free.pop(0) for columns in named)
+    is_an_id = keys[value].endswith("id") or keys[value] in INDEX_HEADINGS
+    return [] if is_an_id else [row, column, value]
 
 
 def _by_content(layout: Layout) -> list[int]:
     """The first two columns, and those others that are not times."""
     ids, others = layout.columns[:2], layout.columns[2:]
-    if len(others) > 1:
-        others = [c for c in others if not _are_times(column_of(layout.sample, c))]
-    return ids + others
+    return ids + [c for c in others if not _are_times(column_of(layout.sample, c))]
 
 
 def _are_times(cells: list[str]) -> bool:
-    return all(_is_time(cell) for cell in cells if not is_missing(cell))
+    present = [cell for cell in cells if not is_missing(cell)]
+    return bool(present) and all(map(_is_time, present))
 
 
 def _is_time(cell: str) -> bool:

@@ -24,7 +24,7 @@ from mpiprox.readers.cells import (
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.layout import Layout, find_layout
 from mpiprox.readers.options import RatingOptions
-from mpiprox.readers.rating_columns import choose_columns, evidence_of_ratings
+from mpiprox.readers.rating_columns import Chosen, choose_columns, evidence_of_ratings
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.text import Text, reading
 from mpiprox.readers.workbooks import open_binary_sheet
@@ -39,6 +39,8 @@ class Ratings(Examples):
 
     row_ids: tuple[str, ...] = ()
     column_ids: tuple[str, ...] = ()
+    #: Those of the row id, the column id and the value in the file.
+    columns: tuple[int, ...] = ()
 
 
 def read_ratings(path: Path, options: RatingOptions, like: Ratings | None = None) -> Ratings:
@@ -46,19 +48,29 @@ def read_ratings(path: Path, options: RatingOptions, like: Ratings | None = None
     with reading(path):
         sheet, stated = _open(path, options)
         layout = find_layout(sheet, evidence_of_ratings(sheet))
-        columns = choose_columns(sheet, layout, options.get("columns"), like.names if like else ())
+        training = Chosen(like.columns, like.names) if like else None
+        columns = choose_columns(sheet, layout, options.get("columns"), training)
         reader = _Reader(sheet, layout, columns, drop=options.get("missing") == "drop")
         rows = sheet.rows(layout.first_line)
         if stated is not None:
             next(rows)
         reader.read(rows)
-        if stated not in (None, len(reader.values)):
-            raise InputError(f"it announces {stated} entries, but holds {len(reader.values)}")
-        return reader.ratings(path)
+        found = reader.ratings(path)
+        if stated is not None:
+            _require_as_stated(found, *stated)
+        return found
 
 
-def _open(path: Path, options: RatingOptions) -> tuple[Sheet, int | None]:
-    """With the number of entries that a MatrixMarket file states in its first row."""
+def _require_as_stated(found: Ratings, rows: int, columns: int, entries: int) -> None:
+    if entries != found.rows:
+        raise InputError(f"it announces {entries} entries, but holds {found.rows}")
+    for ids, most in (found.row_ids, rows), (found.column_ids, columns):
+        if not all(is_whole(name) and 1 <= int(name) <= most for name in ids):
+            raise InputError(f"it announces {rows} × {columns}, but has an entry outside that")
+
+
+def _open(path: Path, options: RatingOptions) -> tuple[Sheet, list[int] | None]:
+    """With the rows, columns and entries that a MatrixMarket file states in its first row."""
     if sheet := open_binary_sheet(path, options):
         return sheet, None
     text = Text(path)
@@ -67,7 +79,10 @@ def _open(path: Path, options: RatingOptions) -> tuple[Sheet, int | None]:
         if not re.match(r"(?i)\S+\s+matrix\s+coordinate\s+(real|integer)\s+general", start):
             raise InputError("a MatrixMarket file of ratings must be 'coordinate real general'")
         sheet = Sheet(text, options | {"header": False, "comments": True})
-        return sheet, int(sheet.head[0][1][2])
+        line, sizes = sheet.head[0]
+        if len(sizes) != 3 or not all(map(is_whole, sizes)):
+            raise InputError(f"row {line} must give the numbers of rows, columns and entries")
+        return sheet, [*map(int, sizes)]
     if "delimiter" not in options and re.search(r"(?m)^[^\t,;\n]+::[^\t,;\n]+::", start):
         options = options | {"delimiter": "::"}
     return Sheet(text, options), None
@@ -189,4 +204,5 @@ class _Reader:
             take=lambda start, stop: (places[start:stop], values[start:stop]),
             row_ids=row_ids,
             column_ids=column_ids,
+            columns=tuple(self._columns),
         )

@@ -100,8 +100,20 @@ class Scaling:
         self.x_size = math.exp(primal[1] / max(primal[2], 1))
         costs = np.abs(form.cost) + form.total_weight + self._block_slope(users)
         dual = slopes + _moments_of(costs * self.column_units)
+        if not dual[2]:
+            dual = self._slopes_of_squares(users)
         self.dual_size = math.exp(dual[1] / max(dual[2], 1))
         self.first_balance = math.sqrt((dual[0] or 1) / (primal[0] or 1))
+
+    def _slopes_of_squares(self, users: Users) -> Floats:
+        """Their moments at an x of the usual size. Squares that are centred at zero have no other
+        slope, and the size of the duals must follow the objective's units."""
+        form, rows = self._form, self._form.rows
+        usual = self.x_size * self.column_units
+        is_squared = np.isinf(rows.least) & ~rows.is_slab
+        slopes = is_squared * rows.times_and_sizes(usual)[1] / or_one(rows.softness)
+        (of_rows,) = totals(users, _moments(rows, slopes / np.sqrt(self.row_steps)))
+        return of_rows + _moments_of(form.total_square * usual * self.column_units)
 
     def _block_slope(self, users: Users) -> float:
         """A guess at the slopes of the objectives that are blocks, from three of their values."""

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import cvxpy
 import numpy as np
 import scipy.sparse
 
 from mpiprox.arrays import Floats, Ints
-from mpiprox.problems.cvxpy_models.unknowns import flat
+from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
 
 #: Rows with a larger share of entries that are not zero are faster in full.
 _SPARSE = 0.25
@@ -54,6 +55,32 @@ def stacked(parts: list[Affine]) -> Affine:
     return Affine(rows, np.concatenate([part.offset for part in parts]))
 
 
+class Reader:
+    """Finds the coefficients of each node once, however many entries of it are asked about."""
+
+    def __init__(self, x: Any) -> None:
+        self.x = x
+        #: Each node is kept, so that its id stays its own.
+        self._known: dict[int, tuple[Any, Affine]] = {}
+
+    def affine(self, expression: Any) -> Affine:
+        if id(expression) not in self._known:
+            self._known[id(expression)] = expression, affine_of(expression, self.x)
+        return self._known[id(expression)][1]
+
+    def in_arguments(self, atom: Any) -> Affine:
+        """An affine atom of convex arguments, as a function of those that are not constant."""
+        if id(atom) not in self._known:
+            stand_in = cvxpy.Variable(sum(own.size for own in atom.args if not own.is_constant()))
+            arguments, start = list(atom.args), 0
+            for n, own in enumerate(atom.args):
+                if not own.is_constant():
+                    arguments[n] = shaped(stand_in[start : start + own.size], own.shape)
+                    start += own.size
+            self._known[id(atom)] = atom, affine_of(atom.copy(arguments), stand_in)
+        return self._known[id(atom)][1]
+
+
 def affine_of(expression: Any, x: Any) -> Affine:
     """For an expression that is affine in the vector variable x, whose value this sets."""
     x.value, entries = np.zeros(x.size), flat(expression)
@@ -67,7 +94,7 @@ def affine_of(expression: Any, x: Any) -> Affine:
 
 
 def _gradient(entries: Any, x: Any) -> Any:
-    """None if CVXPY fails, as it does for a few affine atoms such as upper_tri."""
+    """None if CVXPY fails, as it does for a few affine atoms."""
     try:
         slopes = entries.grad.get(x, scipy.sparse.csr_array((x.size, entries.size)))
         if not scipy.sparse.issparse(slopes):

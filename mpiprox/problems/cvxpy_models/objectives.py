@@ -18,7 +18,7 @@ from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 from mpiprox.operators.total_variation import TotalVariation
-from mpiprox.problems.cvxpy_models.affine import Affine, Picked, stacked
+from mpiprox.problems.cvxpy_models.affine import Affine, Picked, Reader, stacked
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverObjective
 from mpiprox.problems.cvxpy_models.pieces import Piece, Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns
@@ -29,7 +29,7 @@ _MOST_WEIGHTS = 8
 
 def objective_of(unknowns: Unknowns, given: Any) -> Objective:
     x = unknowns.x
-    pieces = Pieces(unknowns.restated(_to_minimise(given)), np.ones(1), x)
+    pieces = Pieces(unknowns.restated(_to_minimise(given)), np.ones(1), Reader(x))
     builder, others = _Builder(pieces.linear, pieces.constant), list(pieces.others)
     for piece in pieces.known:
         if not builder.take(piece):
@@ -197,8 +197,8 @@ class _Builder:
 
 def _root(matrix: Floats) -> Floats:
     """An R without rows of zeros, for which RᵀR = matrix."""
-    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
-        root = np.diag(np.sqrt(np.maximum(matrix.diagonal(), 0)))
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal() > 0):
+        root = np.diag(np.sqrt(matrix.diagonal()))
     else:
         root = Quadratic((matrix + matrix.T) / 2).root()
     return root[root.any(axis=1)]

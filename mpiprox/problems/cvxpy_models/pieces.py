@@ -8,8 +8,8 @@ import numpy as np
 from cvxpy import atoms
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.arrays import Floats, offsets
-from mpiprox.problems.cvxpy_models.affine import Affine, affine_of, value_of
+from mpiprox.arrays import Floats
+from mpiprox.problems.cvxpy_models.affine import Affine, Reader, value_of
 from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
 
 Kind = Literal["abs", "pos", "square", "huber", "logistic", "norm", "nuclear", "quadratic"]
@@ -43,8 +43,8 @@ class Piece:
 class Pieces:
     """Σ weights_j expression_j as ⟨linear, x⟩ + constant + the `known` pieces + the `others`."""
 
-    def __init__(self, expression: Any, weights: Floats, x: Any) -> None:
-        self._x, self.linear, self.constant = x, np.zeros(x.size), 0.0
+    def __init__(self, expression: Any, weights: Floats, reader: Reader) -> None:
+        self._reader, self.linear, self.constant = reader, np.zeros(reader.x.size), 0.0
         self.known: list[Piece] = []
         #: Scalar expressions.
         self.others: list[Any] = []
@@ -54,7 +54,7 @@ class Pieces:
         if not weights.any():
             return
         if expression.is_affine():
-            inner = affine_of(expression, self._x)
+            inner = self._reader.affine(expression)
             self.linear += weights @ inner.rows
             self.constant += float(weights @ inner.offset)
         elif isinstance(expression, AffAtom):
@@ -66,16 +66,13 @@ class Pieces:
 
     def _add_arguments(self, atom: Any, weights: Floats) -> None:
         """A sum, a product with numbers or a slice hands weights on to its arguments."""
-        varying = [n for n, argument in enumerate(atom.args) if not argument.is_constant()]
-        starts = offsets([atom.args[n].size for n in varying]).tolist()
-        stand_in, arguments = cvxpy.Variable(starts[-1]), list(atom.args)
-        for n, start, end in zip(varying, starts, starts[1:], strict=False):
-            arguments[n] = shaped(stand_in[start:end], atom.args[n].shape)
-        outer = affine_of(atom.copy(arguments), stand_in)
+        outer = self._reader.in_arguments(atom)
         self.constant += float(weights @ outer.offset)
-        handed_on = np.split(weights @ outer.rows, starts[1:-1])
-        for n, own in zip(varying, handed_on, strict=True):
-            self._add(atom.args[n], own)
+        handed_on, start = weights @ outer.rows, 0
+        for argument in atom.args:
+            if not argument.is_constant():
+                self._add(argument, handed_on[start : start + argument.size])
+                start += argument.size
 
     def _add_atom(self, atom: Any, weights: Floats) -> bool:
         """Returns whether it is one that we know."""
@@ -100,21 +97,21 @@ class Pieces:
         elif isinstance(atom, atoms.logistic):
             self._add_by_entry("logistic", first, weights)
         elif _is_euclidean(atom):
-            inner, groups = affine_of(first, self._x), _groups(atom)
+            inner, groups = self._reader.affine(first), _groups(atom)
             for group in np.flatnonzero(weights):
                 self.known.append(Piece("norm", inner[groups == group], weights[[group]]))
         elif isinstance(atom, atoms.normNuc):
-            self.known.append(Piece("nuclear", affine_of(first, self._x), weights, first.shape))
+            self.known.append(Piece("nuclear", self._reader.affine(first), weights, first.shape))
         elif isinstance(atom, atoms.QuadForm):
             matrix = value_of(more[0]).reshape(first.size, first.size)
-            self.known.append(Piece("quadratic", affine_of(first, self._x), weights, matrix))
+            self.known.append(Piece("quadratic", self._reader.affine(first), weights, matrix))
         else:
             return False
         return True
 
     def _add_by_entry(self, kind: Kind, inner: Any, weights: Floats, setting: Any = None) -> None:
         used = weights != 0
-        self.known.append(Piece(kind, affine_of(inner, self._x)[used], weights[used], setting))
+        self.known.append(Piece(kind, self._reader.affine(inner)[used], weights[used], setting))
 
     def _add_square(self, base: Any, weights: Floats) -> bool:
         if _is_euclidean(base):

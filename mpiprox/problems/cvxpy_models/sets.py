@@ -13,7 +13,7 @@ from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.cvxpy_models import level_sets
-from mpiprox.problems.cvxpy_models.affine import Affine, affine_of, stacked
+from mpiprox.problems.cvxpy_models.affine import Affine, Reader, affine_of, stacked
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
 from mpiprox.problems.cvxpy_models.pieces import Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
@@ -103,10 +103,10 @@ class _Builder:
 
     def _level_sets(self, excess: Any) -> list[ConvexSet] | None:
         """One for each entry of excess ≤ 0, if we have them all."""
-        found = []
+        found, reader = [], Reader(self._x)
         for entry in range(excess.size):
             only_this: Floats = np.eye(1, excess.size, entry)[0]
-            if not (own := level_sets.below_zero(Pieces(excess, only_this, self._x))):
+            if not (own := level_sets.below_zero(Pieces(excess, only_this, reader))):
                 return None
             found.append(own)
         return found
@@ -123,8 +123,10 @@ class _Builder:
 
     def sets(self) -> list[ConvexSet]:
         found: list[ConvexSet] = []
-        if np.isfinite(self._lower).any() or np.isfinite(self._upper).any():
-            found.append(Box(self._lower, self._upper))
+        if (self._lower > -np.inf).any() or (self._upper < np.inf).any():
+            # Dividing a bound by its coefficient may make two equal ones cross.
+            are_equal = np.isclose(self._lower, self._upper, rtol=1e-15, atol=0)
+            found.append(Box(self._lower, np.where(are_equal, self._lower, self._upper)))
         if self._below or self._level:
             inner = stacked(self._below + self._level)
             lower = -inner.offset

@@ -11,6 +11,7 @@ from mpiprox.arrays import Ints, offsets
 from mpiprox.errors import InputError
 
 _UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
+_WITH_MODELS_OF_THEIR_OWN = {"indicator", "perspective", "SuppFuncAtom", "PartialProblem"}
 
 
 class Unknowns:
@@ -93,7 +94,11 @@ def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
         if node.is_complex():
             raise InputError("a CVXPY model must hold real numbers only")
         return node
+    _require_restatable(node)
     arguments = [substituted(argument, replace) for argument in node.args]
+    if isinstance(node, cvxpy.upper_tri):
+        # CVXPY gives its value another shape than it declares, so sums of it would be wrong.
+        return shaped(arguments[0][np.triu_indices(arguments[0].shape[0], 1)], node.shape)
     settings = list(node.get_data() or [])
     if isinstance(node, cvxpy.Constraint):
         # The last setting is a serial number, by which CVXPY would take the copy for a repeat.
@@ -102,6 +107,14 @@ def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
         fixed = [float(_value_of(s)) if isinstance(s, cvxpy.Parameter) else s for s in settings]
         return type(node)(*arguments, *fixed)
     return node.copy(arguments)
+
+
+def _require_restatable(node: Any) -> None:
+    name = type(node).__name__
+    if name == "FiniteSet":
+        raise InputError("a FiniteSet is not convex")
+    if name in _WITH_MODELS_OF_THEIR_OWN:
+        raise InputError(f"from_cvxpy cannot take {name}; write it with other atoms or constraints")
 
 
 def _value_of(parameter: Any) -> Any:
