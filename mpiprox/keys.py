@@ -71,16 +71,16 @@ class Keys:
         None,
         "The graph along which users send messages: a file, or paper, ring, path, star, complete, "
         "grid, torus, hypercube, exponential, erdos-renyi, random-geometric, random-regular or "
-        "small-world. The default is paper for 6, 9, 12, ... users, and else ring.",
+        "small-world. The default is 'paper' for 6, 9, 12, ... users, and else 'ring'.",
         Form.PART,
         heading="the network",
     )
     weights: Rule | None = key(
         None,
         "How a user weighs its neighbours in an average: metropolis, lazy-metropolis, max-degree, "
-        "out-degree, or given for the graph's own numbers. The default is given for the paper's "
-        "network and for weight matrices, out-degree for push-diging on a directed graph, and "
-        "else metropolis.",
+        "out-degree, or 'given' for the graph's own numbers. The default is 'given' for the "
+        "paper's network and for weight matrices, out-degree for push-diging on a directed "
+        "graph, and else metropolis.",
         metavar="RULE",
     )
     schedule: Part = key(
@@ -123,7 +123,7 @@ class Keys:
     step_power: float = key(
         1,
         "How fast a diminishing step falls. The default is 1. A power outside (1/2, 1] gives a "
-        "warning, because the theorem does not cover it.",
+        "warning, because the paper's proof does not cover it.",
         metavar="X",
     )
     projections: int = key(
@@ -158,8 +158,8 @@ class Keys:
     )
     start_from: Part = key(
         None,
-        "An earlier result whose solution and duals are the start. Its option run chooses among "
-        "several runs.",
+        "An earlier result whose solution and duals are the start. If it has several runs, add "
+        "run=NAME.",
         Form.PART,
         metavar="FILE",
         names_file=True,
@@ -191,7 +191,7 @@ class Keys:
         Form.ITERATIONS,
     )
     theory: bool = key(
-        False, "Also save what is needed to evaluate the paper's rate propositions.", Form.SWITCH
+        False, "Also save what is needed to evaluate the paper's bounds on the error.", Form.SWITCH
     )
     output: str | Path | None = key(
         None,

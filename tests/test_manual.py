@@ -88,9 +88,10 @@ def run_page(name):
                     run_command(line)
         else:
             assert language == "toml"
-            Path("fit.toml").write_text(code)
             if "[sweep]" in code:
+                Path("grid.toml").write_text(code)
                 continue  # The page's own command runs it.
+            Path("fit.toml").write_text(code)
             data = {} if "users" in code else {"data": "train.csv"}
             mp.Experiment.from_file("fit.toml", iterations=3, **data).run()
     return names
@@ -114,6 +115,8 @@ def test_the_tutorial(folder):
     names = run_page("tutorial.md")
     assert np.isfinite(names["run"].x).all()
     assert names["result"]["pdhg"].worst_distance < 1e-4
+    distances = {name: run.worst_distance for name, run in names["comparison"].items()}
+    assert min(distances, key=distances.get) == "primal-dual"
 
 
 def test_the_manuals_three_lassos_are_one(folder):

@@ -107,7 +107,7 @@ def _completed(ending: Ending, journal: "Journal") -> list[str]:
         remedies.append("`mpiprox solve`")
     elif ending.run.network.users > 4:
         remedies.append("fewer users")
-    return [*words, f"try {', or '.join(remedies)}"]
+    return [*words, f"to get nearer, try {', or '.join(remedies)}"]
 
 
 def _distance(ending: Ending, journal: "Journal") -> str:

@@ -87,7 +87,7 @@ class Experiment(Keys):
         """Run each method with each step. Under `mpirun`, all ranks must call it.
 
         Args:
-            comm: An mpi4py communicator. The default is the world, which without a launcher is
+            comm: An mpi4py communicator. By default all ranks take part, or without `mpirun`
                 this process alone.
             progress: Whether to print how far the runs have come.
 

@@ -21,7 +21,10 @@ _WORDS = {
     Path: "a file name",
 }
 _MISFIT = object()
-_remembered_signature: Any = functools.lru_cache(256)(inspect.signature)
+# Some of our annotations are text, which keeps `help` short.
+_remembered_signature: Any = functools.lru_cache(256)(
+    functools.partial(inspect.signature, eval_str=True)
+)
 
 
 def conformed(name: str, value: Any, annotation: Any) -> Any:

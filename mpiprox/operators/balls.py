@@ -1,5 +1,7 @@
 """Balls ‖x − centre_j‖ ≤ radius_j, on kernels."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ from mpiprox.operators.convex_set import ConvexSet
 
 
 class Balls(ConvexSet):
-    """The balls ‖x − centres_j‖ ≤ radii_j. Each is a set of its own, and is drawn on its own.
+    """The balls ‖x − centres_j‖ ≤ radii_j. Each is a set of its own.
 
+    A method that draws a set at random draws one of the balls, and projects onto that alone. But
     `project` visits the balls in turn. With several balls, that need not give the nearest point
     of their intersection, or any point of it.
 

@@ -1,5 +1,7 @@
 """New operators from old: scaled, shifted, and on a slice of x."""
 
+from __future__ import annotations
+
 import copy
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Losses summed over a user's rows. Their proxes are solved for, to a checked tolerance."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

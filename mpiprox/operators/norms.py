@@ -1,5 +1,7 @@
 """Norms and their relatives, each with a prox in closed form."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

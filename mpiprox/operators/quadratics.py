@@ -1,5 +1,7 @@
 """Quadratics. One factorisation gives the prox for every step."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import Any
 

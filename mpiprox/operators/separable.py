@@ -1,5 +1,7 @@
 """f(x) = Σ_j a_j |x_j − b_j| + linear_j x_j + square_j x_j² / 2, plus a constant, on kernels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -4,6 +4,8 @@ Once d is known, boxes, slabs and balls become plain ones again where they can, 
 their kernels and each is drawn on its own.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Sets whose projection has a closed form."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Slabs lower_j ≤ ⟨a_j, x⟩ ≤ upper_j, with half-spaces and hyperplanes, on kernels."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

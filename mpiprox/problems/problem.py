@@ -1,5 +1,7 @@
 """A problem: how many users, and how to build any one of them."""
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable, Sequence

@@ -164,7 +164,9 @@ def test_a_rank_builds_only_its_own_users(comm):
     everyone = comm.gather(built)
     if result:
         owner = result.part("network").owner
-        assert everyone == [np.flatnonzero(owner == rank).tolist() for rank in range(comm.size)]
+        # Each is built a second time, to see that it stays the same.
+        own = [np.flatnonzero(owner == rank).repeat(2).tolist() for rank in range(comm.size)]
+        assert everyone == own
 
 
 def test_separate_communicators_run_side_by_side(comm, alone):
