@@ -25,9 +25,10 @@ def test_an_example_nears_the_optimum_and_prints_the_same_on_four_ranks(script, 
 def test_the_lyapunov_matrix_is_that_of_cvxpy(capsys):
     names = runpy.run_path(str(LYAPUNOV))
     assert succeed(python(LYAPUNOV, ranks=2)).stdout == capsys.readouterr().out
-    p, identity = cp.Variable((3, 3), symmetric=True), np.eye(3)
+    # With symmetric=True, CVXPY 1.6 gives a wrong answer to this program.
+    p, identity = cp.Variable((3, 3)), np.eye(3)
     systems = [names["system"](i) for i in range(names["USERS"])]
-    constraints = [p >> identity, *(a.T @ p + p @ a << -identity for a in systems)]
+    constraints = [p == p.T, p >> identity, *(a.T @ p + p @ a << -identity for a in systems)]
     assert solve(cp.Problem(cp.Minimize(cp.sum_squares(p)), constraints)) == "optimal"
     assert names["run"].status == "optimality-conditions-met"
     np.testing.assert_allclose(names["run"].solution[0], p.value, rtol=0, atol=1e-5)

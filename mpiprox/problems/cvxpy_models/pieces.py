@@ -126,8 +126,8 @@ class Pieces:
         """max(a, b) is b + max(a − b, 0), and min(a, b) is b − max(b − a, 0)."""
         if len(atom.args) != 2 or not all(argument.is_affine() for argument in atom.args):
             return False
-        whole = np.zeros(atom.shape)
-        a, b = (part + whole for part in sorted(atom.args, key=lambda part: part.is_constant()))
+        constant_last = sorted(atom.args, key=lambda part: part.is_constant())
+        a, b = (cvxpy.multiply(np.ones(atom.shape), part) for part in constant_last)
         self._add(b, weights)
         if isinstance(atom, atoms.maximum):
             self._add_by_entry("pos", a - b, weights)
