@@ -1,7 +1,6 @@
 """Telling whether two things are the same by their content, from one job to the next."""
 
 import functools
-import hashlib
 import numbers
 import types
 from typing import Any
@@ -21,6 +20,8 @@ def checksum(*values: Any) -> str:
 
 class _Walk:
     def __init__(self) -> None:
+        import hashlib  # Not at the top: it loads OpenSSL, which most ranks never need.
+
         self.hash = hashlib.sha256()
         #: The objects met so far, which are kept so that their ids stay their own.
         self._seen: dict[int, tuple[int, Any]] = {}

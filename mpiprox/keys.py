@@ -2,9 +2,12 @@
 argument of `Experiment`."""
 
 import enum
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
+
+from mpiprox.errors import InputError, unknown
 
 #: A name, "FILE.py:NAME", a dict of a "name" and its options, or the Python object itself.
 Part = Any
@@ -257,3 +260,15 @@ def key_meant(name: str) -> str | None:
     """The key for which this is another package's name."""
     word = name.lower().replace("_", "").replace("-", "")
     return next((own for own, others in _OTHER_NAMES.items() if word in others.split()), None)
+
+
+def require_known(names: Iterable[str]) -> None:
+    for name in names:
+        if name not in KEYS:
+            raise unknown("key", name, KEYS, key_meant(name))
+
+
+def require_keys_of_a_run(settings: dict[str, Any]) -> None:
+    if "sweep" in settings:
+        raise InputError("the file has a [sweep] table; run it with `mpiprox sweep` or mp.sweep")
+    require_known(settings)

@@ -93,7 +93,7 @@ def test_a_run_on_pyproximals_operators_finds_what_one_on_ours_does():
         (lambda: mp.User(pp.Box(0, 1).precomposition(2.0, 0.0)), "among the user's sets"),
         (lambda: mp.User(mp.Huber() + mp.Box()), "among the user's sets"),
         (lambda: mp.User(-1 * mp.Huber()), "must not be negative"),
-        (lambda: mp.User(sets=mp.Sliced(mp.Box(), [6])), "6 coordinates, so no 6"),
+        (lambda: mp.User(sets=mp.Sliced(mp.Box(), [6])), "counted from 0, so no 6"),
     ],
 )
 def test_what_cannot_give_a_right_answer_is_refused(make, words):

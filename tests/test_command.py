@@ -77,7 +77,9 @@ def test_help_starts_no_mpi_and_ranks_start_light(tmp_path):
     script = (
         "import sys; from mpiprox.cli import main; main(['run', *sys.argv[1:]]);"
         "from mpi4py import MPI;"
-        "heavy = {'h5py', 'scipy', 'networkx', 'matplotlib', 'cvxpy'} & set(sys.modules);"
+        "heavy = {'h5py', 'scipy', 'networkx', 'matplotlib', 'cvxpy'};"
+        "heavy |= {'mpiprox.experiment.experiment', 'mpiprox.cli.flags'};"
+        "heavy &= set(sys.modules);"
         "sys.exit(str(heavy) if heavy and MPI.COMM_WORLD.rank else 0)"
     )
     succeed(python("-c", script, *SMALL, ranks=2, cwd=tmp_path))

@@ -203,7 +203,7 @@ def test_operators_can_still_be_copied_and_pickled_after_a_run():
 @pytest.mark.parametrize(
     ("user", "error", "words"),
     [
-        (mp.User(mp.Sliced(mp.Huber(), [3])), mp.InputError, "3 coordinates, so no 3"),
+        (mp.User(mp.Sliced(mp.Huber(), [3])), mp.InputError, "counted from 0, so no 3"),
         (mp.User(mp.GroupLasso([[0, 7]])), mp.InputError, "so no 7"),
         (mp.User(sets=mp.Inequality(mp.Linear(0), -1)), mp.InputError, "Inequality is empty"),
         (

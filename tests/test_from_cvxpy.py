@@ -194,6 +194,11 @@ def test_the_upper_triangle_has_its_declared_shape():
     np.testing.assert_allclose(solved([user]).solution, -np.triu(np.ones((3, 3)), 1), atol=1e-6)
 
 
+def test_an_affine_atom_that_cvxpy_cannot_differentiate():
+    user = mp.from_cvxpy(x, cp.sum_squares(2 * cp.real(x) - C))
+    np.testing.assert_allclose(solved([user]).solution, C / 2, atol=1e-6)
+
+
 def test_bounds_that_meet_and_variables_in_another_order():
     (box,) = mp.from_cvxpy(x, None, [x >= 3, 0.1 * x <= 0.3]).sets
     assert box.project(C).tolist() == [3] * 6

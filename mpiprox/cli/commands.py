@@ -37,8 +37,8 @@ def _on_ranks(arguments: list[str]) -> int:
     comm = world()
     if arguments[0] != "check":
         signals.listen()  # again, because UCX takes HUP for itself as MPI starts
-    from mpiprox.experiment.experiment import Experiment
     from mpiprox.experiment.launch import check_study, run_study
+    from mpiprox.keys import Keys, require_keys_of_a_run
     from mpiprox.parallel.team import together
 
     gc.freeze()
@@ -52,7 +52,8 @@ def _on_ranks(arguments: list[str]) -> int:
             return 0
         given = _settings(arguments, team.size) if team.is_root else None
         settings, solution = team.share(given)
-        experiment = Experiment.from_settings(settings)
+        require_keys_of_a_run(settings)
+        experiment = Keys(**settings)
         if arguments[0] == "check":
             _print_findings(check_study(team, experiment), experiment.allow_violations)
             return 0

@@ -98,7 +98,7 @@ class Archive:
             ):
                 raise InputError(f"cannot resume {self.path}: it lacks all or part of /checkpoint")
             parts = migration.checkpoint_parts(checkpoint, run)
-            self._require_same_problem(block, run)
+            self._require_same_start(block, run)
             read_estimates(run["x"], *own, x)
             k = int(run.attrs["iterations"])
             block.restore(k, x, parts, lambda name: read_entries(parts[name], *own))
@@ -116,8 +116,8 @@ class Archive:
         # No rank may still be reading when root replaces the file.
         self.team.poll()
 
-    def _require_same_problem(self, block: Block, run: Any) -> None:
-        """A problem built in Python has no file to compare, but it must give the same record 0."""
+    def _require_same_start(self, block: Block, run: Any) -> None:
+        """Record 0 shows a start that has changed, and stands in for the probes in format 1."""
         measures = gather_measures(self.team, block.layout, measure(block)[0], np.zeros(1, int))[0]
         if not self.team.is_root:
             return

@@ -17,10 +17,10 @@ from mpiprox.kernels import streams
 from mpiprox.parallel.gathering import sum_each_over_users
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
+from mpiprox.problems.repeatable import PROBE_SIZES
 
 #: The name of the file's attribute. Files hold the results of `probe`, so that must not change.
 ATTRIBUTE = "probes"
-_SIZES = 0.01, 1, -1, 1000, -1000
 #: A library's functions may differ in their last digits from one host to the next.
 _TOLERANCE = 1e-8
 
@@ -44,8 +44,8 @@ def probe(team: Team, layout: Layout, tiles: list[Tile]) -> list[float]:
 
 def _of_tile(tile: Tile) -> Floats:
     direction = 0.5 + streams.uniform(0, "trial", 0, count=tile.shape[2])
-    found = np.zeros((2, len(_SIZES), tile.size))
-    for n, size in enumerate(_SIZES):
+    found = np.zeros((2, len(PROBE_SIZES), tile.size))
+    for n, size in enumerate(PROBE_SIZES):
         points = np.tile(size * direction, (tile.size, 1, 1))
         with np.errstate(all="ignore"):
             found[0, n] = tile.objective.value(points)[:, 0]

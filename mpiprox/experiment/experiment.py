@@ -5,25 +5,18 @@ import functools
 import inspect
 import os
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpiprox.errors import InputError, unknown
-from mpiprox.keys import KEYS, Keys, key_meant
+from mpiprox.keys import KEYS, Keys, require_keys_of_a_run, require_known
 from mpiprox.needs import Finding
 from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
 from mpiprox.parallel.world import world
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Result
-
-
-def _require_known(keys: Iterable[str]) -> None:
-    for key in keys:
-        if key not in KEYS:
-            raise unknown("key", key, KEYS, key_meant(key))
 
 
 def _explains_its_keys(kind: Any) -> Any:
@@ -38,7 +31,7 @@ def _explains_its_keys(kind: Any) -> Any:
 
     @functools.wraps(set_fields)
     def checked(self: Any, *values: Any, **keys: Any) -> None:
-        _require_known(keys)
+        require_known(keys)
         set_fields(self, *values, **keys)
 
     kind.__init__ = checked
@@ -76,11 +69,7 @@ class Experiment(Keys):
     @classmethod
     def from_settings(cls, settings: dict[str, Any]) -> "Experiment":
         """The experiment with the keys in a dict."""
-        if "sweep" in settings:
-            raise InputError(
-                "the file has a [sweep] table; run it with `mpiprox sweep` or mp.sweep"
-            )
-        _require_known(settings)
+        require_keys_of_a_run(settings)
         return cls(**settings)
 
     def run(self, comm: Any = None, *, progress: bool = False) -> "Result | None":

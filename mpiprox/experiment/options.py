@@ -70,6 +70,9 @@ def _described(annotation: Any) -> str:
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     is_ours = str(getattr(function, "__module__", "")).startswith("mpiprox.")
+    # `inspect` would parse the text of object's own signature, which takes milliseconds.
+    if is_ours and inspect.isclass(function) and function.__init__ is object.__init__:
+        return {}
     is_constant = is_ours and (inspect.isfunction(function) or inspect.isclass(function))
     return (_remembered_signature if is_constant else inspect.signature)(function).parameters
 

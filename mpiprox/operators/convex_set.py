@@ -1,13 +1,15 @@
 """What a constraint set is."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
 from mpiprox.arrays import Floats, point_by_point
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound
+
+T = TypeVar("T", bound="ConvexSet")
 
 
 class ConvexSet:
@@ -72,6 +74,11 @@ class ObservedSets(ConvexSet):
 
     def conic(self, x: Any) -> list[Any]:
         raise InputError("sets that are only observed have no reference solution")
+
+
+def is_plain_set(convex_set: ConvexSet, kind: type[T]) -> TypeGuard[T]:
+    """Whether the set is of that kind, and not of a subclass that redefines the projection."""
+    return isinstance(convex_set, kind) and type(convex_set).project is kind.project
 
 
 def project_points(convex_set: ConvexSet, x: Floats) -> Floats:

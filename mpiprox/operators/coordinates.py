@@ -27,4 +27,4 @@ def checked_coordinates(coordinates: Sequence[int], dimension: int | None) -> In
 
 def require_room(coordinates: Ints, d: int) -> None:
     if coordinates.max() >= d:
-        raise InputError(f"x has {d} coordinates, so no {coordinates.max()}")
+        raise InputError(f"x has {d} coordinates, counted from 0, so no {coordinates.max()}")

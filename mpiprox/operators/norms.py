@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mpiprox.arrays import Floats, nonnegative_array, norms, offsets, real_array
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bind, vector
+from mpiprox.operators.coordinates import require_room
 from mpiprox.operators.objective import Objective, Step, Use
 
 
@@ -80,15 +81,11 @@ class GroupLasso(Objective):
         given = nonnegative_array("weights", weights, 0, 1)
         if given.ndim and len(given) != len(groups):
             raise InputError(f"{len(groups)} groups need as many weights, not {len(given)}")
-        self._last = members.max()
+        self._members = members.astype(np.int64)
         self.norms = [EuclideanNorm(weight) for weight in np.full(len(groups), given)]
 
-    def _require_room(self, d: int) -> None:
-        if self._last >= d:
-            raise InputError(f"x has {d} coordinates, counted from 0, so no {self._last}")
-
     def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Any, Floats]]:
-        self._require_room(x.shape[-1])
+        require_room(self._members, x.shape[-1])
         return [(f, g, x.take(g, axis=-1)) for f, g in zip(self.norms, self.groups, strict=True)]
 
     def value(self, x: Floats) -> Any:
@@ -110,10 +107,10 @@ class GroupLasso(Objective):
         return sum(norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
 
     def _bind(self, use: Use, d: int) -> Bound:
-        self._require_room(d)
+        require_room(self._members, d)
         weights = np.array([norm.weight for norm in self.norms])
         starts = offsets([len(group) for group in self.groups])
-        return bind("group_lasso", d, weights, starts, np.concatenate(self.groups).astype(np.int64))
+        return bind("group_lasso", d, weights, starts, self._members)
 
 
 class Huber(Objective):

@@ -10,10 +10,11 @@ from mpiprox.errors import InputError
 from mpiprox.network.compression import Codec
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
+from mpiprox.parallel.channels import Channel
 from mpiprox.parallel.histories import history_name
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.routing import Plan, Router, Rows
-from mpiprox.parallel.team import Channel, Team
+from mpiprox.parallel.team import Team
 from mpiprox.tally import Tally
 
 _LONGEST_KEPT_PERIOD = 32

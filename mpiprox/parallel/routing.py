@@ -11,8 +11,9 @@ from mpiprox.arrays import Bools, Floats, Ints
 from mpiprox.network.graph import Weights, distinct
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
+from mpiprox.parallel.channels import Channel
 from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Channel, Team
+from mpiprox.parallel.team import Team
 
 #: Messages of shape (users or links, samples, width), followed by any older ones, by age.
 Rows = NDArray[Any]

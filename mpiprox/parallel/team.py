@@ -9,7 +9,6 @@ import contextlib
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from mpiprox.arrays import Ints
-from mpiprox.errors import Failure, InputError, RunError, Stopped
+from mpiprox.errors import Failure
+from mpiprox.parallel import failures
+from mpiprox.parallel.channels import Channel
 from mpiprox.parallel.lockstep import Lockstep
 from mpiprox.parallel.waiting import first_nap, naps, wait_for
 from mpiprox.parallel.world import usable_cores
@@ -27,7 +28,6 @@ _POLL_SLOTS = 8
 #: Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
 _FAN_OUT, _COMBINED_AT_ONCE = 48, 2**18
-_KINDS: dict[str, type[Failure]] = {kind.__name__: kind for kind in (InputError, RunError, Stopped)}
 
 
 class _Alarmed(BaseException):
@@ -36,16 +36,6 @@ class _Alarmed(BaseException):
 
 class _Outvoted(BaseException):
     """A poll has shown that another rank failed."""
-
-
-@dataclass(eq=False, slots=True)
-class Channel:
-    """Messages that can be started again and again, on the same buffers."""
-
-    receives: list[MPI.Prequest]
-    sends: list[MPI.Prequest]
-    #: Both together.
-    requests: list[MPI.Prequest]
 
 
 class Team:
@@ -83,36 +73,13 @@ class Team:
         sends: list[tuple[int, Ints]],
         rows: NDArray[Any],
     ) -> Channel:
-        """Receive from ranks into arrays, and send ranks some of the `rows` without a copy."""
-        most = max(1, LARGEST_MESSAGE // max(1, rows[:1].nbytes))
-        incoming = [
-            self._comm.Recv_init(into[first : first + most], rank, _ESTIMATES)
-            for rank, into in receives
-            for first in range(0, len(into), most)
-        ]
-        outgoing = [
-            self._send_rows(rows, chosen[first : first + most].tolist(), rank)
-            for rank, chosen in sends
-            for first in range(0, len(chosen), most)
-        ]
-        channel = Channel(incoming, outgoing, incoming + outgoing)
+        channel = Channel(self._comm, _ESTIMATES, receives, sends, rows, LARGEST_MESSAGE)
         self._channels.add(channel)
         return channel
 
-    def _send_rows(self, rows: NDArray[Any], chosen: list[int], rank: int) -> MPI.Prequest:
-        if chosen[-1] - chosen[0] + 1 == len(chosen):
-            return self._comm.Send_init(rows[chosen[0] : chosen[-1] + 1], rank, _ESTIMATES)
-        offsets = [row * rows.strides[0] for row in chosen]
-        number = MPI.Datatype.fromcode(rows.dtype.char)
-        scattered = number.Create_hindexed_block(rows[0].size, offsets).Commit()
-        request = self._comm.Send_init([rows, 1, scattered], rank, _ESTIMATES)
-        scattered.Free()
-        return request
-
     def close(self, channel: Channel) -> None:
         self._channels.remove(channel)
-        for request in channel.requests:
-            request.Free()
+        channel.free()
 
     def close_all(self) -> None:
         for channel in list(self._channels):
@@ -268,10 +235,10 @@ class Team:
             self._vote(1, (), None if isinstance(error, _Alarmed) else self._raise_alarm)
         self._drain()
         error = self.lockstep.complaint or error
-        own = None if isinstance(error, _Alarmed | _Outvoted) else _described(error, self)
-        reports = [report for report in self.collect(own) if report]
-        _, kind, message = self.share(min(reports, key=lambda report: report[0], default=None))
-        return _KINDS[kind](message)
+        own = None
+        if not isinstance(error, _Alarmed | _Outvoted):
+            own = failures.described(error, self.rank if self.size > 1 else None)
+        return failures.as_failure(self.share(failures.earliest(self.collect(own))))
 
     def _drain(self) -> None:
         """Leave no message in flight: MPI would complain of it, or match it to a later one."""
@@ -333,21 +300,3 @@ def _pieces(data: NDArray[Any], size: int) -> list[NDArray[Any]]:
 
 def _encoded(value: Any) -> NDArray[np.uint8]:
     return np.frombuffer(bytearray(json.dumps(value, default=str).encode()), dtype=np.uint8)
-
-
-def _described(error: BaseException, team: Team) -> tuple[int, str, str]:
-    """When it happened (the earliest is reported), its kind, and its message."""
-    for name, kind in reversed(_KINDS.items()):
-        if isinstance(error, kind):
-            return getattr(error, "iteration", -1), name, str(error)
-    where = f" on rank {team.rank}" if team.size > 1 else ""
-    if isinstance(error, MemoryError):
-        return -1, "RunError", f"out of memory{where}; use fewer samples, or more nodes"
-    import traceback
-
-    frames = traceback.extract_tb(error.__traceback__)
-    package = os.path.dirname(os.path.dirname(__file__))
-    theirs = [f for f in frames[1:] if package not in f.filename and "-packages" not in f.filename]
-    frame = (theirs or frames)[-1]
-    place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
-    return -1, "RunError", f"{type(error).__name__}{where}: {error} ({place})"

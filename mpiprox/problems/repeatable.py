@@ -14,6 +14,8 @@ from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.problem import Problem, User
 
+#: Near and far, on opposite sides. Result files hold sums at these points, so they must stay.
+PROBE_SIZES = 0.01, 1, -1, 1000, -1000
 #: A rank builds its first user again whatever that costs, and the others while this lasts.
 _SECONDS = 0.5
 _ADVICE = "it must give the same user every time, so seed by i: np.random.default_rng([seed, i])"
@@ -52,9 +54,9 @@ def _differ(first: User, second: User, d: int) -> bool:
 
 
 def _behaviour(user: User, d: int) -> Any:
-    """The user's values and projections at near and far points on opposite sides."""
+    """The user's values and projections at the probes."""
     direction = np.random.default_rng(0).uniform(0.5, 1.5, d)
-    probes = np.outer([1e-2, 1, -1, 1e3, -1e3], direction)
+    probes = np.outer(PROBE_SIZES, direction)
     found = [batched_objective(user.objective).value(probes.copy()), user.count]
     found += [part for part in (user.start, user.probabilities) if part is not None]
     for part in user.sets:

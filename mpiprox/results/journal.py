@@ -9,9 +9,9 @@ import numpy as np
 
 from mpiprox.arrays import Entries, Floats
 from mpiprox.results import migration
+from mpiprox.results.backlog import Backlog
 from mpiprox.results.datasets import Writer, fill, set_attributes, slabs
 from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
-from mpiprox.results.spool import Spool
 from mpiprox.tally import COUNTS, UNKNOWN
 
 
@@ -43,10 +43,10 @@ class Journal:
         self._filled = [name for name in self._fields if shape[1] > 1 or not name.endswith("_std")]
         filled = [(name, self._fields[name]) for name in self._filled]
         self.record_type = np.dtype([*filled, ("seconds", np.float64)])
-        self.records = Spool(output, self.record_type)
-        self.saved_at = Spool(output, self.SAVED_TYPE)
+        self.records = Backlog(output, self.record_type)
+        self.saved_at = Backlog(output, self.SAVED_TYPE)
         one_user = np.dtype((np.float64, shape[1:]))
-        self.snapshots = {name: Spool(output, one_user) for name in snapshots}
+        self.snapshots = {name: Backlog(output, one_user) for name in snapshots}
         #: The counts that the file of a resumed run did not hold.
         self._unknown: set[str] = set()
 
@@ -56,8 +56,8 @@ class Journal:
         return {name: UNKNOWN if name in self._unknown else count for name, count in named}
 
     def close(self) -> None:
-        for spool in self.records, self.saved_at, *self.snapshots.values():
-            spool.close()
+        for backlog in self.records, self.saved_at, *self.snapshots.values():
+            backlog.close()
 
     def last_record(self) -> Any:
         return next(self.records.pieces(len(self.records) - 1))[1][0]
@@ -83,10 +83,10 @@ class Journal:
         saved = _kept(run["saved_iteration"], keep)
         columns = [run[name][:saved] for name in self.SAVED_TYPE.names or ()]
         self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
-        for name, spool in self.snapshots.items():
+        for name, backlog in self.snapshots.items():
             for snapshot in range(saved):
                 for part in slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
-                    spool.append(run[name][snapshot, part])
+                    backlog.append(run[name][snapshot, part])
 
     def write(self, run: h5py.Group, estimates: Iterable[Entries]) -> None:
         writer = Writer(run)
@@ -117,10 +117,10 @@ class Journal:
         for name in self.SAVED_TYPE.names or ():
             writer.write(name, ("saved",), when[name])
         users = self.shape[0]
-        for name, spool in self.snapshots.items():
+        for name, backlog in self.snapshots.items():
             dataset = writer.create(name, ("saved", *POINT_AXES), (len(when), *self.shape))
             for snapshot in range(len(when)):
-                for part, rows in spool.pieces(snapshot * users, (snapshot + 1) * users):
+                for part, rows in backlog.pieces(snapshot * users, (snapshot + 1) * users):
                     fill(dataset, rows[None], snapshot, part.start)
 
 

@@ -17,6 +17,8 @@ from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team
 from mpiprox.sweeps.combinations import Grid, swept_values
 from mpiprox.sweeps.folder import WAITING, Sweep, write_summary
+from mpiprox.sweeps.planning import Planner
+from mpiprox.sweeps.watch import Watch
 from mpiprox.sweeps.work import Work
 
 
@@ -62,15 +64,16 @@ def run_sweep(
     if base.groups not in (None, 1, "auto"):
         raise InputError("groups would have no effect: in a sweep, each combination has one rank")
     folder, progress = Path(job.output or ""), Progress(team.is_root, verbose)
-    grid, work = Grid(base, values), None
+    grid, planner = Grid(base, values), None
     with signals.listening():
         try:
             with team.within() as inner:
-                work = Work(inner, job, grid, progress)
-                work.run(work.check(), reference)
+                watch, planner = Watch(inner, job), Planner(inner, job, grid, progress)
+                to_do = planner.check(watch)
+                Work(inner, folder, grid, progress, watch).run(to_do, reference)
         finally:
             # By now every rank has written its last file, also after a signal or a failure.
-            statuses = write_summary(folder) if work and work.has_index else []
+            statuses = write_summary(folder) if planner and planner.has_index else []
     counts = Counter(statuses)
     progress.note(", ".join(f"{status} {count}" for status, count in counts.items()))
     if counts.keys() & {WAITING, outcome.RUNNING, outcome.STOPPED}:

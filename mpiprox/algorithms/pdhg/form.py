@@ -16,6 +16,7 @@ from mpiprox.algorithms.pdhg.variables import change_variables, is_worth_whiteni
 from mpiprox.algorithms.users import Users
 from mpiprox.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.convex_set import is_plain_set
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.set_stack import BallPiece, CompiledPiece, Piece, PythonPiece, SlabPiece
 from mpiprox.operators.simple_sets import Box
@@ -115,7 +116,7 @@ class Form:
             found.members.append(Member(user, first, Balls(piece.centres[own], piece.radii[own])))
         elif isinstance(piece, CompiledPiece | PythonPiece):
             for number, part in enumerate(piece.sets[own], first):
-                if isinstance(part, Box) and type(part).project is Box.project:
+                if is_plain_set(part, Box):
                     sides = np.full(self.d, part.lower), np.full(self.d, part.upper)
                     found.limits.append(Limits(user, np.arange(self.d), *sides, number))
                 else:

@@ -1,5 +1,6 @@
 """The coefficients of an affine CVXPY expression."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,21 +65,26 @@ class Reader:
         self._known: dict[int, tuple[Any, Affine]] = {}
 
     def affine(self, expression: Any) -> Affine:
-        if id(expression) not in self._known:
-            self._known[id(expression)] = expression, affine_of(expression, self.x)
-        return self._known[id(expression)][1]
+        return self._once(expression, lambda: affine_of(expression, self.x))
 
     def in_arguments(self, atom: Any) -> Affine:
         """An affine atom of convex arguments, as a function of those that are not constant."""
-        if id(atom) not in self._known:
-            stand_in = cvxpy.Variable(sum(own.size for own in atom.args if not own.is_constant()))
-            arguments, start = list(atom.args), 0
-            for n, own in enumerate(atom.args):
-                if not own.is_constant():
-                    arguments[n] = shaped(stand_in[start : start + own.size], own.shape)
-                    start += own.size
-            self._known[id(atom)] = atom, affine_of(atom.copy(arguments), stand_in)
-        return self._known[id(atom)][1]
+        return self._once(atom, lambda: _in_arguments(atom))
+
+    def _once(self, node: Any, find: Callable[[], Affine]) -> Affine:
+        if id(node) not in self._known:
+            self._known[id(node)] = node, find()
+        return self._known[id(node)][1]
+
+
+def _in_arguments(atom: Any) -> Affine:
+    stand_in = cvxpy.Variable(sum(own.size for own in atom.args if not own.is_constant()))
+    arguments, start = list(atom.args), 0
+    for n, own in enumerate(atom.args):
+        if not own.is_constant():
+            arguments[n] = shaped(stand_in[start : start + own.size], own.shape)
+            start += own.size
+    return affine_of(atom.copy(arguments), stand_in)
 
 
 def affine_of(expression: Any, x: Any) -> Affine:

@@ -10,28 +10,24 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
-from mpiprox.operators.objective import Objective, Step
-from mpiprox.operators.through_cvxpy import Nearest
+from mpiprox.operators.through_cvxpy import Nearest, ProxByCvxpy
 from mpiprox.problems.cvxpy_models.unknowns import substituted
 
 #: How far outside its domain a point may lie, relative to 1 + ‖x‖, and still have a value.
 _SLACK = 1e-9
 
 
-class LeftoverObjective(Objective):
+class LeftoverObjective(ProxByCvxpy):
     """A scalar expression in the vector variable x. Outside its domain it is infinite."""
 
     def __init__(self, expression: Any, x: Any) -> None:
+        super().__init__(lambda y: substituted(expression, lambda own: y))
         self._expression, self._x, self.dimension = expression, x, x.size
         self._slow = _named([expression])
 
     @cached_property
     def _domain(self) -> list[Any]:
         return self._expression.domain
-
-    @cached_property
-    def _nearest(self) -> Nearest:
-        return Nearest(self._x.size, objective=self.conic)
 
     def value(self, x: Floats) -> Any:
         if not np.isfinite(x).all():
@@ -57,12 +53,6 @@ class LeftoverObjective(Objective):
                 "its domain; use a method with a prox, such as proximal or pdhg"
             )
         return np.ravel(slope.toarray() if scipy.sparse.issparse(slope) else slope)
-
-    def prox(self, x: Floats, step: Step) -> Floats:
-        return self._nearest(x, float(step))
-
-    def conic(self, x: Any) -> Any:
-        return substituted(self._expression, lambda own: x)
 
 
 class LeftoverSet(ConvexSet):

@@ -13,7 +13,7 @@ from mpiprox.results.datasets import slabs
 from mpiprox.results.store import write_failure
 
 
-class Spool:
+class Backlog:
     """A nameless file beside the output: the system removes it however the job ends."""
 
     def __init__(self, output: Path, row: np.dtype[Any]) -> None:

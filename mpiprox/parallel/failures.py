@@ -1,0 +1,36 @@
+"""A rank's exception as a report that can be sent, and the reports as one failure."""
+
+import os
+
+from mpiprox.errors import Failure, InputError, RunError, Stopped
+
+#: The iteration in which it happened, its kind, and its message.
+Report = tuple[int, str, str]
+_KINDS: dict[str, type[Failure]] = {kind.__name__: kind for kind in (InputError, RunError, Stopped)}
+
+
+def described(error: BaseException, rank: int | None) -> Report:
+    """`rank` is None if there is no other."""
+    for name, kind in reversed(_KINDS.items()):
+        if isinstance(error, kind):
+            return getattr(error, "iteration", -1), name, str(error)
+    where = "" if rank is None else f" on rank {rank}"
+    if isinstance(error, MemoryError):
+        return -1, "RunError", f"out of memory{where}; use fewer samples, or more nodes"
+    import traceback
+
+    frames = traceback.extract_tb(error.__traceback__)
+    package = os.path.dirname(os.path.dirname(__file__))
+    theirs = [f for f in frames[1:] if package not in f.filename and "-packages" not in f.filename]
+    frame = (theirs or frames)[-1]
+    place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
+    return -1, "RunError", f"{type(error).__name__}{where}: {error} ({place})"
+
+
+def earliest(reports: list[Report | None]) -> Report | None:
+    return min(filter(None, reports), key=lambda report: report[0], default=None)
+
+
+def as_failure(report: Report) -> Failure:
+    _, kind, message = report
+    return _KINDS[kind](message)

@@ -1,0 +1,81 @@
+"""Checking all of a sweep's combinations, and writing its index, before any of them is run."""
+
+import contextlib
+from pathlib import Path
+
+from mpiprox.engine.progress import Progress
+from mpiprox.errors import Failure, InputError
+from mpiprox.keys import Keys
+from mpiprox.parallel.team import Team, on_its_own
+from mpiprox.results.store import Store
+from mpiprox.sweeps.checking import Checked, Checker
+from mpiprox.sweeps.combinations import Grid
+from mpiprox.sweeps.folder import INDEX, SUMMARY, Entry, write_index
+from mpiprox.sweeps.watch import Watch
+
+
+class Planner:
+    """`job` has the folder as its output, and the other keys that steer a job."""
+
+    def __init__(self, team: Team, job: Keys, grid: Grid, progress: Progress) -> None:
+        self._team, self._job, self._grid, self._progress = team, job, grid, progress
+        self._folder = Path(job.output or "")
+        #: On root, whether the folder has this sweep's index.
+        self.has_index = False
+
+    def check(self, watch: Watch) -> list[Checked]:
+        """Returns the combinations that are unfinished, or lack only their reference."""
+        team, checker, own = self._team, Checker(self._folder, self._job.force), []
+        if team.is_root:
+            self._require_free_folder()
+        team.poll()
+        for number in range(team.rank, len(self._grid), team.size):
+            watch.stop_if_asked()
+            combination = self._grid[number]
+            try:
+                with on_its_own() as alone:
+                    own.append(vars(checker.check(alone, number, combination)))
+            except Failure as error:
+                raise type(error)(combination.named(error)) from None
+        parts = team.collect([own, list(checker.warnings)])
+        for warning in dict.fromkeys(text for _, texts in parts for text in texts):
+            self._progress.warn(warning)
+        checked = [Checked(**one) for found, _ in parts for one in found]
+        checked.sort(key=lambda one: one.number)
+        to_do = self._write_index(checked) if team.is_root else []
+        return [Checked(**one) for one in team.share([vars(one) for one in to_do])]
+
+    def _require_free_folder(self) -> None:
+        folder = self._folder
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"the output {folder} is a file; a sweep needs a folder")
+        if (folder / SUMMARY).exists() and not ((folder / INDEX).exists() or self._job.force):
+            raise InputError(f"{folder / SUMMARY} is not that of a sweep; --force replaces it")
+
+    def _write_index(self, checked: list[Checked]) -> list[Checked]:
+        # Combinations that come to the same experiment share the first one's file.
+        first: dict[str, Checked] = {}
+        entries: dict[str, Entry] = {}
+        for one in checked:
+            same = first.setdefault(one.file.rpartition("_")[2], one)
+            entries.setdefault(repr(one.labels), Entry(one.labels, same.file, one.runs))
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {self._folder}: {error.strerror}") from None
+        if self._job.force:
+            for one in first.values():
+                with contextlib.closing(Store(self._folder / one.file)) as store:
+                    store.path.unlink(missing_ok=True)
+        write_index(self._folder, list(entries.values()))
+        self.has_index = True
+        to_do = [one for one in first.values() if not one.is_finished]
+        runs = sum(len(entry.runs) for entry in entries.values())
+        self._progress.note(
+            f"combinations {len(entries)}, runs {runs}, left to do {len(to_do)}, ranks "
+            f"{self._team.size}\noutput: {self._folder}"
+        )
+        present = {path.name for path in self._folder.glob("*.h5")}
+        if others := present - {one.file for one in checked}:
+            self._progress.note(f"result files of other settings, left as they are: {len(others)}")
+        return [one for one in first.values() if not one.is_finished or one.lacks_reference]

@@ -1,0 +1,31 @@
+"""Stopping a sweep for a signal, the wall time, or another rank's failure."""
+
+import math
+import signal
+import time
+
+from mpiprox.engine import signals
+from mpiprox.errors import Stopped
+from mpiprox.keys import Keys
+from mpiprox.parallel.team import Team
+
+
+class Watch:
+    def __init__(self, team: Team, job: Keys) -> None:
+        self._team, self._job = team, job
+        self._deadline = time.perf_counter() + (job.wall_time or math.inf)
+
+    def seconds_left(self) -> float | None:
+        """None if there is no wall time."""
+        return max(self._deadline - time.perf_counter(), 1e-3) if self._job.wall_time else None
+
+    def stop_if_asked(self) -> None:
+        if signals.received:
+            raise self.stopped(signal.Signals(next(iter(signals.received))).name)
+        self._team.heed_alarm()
+        if time.perf_counter() > self._deadline:
+            raise self.stopped("the wall time")
+
+    def stopped(self, cause: str) -> Stopped:
+        again = "the same command without --force" if self._job.force else "the same command"
+        return Stopped(f"the sweep was stopped by {cause}; {again} continues it")
