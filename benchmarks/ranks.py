@@ -96,13 +96,16 @@ def on_two_cores(rounds, quick):
         blocks = {"one group": one_group, "two groups": two_groups, "independent": half}
         contenders = {name: stepper(block, iterations) for name, block in blocks.items()}
         bare = together_in_turns(one_group.team, contenders, rounds)
+        copying = iterations * _seconds_to_swap(
+            one_group.tally.mpi_bytes // one_group.k, iterations
+        )
         contenders = {
             "one group": Experiment(iterations=iterations).run,
             "two groups": Experiment(iterations=iterations, groups=2).run,
             "independent": lambda: Experiment(iterations=iterations, samples=50).run(MPI.COMM_SELF),
         }
         whole = together_in_turns(one_group.team, contenders, -(-rounds // 2))
-    return [
+    found = [
         figure(
             f"{what}: {name} on two ranks, % of two independent jobs",
             100 * times["independent"] / times[name],
@@ -112,6 +115,24 @@ def on_two_cores(rounds, quick):
         for what, times in (("iterations", bare), ("whole experiment", whole))
         for name, target in (("two groups", 90), ("one group", 85))
     ]
+    bound = 100 * bare["independent"] / (bare["independent"] + copying)
+    name = "iterations: % that MPI's copying alone leaves to one group"
+    return [*found, figure(name, bound, **{"µs a swap": 1e6 * copying / iterations})]
+
+
+def _seconds_to_swap(size, count):
+    """Two ranks swap that many bytes in plain MPI. Like estimates, they have just been written."""
+    from mpi4py import MPI
+
+    comm, spans = MPI.COMM_WORLD, []
+    own, inbox = np.zeros((2, size), np.uint8)
+    for _ in range(count):
+        own[...] = inbox
+        comm.Barrier()
+        began = time.perf_counter()
+        comm.Sendrecv(own, 1 - comm.rank, recvbuf=inbox)
+        spans.append(time.perf_counter() - began)
+    return float(np.median(spans))
 
 
 def _bare_exchange(block, iterations, wait):
