@@ -38,6 +38,7 @@ class Post:
             self._travels or self.distorts or network.depth
         )
         self._plans: dict[tuple[int, Any], Plan] = {}
+        self._plans_by_form: dict[tuple[Any, ...], Plan] = {}
         self._outboxes: dict[tuple[Any, ...], Rows] = {}
         self._sending: Channel | None = None
         #: With delays, each round's latest messages, newest first: (ages, rows, samples, width).
@@ -67,7 +68,7 @@ class Post:
         if plan is None or self._travels:
             began = perf_counter()
             if plan is None:
-                plan = self._router.plan(k, self.turn, rows, links)
+                plan = self._new_plan(rows, links)
                 if self._period:
                     self._plans[key] = plan
             if self._travels:
@@ -79,6 +80,15 @@ class Post:
                 self.flush()
         self._count(plan, rows.itemsize * rows.shape[2])
         return plan, rows
+
+    def _new_plan(self, rows: Rows, links: Links | None) -> Plan:
+        if not self._period:
+            return self._router.plan(self.k, self.turn, rows, links)
+        form = self.k % self._period, rows.shape, rows.dtype, links is None
+        if form in self._plans_by_form:
+            return self._router.from_other_rows(self._plans_by_form[form], rows)
+        plan = self._plans_by_form[form] = self._router.plan(self.k, self.turn, rows, links)
+        return plan
 
     def count_direct(self, message: Floats, width: int) -> Plan:
         """A whole round, if `is_direct`, of `width` numbers from each user; `message` has some."""
@@ -136,6 +146,7 @@ class Post:
         for plan in self._plans.values():
             self._team.close(plan.channel)
         self._plans.clear()
+        self._plans_by_form.clear()
 
     def as_heard(self, plan: Plan, rows: Rows, codecs: list[Codec]) -> tuple[Ints, Floats]:
         """The plan's entries that bring a neighbour's message, and those messages as they arrive.

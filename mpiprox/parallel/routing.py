@@ -1,7 +1,7 @@
 """Routing: which rows go to which rank in a round along E(k), point to point."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,9 @@ class Plan:
     #: The tiles that need no MPI message, then the others, with where their users' entries start.
     interior: list[tuple[int, Ints]]
     boundary: list[tuple[int, Ints]]
+    #: Where each rank's message lands, and which own rows go to each rank.
+    receives: list[tuple[int, Rows]]
+    sends: list[tuple[int, Ints]]
     channel: Channel
     received: Rows
     user_messages: int
@@ -101,11 +104,17 @@ class Router:
             origin,
             incoming,
             *(self._tiles_by_waiting(starts, is_remote) if links is None else ([], [])),
+            receives=receives,
+            sends=sends,
             channel=self._team.open(receives, sends, rows),
             received=inbox,
             user_messages=int(user_messages),
             bytes_sent=len(sent) * rows[:1].nbytes,
         )
+
+    def from_other_rows(self, plan: Plan, rows: Rows) -> Plan:
+        """The same round from another array of the same form. The two share their tables."""
+        return replace(plan, channel=self._team.open(plan.receives, plan.sends, rows))
 
     def _inbox(self, count: int, like: Rows) -> Rows:
         kind = like.shape[1:], like.dtype
