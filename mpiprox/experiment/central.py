@@ -17,7 +17,13 @@ def solve_users(users: list[User], dimension: int) -> Reference:
         objective = cvxpy.sum([user.objective.conic(x) for user in users]) + 0 * x.sum()
         constraints = constraints_of([part for user in users for part in user.sets], x)
         program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    if (status := solve(program)) != "optimal":
+    status = solve(program, checked=True)
+    if status == "unbounded" and constraints:
+        # The solver has only found a direction of endless descent, and no point to start from.
+        any_point = cvxpy.Problem(cvxpy.Minimize(0), constraints)
+        if solve(any_point, checked=True) == "infeasible":
+            status = "infeasible"
+    if status != "optimal":
         return Reference(status, None, None, time.perf_counter() - began)
     return Reference(status, x.value, float(program.value), time.perf_counter() - began)
 

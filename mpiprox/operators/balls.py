@@ -52,9 +52,12 @@ class Balls(ConvexSet):
         if self.count == 1:
             return [cvxpy.norm(x - self.centres[0]) <= self.radii[0]]
         # One cone and linear rows solve far faster than a cone for each ball.
-        squared = cvxpy.Variable()
-        room = self.radii**2 - (self.centres**2).sum(axis=1)
-        return [cvxpy.sum_squares(x) <= squared, squared - 2 * self.centres @ x <= room]
+        # That cone has a 1 built in, so measure from the smallest ball, in units of its radius.
+        smallest = self.radii.argmin()
+        origin, unit = self.centres[smallest], self.radii[smallest] or self.radii.max() or 1
+        y, centres, squared = (x - origin) / unit, (self.centres - origin) / unit, cvxpy.Variable()
+        room = (self.radii / unit) ** 2 - (centres**2).sum(axis=1)
+        return [cvxpy.sum_squares(y) <= squared, squared - 2 * centres @ y <= room]
 
     def _bind(self, d: int) -> Bound | None:
         """For a single ball inside another operator. On their own, balls are kept in tables."""

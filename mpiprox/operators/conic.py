@@ -1,7 +1,8 @@
 """Calling the central conic solver."""
 
-import contextlib
+import functools
 import warnings
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,13 @@ import numpy as np
 from mpiprox.errors import InputError, RunError
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
+
+_VERDICTS = {
+    "Solved": "optimal",
+    "AlmostSolved": "optimal",
+    "PrimalInfeasible": "infeasible",
+    "DualInfeasible": "unbounded",
+}
 
 
 def load_cvxpy(purpose: str = "the reference") -> Any:
@@ -32,15 +40,33 @@ def constraints_of(sets: list[ConvexSet], x: Any) -> list[Any]:
     return [constraint for part in merged for constraint in part.conic(x)]
 
 
-def solve(program: Any) -> str:
-    """Solve to eleven digits if the solver can, and to seven at least. Returns the status."""
-    cvxpy, names = load_cvxpy(), ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+def solve(program: Any, *, checked: bool = False) -> str:
+    """Solve to eleven digits if the solver can, and to seven at least. Returns the status.
+
+    A `checked` answer must also hold whatever the units, which may take a second solve.
+    """
+    from mpiprox.operators.conic_form import checked_answer
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        data, chain, inverse = program.get_problem_data("CLARABEL", solver_opts={})
+        attempt = functools.partial(_attempt, program, chain)
+        found = checked_answer(data, attempt) if checked else attempt(data)
+        if found is None:
+            raise RunError("the central solver gave no reliable answer; try scaling the data")
+        program.unpack_results(found, chain, inverse)
+    return found.verdict
+
+
+def _attempt(program: Any, chain: Any, data: dict[str, Any]) -> Any:
+    """A copy of the solver's answer with its `verdict`, or None if it has none."""
+    names = "tol_gap_abs", "tol_gap_rel", "tol_feas"
     for aim in 1e-11, 1e-7:
         options = dict.fromkeys(names, aim) | {f"reduced_{name}": 1e-7 for name in names}
-        with warnings.catch_warnings(), contextlib.suppress(cvxpy.SolverError):
-            warnings.simplefilter("ignore")
-            # A solver that is kept from the last call would make the bits depend on that.
-            program.solve("CLARABEL", warm_start=False, **options)
-            if program.status in ("optimal", "optimal_inaccurate", "infeasible", "unbounded"):
-                return program.status.removesuffix("_inaccurate")
-    raise RunError("the central solver gave no reliable answer; try scaling the data")
+        # A solver that is kept from the last call would make the bits depend on that.
+        found = chain.solve_via_data(program, data, warm_start=False, solver_opts=options)
+        if verdict := _VERDICTS.get(str(found.status)):
+            fields = {name: getattr(found, name) for name in dir(found) if name[0] != "_"}
+            fields |= {name: np.array(fields[name]) for name in ("x", "s", "z")}
+            return SimpleNamespace(**fields, verdict=verdict)
+    return None
