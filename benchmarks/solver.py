@@ -20,6 +20,7 @@ import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import ROOT, figure, measure
 from mpiprox.engine.archive import Archive
+from mpiprox.experiment.central import all_users, central_program
 from mpiprox.problems import classification, regression
 from mpiprox.problems.linear_program import lp
 from mpiprox.readers.mps import read_mps
@@ -29,7 +30,7 @@ _PENGUINS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_
 
 
 def run(quick, data):
-    """PDLP_PYTHON names an interpreter that has OR-Tools; without it PDLP is left out."""
+    """PDLP_PYTHON names an interpreter that has OR-Tools and SciPy; without it PDLP is left out."""
     with tempfile.TemporaryDirectory() as folder:
         files = sorted(data.resolve().rglob("*.mps*")) if data else []
         programs = {file.name.split(".")[0]: str(file) for file in files}
@@ -63,6 +64,17 @@ def _solved(problem, rounds=1):
     return result["pdhg"], statistics.median(spans)
 
 
+def _clarabel(problem, rounds=1):
+    """Its optimal value and median seconds at our tolerance, without CVXPY's translation."""
+    program, _ = central_program(all_users(problem), problem.dimension)
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], TOLERANCE)
+    spans = []
+    for _ in range(rounds):
+        program.solve("CLARABEL", warm_start=False, max_threads=1, **tolerances)
+        spans.append(program.solver_stats.solve_time)
+    return program.value, statistics.median(spans)
+
+
 def _stopped(ours):
     return ours.status == "optimality-conditions-met"
 
@@ -92,7 +104,7 @@ def _pdlp(program, file, rounds):
     )
     arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, CAP, rounds
     command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def on_programs(files, folder, quick):
@@ -110,7 +122,7 @@ def on_programs(files, folder, quick):
             details = {"stopped": _stopped(ours), "worst user's error": error, "s": seconds}
             if users == 4:
                 details |= {f"PDLP {key}": value for key, value in peer.items()}
-                details["Clarabel s"] = best.seconds
+                details["Clarabel s"] = _clarabel(lp(Path(file), 1), rounds)[1]
             found.append(figure(f"{name}, {users} users: iterations", ours.iterations, **details))
             ratios = (
                 [ours.iterations / peer["iterations"], seconds / peer["seconds"]] if peer else []
@@ -162,7 +174,7 @@ def on_data(data, folder):
         (ours, seconds), best = _solved(problem), mp.solve_centrally(problem)
         gap = ours.metrics["objective"] / best.value - 1
         iterations = ours.iterations if _stopped(ours) and gap <= TOLERANCE else np.inf
-        details = {"gap": gap, "s": seconds, "Clarabel s": best.seconds}
+        details = {"gap": gap, "s": seconds, "Clarabel s": _clarabel(problem)[1]}
         found.append(figure(f"{name}: iterations", iterations, at_most=10_000, **details))
     return found
 
@@ -194,6 +206,6 @@ def large_svm(file, central):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     found = {"iterations": ours.iterations, "s": seconds, "MB": peak}
     if central:
-        best = mp.solve_centrally(problem)
-        found |= {"gap": ours.metrics["objective"] / best.value - 1, "Clarabel s": best.seconds}
+        value, seconds = _clarabel(problem)
+        found |= {"gap": ours.metrics["objective"] / value - 1, "Clarabel s": seconds}
     return found

@@ -3,24 +3,31 @@
 import dataclasses
 import time
 import warnings
+from typing import Any
 
 from mpiprox.operators.conic import constraints_of, load_cvxpy, solve
 from mpiprox.problems.problem import Problem, User
 from mpiprox.results.reference import Reference
 
 
-def solve_users(users: list[User], dimension: int) -> Reference:
-    cvxpy, began = load_cvxpy(), time.perf_counter()
+def central_program(users: list[User], dimension: int) -> tuple[Any, Any]:
+    """All users' objectives and sets as one CVXPY problem, and its variable."""
+    cvxpy = load_cvxpy()
     x = cvxpy.Variable(dimension)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # CVXPY finds a sum over many users long.
         objective = cvxpy.sum([user.objective.conic(x) for user in users]) + 0 * x.sum()
         constraints = constraints_of([part for user in users for part in user.sets], x)
-        program = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
+        return cvxpy.Problem(cvxpy.Minimize(objective), constraints), x
+
+
+def solve_users(users: list[User], dimension: int) -> Reference:
+    cvxpy, began = load_cvxpy(), time.perf_counter()
+    program, x = central_program(users, dimension)
     status = solve(program, checked=True)
-    if status == "unbounded" and constraints:
+    if status == "unbounded" and program.constraints:
         # The solver has only found a direction of endless descent, and no point to start from.
-        any_point = cvxpy.Problem(cvxpy.Minimize(0), constraints)
+        any_point = cvxpy.Problem(cvxpy.Minimize(0), program.constraints)
         if solve(any_point, checked=True) == "infeasible":
             status = "infeasible"
     if status != "optimal":
