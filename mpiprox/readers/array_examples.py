@@ -3,6 +3,7 @@
 import itertools
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,15 +34,16 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
     require_room(8 * (matrix.entries + count), f"the {count:,} rows of {matrix.name}")
     classes = Classes()
 
-    def targets_of(start: int, stop: int) -> Floats:
+    def cells_of(start: int, stop: int, rows: Any = None) -> Any:
+        """The targets as they are stored. `rows` are those of the matrix, if already read."""
         if targets is None:
-            cells = dense(matrix.numbers(start, stop)[:, [-1]])[:, 0]
-        elif words and targets.is_text:
-            cells = targets.rows(start, stop).astype(str)
-        else:
-            cells = targets.numbers(start, stop)
-        if not words:
-            return cells
+            rows = matrix.numbers(start, stop) if rows is None else rows
+            return dense(rows[:, [-1]])[:, 0]
+        if words and targets.is_text:
+            return targets.rows(start, stop).astype(str)
+        return targets.numbers(start, stop)
+
+    def classes_of(cells: Any) -> Floats:
         distinct, first, places = np.unique(cells, return_index=True, return_inverse=True)
         class_of = np.zeros(len(distinct))
         for place in np.argsort(first):
@@ -55,11 +57,12 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
         features = rows[:, :-1] if targets is None else rows
         if isinstance(features, np.ndarray):
             features = np.ascontiguousarray(features)
-        return features, targets_of(start, stop)
+        cells = cells_of(start, stop, rows)
+        return features, classes_of(cells) if words else cells
 
     stride = max(1, 2**20 // (max(width, 1) if targets is None else 1))
     for start in range(0, count if words and width else 0, stride):
-        targets_of(start, min(count, start + stride))
+        classes_of(cells_of(start, min(count, start + stride)))
     return Examples(
         str(path),
         count,

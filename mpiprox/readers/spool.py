@@ -37,6 +37,10 @@ class Spool:
         self._file.readinto(values.data)
         return values
 
+    def mapped(self) -> NDArray[Any]:
+        """All of it, without reading it. The array outlives the spool."""
+        return np.asarray(np.memmap(self._file, self._dtype, "r", shape=self.length))
+
 
 def _discard(file: Any) -> None:
     try:  # noqa: SIM105

@@ -1,9 +1,7 @@
 """Named arrays in .npy, .npz, HDF5 and MATLAB files, whose kind is told by their content."""
 
 import functools
-import math
 import re
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from mpiprox.errors import InputError, unknown
 from mpiprox.readers import matlab
-from mpiprox.readers.limits import require_room
+from mpiprox.readers.npz import in_npz
 from mpiprox.readers.stored_array import StoredArray
 from mpiprox.readers.text import first_bytes, reading
 
@@ -19,7 +17,6 @@ SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".mat")
 _NUMPY, _HDF5 = b"\x93NUMPY", b"\x89HDF"
 # What MATLAB's `save -ascii` writes.
 _ASCII_MATRIX = re.compile(rb"\s*[-+.\d][-+.\deE\s]*")
-_FOLDED_SIZE = 2**26
 
 
 def holds_arrays(path: Path) -> bool:
@@ -40,7 +37,7 @@ def open_arrays(path: Path) -> dict[str, StoredArray]:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
             found = [StoredArray(path, path.stem, array.shape, array.__getitem__)]
         elif magic.startswith(b"PK") or path.suffix.lower() in (".npz", ".npy"):
-            found = _npz(path)
+            found = in_npz(path)
         elif not is_matlab:
             found = _hdf5(path, open_hdf5(path))
         elif magic.startswith(_HDF5) or magic[512:].startswith(_HDF5):
@@ -65,56 +62,6 @@ def open_hdf5(path: Path) -> Any:
     except OSError:
         # If the file is open in this process, HDF5 insists on the way of locking chosen there.
         return h5py.File(path, "r")
-
-
-def _npz(path: Path) -> list[StoredArray]:
-    archive = zipfile.ZipFile(path)
-    names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
-    members = {name: _npz_member(path, archive, name) for name in names}
-    if not {"format", "shape", "data"} <= members.keys():
-        return list(members.values())
-    shape, entries = tuple(members["shape"].rows(0, 2).tolist()), members["data"].entries
-
-    @functools.cache
-    def whole() -> Any:
-        import scipy.sparse
-
-        require_room(24 * entries + 8 * shape[0], f"its {entries:,} entries", dealt=False)
-        matrix = scipy.sparse.load_npz(path)
-        if hasattr(matrix, "check_format"):
-            matrix.check_format()
-        return scipy.sparse.csr_array(matrix)
-
-    return [StoredArray(path, path.stem, shape, lambda rows: whole()[rows], entries)]
-
-
-def _npz_member(path: Path, archive: zipfile.ZipFile, name: str) -> StoredArray:
-    """np.load would read the whole member, which holds every user's data."""
-    member = archive.open(f"{name}.npy")
-    formats = np.lib.format
-    old = formats.read_magic(member) == (1, 0)
-    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-    shape, column_major, dtype = read_header(member)
-    origin = member.tell()
-
-    def read(rows: slice) -> Any:
-        if dtype.hasobject:
-            raise InputError(f"{name} holds pickled Python objects, which are never loaded")
-        start, stop, _ = rows.indices(shape[0])
-        rest = math.prod(shape[1:])
-        if not column_major:
-            member.seek(origin + start * rest * dtype.itemsize)
-            data = member.read((stop - start) * rest * dtype.itemsize)
-            return np.frombuffer(data, dtype).reshape(stop - start, *shape[1:])
-        member.seek(origin)
-        columns = max(1, _FOLDED_SIZE // (shape[0] * dtype.itemsize))
-        pieces = [
-            np.frombuffer(data, dtype).reshape(-1, shape[0])[:, rows].copy()
-            for data in iter(lambda: member.read(columns * shape[0] * dtype.itemsize), b"")
-        ]
-        return np.concatenate(pieces).reshape(*shape[:0:-1], stop - start).T
-
-    return StoredArray(path, name, shape, read)
 
 
 def _hdf5(path: Path, file: Any) -> list[StoredArray]:

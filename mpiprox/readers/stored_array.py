@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ class StoredArray:
     def entries(self) -> int:
         return math.prod(self.shape) if self.stored is None else self.stored
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         return self.rows(0, 1).dtype.kind in "USO"
 
@@ -57,8 +58,10 @@ class StoredArray:
         if len(self.shape) != 2 or 1 not in self.shape:
             return self
 
+        only_row = cache(lambda: self._read(slice(1)))
+
         def read(rows: slice) -> Any:
-            part = self._read(rows) if self.shape[1] == 1 else self._read(slice(1))[:, rows]
+            part = self._read(rows) if self.shape[1] == 1 else only_row()[:, rows]
             return (part.toarray() if hasattr(part, "toarray") else part).reshape(-1)
 
         return replace(self, shape=(math.prod(self.shape),), _read=read, stored=None)
