@@ -79,7 +79,9 @@ def _whole_runs(folder, rows, rounds):
     np.save(folder / "t.npy", table)
 
     def lasso(name, ranks):
-        flags = f"--problem lasso --users 8 --iterations 10 --force --output {folder / 'out.h5'}"
+        # One run with few records, or their passes over the data would hide the reading.
+        flags = "--problem lasso --users 8 --algorithm proximal --step 1 --iterations 10 "
+        flags += f"--record-every 10 --force --output {folder / 'out.h5'}"
         return lambda: launch(ranks, "-m", "mpiprox.run", *flags.split(), "--data", folder / name)
 
     runs = {(name, ranks): lasso(name, ranks) for name in ("t.csv", "t.npy") for ranks in (1, 8)}
