@@ -34,6 +34,8 @@ class Evidence:
     gain: Floats
     #: What the gap is compared with if f* is zero.
     least_value: Floats
+    #: Whether x = 0 lies in every set, and all objectives are zero there.
+    zero_is_free: bool = False
 
     def dual_residual(self) -> float:
         """Each coordinate is judged by its own terms, so that a small one cannot hide."""
@@ -46,9 +48,18 @@ class Evidence:
         gap = self.value - self.bound - _total(noise * self.x)
         unpriced = _total(np.abs((self.slope - noise) * self.x))
         doubt = np.maximum(np.abs(gap), np.maximum(self.gain, unpriced))
-        doubt = np.maximum(doubt - ROUNDING * _total(self.sizes * np.abs(self.x)), 0)
+        terms = _total(self.sizes * np.abs(self.x))
+        doubt = np.maximum(doubt - ROUNDING * terms, 0)
         size = np.maximum(np.abs(self.value), np.abs(self.bound))
-        return worst_ratio(doubt, size + np.minimum(self.least_value, 1))
+        least = np.minimum(self.least_value, 1)
+        # The least value is a guess, and would hide all of a problem whose solution is tiny. It
+        # may exceed the terms only if x* is 0, which D shows by being no less than f(0) = 0.
+        gaps = _ratios(doubt, size + np.minimum(least, terms))
+        if self.zero_is_free:
+            shortfall = np.maximum(-self.bound, 0)
+            at_zero = np.maximum(_ratios(doubt, size + least), _ratios(shortfall, terms))
+            gaps = np.minimum(gaps, at_zero)
+        return float(gaps.max(initial=0))
 
 
 def _total(terms: Floats) -> Floats:
@@ -56,11 +67,15 @@ def _total(terms: Floats) -> Floats:
 
 
 def worst_ratio(errors: Floats, sizes: Floats | float) -> float:
-    """The largest error/size, where 0/0 is 0 and NaN is infinite."""
+    return float(_ratios(errors, sizes).max(initial=0))
+
+
+def _ratios(errors: Floats, sizes: Floats | float) -> Floats:
+    """error/size, where 0/0 is 0 and NaN is infinite."""
     ratios = np.divide(
         errors, sizes, out=np.zeros(np.broadcast(errors, sizes).shape), where=errors != 0
     )
-    return float(np.where(np.isnan(ratios), np.inf, ratios).max(initial=0))
+    return np.where(np.isnan(ratios), np.inf, ratios)
 
 
 def disagreement(x: Floats, average: Floats) -> Floats:

@@ -46,6 +46,7 @@ class Judge:
         # In whitened variables a cost is a mixture, which may be small by chance.
         has_own = (form.cost_size > 0) & (not form.variables.is_white)
         self._column_floor = form.cost_size + np.where(has_own, 0, usual)
+        self._zero_is_free = _zero_is_free(users, form)
 
     def residuals(self, users: Users, state: State) -> Residuals:
         form, rows, y = self._form, self._form.rows, state.rows.values[:, IMAGE]
@@ -126,7 +127,8 @@ class Judge:
         sizes += form.total_square * np.abs(x) + self._column_floor
         least = np.array([_FLOOR * self._scaling.x_size * self._scaling.dual_size])
         value, bound, gain = scalars
-        return Evidence(x, slope, sizes, ROUNDING * noise, value, bound, gain, least)
+        noise *= ROUNDING
+        return Evidence(x, slope, sizes, noise, value, bound, gain, least, self._zero_is_free)
 
     def _repaired(self, users: Users, y: Floats, slope: Floats) -> Floats:
         """Duals for which r is zero, if moving those of the rows at their kinks is enough.
@@ -150,6 +152,17 @@ class Judge:
                 changes[user] += (moved - y[own]) @ a
                 y[own] = moved
         return y
+
+
+def _zero_is_free(users: Users, form: Form) -> bool:
+    rows, blocks, zero = form.rows, form.blocks, np.zeros(form.d)
+    excess, every = rows.excess(np.zeros(len(rows))), np.arange(len(blocks))
+    values = form.separable_values(zero) + rows.by_user(rows.losses(excess))
+    values += blocks.by_user(every, blocks.values(every, np.zeros((len(blocks), form.d))))
+    outside = rows.by_user(np.abs(excess) * rows.is_slab)
+    outside += blocks.by_user(every, np.abs(blocks.outside(zero)).sum(axis=1))
+    (objections,) = totals(users, (values != 0) | (outside != 0))
+    return not objections and not np.clip(zero, form.bounds.lower, form.bounds.upper).any()
 
 
 def _is_complementary(evidence: Evidence) -> bool:

@@ -15,12 +15,14 @@ from mpiprox.arrays import Floats, norms
 from mpiprox.operators.terms import terms_of
 
 #: A residual is compared with at least this share of the slopes a little way off.
-_FLOOR = 0.01
+_FLOOR, _NEAR = 0.01, 1e-3
 
 
 def assess(users: Users, x: Floats) -> Residuals:
     average = users.sum(x) / users.count
-    way_off = np.abs(average) + 1e-3
+    zero_is_free, largest_x = _zero_is_free(users), np.abs(average).max(axis=2, keepdims=True)
+    # A little way off must not be far beyond a tiny solution, unless that may be 0.
+    way_off = np.abs(average) + (_NEAR if zero_is_free else np.minimum(_NEAR, largest_x))
     parts = [_of_tile(tile, x[tile.rows], average, way_off) for tile in users.tiles]
     own = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     primal = np.maximum(own.pop("outside"), optimality.disagreement(x, average))
@@ -41,9 +43,18 @@ def assess(users: Users, x: Floats) -> Residuals:
         total["bound"] - counts * total["support"],
         counts * total["gain"],
         (floor * way_off).sum(axis=2, keepdims=True),
+        zero_is_free,
     )
     dual = max(evidence.dual_residual(), _whitened_residual(users, slope, own))
     return Residuals(worst_ratio(primal, 1), dual, evidence.gap())
+
+
+def _zero_is_free(users: Users) -> bool:
+    objections = []
+    for tile in users.tiles:
+        zero = np.zeros((tile.size, 1, users.shape[2]))
+        objections.append((tile.objective.value(zero) != 0) | (tile.sets.sweep(zero)[1] != 0))
+    return not users.max(np.concatenate(objections)[..., None] * 1.0).any()
 
 
 def _of_tile(tile: Tile, x: Floats, average: Floats, way_off: Floats) -> dict[str, Floats]:
