@@ -24,11 +24,11 @@ def central_program(users: list[User], dimension: int) -> tuple[Any, Any]:
 def solve_users(users: list[User], dimension: int) -> Reference:
     cvxpy, began = load_cvxpy(), time.perf_counter()
     program, x = central_program(users, dimension)
-    status = solve(program, checked=True)
+    status = solve(program)
     if status == "unbounded" and program.constraints:
         # The solver has only found a direction of endless descent, and no point to start from.
         any_point = cvxpy.Problem(cvxpy.Minimize(0), program.constraints)
-        if solve(any_point, checked=True) == "infeasible":
+        if solve(any_point) == "infeasible":
             status = "infeasible"
     if status != "optimal":
         return Reference(status, None, None, time.perf_counter() - began)

@@ -40,18 +40,18 @@ def constraints_of(sets: list[ConvexSet], x: Any) -> list[Any]:
     return [constraint for part in merged for constraint in part.conic(x)]
 
 
-def solve(program: Any, *, checked: bool = False) -> str:
+def solve(program: Any, size: float = 0) -> str:
     """Solve to eleven digits if the solver can, and to seven at least. Returns the status.
 
-    A `checked` answer must also hold whatever the units, which may take a second solve.
+    The answer must also hold whatever the units, which may take a second solve. Its error is
+    compared with the objective's terms, and with a `size` of the objective that the caller knows.
     """
     from mpiprox.operators.conic_form import checked_answer
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         data, chain, inverse = program.get_problem_data("CLARABEL", solver_opts={})
-        attempt = functools.partial(_attempt, program, chain)
-        found = checked_answer(data, attempt) if checked else attempt(data)
+        found = checked_answer(data, functools.partial(_attempt, program, chain), size)
         if found is None:
             raise RunError("the central solver gave no reliable answer; try scaling the data")
         program.unpack_results(found, chain, inverse)

@@ -20,9 +20,11 @@ _PRECISE, _ROUGH = 1e-8, 1e-5
 _ZERO = 1e-9
 
 
-def checked_answer(data: dict[str, Any], attempt: Callable[[dict[str, Any]], Any]) -> Any:
+def checked_answer(
+    data: dict[str, Any], attempt: Callable[[dict[str, Any]], Any], size: float
+) -> Any:
     """None if there is no reliable one. `attempt` solves a program that CVXPY has compiled."""
-    form, first = _Form(data), attempt(data)
+    form, first = _Form(data, size), attempt(data)
     if form.holds(first, _PRECISE):
         return first
     units = form.balancing_units()
@@ -53,8 +55,8 @@ class _Units(NamedTuple):
 
 
 class _Form:
-    def __init__(self, data: dict[str, Any]) -> None:
-        self.data, self.b, self.c = data, data["b"], data["c"]
+    def __init__(self, data: dict[str, Any], size: float) -> None:
+        self.data, self.b, self.c, self._size = data, data["b"], data["c"], size
         self.A = scipy.sparse.csc_array(data["A"])
         self.P = scipy.sparse.csc_array(data.get("P", (len(self.c), len(self.c))))
 
@@ -71,7 +73,7 @@ class _Form:
             return False
         x = found.x
         size = x @ (self.P @ x) + abs(self.c) @ abs(x) + abs(_weighted(self.b, found.z)).sum()
-        return bool(self.error(found) <= tolerance * size)
+        return bool(self.error(found) <= tolerance * (size + self._size))
 
     def is_proof(self, found: Any, units: _Units) -> bool:
         """Whether it shows that there is no optimum, by a direction that holds in these units."""
