@@ -38,7 +38,7 @@ class Intersection:
         if self._simple and (nearest := self._by_working_set(point)) is not None:
             return nearest
         self._point.value = point
-        if (status := solve(self._program, point @ point)) != "optimal":
+        if (status := solve(self._program, float(point @ point))) != "optimal":
             raise RunError(f"a projection onto the intersection of the sets is {status}")
         return np.asarray(self._x.value)
 

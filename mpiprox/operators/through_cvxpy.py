@@ -32,7 +32,7 @@ class Nearest:
             return np.full(x.shape, np.nan)
         self._x.value, self._step.value = x, step
         try:
-            status = solve(self._program, x @ x)
+            status = solve(self._program, float(x @ x))
         except RunError:
             status = "unsolved"
         if status == "infeasible" and self._program.constraints:
