@@ -15,7 +15,9 @@ from mpiprox.arrays import Floats, norms
 from mpiprox.operators.terms import terms_of
 
 #: A residual is compared with at least this share of the slopes a little way off.
-_FLOOR, _NEAR = 0.01, 1e-3
+_FLOOR = 0.01
+#: How far off those slopes are taken in a coordinate that is 0.
+_NEAR = 1e-3
 
 
 def assess(users: Users, x: Floats) -> Residuals:
