@@ -3,6 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+#: difflib takes quadratic time or more in the length of a name.
+_LONGEST_COMPARED = 100
+_MOST_LISTED = 100
+
 
 class Failure(Exception):
     exit_code = 1
@@ -47,8 +51,11 @@ def unknown(what: str, name: str, known: Iterable[str], meant: str | None = None
 
     choices = list(known)
     by_lower_case = {choice.lower(): choice for choice in choices}
-    if not meant and (nearest := difflib.get_close_matches(name.lower(), by_lower_case, n=1)):
-        meant = by_lower_case[nearest[0]]
+    if not meant and len(name) <= _LONGEST_COMPARED:
+        nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+        meant = by_lower_case[nearest[0]] if nearest else None
     if meant:
         return InputError(f"unknown {what} {name!r}; did you mean {meant!r}?")
+    if len(choices) > _MOST_LISTED:
+        choices[_MOST_LISTED:] = [f"and {len(choices) - _MOST_LISTED:,} more"]
     return InputError(f"unknown {what} {name!r}; known: {', '.join(choices) or 'none'}")

@@ -1,5 +1,7 @@
 """How the solution of a learning problem predicts."""
 
+import functools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -38,21 +40,30 @@ class LinearModel:
 
     def _matrix(self, rows: Any, headings: list[str]) -> Any:
         if hasattr(rows, "columns") and self.has_headings:
-            rows = np.column_stack([_feature(rows, heading) for heading in headings])
+            rows = np.column_stack(_features(rows, headings))
         matrix = rows if hasattr(rows, "tocsr") else real_array("the features", rows, 1, 2)
         if matrix.shape[-1] != self.features:
             raise InputError(f"the model has {self.features} features, not {matrix.shape[-1]}")
         return matrix
 
 
-def _feature(table: Any, name: str) -> Any:
-    """A column of a pandas table; or, for a name such as island=Dream, an indicator."""
-    if name in table.columns:
-        return table[name]
-    for heading in table.columns:
-        if name.startswith(f"{heading}="):
-            return [f"{heading}={as_category(str(cell))}" == name for cell in table[heading]]
-    raise InputError(f"the table has no column {name!r}")
+def _features(table: Any, names: list[str]) -> list[Any]:
+    """Columns of a pandas table; or, for a name such as island=Dream, an indicator."""
+    by_text = {str(heading): heading for heading in table.columns}
+
+    @functools.cache
+    def categories(heading: str) -> NDArray[Any]:
+        return np.array([as_category(str(cell)) for cell in table[by_text[heading]]], dtype=object)
+
+    def feature(name: str) -> Any:
+        if name in table.columns:
+            return table[name]
+        for sign in re.finditer("=", name):
+            if (heading := name[: sign.start()]) in by_text:
+                return categories(heading) == name[sign.end() :]
+        raise InputError(f"the table has no column {name!r}")
+
+    return [feature(name) for name in names]
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,19 @@
 """Graphs in the formats that have a syntax of their own, read by NetworkX and SciPy."""
 
 import io
+import itertools
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpiprox.errors import InputError
-from mpiprox.readers.cells import cell_at
-from mpiprox.readers.limits import refuse_too_many, require_room
+from mpiprox.readers import pajek
+from mpiprox.readers.limits import refuse_too_many
 from mpiprox.readers.links import EdgeList, Matrix, from_networkx
 from mpiprox.readers.text import Text, first_bytes, suffix
 
-_REAL = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_REAL = r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
 #: What follows the row and the column in each kind of MatrixMarket file.
 _VALUES = {
     "real": _REAL,
@@ -21,16 +22,43 @@ _VALUES = {
     "unsigned-integer": r"\d+",
     "pattern": "1?",
 }
-_BYTES_PER_NODE = 1000
+#: A string, a comment, or a bracket. What is left open runs to the end.
+_DOT_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"?|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|[<{]', re.DOTALL)
+_ANGLE = re.compile("[<>]")
+_ONE_PLAIN_GRAPH = "DOT is read only with one graph, and no subgraphs or ports"
 
 
 def reader_for(text: Text) -> Callable[[Text], EdgeList | Matrix] | None:
     """By how the text starts, or else by the file's ending. None for rows of cells."""
-    start = text.start().lstrip()
-    for _, pattern, read in _FORMATS:
-        if re.match(pattern, start):
-            return read
-    return next((read for endings, _, read in _FORMATS if suffix(text.path) in endings), None)
+    read = _by_opening(text.start().lstrip()) or _by_opening(_below_comments(text))
+    ending = suffix(text.path)
+    if read is _matrix_market and ending != ".mtx" and _has_no_size(text):
+        return None
+    return read or next((read for endings, _, read in _FORMATS if ending in endings), None)
+
+
+def _by_opening(start: str) -> Callable[[Text], EdgeList | Matrix] | None:
+    return next((read for _, pattern, read in _FORMATS if re.match(pattern, start)), None)
+
+
+def _below_comments(text: Text) -> str:
+    """The start of the first lines that are no comments, however many of those there are."""
+    return "".join(row[:1000] + "\n" for row in itertools.islice(text.unmarked_lines(), 4))
+
+
+def _has_no_size(text: Text) -> bool:
+    """A MatrixMarket file becomes a list of edges when its line of sizes is made a comment."""
+    rows = (row.strip() for _, row in text.lines() if row.strip())
+    remark = next(rows)
+    if "coordinate" not in remark.lower():
+        return False
+    for row in rows:
+        if not row.startswith("%"):
+            size = re.fullmatch(r"%+\s*\d+\s+\d+\s+(\d+)", remark)
+            is_remark = size and size[1] == str(sum(1 for _ in text.unmarked_lines()))
+            return len(row.split()) == 2 or bool(is_remark)
+        remark = row
+    return False
 
 
 def _xml(text: Text) -> EdgeList:
@@ -39,7 +67,8 @@ def _xml(text: Text) -> EdgeList:
     declared = re.match(rb"<\?xml[^>]*encoding=.(?!utf)([\w-]+)", first_bytes(text.path, 99), re.I)
     content = text.path.read_text(declared[1].decode()) if declared else text.whole()
     content = re.sub(r"^\s*<\?xml[^>]*>", "", content)
-    if "<gexf" in content[:4096]:
+    root = re.search("<(gexf|graphml)", content)
+    if root and root[1] == "gexf":
         return from_networkx(networkx.read_gexf(io.BytesIO(content.encode())), "label")
     if len(re.findall(r"<graph[\s>]", content)) > 1:
         raise InputError("it holds several graphs, or nested ones; save the one that is meant")
@@ -50,10 +79,10 @@ def _gml(text: Text) -> EdgeList:
     import networkx
 
     # Published files often have parallel edges without saying so.
-    content = re.sub(r"(?m)^\s*multigraph\s+\d", "", text.whole())
-    content = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", content, count=1)
+    content = re.sub(r"(?m)^[^\S\n]*multigraph\s+\d", "", text.whole())
+    content = re.sub(r"(?m)^[^\S\n]*graph\s*\[", "graph [ multigraph 1 ", content, count=1)
     # With NumPy 2, NetworkX writes numbers that it cannot read.
-    content = re.sub(r"(?<= )NP\.FLOAT\d+\(([^)]*)\)", r"\1", content)
+    content = re.sub(r"(?<= )NP\.FLOAT\d+\(([^()]*)\)", r"\1", content)
     return from_networkx(networkx.parse_gml(content, label=None), "label")
 
 
@@ -76,36 +105,6 @@ def _json(text: Text) -> EdgeList:
     return from_networkx(graph)
 
 
-def _pajek(text: Text) -> EdgeList:
-    import networkx
-
-    # NetworkX's reader merges vertices that share a label, and needs a line for each vertex.
-    sections: dict[str, list[list[str]]] = {}
-    rows: list[list[str]] = []
-    count = 0
-    for _, line in text.lines():
-        if line.lstrip().startswith("*"):
-            heading, *rest = line.lower().split()
-            rows = sections.setdefault(heading, [])
-            count = int(rest[0]) if heading == "*vertices" else count
-        elif line.strip() and not line.lstrip().startswith("%"):
-            rows.append([cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)])
-    filled = {heading for heading, rows in sections.items() if rows} - {"*network", "*vertices"}
-    if filled not in (set(), {"*edges"}, {"*arcs"}):
-        raise InputError("a Pajek file must have *Vertices, and then either *Edges or *Arcs")
-    refuse_too_many(count)
-    labels = {row[0]: cell_at(row, 1) for row in sections.get("*vertices", [])}
-    graph = networkx.MultiDiGraph() if "*arcs" in filled else networkx.MultiGraph()
-    require_room(_BYTES_PER_NODE * count, f"its {count:,} vertices", dealt=False)
-    nodes = labels if len(labels) == count else map(str, range(1, count + 1))
-    graph.add_nodes_from((node, {"label": labels.get(node)}) for node in nodes)
-    for row in sections.get("*arcs") or sections.get("*edges", []):
-        if row[0] not in graph or cell_at(row, 1) not in graph:
-            raise InputError(f"the link {' '.join(row[:2])} is not between two of the *Vertices")
-        graph.add_edge(row[0], row[1], weight=cell_at(row, 2))
-    return from_networkx(graph, "label")
-
-
 def _graph6(text: Text) -> EdgeList:
     import networkx
     from networkx.readwrite.graph6 import data_to_n
@@ -122,17 +121,31 @@ def _dot(text: Text) -> EdgeList:
     import networkx
     from pydot import dot_parser
 
+    content = text.whole()
+    # The parser's time doubles with each level of braces.
+    if sum(token == "{" for token in _dot_tokens(content)) > 1:
+        raise InputError(_ONE_PLAIN_GRAPH)
     # Not graph_from_dot_data, which prints its complaint and returns None.
-    graphs = list(dot_parser.GraphParser.parser.parse_string(text.whole(), parse_all=True))
+    graphs = list(dot_parser.GraphParser.parser.parse_string(content, parse_all=True))
     ends = [end for edge in graphs[0].get_edges() for end in edge.obj_dict["points"]]
     is_plain = all(isinstance(end, str) and (end[-1] == '"' or ":" not in end) for end in ends)
-    if len(graphs) > 1 or graphs[0].get_subgraphs() or not is_plain:
-        raise InputError("DOT is read only with one graph, and no subgraphs or ports")
+    if not is_plain:
+        raise InputError(_ONE_PLAIN_GRAPH)
     usual = "forward" if graphs[0].get_type() == "digraph" else "none"
     for part in *graphs[0].get_edges(), *graphs[0].get_node("edge"):
         if (way := str(part.get("dir") or usual).strip('"')) != usual:
             raise InputError(f"dir={way} is not read; write each link as an arrow of a digraph")
     return from_networkx(networkx.nx_pydot.from_pydot(graphs[0]))
+
+
+def _dot_tokens(content: str) -> Iterator[str]:
+    """Those of `_DOT_TOKEN` that stand outside HTML labels."""
+    at = depth = 0
+    while token := (_ANGLE if depth else _DOT_TOKEN).search(content, at):
+        at = token.end()
+        depth += (token[0] == "<") - (token[0] == ">")
+        if not depth:
+            yield token[0]
 
 
 def _matrix_market(text: Text) -> Matrix:
@@ -164,10 +177,10 @@ def _matrix_market(text: Text) -> Matrix:
 
 _FORMATS: list[tuple[tuple[str, ...], str, Callable[[Text], Any]]] = [
     ((".graphml", ".gexf", ".xml"), r"<(\?xml|graphml|gexf)", _xml),
-    ((".gml",), r"((Creator|Version).*\s*)*graph\s*\[", _gml),
+    ((".gml",), r"((Creator|Version)\b.*\n\s*)*((Creator|Version)\b.*)?graph\s*\[", _gml),
     ((".json",), r'\{\s*"', _json),
-    ((), r"(?i)(%.*\s*)*\*(vertices|network)\s", _pajek),
+    ((), pajek.OPENING, pajek.read_pajek),
     ((".g6", ".s6"), r">>(graph|sparse)6<<", _graph6),
-    ((".dot", ".gv"), r"(strict\s+)?(di)?graph\b[^{\n]*\s*\{\s*[^'}]", _dot),
+    ((".dot", ".gv"), r"(strict\s+)?(di)?graph\b[^{\n]*+\s*\{\s*[^'}]", _dot),
     ((".mtx",), r"(?i)%%?MatrixMarket\s+matrix", _matrix_market),
 ]

@@ -52,7 +52,7 @@ def _are_uneven_lists(body: Body) -> bool:
     if len(set(column_of(body, 0))) < len(body) or not rest:
         return False
     # A first row that shares no name with the others may be a header or a title.
-    if all(set(first).isdisjoint(cells) for cells in rest) and any(map(is_word, first)):
+    if all(map(set(first).isdisjoint, rest)) and any(map(is_word, first)):
         body = rest
     widths = set(map(len, body))
     if len(widths) == 1 or max(widths) < 3 or any(len(set(row)) < len(row) for row in body):

@@ -13,7 +13,6 @@ from mpiprox.errors import InputError
 from mpiprox.readers.cells import (
     Row,
     column_of,
-    is_missing,
     is_whole,
     is_word,
     looks_numeric,
@@ -25,6 +24,7 @@ Body = list[list[str]]
 # What pandas and R call an index that was saved, read back and saved again.
 _OLD_INDEX = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1|__index_level_\d+__")
 _PROSE = {"is", "are", "the", "of", "in", "and", "comes", "first", "last", "vs", "by"}
+_ENDS_OF_A_BANNER = 10
 TARGETS = frozenset({"y", "label", "labels", "target", "class"})
 
 
@@ -36,6 +36,8 @@ class Evidence:
     is_header: Callable[[list[str], Body], bool | None]
     #: Whether the first column labels the rows, given the header, if there is one.
     has_labels: Callable[[list[str] | None, Body], bool | None]
+    #: The keys of the headings that say so beyond doubt.
+    label_headings: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,17 @@ def find_layout(sheet: Sheet, evidence: Evidence, rows: list[Row] | None = None)
     names += [str(column + 1) for column in range(len(names), sheet.width)]
     labels = _label_columns(sheet, evidence, header, body)
     unnamed = range(len(names)) if header is None else [c for c, n in enumerate(names) if not n]
-    spacers = {column for column in unnamed if not any(column_of(body, column))}
+    spacers = _empty_columns(body, set(unnamed))
     columns = [column for column in range(labels, len(names)) if column not in spacers]
     return Layout(names, header is not None, first_line, labels, columns, body)
+
+
+def _empty_columns(body: Body, among: set[int]) -> set[int]:
+    for cells in body:
+        if not among:
+            break
+        among.difference_update(column for column, cell in enumerate(cells) if cell)
+    return among
 
 
 def heading_key(name: str) -> str:
@@ -136,15 +146,23 @@ def _header(
     verdict = evidence.is_header(first, below) if below else not any(map(looks_numeric, first))
     if not verdict and not titled:
         # NumPy writes its header as a comment.
-        for marked_line, text in reversed(sheet.above):
-            cells = _without_mark(sheet, text)
-            if len(cells) == sheet.width and evidence.is_header(cells, [first, *below]):
+        for marked_line, cells in _marked_candidates(sheet):
+            if evidence.is_header(cells, [first, *below]):
                 return cells, marked_line + 1
     if wanted or verdict:
         return first, line + 1 + sum(cell.count("\n") for cell in first)
     if verdict is None:
         raise doubt(line, "data or a header", "header")
     return headless
+
+
+def _marked_candidates(sheet: Sheet) -> list[Row]:
+    """The marked lines above the rows that are as wide as they are, from the nearest."""
+    marked = ((line, _without_mark(sheet, text)) for line, text in reversed(sheet.above))
+    fitting = [(line, cells) for line, cells in marked if len(cells) == sheet.width]
+    # Each is weighed against all rows, and no header stands deep within a banner.
+    del fitting[_ENDS_OF_A_BANNER:-_ENDS_OF_A_BANNER]
+    return fitting
 
 
 def _header_in_another_style(sheet: Sheet, titles: list[Row]) -> list[str] | None:
@@ -183,16 +201,20 @@ def _leaves_out_corner(sheet: Sheet, body: Body) -> bool:
 
 def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, body: Body) -> int:
     wanted, first = sheet.hints.get("row_labels"), column_of(body, 0)
-    unheaded = len(list(itertools.takewhile(_OLD_INDEX.fullmatch, header or [])))
-    if header and unheaded and _repeats_the_labels(header, body, unheaded):
-        unheaded += 1
+
+    def heads_labels(name: str) -> bool:
+        return bool(_OLD_INDEX.fullmatch(name)) or heading_key(name) in evidence.label_headings
+
+    labels = len(list(itertools.takewhile(heads_labels, header or [])))
+    if header and labels and _repeats_the_labels(header, body, labels):
+        labels += 1
     if wanted is not None:
-        return max(unheaded, 1) if wanted else 0
-    if unheaded:
-        if any((number(cell) or 0) % 1 for cell in first):
+        return max(labels, 1) if wanted else 0
+    if header and labels:
+        if _OLD_INDEX.fullmatch(header[0]) and any((number(cell) or 0) % 1 for cell in first):
             raise _doubt_on_labels()
-        return unheaded
-    if not any(first) or any(map(is_missing, first)):
+        return labels
+    if not any(first):
         return 0
     verdict = evidence.has_labels(header, body)
     if verdict is None:
@@ -218,6 +240,12 @@ def is_rising(cells: list[str]) -> bool:
     if len(cells) < 2 or not all(map(is_whole, cells)):
         return False
     return all(int(a) < int(b) for a, b in itertools.pairwise(cells))
+
+
+def could_be_labels(cells: list[str]) -> bool:
+    """As an index is, even after rows were shuffled: all different, and none a fraction."""
+    are_names = all(is_whole(cell) or is_word(cell) for cell in cells)
+    return are_names and len(set(cells)) == len(cells) > 1
 
 
 def counts_from(start: int, cells: list[str]) -> bool:

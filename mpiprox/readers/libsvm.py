@@ -38,7 +38,7 @@ def _content(lines: Iterator[Line]) -> Iterator[Line]:
 def is_libsvm(text: Text) -> bool:
     head = [row for _, row in itertools.islice(_content(text.lines()), SAMPLE_ROWS)]
     sparse = sum(
-        bool(_ROW.match(row)) and not re.match(r"\S*[,;].* \d+:\d\d\b", row) for row in head
+        bool(_ROW.match(row)) and not re.match(r"[^\s,;]*[,;].* \d+:\d\d\b", row) for row in head
     )
     return sparse > 0 and 2 * sparse >= sum(len(row.split(None, 1)) > 1 for row in head)
 

@@ -24,7 +24,7 @@ from mpiprox.readers.text import Text, reading
 Sense = Literal["min", "max"]
 #: From this size on, a bound or a right-hand side stands for infinity.
 _INFINITE = 1e20
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ED][-+]?\d+)?|INF(INITY)?)", re.I | re.ASCII)
+_NUMBER = re.compile(r"[-+]?((\d+(\.\d*)?|\.\d+)([ED][-+]?\d+)?|INF(INITY)?)", re.I | re.ASCII)
 _SENSE = re.compile(r"(MIN|MAX)(IMI[SZ]E|IMUM)?", re.I)
 # PuLP states the sense in a comment, and LINDO after the name.
 _SENSE_ASIDE = re.compile(r"^\*\s*SENSE:\s*(MIN|MAX)|^[^*].*\(\s*(MIN|MAX)\s*\)\s*$", re.I)

@@ -17,7 +17,7 @@ _ROLES = (
     re.compile(r"(col|column|item|movie|film|product|book)(id|index)?|iid|asin|isbn"),
     re.compile(r".*(rating|score|stars)s?|val(ue)?s?|overall"),
 )
-_TIMES = re.compile(r".*(time|date|stamp).*|ts|(created|rated|updated)at")
+_TIMES = re.compile(r"(?s).*(time|date|stamp).*|ts|(created|rated|updated)at")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
 #: As seconds from 1970, this is in 1973.
 _EARLIEST_TIME = 1e8
@@ -86,7 +86,7 @@ def choose_columns(
 
 
 def _order(columns: Sequence[int]) -> list[int]:
-    return [sorted(columns).index(column) for column in columns]
+    return sorted(range(len(columns)), key=columns.__getitem__)
 
 
 def _has_role(key: str) -> bool:

@@ -1,6 +1,7 @@
 """Rows of (row id, column id, value), as in MovieLens' files of ratings."""
 
 import array
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from mpiprox.readers.examples import Examples
 from mpiprox.readers.layout import Layout, find_layout
 from mpiprox.readers.options import RatingOptions
 from mpiprox.readers.rating_columns import Chosen, choose_columns, evidence_of_ratings
-from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
 from mpiprox.readers.text import Text, reading
 from mpiprox.readers.workbooks import open_binary_sheet
 
@@ -83,9 +84,16 @@ def _open(path: Path, options: RatingOptions) -> tuple[Sheet, list[int] | None]:
         if len(sizes) != 3 or not all(map(is_whole, sizes)):
             raise InputError(f"row {line} must give the numbers of rows, columns and entries")
         return sheet, [*map(int, sizes)]
-    if "delimiter" not in options and re.search(r"(?m)^[^\t,;\n]+::[^\t,;\n]+::", start):
+    if "delimiter" not in options and _has_double_colons(text):
         options = options | {"delimiter": "::"}
     return Sheet(text, options), None
+
+
+def _has_double_colons(text: Text) -> bool:
+    """Whether most of the first rows are like MovieLens' 1::1193::5."""
+    rows = list(itertools.islice(text.unmarked_lines(), SAMPLE_ROWS))
+    starts = (re.split(r"[\t,;]", row, maxsplit=1)[0] for row in rows)
+    return 2 * sum(start.count("::") > 1 for start in starts) >= len(rows) > 0
 
 
 class _Ids:

@@ -42,7 +42,8 @@ class Sheet:
         sample = self._sample()
         plain = [line for line in sample if not self._is_marked(line[1])]
         if len(plain) < 2 and "comments" not in hints and _rows_are_marked(sample):
-            self.hints, plain = hints | {"comments": False}, sample
+            self.hints = hints | {"comments": False}
+            plain = self._sample()
         if not plain:
             raise InputError("the file holds no rows")
         #: The marked lines above the first row: comments, a header, or data after all.
@@ -55,7 +56,7 @@ class Sheet:
             raise InputError("the file holds no rows")
         self.describe([cells for _, cells in self.head])
         self._sample_end = plain[-1][1]
-        self._bytes_per_row = sum(len(text) + 1 for _, text in sample) / len(sample)
+        self._bytes_per_row = sum(len(text) + 1 for _, text in plain) / len(plain)
 
     def describe(self, rows: list[list[str]]) -> None:
         """Learn the columns from rows that are far enough down to be data."""
@@ -73,10 +74,10 @@ class Sheet:
                 self.delimiter, self._first_line = self.delimiter or declared[1], 2
             elif text.strip(" \t,;|\f"):
                 sample.append((line, text))
-                rows += not self._is_marked(text)
-                characters += len(text)
-            enough = characters > _SAMPLE_CHARACTERS and (rows > 5 or len(sample) > 10_000)
-            if enough or rows == SAMPLE_ROWS:
+                if not self._is_marked(text):
+                    rows += 1
+                    characters += len(text)
+            if rows == SAMPLE_ROWS or (rows > 5 and characters > _SAMPLE_CHARACTERS):
                 break
         return sample
 

@@ -12,7 +12,8 @@ from mpiprox.readers.text import Line
 #: In the order in which they are trusted. A space stands for any run of spaces and tabs.
 DELIMITERS = "\t;,| "
 # NetworkX writes a node (0, 1), and an edge's {'weight': 2, 'colour': 'red'}, without quotes.
-_BRACKETED = re.compile(r"""(?<![^\s,;|])(\{.*\}|\((?:[^()]|\([^()]*\))*\))(?![^\s,;|])""")
+# A brace that is left open takes the rest of the line, so that no later one is tried in vain.
+_BRACKETED = re.compile(r"(?<![^\s,;|])(?:(\{.*\}|\((?:[^()]|\([^()]*\))*\))(?![^\s,;|])|\{.*)")
 _BREAKING = DELIMITERS + '"#'
 _STAND_INS = "".join(chr(0xFDD0 + place) for place in range(len(_BREAKING)))  # non-characters
 _HIDE, _SHOW = str.maketrans(_BREAKING, _STAND_INS), str.maketrans(_STAND_INS, _BREAKING)
@@ -24,7 +25,7 @@ def split(line: str, delimiter: str, *, graph: bool = False) -> list[str]:
     """The trimmed cells of a line. In a `graph`, brackets hold together, and remarks follow."""
     hides = graph and ("{" in line or "(" in line)
     if hides:
-        line = _BRACKETED.sub(lambda found: found[0].translate(_HIDE), line)
+        line = _BRACKETED.sub(lambda found: found[0].translate(_HIDE if found[1] else {}), line)
     if graph and "#" in line and (before := _REMARK_AFTER_NUMBERS.fullmatch(line)):
         line = before[1]
     if '"' in line:

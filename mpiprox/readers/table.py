@@ -1,8 +1,9 @@
 """The columns of a sheet as numbers: by Arrow where it can, and otherwise cell by cell."""
 
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import repeat
 from typing import Any
 
@@ -17,6 +18,12 @@ from mpiprox.readers.sheet import Sheet
 
 MOST_SPELLINGS = 10_000
 _MOST_THREADS = 4
+#: The ways to compare a name with the headings, from the strictest.
+_COMPARISONS: tuple[Callable[[str], str], ...] = (
+    str,
+    str.casefold,
+    lambda heading: heading.casefold().lstrip("#% "),
+)
 
 
 class BadCell(InputError):
@@ -39,8 +46,8 @@ class Table:
     def column(self, name: str | int) -> int:
         """The place of a column given by its heading, or by its number from 1."""
         names, wanted = self.layout.names, str(name).strip()
-        for plain in str, str.casefold, lambda heading: heading.casefold().lstrip("#% "):
-            if places := [c for c, known in enumerate(names) if plain(known) == plain(wanted)]:
+        for plain, headed in zip(_COMPARISONS, self._places_by_heading, strict=True):
+            if places := headed.get(plain(wanted), []):
                 break
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are headed {name!r}; give a number instead")
@@ -49,6 +56,15 @@ class Table:
         if not places:
             raise unknown("column", str(name), filter(None, names))
         return places[0]
+
+    @cached_property
+    def _places_by_heading(self) -> list[dict[str, list[int]]]:
+        """For each of the comparisons."""
+        indexes: list[dict[str, list[int]]] = [defaultdict(list) for _ in _COMPARISONS]
+        for plain, index in zip(_COMPARISONS, indexes, strict=True):
+            for place, heading in enumerate(self.layout.names):
+                index[plain(heading)].append(place)
+        return indexes
 
     def pieces(self, columns: list[int], text: set[int], drop: bool) -> Iterator[Floats]:
         """Some rows at a time, of those columns. A cell of a `text` column is given as its place
@@ -131,12 +147,16 @@ class Table:
         self, block: Any, parsed: Any, types: dict[int, str], drop: bool
     ) -> Floats | None:
         """The same as `_by_cells`, or None if the block holds anything out of the ordinary."""
-        columns, words = list(types), {}
+        import pyarrow
+
+        columns = list(types)
+        arrays = parsed.columns
+        words = {}
         for place in (place for place, kind in enumerate(types.values()) if kind == "string"):
-            coded = parsed.column(place).combine_chunks().dictionary_encode(null_encoding="encode")
+            coded = arrays[place].combine_chunks().dictionary_encode(null_encoding="encode")
             words[place] = [(cell or "").strip() for cell in coded.dictionary.to_pylist()]
-            parsed = parsed.set_column(place, "code", coded.indices.cast("float64"))
-        (batch,) = parsed.combine_chunks().to_batches()
+            arrays[place] = coded.indices.cast("float64")
+        (batch,) = pyarrow.table(arrays, parsed.column_names).combine_chunks().to_batches()
         values = np.asarray(batch.to_tensor(null_to_nan=True))
         unusual = ~np.isfinite(values)
         # What is not finite must be a missing value, and not 'inf'.

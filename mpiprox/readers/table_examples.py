@@ -25,7 +25,7 @@ def from_table(
     layout = find_layout(sheet, evidence.of_table(sheet))
     table = Table(sheet, layout)
     chosen = _columns(table, options.get("features", []))
-    target = table.column(options["target"]) if "target" in options else _target(layout, chosen)
+    target = table.column(options["target"]) if "target" in options else _target(layout, {*chosen})
     features = chosen or [column for column in layout.columns if column != target]
     if len(set(features)) < len(features):
         raise InputError("`features` names a column twice")
@@ -40,7 +40,8 @@ def from_table(
             spool.append(piece[:, :-1])
             targets.append(piece[:, -1])
     except BadCell as error:
-        raise InputError(f"{error}; {_remedy(error, layout, target, categorical)}") from None
+        numeric = set(features) - categorical
+        raise InputError(f"{error}; {_remedy(error, layout, numeric)}") from None
     rows, width = targets.length, len(features)
 
     classes = Classes(table.decimal)
@@ -89,7 +90,7 @@ def _columns(table: Table, given: Any) -> list[int]:
     return [table.column(name) for name in (given if isinstance(given, list) else [given])]
 
 
-def _target(layout: Layout, features: list[int]) -> int:
+def _target(layout: Layout, features: set[int]) -> int:
     """The column with a heading that says so, or else the last."""
     free = [column for column in layout.columns if column not in features]
     if not free:
@@ -121,17 +122,19 @@ def _categorical(table: Table, features: list[int], given: Any, like: Examples |
             raise InputError(f"`categorical` names {layout.names[min(stray)]}, which is no feature")
         return listed
     if like is not None:
-        return {column for column in features if layout.names[column] in dict(like.categories)}
+        headings = dict(like.categories)
+        return {column for column in features if layout.names[column] in headings}
     return {column for column in features if not mostly_numeric(column_of(layout.sample, column))}
 
 
-def _remedy(error: BadCell, layout: Layout, target: int, categorical: set[int]) -> str:
+def _remedy(error: BadCell, layout: Layout, numeric_features: set[int]) -> str:
     if error.missing:
         return 'missing = "drop" leaves such rows out'
     choice = "`target` and `features` choose the columns"
-    is_text = not mostly_numeric(column_of(layout.sample, error.column))
-    if not is_text or error.column in (target, *categorical):
+    if error.column not in numeric_features:
         return choice
+    if mostly_numeric(column_of(layout.sample, error.column)):
+        return f"{choice}, and `categorical` may list those that hold categories"
     return f"categorical = true turns text columns into indicator features, and {choice}"
 
 

@@ -9,6 +9,7 @@ import io
 import lzma
 import os
 import re
+import stat
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,7 +46,16 @@ def suffix(path: Path) -> str:
 
 
 def first_bytes(path: Path, count: int = 16) -> bytes:
-    with path.open("rb") as file:
+    """Every reader starts here, so this is where a pipe is refused."""
+    # Otherwise, opening a named pipe would wait for a writer.
+    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
+        mode = os.fstat(file.fileno()).st_mode
+        if not stat.S_ISREG(mode):
+            kind = "pipe" if stat.S_ISFIFO(mode) else "device"
+            raise InputError(
+                f"this is a {kind}, and mpiprox must read its input more than once; save it to a "
+                "file, which may be compressed"
+            )
         return file.read(count)
 
 
@@ -154,6 +164,11 @@ class Text:
     def lines(self) -> Iterator[Line]:
         for block in self.blocks():
             yield from lines_of(block)
+
+    def unmarked_lines(self) -> Iterator[str]:
+        """Trimmed, and without those that are blank or start like a comment."""
+        trimmed = (row.strip() for _, row in self.lines())
+        return (row for row in trimmed if row and not row.startswith(("#", "%")))
 
     def count_lines(self) -> int:
         return sum(_line_count(piece) for piece in self._pieces(_USUAL_BLOCK))

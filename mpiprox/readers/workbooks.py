@@ -19,8 +19,10 @@ from mpiprox.readers.text import Text, first_bytes
 MOST_WORKBOOK_CELLS = 2**26
 _CELLS_IN_A_BLOCK = 2**20
 _UNCOMPUTED = re.compile(
-    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>'
+    rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>'
 )
+_FILLED_CELL = re.compile(rb"<(?:\w+:)?c ([^<>]*)(?<!/)>(?!</)")
+_ADDRESS = re.compile(rb'\br="([A-Z]{1,3})(\d+)"')
 
 
 def is_parquet(path: Path) -> bool:
@@ -79,17 +81,33 @@ def _refuse_if_too_large(archive: zipfile.ZipFile) -> None:
     if sum(member.file_size for member in archive.infolist()) > text.LARGEST_TEXT_FILE:
         raise InputError(f"it unpacks to over {text.LARGEST_TEXT_FILE >> 30} GiB; use Parquet")
     for name in _worksheets(archive):
-        if corner := re.search(
-            rb'dimension ref="\w+:([A-Z]+)(\d+)"', archive.open(name).read(4096)
-        ):
-            columns = 0
-            for letter in corner[1]:
-                columns = 26 * columns + letter - ord("A") + 1
-            if columns * int(corner[2]) > MOST_WORKBOOK_CELLS:
-                raise InputError(
-                    f"a sheet reaches to cell {(corner[1] + corner[2]).decode()}, past the "
-                    f"limit of {MOST_WORKBOOK_CELLS:,} cells; delete what is outside the table"
-                )
+        stated = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d+)"', archive.open(name).read(4096))
+        if not stated or _cells_up_to(stated[1], int(stated[2])) <= MOST_WORKBOOK_CELLS:
+            continue
+        # The stated size includes cells that only have a colour or a border.
+        column, row = _filled_corner(archive.read(name))
+        if _cells_up_to(column, row) > MOST_WORKBOOK_CELLS:
+            raise InputError(
+                f"a sheet reaches to cell {column.decode()}{row}, past the limit of "
+                f"{MOST_WORKBOOK_CELLS:,} cells; delete what is outside the table"
+            )
+
+
+def _filled_corner(worksheet: bytes) -> tuple[bytes, int]:
+    """The last column and the last row that hold a value."""
+    column, row = b"A", 1
+    for cell in _FILLED_CELL.finditer(worksheet):
+        if address := _ADDRESS.search(cell[1]):
+            column = max(column, address[1], key=lambda letters: (len(letters), letters))
+            row = max(row, int(address[2]))
+    return column, row
+
+
+def _cells_up_to(column: bytes, row: int) -> int:
+    columns = 0
+    for letter in column:
+        columns = 26 * columns + letter - ord("A") + 1
+    return columns * row
 
 
 def _refuse_formulas_without_values(archive: zipfile.ZipFile) -> None:
