@@ -16,8 +16,11 @@ attribute() {
 # Sets `options` to the flags of qsub that ask for what this job was given.
 same_options() {
     local pair value name chunks
+    # The queue that it was submitted to: the one that it runs in may take only routed jobs.
+    value=${PBS_O_QUEUE:-$(attribute queue)}
     options=()
-    for pair in queue:-q Account_Name:-A project:-P Job_Name:-N Mail_Users:-M Mail_Points:-m Priority:-p; do
+    [ -z "$value" ] || options+=(-q "$value")
+    for pair in Account_Name:-A project:-P Job_Name:-N Mail_Users:-M Mail_Points:-m Priority:-p; do
         value=$(attribute "${pair%:*}")
         [ -z "$value" ] || [ "$value" = _pbs_project_default ] || options+=("${pair#*:}" "$value")
     done

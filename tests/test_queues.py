@@ -123,7 +123,7 @@ TORQUE = """Job Id: 7.server
         (
             PBS_PRO,
             86_889 - 300,
-            "-q|long|-A|ab12|-N|my study|-l|place=scatter|-l|select=2:ncpus=2:mpiprocs=2:mem=4gb|"
+            "-q|route|-A|ab12|-N|my study|-l|place=scatter|-l|select=2:ncpus=2:mpiprocs=2:mem=4gb|"
             "-l|walltime=24:08:09",
             "HYDRA build details",
             "mpirun",
@@ -150,9 +150,10 @@ def test_a_pbs_job_keeps_to_its_time_and_submits_itself_as_it_was(
         "mpiexec.hydra": ("", 75),
     }
     nodes = write("nodes", "a\na\nb\nb\n")
-    done, calls = job(
-        script, commands, PBS_JOBID="7", PBS_O_WORKDIR=str(tmp_path), PBS_NODEFILE=str(nodes)
-    )
+    environment = {"PBS_JOBID": "7", "PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": str(nodes)}
+    if attributes is PBS_PRO:
+        environment["PBS_O_QUEUE"] = "route"
+    done, calls = job(script, commands, **environment)
     words = calls[launcher]
     assert (done.returncode, words[:2], words[-1]) == (75, ["-n", "4"], "mine.h5")
     assert 0 <= seconds - int(words[words.index("--wall-time") + 1]) < 30
