@@ -1,22 +1,28 @@
 """Messages that can be started again and again, on the same buffers."""
 
+from __future__ import annotations
+
 from typing import Any
 
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from mpiprox.arrays import Ints
+from mpiprox.parallel.mpi import MPI
 
 
 class Channel:
-    """Receives from ranks into arrays, and sends ranks some of the `rows` without a copy."""
+    """Receives from ranks into arrays, and sends ranks some of the `rows` without a copy.
+
+    A long message goes in pieces. Each has a tag of its own, from `first_tag` up, because MPI may
+    start a list of requests in any order.
+    """
 
     __slots__ = "receives", "requests", "sends"
 
     def __init__(
         self,
         comm: MPI.Intracomm,
-        tag: int,
+        first_tag: int,
         receives: list[tuple[int, NDArray[Any]]],
         sends: list[tuple[int, Ints]],
         rows: NDArray[Any],
@@ -26,12 +32,12 @@ class Channel:
         self.receives = [
             comm.Recv_init(into[first : first + most], rank, tag)
             for rank, into in receives
-            for first in range(0, len(into), most)
+            for tag, first in enumerate(range(0, len(into), most), first_tag)
         ]
         self.sends = [
             _send_rows(comm, rows, chosen[first : first + most].tolist(), rank, tag)
             for rank, chosen in sends
-            for first in range(0, len(chosen), most)
+            for tag, first in enumerate(range(0, len(chosen), most), first_tag)
         ]
         self.requests = self.receives + self.sends
 

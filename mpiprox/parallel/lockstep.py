@@ -5,12 +5,14 @@ these, taken at any times, one is at least the other in all three. A rank that h
 tells root its counts, and root compares them.
 """
 
+from __future__ import annotations
+
 import time
 
 import numpy as np
-from mpi4py import MPI
 
 from mpiprox.errors import InputError
+from mpiprox.parallel.mpi import MPI
 
 _LONG_WAIT = 2.0
 OUT_OF_STEP = (

@@ -5,6 +5,8 @@ would never get there, so it also sends them an alarm, which every wait listens 
 learn the first failure and raise it. Nothing is aborted, so the communicator stays usable.
 """
 
+from __future__ import annotations
+
 import contextlib
 import json
 import os
@@ -12,7 +14,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from mpiprox.arrays import Ints
@@ -20,10 +21,12 @@ from mpiprox.errors import Failure
 from mpiprox.parallel import failures
 from mpiprox.parallel.channels import Channel
 from mpiprox.parallel.lockstep import Lockstep
+from mpiprox.parallel.mpi import MPI
 from mpiprox.parallel.waiting import first_nap, naps, wait_for
 from mpiprox.parallel.world import usable_cores
 
-_ESTIMATES, _DATA, _ALARM, _PLACE = range(4)
+#: The tags. The pieces of the estimates take all from theirs up.
+_DATA, _ALARM, _PLACE, _ESTIMATES = range(4)
 _POLL_SLOTS = 8
 #: Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
@@ -85,7 +88,9 @@ class Team:
         for channel in list(self._channels):
             self.close(channel)
 
-    start = staticmethod(MPI.Prequest.Startall)
+    @staticmethod
+    def start(requests: list[MPI.Prequest]) -> None:
+        MPI.Prequest.Startall(requests)
 
     def wait_on(self, requests: list[MPI.Prequest]) -> None:
         wait_for(requests, self.nap, self.heed_alarm)
@@ -123,7 +128,7 @@ class Team:
         """On root, how many ranks share its host."""
         return sum(host == self.places[0][0] for host, _ in self.places) or 1
 
-    def within(self) -> "contextlib.AbstractContextManager[Team]":
+    def within(self) -> contextlib.AbstractContextManager[Team]:
         """The same ranks as a new team, for a block after which they go on even if it fails."""
         return together(self._comm)
 
@@ -288,7 +293,7 @@ def together(comm: MPI.Intracomm) -> Iterator[Team]:
         private.Free()
 
 
-def on_its_own() -> "contextlib.AbstractContextManager[Team]":
+def on_its_own() -> contextlib.AbstractContextManager[Team]:
     """A team of this rank alone."""
     return together(MPI.COMM_SELF)
 

@@ -1,11 +1,13 @@
 """Waiting for requests. MPI's own waits hold the core, and cannot be interrupted."""
 
+from __future__ import annotations
+
 import os
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from mpi4py import MPI
+from mpiprox.parallel.mpi import MPI
 
 #: After this many seconds a wait is long: it looks for trouble, and frees the core.
 PATIENCE = 0.05
