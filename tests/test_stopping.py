@@ -239,3 +239,61 @@ def test_ranks_may_leave_a_script_in_different_ways():
     script = "from mpi4py import MPI\nif not run():\n    sys.exit()\nMPI.Finalize()\nprint('done')"
     done = succeed(finish(start("-c", PRELUDE + script, ranks=3), timeout=30))
     assert (done.stdout, done.stderr) == ("done\n", "")
+
+
+FAMILY = """
+import subprocess
+FAIL = "import mpiprox as mp; mp.load('absent.h5')"
+RUN = "import mpiprox as mp; assert mp.Experiment(users=6, dimension=2, iterations=2).run()"
+
+def status(code):
+    return subprocess.run([sys.executable, "-c", code], stderr=subprocess.DEVNULL).returncode
+
+def status_in_a_shell(code):
+    return os.waitstatus_to_exitcode(os.system(f'{sys.executable} -c "{code}" 2>/dev/null'))
+
+def count_ranks():
+    return len(run().part("ranks").host)
+
+def in_a_pool(method):
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        try:
+            return pool.apply(count_ranks)
+        except mp.InputError as error:
+            return "refused" if "spawn" in str(error) else error
+
+if __name__ == "__main__":
+    from mpiprox.parallel.world import launcher
+    if launcher()[2] == 0:
+        # Under Open MPI a subprocess could still become the rank.
+        alone = status(RUN) if "PMI_FD" in os.environ else 0
+        print(status_in_a_shell(FAIL), alone, in_a_pool("fork"))
+    if run():
+        print(status_in_a_shell(FAIL), status_in_a_shell(RUN))
+        print(in_a_pool("spawn"), in_a_pool("fork"))
+    if result := run():
+        print(len(result.part("ranks").host))
+"""
+
+
+def test_the_children_of_a_rank_are_on_their_own_before_and_after_mpi_starts(tmp_path, write):
+    done = succeed(python(write("script.py", PRELUDE + FAMILY), ranks=2, cwd=tmp_path))
+    lines = done.stdout.splitlines()
+    assert lines == ["1 0 1", "1 0", "1 refused", "2"], done.stderr
+
+
+def test_a_rank_may_be_started_by_a_wrapper_and_need_not_import_mpiprox_to_have_children(write):
+    child = write("child.py", "import mpiprox\ntypo")
+    script = f"""
+import os, sys
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 0:
+    print(os.system("{sys.executable} {child} 2>/dev/null") >> 8)
+{PRELUDE}
+if result := run():
+    print(len(result.part("ranks").host))
+"""
+    wrapper = (
+        f"import mpiprox, os\nassert not os.system('{sys.executable} {write('s.py', script)}')"
+    )
+    assert succeed(python("-c", wrapper, ranks=2)).stdout == "1\n2\n"

@@ -13,6 +13,7 @@ from typing import Any
 
 from mpiprox.console import write
 from mpiprox.errors import RunError
+from mpiprox.parallel.lineage import is_surely_a_rank
 
 #: A launcher may kill the rank that prints a message as soon as another one exits with an error.
 TIME_TO_PRINT = 3
@@ -96,7 +97,8 @@ def end_job_on_uncaught_exception() -> None:
 def _end_job(status: int) -> None:
     """As this process exits."""
     global _is_aborting
-    if "PMI_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
+    is_awaited = "PMI_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules
+    if is_awaited and is_surely_a_rank(("PMI_SIZE", "PMI_RANK")):
         # The launchers of MPICH and Intel MPI leave the others waiting for MPI to start, so it has
         # to start before it can be aborted. If they never start it, the alarm ends this process.
         write(sys.stdout, "")

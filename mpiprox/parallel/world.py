@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 from mpiprox.errors import InputError
+from mpiprox.parallel.lineage import is_child_of_a_rank
 
 # The launchers' variables for size and rank. Slurm's come last: mpirun itself may use srun.
 _LAUNCHERS = (
@@ -17,12 +18,21 @@ _LAUNCHERS = (
 
 def launcher() -> tuple[str, int, int]:
     """The variable that tells how many processes were started, that number, and this one's."""
-    if _is_typed_in_slurms_shell():
+    variables = _variables()
+    if variables is None or _is_on_its_own():
         return "", 1, 0
-    for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdecimal():
-            return size, int(os.environ[size]), int(os.environ.get(rank) or 0)
-    return "", 1, 0
+    size, rank = variables
+    return size, int(os.environ[size]), int(os.environ.get(rank) or 0)
+
+
+def _variables() -> tuple[str, str] | None:
+    return next((pair for pair in _LAUNCHERS if os.environ.get(pair[0], "").isdecimal()), None)
+
+
+def _is_on_its_own() -> bool:
+    """Whether this process has a launcher's variables, but is not one of its ranks."""
+    variables = _variables()
+    return _is_typed_in_slurms_shell() or bool(variables and is_child_of_a_rank(variables))
 
 
 def _is_typed_in_slurms_shell() -> bool:
@@ -35,10 +45,8 @@ def _is_typed_in_slurms_shell() -> bool:
 
 
 def world() -> Any:
-    if _is_typed_in_slurms_shell():
-        # MPI would wait for the other tasks.
-        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
-            del os.environ[name]
+    if _is_on_its_own():
+        _leave_the_launcher()
     variable, size, _ = launcher()
     # Under Open MPI's launcher MPICH aborts as it starts, so see which library it is first.
     look_first = variable.startswith("OMPI") and "mpi4py.MPI" not in sys.modules
@@ -65,6 +73,19 @@ def world() -> Any:
             "pmix for Open MPI)"
         )
     return MPI.COMM_WORLD
+
+
+def _leave_the_launcher() -> None:
+    """Otherwise MPI would wait for the other ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        raise InputError(
+            "a process that was forked from a rank shares its MPI, and cannot make runs; start it "
+            'with multiprocessing.get_context("spawn")'
+        )
+    for name in list(os.environ):
+        if name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD_")):
+            del os.environ[name]
 
 
 def library() -> str:
