@@ -130,9 +130,13 @@ class SeparableStack(ObjectiveStack):
 
     fuses = True
 
-    def __init__(self, table: Coefficients, constants: Floats | float) -> None:
+    def __init__(
+        self, table: Coefficients, constants: Floats | float, valued: ObjectiveStack | None = None
+    ) -> None:
+        """`valued` gives the values, if the table would lose their digits."""
         super().__init__([], table[0].shape[1])
         self._coefficients, self._constants = table, np.reshape(constants, (-1, 1))
+        self._valued = valued
 
     def objectives(self) -> list[Objective]:
         a, b, linear, square = self._coefficients
@@ -156,6 +160,8 @@ class SeparableStack(ObjectiveStack):
         return v
 
     def value(self, x: Floats) -> Floats:
+        if self._valued:
+            return self._valued.value(x)
         out = np.empty(x.shape[:2])
         kernels.separable_value(x, *self._coefficients, out)
         return out + self._constants
@@ -166,7 +172,9 @@ def stack_objectives(objectives: list[Objective], dimension: int) -> ObjectiveSt
     if len(separable) < len(objectives):
         return ObjectiveStack(objectives, dimension)
     constants = np.array([f.constant for f in separable])
-    return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants)
+    is_expanded = any(f._unexpanded for f in separable)
+    valued = ObjectiveStack(objectives, dimension) if is_expanded else None
+    return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants, valued)
 
 
 def shaped(result: Any, shape: tuple[int, ...], source: str) -> Floats:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.errors import InputError
-from mpiprox.operators.binding import Bound, bind
+from mpiprox.operators.binding import Bound, bind, bound
 from mpiprox.operators.objective import Objective, Split, Step, Use, is_by_coordinate
 
 Coefficients = tuple[Floats, Floats, Floats | None, Floats | None]
@@ -25,6 +25,9 @@ class Separable(Objective):
 
     batched = True
     steps_by_coordinate = True
+    #: The same function, if the coefficients come from multiplying it out. They serve for slopes
+    #: and proxes, but would lose the value of (x − c)² to cancellation where c is large.
+    _unexpanded: Objective | None = None
 
     def __init__(
         self,
@@ -47,6 +50,8 @@ class Separable(Objective):
         self.smoothness = None if self.a.any() else float(self.square.max())
 
     def value(self, x: Floats) -> Any:
+        if self._unexpanded:
+            return self._unexpanded.value(x)
         block = as_block(x)
         out = np.empty(block.shape[:2])
         kernels.separable_value(block, *coefficients([self], x.shape[-1]), out)
@@ -73,6 +78,8 @@ class Separable(Objective):
     def conic(self, x: Any) -> Any:
         import cvxpy
 
+        if self._unexpanded:
+            return self._unexpanded.conic(x)
         a, b, linear, square = (
             np.broadcast_to(part, x.shape) for part in (self.a, self.b, self.linear, self.square)
         )
@@ -83,7 +90,9 @@ class Separable(Objective):
             total += cvxpy.sum_squares(cvxpy.multiply(np.sqrt(square[curved] / 2), x[curved]))
         return total
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        if use == "value" and self._unexpanded:
+            return bound(self._unexpanded, use, d)
         own = (None if part is None else part[0] for part in coefficients([self], d))
         return bind("separable", d, *own, self.constant)
 
