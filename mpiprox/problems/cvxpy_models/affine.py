@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import cvxpy
 import numpy as np
 import scipy.sparse
+from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from mpiprox.arrays import Floats, Ints
+from mpiprox.errors import InputError
 from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
 
 #: Rows with a larger share of entries that are not zero are faster in full.
 _SPARSE = 0.25
+#: Some hundred roundings, since a constant may have been worked out before CVXPY saw it.
+_ROUNDING = 1e-13
 
 
 class Picked(NamedTuple):
@@ -90,10 +94,15 @@ def _in_arguments(atom: Any) -> Affine:
 def affine_of(expression: Any, x: Any) -> Affine:
     """For an expression that is affine in the vector variable x, whose value this sets."""
     x.value, entries = np.zeros(x.size), flat(expression)
-    offset = value_of(entries)
-    rows = _gradient(entries, x)
-    if rows is None or not _gives(rows, offset, entries, x):
-        rows = _by_unit_vectors(entries, offset, x)
+    with np.errstate(all="ignore"):
+        offset = value_of(entries)
+        rows = _gradient(entries, x)
+        if rows is None or not _gives(rows, offset, entries, x):
+            rows = _by_unit_vectors(entries, offset, x)
+    if np.isnan(offset).any() or np.isnan(rows.data).any():
+        raise InputError(
+            "the model holds a NaN, from inf − inf, an infinite coefficient or a division by zero"
+        )
     rows.sum_duplicates()
     rows.eliminate_zeros()
     return Affine(rows, offset)
@@ -127,6 +136,21 @@ def _by_unit_vectors(entries: Any, offset: Floats, x: Any) -> Any:
         x.value = length * np.eye(1, x.size, coordinate)[0]
         columns.append(scipy.sparse.csr_array((value_of(entries) - offset)[None] / length))
     return scipy.sparse.vstack(columns).T.tocsr()
+
+
+def rounding_of(expression: Any) -> Floats:
+    """For each entry, how far rounding may have moved the sum of its constants."""
+    with np.errstate(all="ignore"):
+        sizes = _sizes_of_constants(expression)
+    sizes = sizes.toarray() if scipy.sparse.issparse(sizes) else sizes
+    return _ROUNDING * np.nan_to_num(np.ravel(sizes), posinf=0)
+
+
+def _sizes_of_constants(node: Any) -> Any:
+    """The value at x = 0 if nothing cancelled, without the atoms of x that are not affine."""
+    if isinstance(node, AffAtom):
+        return abs(node.numeric([_sizes_of_constants(argument) for argument in node.args]))
+    return abs(node.value) if node.is_constant() else np.zeros(node.shape)
 
 
 def value_of(expression: Any) -> Floats:

@@ -16,8 +16,11 @@ from mpiprox.problems.cvxpy_models.objectives import evenly_picked, is_even, on
 from mpiprox.problems.cvxpy_models.pieces import Pieces
 
 
-def below_zero(pieces: Pieces) -> ConvexSet | None:
-    """The set on which the pieces add up to at most zero, if it is one of ours."""
+def below_zero(pieces: Pieces, rounding: float) -> ConvexSet | None:
+    """The set on which the pieces add up to at most zero, if it is one of ours.
+
+    Their constant may be off by `rounding`.
+    """
     if pieces.others or len(pieces.known) != 1:
         return None
     (piece,), d = pieces.known, len(pieces.linear)
@@ -30,7 +33,7 @@ def below_zero(pieces: Pieces) -> ConvexSet | None:
     weight = piece.weights[0] * (factor**2 if piece.kind == "square" else abs(factor))
     if pieces.linear.any():
         return _cone(picked, pieces.linear / weight, pieces.constant / weight, piece.kind)
-    radius = -pieces.constant / weight
+    radius = 0.0 if 0 < pieces.constant <= rounding else -pieces.constant / weight
     if radius < 0:
         raise InputError(f"no point satisfies a constraint that keeps a norm below {radius:g}")
     ball: Any

@@ -7,7 +7,7 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
-from mpiprox.arrays import Floats, Ints, sums_by
+from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.losses import AbsoluteDeviation, Logistic, PositiveParts
@@ -19,7 +19,9 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 from mpiprox.operators.total_variation import TotalVariation
 from mpiprox.problems.cvxpy_models.affine import Affine, Picked, Reader, stacked
+from mpiprox.problems.cvxpy_models.coordinatewise import Coordinatewise
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverObjective
+from mpiprox.problems.cvxpy_models.nans import refuse_nan
 from mpiprox.problems.cvxpy_models.pieces import Piece, Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns
 
@@ -46,13 +48,14 @@ def objective_of(unknowns: Unknowns, given: Any) -> Objective:
 
 def _to_minimise(given: Any) -> Any:
     if given is None or isinstance(given, numbers.Real):
-        return cvxpy.Constant(given or 0)
+        given = cvxpy.Constant(given or 0)
     if isinstance(given, cvxpy.Minimize | cvxpy.Maximize):
         given = -given.expr if isinstance(given, cvxpy.Maximize) else given.expr
     if not isinstance(given, cvxpy.Expression):
         raise InputError(f"the objective must be a CVXPY expression, not {type(given).__name__}")
     if given.size != 1:
         raise InputError(f"the objective must be one number, but has shape {given.shape}")
+    refuse_nan(given, "the objective")
     if not given.is_convex():
         raise InputError(f"by CVXPY's rules, the objective to minimise is not convex: {given}")
     return given
@@ -80,8 +83,8 @@ class _Builder:
     """What acts on single coordinates is gathered in one term, and so are the rows of each loss."""
 
     def __init__(self, linear: Floats, constant: float) -> None:
-        self._d, self._linear, self._constant = len(linear), linear.copy(), constant
-        self._weight, self._kink, self._square = np.zeros((3, self._d))
+        self._d = len(linear)
+        self._coordinatewise = Coordinatewise(linear, constant)
         self._rows: dict[str, list[Affine]] = {"abs": [], "pos": [], "square": []}
         self._norms: list[tuple[Picked, float]] = []
         self._terms: list[Objective] = []
@@ -90,9 +93,9 @@ class _Builder:
         """Returns whether we have an operator for it."""
         match piece.kind:
             case "abs" | "pos":
-                self._take_kinks(piece.kind, piece.inner.times(piece.weights))
+                self._take_kinks(piece.kind, piece.inner, piece.weights)
             case "square":
-                self._take_squares(piece.inner.times(np.sqrt(2 * piece.weights)))
+                self._take_squares(piece.inner, piece.weights)
             case "quadratic":
                 self._take_quadratic(piece.inner, 2 * piece.weights[0] * piece.setting)
             case "logistic":
@@ -101,24 +104,14 @@ class _Builder:
                 return self._take_on_coordinates(piece)
         return True
 
-    def _take_kinks(self, kind: str, inner: Affine) -> None:
+    def _take_kinks(self, kind: str, inner: Affine, weights: Floats) -> None:
         picked = inner.picked()
-        if picked and picked.are_distinct() and not self._has_other_kinks(picked):
-            own, weights = picked.coordinates, np.abs(picked.factors)
-            if kind == "pos":  # max(t, 0) = (|t| + t)/2
-                weights = weights / 2
-                self._linear[own] += picked.factors / 2
-                self._constant += inner.offset.sum() / 2
-            self._weight[own] += weights
-            self._kink[own] = picked.centre
-        elif kind == "abs" and (variation := self._total_variation(inner)):
+        if picked and self._coordinatewise.has_room_for_kinks(picked):
+            self._coordinatewise.add_kinks(kind, picked, weights)
+        elif kind == "abs" and (variation := self._total_variation(inner.times(weights))):
             self._terms.append(variation)
         else:
-            self._rows[kind].append(inner)
-
-    def _has_other_kinks(self, picked: Picked) -> bool:
-        own = picked.coordinates
-        return bool(((self._weight[own] > 0) & (self._kink[own] != picked.centre)).any())
+            self._rows[kind].append(inner.times(weights))
 
     def _total_variation(self, inner: Affine) -> Objective | None:
         """If the rows are the differences along a chain of coordinates, equally weighted."""
@@ -130,19 +123,17 @@ class _Builder:
             return None
         return on(TotalVariation(abs(entries[0, 0])), np.append(ends[:, 0], ends[-1, 1]), self._d)
 
-    def _take_squares(self, inner: Affine) -> None:
-        """‖inner‖²/2."""
-        if not (picked := inner.picked()):
-            self._rows["square"].append(inner)
-            return
-        self._square += sums_by(picked.coordinates, picked.factors**2, self._d)
-        self._linear += inner.offset @ inner.rows
-        self._constant += float(inner.offset @ inner.offset) / 2
+    def _take_squares(self, inner: Affine, weights: Floats) -> None:
+        if picked := inner.picked():
+            self._coordinatewise.add_squares(picked, weights)
+        else:
+            self._rows["square"].append(inner.times(np.sqrt(2 * weights)))
 
     def _take_quadratic(self, inner: Affine, matrix: Floats) -> None:
         """innerᵀ matrix inner / 2."""
         root = scipy.sparse.csr_array(_root(matrix))
-        self._take_squares(Affine((root @ inner.rows).tocsr(), root @ inner.offset))
+        rooted = Affine((root @ inner.rows).tocsr(), root @ inner.offset)
+        self._take_squares(rooted, np.full(root.shape[0], 0.5))
 
     def _take_logistic(self, piece: Piece) -> bool:
         distinct = np.unique(piece.weights)
@@ -178,10 +169,7 @@ class _Builder:
             if parts:
                 inner = stacked(parts)
                 terms.append(losses[kind](inner.matrix(), -inner.offset))
-        if self._weight.any() or self._linear.any() or self._square.any() or self._constant:
-            parts_by_coordinate = self._weight, self._kink, self._linear, self._square
-            terms.append(Separable(*parts_by_coordinate, self._constant))
-        return terms
+        return terms + self._coordinatewise.terms()
 
     def _norm_terms(self) -> list[Objective]:
         groups = [picked.coordinates.tolist() for picked, _ in self._norms]

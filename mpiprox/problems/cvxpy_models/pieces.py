@@ -128,11 +128,13 @@ class Pieces:
             return False
         constant_last = sorted(atom.args, key=lambda part: part.is_constant())
         a, b = (cvxpy.multiply(np.ones(atom.shape), part) for part in constant_last)
-        self._add(b, weights)
-        if isinstance(atom, atoms.maximum):
-            self._add_by_entry("pos", a - b, weights)
-        else:
-            self._add_by_entry("pos", b - a, -weights)
+        sign = 1 if isinstance(atom, atoms.maximum) else -1
+        # Either may play b. A large offset in b would cancel, as in max(x, −1e15).
+        swapped = np.abs(self._reader.affine(a).offset) < np.abs(self._reader.affine(b).offset)
+        for base, other, own in (b, a, weights * ~swapped), (a, b, weights * swapped):
+            if own.any():
+                self._add(base, own)
+                self._add_by_entry("pos", sign * (other - base), sign * own)
         return True
 
 

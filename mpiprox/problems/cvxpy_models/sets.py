@@ -10,11 +10,12 @@ from cvxpy import atoms, constraints
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
-from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.cvxpy_models import level_sets
-from mpiprox.problems.cvxpy_models.affine import Affine, Reader, affine_of, stacked
+from mpiprox.problems.cvxpy_models.affine import Affine, Reader, affine_of, rounding_of, stacked
+from mpiprox.problems.cvxpy_models.bounds import Bounds
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
+from mpiprox.problems.cvxpy_models.nans import refuse_nan
 from mpiprox.problems.cvxpy_models.pieces import Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
 
@@ -22,12 +23,16 @@ from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
 def sets_of(unknowns: Unknowns, given: Sequence[Any]) -> list[ConvexSet]:
     builder = _Builder(unknowns.x)
     listed = given if isinstance(given, Sequence) else [given]
-    for constraint in listed:
+    for number, constraint in enumerate(listed):
         if not isinstance(constraint, cvxpy.Constraint):
             raise InputError(f"a constraint must be CVXPY's, not {type(constraint).__name__}")
+        refuse_nan(constraint, f"constraint {number}")
         if not constraint.is_dcp():
             raise InputError(f"by CVXPY's rules, this constraint is not convex: {constraint}")
-    for constraint in [*listed, *_of_attributes(unknowns)]:
+    implied = _of_attributes(unknowns)
+    for constraint in implied:
+        refuse_nan(constraint, "a variable's bound")
+    for constraint in [*listed, *implied]:
         builder.take(unknowns.restated(constraint))
     leftovers = [unknowns.symmetrised(constraint) for constraint in builder.leftovers]
     return builder.sets() + ([LeftoverSet(leftovers, unknowns.d)] if leftovers else [])
@@ -57,7 +62,7 @@ class _Builder:
 
     def __init__(self, x: Any) -> None:
         self._x = x
-        self._lower, self._upper = np.full(x.size, -np.inf), np.full(x.size, np.inf)
+        self._bounds = Bounds(x.size)
         #: Rows with rows x + offset ≤ 0, and with rows x + offset = 0.
         self._below: list[Affine] = []
         self._level: list[Affine] = []
@@ -66,7 +71,7 @@ class _Builder:
 
     def take(self, constraint: Any) -> None:
         if isinstance(constraint, constraints.Equality | constraints.Zero):
-            self._take_rows(affine_of(constraint.expr, self._x), is_equation=True)
+            self._take_rows(constraint.expr, is_equation=True)
         elif isinstance(constraint, constraints.Inequality):
             self._take_inequality(*constraint.args)
         elif isinstance(constraint, constraints.NonNeg):
@@ -95,7 +100,7 @@ class _Builder:
             for part in larger:
                 self._take_inequality(small, part)
         elif (excess := small - large).is_affine():
-            self._take_rows(affine_of(excess, self._x), is_equation=False)
+            self._take_rows(excess, is_equation=False)
         elif sets := self._level_sets(excess):
             self._sets += sets
         else:
@@ -104,29 +109,26 @@ class _Builder:
     def _level_sets(self, excess: Any) -> list[ConvexSet] | None:
         """One for each entry of excess ≤ 0, if we have them all."""
         found, reader = [], Reader(self._x)
-        for entry in range(excess.size):
+        for entry, rounding in enumerate(rounding_of(excess)):
             only_this: Floats = np.eye(1, excess.size, entry)[0]
-            if not (own := level_sets.below_zero(Pieces(excess, only_this, reader))):
+            if not (own := level_sets.below_zero(Pieces(excess, only_this, reader), rounding)):
                 return None
             found.append(own)
         return found
 
-    def _take_rows(self, inner: Affine, is_equation: bool) -> None:
-        is_bound = np.diff(inner.rows.indptr) == 1
+    def _take_rows(self, expression: Any, is_equation: bool) -> None:
+        inner, rounding = affine_of(expression, self._x), rounding_of(expression)
+        entries = np.diff(inner.rows.indptr)
+        is_bound = entries == 1
         if picked := inner[is_bound].picked():
-            from_above = (picked.factors > 0) | is_equation
-            from_below = (picked.factors < 0) | is_equation
-            np.minimum.at(self._upper, picked.coordinates[from_above], picked.centre[from_above])
-            np.maximum.at(self._lower, picked.coordinates[from_below], picked.centre[from_below])
+            self._bounds.add(picked, rounding[is_bound], is_equation)
+        # A row without x holds or fails by its constants alone.
+        inner.offset[(entries == 0) & (np.abs(inner.offset) <= rounding)] = 0
         if not is_bound.all():
             (self._level if is_equation else self._below).append(inner[~is_bound])
 
     def sets(self) -> list[ConvexSet]:
-        found: list[ConvexSet] = []
-        if (self._lower > -np.inf).any() or (self._upper < np.inf).any():
-            # Dividing a bound by its coefficient may make two equal ones cross.
-            are_equal = np.isclose(self._lower, self._upper, rtol=1e-15, atol=0)
-            found.append(Box(self._lower, np.where(are_equal, self._lower, self._upper)))
+        found = self._bounds.sets()
         if self._below or self._level:
             inner = stacked(self._below + self._level)
             lower = -inner.offset
