@@ -82,6 +82,8 @@ class Graph:
     #: Weights that came with the graph, and whether they are used unless a rule is asked for.
     given: Weights | None = None
     prefers_given: bool = False
+    #: Why none came with it.
+    why_unweighted: str = "the network has no weights of its own"
 
     @classmethod
     def of(cls, users: int, sender: ArrayLike, receiver: ArrayLike, *, both_ways: bool) -> "Graph":
@@ -102,8 +104,10 @@ class Graph:
     def from_edges(cls, edges: EdgeList) -> "Graph":
         users = len(edges.names)
         graph = cls.of(users, edges.sender, edges.receiver, both_ways=not edges.directed)
-        given = None if edges.weight is None else _edge_weights(graph, edges, edges.weight)
-        return replace(graph, names=edges.names, given=given)
+        graph = replace(graph, names=edges.names)
+        if isinstance(edges.weight, str):
+            return replace(graph, why_unweighted=edges.weight)
+        return _with_edge_weights(graph, edges, edges.weight)
 
     @classmethod
     def from_matrix(cls, matrix: Any, names: tuple[str, ...] | None = None) -> "Graph":
@@ -157,8 +161,8 @@ def some(words: list[str], total: int, most: int = 5) -> str:
     return ", ".join(words[:most]) + (f" and {total - most} more" if total > most else "")
 
 
-def _edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Weights | None:
-    """The edges' own numbers as W, or None if a link has two different ones."""
+def _with_edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Graph:
+    """The edges' own numbers as W, unless a link has two different ones."""
     sender, receiver = edges.sender, edges.receiver
     if not edges.directed:
         sender, receiver = np.concatenate((sender, receiver)), np.concatenate((receiver, sender))
@@ -166,9 +170,11 @@ def _edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Weights | No
     keys, first, copies = np.unique(
         receiver * graph.users + sender, return_index=True, return_inverse=True
     )
-    if (weight[first][copies] != weight).any():
-        return None
+    if (differs := weight[first][copies] != weight).any():
+        edge = differs.argmax()
+        link = f"the link from {graph.name(sender[edge])} to {graph.name(receiver[edge])}"
+        return replace(graph, why_unweighted=f"{link} has two different weights")
     weight, loop = weight[first], keys // graph.users == keys % graph.users
     diagonal = 1 - sums_by(graph.receiver, weight[~loop], graph.users)
     diagonal[keys[loop] // graph.users] = weight[loop]
-    return Weights.completed(graph, weight[~loop], diagonal)
+    return replace(graph, given=Weights.completed(graph, weight[~loop], diagonal))

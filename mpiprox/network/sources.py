@@ -32,8 +32,9 @@ def graph_file(
             raise InputError("the graph has no nodes")
         if directed is False and not graph.undirected:
             both = Graph.of(graph.users, graph.sender, graph.receiver, both_ways=True)
-            return replace(both, names=graph.names)
-    return graph
+            why = "directed = false drops the weights of one-way links"
+            graph = replace(both, names=graph.names, why_unweighted=why)
+    return replace(graph, why_unweighted=f"{file}: {graph.why_unweighted}")
 
 
 def as_graph(source: Any) -> Graph:
@@ -63,7 +64,7 @@ def on_users_of(base: Graph, source: Any) -> Graph:
     user = users_named(base, graph.names)
     moved = Graph.of(base.users, user[graph.sender], user[graph.receiver], both_ways=False)
     if graph.given is None:
-        return replace(moved, names=base.names)
+        return replace(moved, names=base.names, why_unweighted=graph.why_unweighted)
     given, loop = graph.given, graph.given.on_diagonal
     diagonal = np.ones(base.users)
     diagonal[user] = given.weight[loop]

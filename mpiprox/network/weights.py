@@ -19,7 +19,9 @@ def weigh(
     """
     if rule == "given" or (rule is None and graph.prefers_given):
         if graph.given is None:
-            raise InputError('weights = "given" needs exactly one weight on every link')
+            raise InputError(
+                f'{graph.why_unweighted}; weights = "given" needs exactly one weight on every link'
+            )
         return graph.given
     if rule == "out-degree" or (rule is None and by_columns and not graph.undirected):
         share = 1 / (1 + np.bincount(graph.sender, minlength=graph.users))

@@ -21,7 +21,7 @@ from mpiprox.readers.cells import (
 )
 from mpiprox.readers.graph_forms import is_adjacency, is_matrix
 from mpiprox.readers.layout import Layout, below_titles, counts_from, find_layout, heading_key
-from mpiprox.readers.links import EdgeList, Matrix, between_names, refuse_fractions
+from mpiprox.readers.links import NO_WEIGHTS, EdgeList, Matrix, between_names, refuse_fractions
 from mpiprox.readers.options import Form
 from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet, doubt
 from mpiprox.readers.table import Table
@@ -75,7 +75,7 @@ def trace_in(sheet: Sheet) -> EdgeList:
         if k is None or k < 0 or k != int(k) or k >= 2**32:
             raise InputError(f"row {line}: {cell!r} is not an iteration number")
         times.append(int(k))
-    edges = between_names(_cells(rows, sender), _cells(rows, receiver), None, directed=True)
+    edges = between_names(_cells(rows, sender), _cells(rows, receiver), NO_WEIGHTS, True)
     return replace(edges, time=np.array(times))
 
 
@@ -127,7 +127,7 @@ def _adjacency(rows: list[Row]) -> EdgeList:
     receivers = [cell for _, cells in rows for cell in cells[1:]]
     if any(not cell or cell.startswith("{") for cell in receivers):
         raise InputError("an adjacency list holds nothing but the names of nodes")
-    return between_names(senders, receivers, None, False, nodes)
+    return between_names(senders, receivers, NO_WEIGHTS, False, nodes)
 
 
 def _below_header(
@@ -166,7 +166,9 @@ def _edges(sheet: Sheet, rows: list[Row], told: bool, two_sided: bool) -> EdgeLi
         weight = _weights(rows, receiver + 1)
     else:
         column = _headed(layout, evidence.WEIGHTS)
-        weight = None if column is None or column == receiver else _weights(rows, column)
+        weight = "no column is headed weight"
+        if column is not None and column != receiver:
+            weight = _weights(rows, column)
     if heading_key(cell_at(layout.names, sender)) == "start" and sender > layout.labels + 1:
         raise InputError("start and end could be times; head the nodes' columns source and target")
     if not (told or two_sided or _named_ends(layout)):
@@ -266,15 +268,16 @@ def _cells(rows: list[Row], column: int) -> list[str]:
     return found
 
 
-def _weights(rows: list[Row], column: int) -> Floats | None:
-    """The edges' numbers, bare or as NetworkX writes them, if every edge has one."""
+def _weights(rows: list[Row], column: int) -> Floats | str:
+    """The edges' numbers, bare or as NetworkX writes them; or the first row that has none."""
     values = []
-    for _, cells in rows:
+    for line, cells in rows:
         cell = cell_at(cells, column)
         if cell.startswith("{"):
             written = _WRITTEN_WEIGHT.search("{" + re.sub(r"\{[^{}]*\}", "", cell[1:]))
             cell = written[1] if written else ""
         if (value := number(cell.replace(",", "."))) is None:
-            return None
+            fault = f"{cell!r} is not a number" if cell else "the weight is missing"
+            return f"row {line}, column {column + 1}: {fault}"
         values.append(value)
     return np.array(values)

@@ -13,6 +13,8 @@ from mpiprox.arrays import Floats, Ints
 from mpiprox.errors import InputError
 from mpiprox.readers.cells import is_whole, looks_numeric, number
 
+NO_WEIGHTS = "the edges have no weights"
+
 
 @dataclass(frozen=True)
 class EdgeList:
@@ -21,7 +23,8 @@ class EdgeList:
     names: tuple[str, ...]
     sender: Ints
     receiver: Ints
-    weight: Floats | None
+    #: That of each edge; or else words that say which edge has none.
+    weight: Floats | str
     directed: bool
     #: In a trace, the iteration of each edge.
     time: Ints | None = None
@@ -38,7 +41,7 @@ class Matrix:
 def between_names(
     senders: Sequence[str],
     receivers: Sequence[str],
-    weight: Floats | None,
+    weight: Floats | str,
     directed: bool,
     others: Iterable[str] = (),
 ) -> EdgeList:
@@ -89,5 +92,8 @@ def from_networkx(graph: Any, label: str | None = None) -> EdgeList:
     edges = list(graph.edges(data="weight"))
     ends = np.array([(place[u], place[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2)
     weights = [number(str(weight).strip('"')) for _, _, weight in edges]
-    weight = None if None in weights or not edges else np.array(weights)
+    weight: Floats | str = np.array(weights) if edges else NO_WEIGHTS
+    if None in weights:
+        sender, receiver = (unique[end] for end in ends[weights.index(None)])
+        weight = f"the edge from {sender} to {receiver} has no number as its weight"
     return EdgeList(tuple(unique), ends[:, 0], ends[:, 1], weight, graph.is_directed())
