@@ -22,6 +22,7 @@ _VALUES = {
     "unsigned-integer": r"\d+",
     "pattern": "1?",
 }
+_SIZE = re.compile(r"(\d+)\s+(\d+)\s+(\d+)")
 #: A string, a comment, or a bracket. What is left open runs to the end.
 _DOT_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"?|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*|[<{]', re.DOTALL)
 _ANGLE = re.compile("[<>]")
@@ -47,16 +48,20 @@ def _below_comments(text: Text) -> str:
 
 
 def _has_no_size(text: Text) -> bool:
-    """A MatrixMarket file becomes a list of edges when its line of sizes is made a comment."""
+    """A list of edges may keep the comments of the MatrixMarket file that it was made from."""
     rows = (row.strip() for _, row in text.lines() if row.strip())
     remark = next(rows)
     if "coordinate" not in remark.lower():
         return False
     for row in rows:
-        if not row.startswith("%"):
-            size = re.fullmatch(r"%+\s*\d+\s+\d+\s+(\d+)", remark)
-            is_remark = size and size[1] == str(sum(1 for _ in text.unmarked_lines()))
-            return len(row.split()) == 2 or bool(is_remark)
+        if not row.startswith(("%", "#")):
+            below = sum(1 for _ in text.unmarked_lines()) - 1
+            size = _SIZE.fullmatch(row)
+            if size and size[3] == str(below):
+                return False
+            old_size = _SIZE.fullmatch(remark.lstrip("%# "))
+            is_in_remark = old_size is not None and old_size[3] == str(below + 1)
+            return is_in_remark or not size or size[1] != size[2]
         remark = row
     return False
 
@@ -78,8 +83,10 @@ def _xml(text: Text) -> EdgeList:
 def _gml(text: Text) -> EdgeList:
     import networkx
 
+    # NetworkX would take a quotation mark in a comment for the start of a string.
+    content = re.sub(r"(?m)^#.*", "", text.whole())
     # Published files often have parallel edges without saying so.
-    content = re.sub(r"(?m)^[^\S\n]*multigraph\s+\d", "", text.whole())
+    content = re.sub(r"(?m)^[^\S\n]*multigraph\s+\d", "", content)
     content = re.sub(r"(?m)^[^\S\n]*graph\s*\[", "graph [ multigraph 1 ", content, count=1)
     # With NumPy 2, NetworkX writes numbers that it cannot read.
     content = re.sub(r"(?<= )NP\.FLOAT\d+\(([^()]*)\)", r"\1", content)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from mpiprox.errors import InputError
 from mpiprox.readers.cells import (
     Row,
+    cell_at,
     column_of,
     is_whole,
     is_word,
@@ -144,6 +145,7 @@ def _header(
     if wanted is False:
         return headless
     verdict = evidence.is_header(first, below) if below else not any(map(looks_numeric, first))
+    verdict = heading_key(first[0]) in evidence.label_headings or verdict
     if not verdict and not titled:
         # NumPy writes its header as a comment.
         for marked_line, cells in _marked_candidates(sheet):
@@ -206,10 +208,12 @@ def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, b
         return bool(_OLD_INDEX.fullmatch(name)) or heading_key(name) in evidence.label_headings
 
     labels = len(list(itertools.takewhile(heads_labels, header or [])))
-    if header and labels and _repeats_the_labels(header, body, labels):
+    if wanted and not labels:
+        labels = 1 + (heading_key(cell_at(header or [], 1)) in evidence.label_headings)
+    elif header and labels and _repeats_the_labels(header, body, labels):
         labels += 1
     if wanted is not None:
-        return max(labels, 1) if wanted else 0
+        return labels if wanted else 0
     if header and labels:
         if _OLD_INDEX.fullmatch(header[0]) and any((number(cell) or 0) % 1 for cell in first):
             raise _doubt_on_labels()

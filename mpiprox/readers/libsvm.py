@@ -35,8 +35,12 @@ def _content(lines: Iterator[Line]) -> Iterator[Line]:
             yield line, text
 
 
+def _below_banner(text: Text) -> Iterator[Line]:
+    return itertools.dropwhile(lambda line: line[1].startswith("%"), _content(text.lines()))
+
+
 def is_libsvm(text: Text) -> bool:
-    head = [row for _, row in itertools.islice(_content(text.lines()), SAMPLE_ROWS)]
+    head = [row for _, row in itertools.islice(_below_banner(text), SAMPLE_ROWS)]
     sparse = sum(
         bool(_ROW.match(row)) and not re.match(r"[^\s,;]*[,;].* \d+:\d\d\b", row) for row in head
     )
@@ -47,7 +51,7 @@ def from_libsvm(text: Text, words: bool, first_index: int | None) -> Examples:
     """Without a `first_index`, features count from 1, or from 0 if that occurs."""
     import scipy.sparse
 
-    first_line = next(line for line, row in _content(text.lines()) if not _is_title(row))
+    first_line = next(line for line, row in _below_banner(text) if not _is_title(row))
     columns, values, classes = Spool(np.int64), Spool(), Classes()
     targets: list[float] = []
     counts: list[int] = []

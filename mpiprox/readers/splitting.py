@@ -92,10 +92,28 @@ def find_delimiter(lines: list[str], *, graph: bool) -> str:
         return next(seen, ",")
     if " " in fitting and _are_spaced_numbers(rows[" "], rows[fitting[0]]):
         return " "
+    if fitting[0] == "\t" and _hides_numbers(rows["\t"]):
+        raise InputError(
+            'its cells could be split at tabs alone, or at spaces too; set delimiter = "tab" or '
+            'delimiter = "space"'
+        )
     if fitting[0] in "\t ":
         return fitting[0]
     numbers = {mark: sum(map(looks_numeric, itertools.chain(*rows[mark]))) for mark in fitting}
     return max((mark for mark in fitting if mark != " "), key=numbers.__getitem__)
+
+
+def _hides_numbers(by_tabs: list[list[str]]) -> bool:
+    """As in '1.5 2 3.1<tab>"red cart"', where no number would have a cell of its own."""
+    if any(map(looks_numeric, itertools.chain(*by_tabs))):
+        return False
+    has_numbers = (any(map(holds_several_numbers, row)) for row in by_tabs)
+    return 2 * sum(has_numbers) > len(by_tabs)
+
+
+def holds_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    return len(words) > 1 and all(map(looks_numeric, words)) and not _IN_THOUSANDS.fullmatch(cell)
 
 
 def _are_spaced_numbers(by_spaces: list[list[str]], otherwise: list[list[str]]) -> bool:

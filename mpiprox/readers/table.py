@@ -15,6 +15,7 @@ from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, n
 from mpiprox.readers.layout import Layout
 from mpiprox.readers.limits import require_room
 from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.splitting import holds_several_numbers
 
 MOST_SPELLINGS = 10_000
 _MOST_THREADS = 4
@@ -136,7 +137,9 @@ class Table:
 
     def _bad_cell(self, line: int, column: int, cell: str) -> BadCell:
         fault = "the value is missing" if is_missing(cell) else f"{cell!r} is not a number"
-        if not self.layout.has_header and line == self._first_row():
+        if self.sheet.delimiter == "\t" and holds_several_numbers(cell):
+            fault += ' (set delimiter = "space" if spaces separate cells too)'
+        elif not self.layout.has_header and line == self._first_row():
             fault += " (set header = true if this row holds the headings)"
         return BadCell(f"row {line}, {self._named(column)}: {fault}", column, is_missing(cell))
 

@@ -9,7 +9,6 @@ import io
 import lzma
 import os
 import re
-import stat
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,16 +46,25 @@ def suffix(path: Path) -> str:
 
 def first_bytes(path: Path, count: int = 16) -> bytes:
     """Every reader starts here, so this is where a pipe is refused."""
-    # Otherwise, opening a named pipe would wait for a writer.
-    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK)) as file:
-        mode = os.fstat(file.fileno()).st_mode
-        if not stat.S_ISREG(mode):
-            kind = "pipe" if stat.S_ISFIFO(mode) else "device"
-            raise InputError(
-                f"this is a {kind}, and mpiprox must read its input more than once; save it to a "
-                "file, which may be compressed"
-            )
+    if kind := _kind_of_stream(path):
+        raise InputError(
+            f"this is {kind}, and mpiprox must read its input more than once; save it to a file, "
+            "which may be compressed"
+        )
+    with path.open("rb") as file:
         return file.read(count)
+
+
+def _kind_of_stream(path: Path) -> str | None:
+    """Found without opening it, as a named pipe would wait for a writer."""
+    if path.is_fifo() or path.is_socket():
+        return "a pipe"
+    if path.is_char_device():
+        return "a device"
+    # That is how a shell names <(command).
+    if str(path.parent) in ("/dev/fd", "/proc/self/fd") and not path.exists():
+        return "the name of a pipe that did not reach this process"
+    return None
 
 
 @contextlib.contextmanager
