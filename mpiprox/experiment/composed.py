@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.errors import InputError, unknown
-from mpiprox.experiment.options import call_with
+from mpiprox.experiment.options import call_with, parameters_of
 from mpiprox.experiment.parts import find, label, listed, split
 from mpiprox.operators import pyproximal  # noqa: F401
 from mpiprox.operators.foreign import adopted
@@ -81,7 +81,7 @@ def operators(
         found = adopted(find(name, "operator", OPERATORS))
         # An instance is used as it is; so is a function that is to be handed a point or an rng.
         if not callable(found) or (
-            inspect.isfunction(found) and {"x", "rng"} & inspect.signature(found).parameters.keys()
+            inspect.isfunction(found) and {"x", "rng"} & parameters_of(found).keys()
         ):
             return found
         arguments = {key: value(item, i) for key, item in options.items()}

@@ -5,6 +5,7 @@ import functools
 import inspect
 import numbers
 import os
+import sys
 import types
 import typing
 from collections.abc import Callable, Mapping
@@ -74,7 +75,32 @@ def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Paramete
     if is_ours and inspect.isclass(function) and function.__init__ is object.__init__:
         return {}
     is_constant = is_ours and (inspect.isfunction(function) or inspect.isclass(function))
-    return (_remembered_signature if is_constant else inspect.signature)(function).parameters
+    return (_remembered_signature if is_constant else _users_signature)(function).parameters
+
+
+def _users_signature(function: Callable[..., Any]) -> inspect.Signature:
+    """From Python 3.14 annotations are evaluated when they are read, and valid code may have ones
+    that cannot be, such as names that are imported only for type checking."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        try:
+            return inspect.signature(function, annotation_format=Format.FORWARDREF)
+        except Exception:
+            return inspect.signature(function, annotation_format=Format.STRING)
+    return inspect.signature(function)
+
+
+def _unpacked_options(annotation: Any) -> dict[str, Any] | None:
+    """The types by name, for `**options: Unpack[SomeTypedDict]`; None if any name is taken."""
+    arguments = typing.get_args(annotation)
+    if not (arguments and hasattr(arguments[0], "__required_keys__")):
+        return None
+    declared = arguments[0]
+    try:
+        return typing.get_type_hints(declared)
+    except Exception:  # Its types may be known only to a type checker.
+        return dict.fromkeys(sorted(declared.__required_keys__ | declared.__optional_keys__))
 
 
 def call_with(
@@ -85,9 +111,9 @@ def call_with(
     required, takes_any = [], False
     for name, parameter in parameters_of(function).items():
         if parameter.kind is parameter.VAR_KEYWORD:
-            unpacked = typing.get_args(parameter.annotation)
-            annotations |= typing.get_type_hints(unpacked[0]) if unpacked else {}
-            takes_any = not unpacked
+            unpacked = _unpacked_options(parameter.annotation)
+            annotations |= unpacked or {}
+            takes_any = unpacked is None
         elif parameter.kind is not parameter.VAR_POSITIONAL:
             annotations[name] = parameter.annotation
             if parameter.default is parameter.empty:
