@@ -25,6 +25,10 @@ from mpiprox.views.comparable import Comparable
 _BY_SAMPLE_IF_RECORDED = "objective_at_average", "worst_user_distance"
 
 
+class _NoSuchGroup(InputError, KeyError):
+    __str__ = InputError.__str__  # That of KeyError would put the message in quotes.
+
+
 class _Stored:
     """A group of the file. Its datasets and attributes appear as attributes; arrays are read when
     they are asked for, from the file as it was when it was loaded."""
@@ -269,7 +273,7 @@ class Result(_Stored, Comparable, Mapping[str, Run]):
     def part(self, name: str) -> Any:
         """Another group of the file, such as "network" or "ranks"."""
         if name not in self.group:
-            raise InputError(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")
+            raise _NoSuchGroup(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")
         return _Stored(self.snapshot, name)
 
     def close(self) -> None:
