@@ -8,7 +8,7 @@ import mpiprox as mp
 from mpiprox.experiment.composed import OPERATORS
 
 LAYERS = [
-    {"errors", "console", "arrays", "checksums", "keys", "needs", "tally", "trail"},
+    {"errors", "console", "arrays", "checksums", "file_names", "keys", "needs", "tally", "trail"},
     *(
         {name}
         for name in [

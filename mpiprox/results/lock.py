@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 from mpiprox.errors import InputError
+from mpiprox.file_names import hidden_beside
 
 _BEAT_SECONDS, _SILENT_BEATS = 1.0, 5
 _NOTE_BYTES = 400
@@ -23,7 +24,7 @@ class Busy(InputError):
 
 
 def lock_file_of(path: Path) -> Path:
-    return path.with_name(f".{path.name}.lock")
+    return hidden_beside(path, ".lock")
 
 
 def is_held_by_another(path: Path) -> bool:

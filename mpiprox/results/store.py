@@ -13,6 +13,7 @@ from typing import Any
 import h5py
 
 from mpiprox.errors import InputError, RunError
+from mpiprox.file_names import hidden_beside, require_short_enough
 from mpiprox.results.datasets import read_through
 from mpiprox.results.layout import require_unbroken_seal, seal
 from mpiprox.results.lock import Lock
@@ -26,8 +27,8 @@ class Store:
     """Holds the lock on an output until it is closed."""
 
     def __init__(self, path: Path, *, brief: bool = False) -> None:
+        require_short_enough(path)
         self.path = path.resolve()
-        self._draft_prefix = f".{self.path.name}.draft-"
         if self.path.exists() and not self.path.is_file():
             raise InputError(f"the output {path} is a folder or a device; name a file")
         try:
@@ -43,7 +44,8 @@ class Store:
         self._lock.release()
 
     def _remove_drafts(self) -> None:
-        for draft in self.path.parent.glob(glob.escape(self._draft_prefix) + "*"):
+        prefix = _new_draft(self.path).name.rpartition("-")[0]
+        for draft in self.path.parent.glob(glob.escape(prefix) + "-*"):
             with contextlib.suppress(OSError):
                 draft.unlink()
 
@@ -55,7 +57,7 @@ class Store:
     @contextlib.contextmanager
     def revision(self, *, fresh: bool) -> Iterator[h5py.File]:
         """A copy of the output to change, or a `fresh` file, which then takes its place."""
-        draft = self.path.with_name(self._draft_prefix + os.urandom(4).hex())
+        draft = _new_draft(self.path)
         try:
             # Nobody may read the draft who could not read the output.
             draft.touch(0o600 if self.path.exists() else 0o666)
@@ -88,6 +90,10 @@ class Store:
                 draft.unlink()
 
 
+def _new_draft(path: Path) -> Path:
+    return hidden_beside(path, f".draft-{os.urandom(4).hex()}")
+
+
 def _copy_permissions(old: Path, new: Path) -> None:
     """The group, the mode and any access list, as far as this user may set them."""
     with contextlib.suppress(OSError):
@@ -100,7 +106,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 def replace_text(path: Path, text: str) -> None:
     """A reader finds the old text or the new, and never a part."""
-    draft = path.with_name(f".{path.name}.draft-{os.urandom(4).hex()}")
+    draft = _new_draft(path)
     try:
         with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
             file.write(text)
