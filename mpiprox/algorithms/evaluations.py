@@ -9,10 +9,17 @@ from mpiprox.algorithms.arguments import points, prox_steps
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
-from mpiprox.operators.objective import Step
+from mpiprox.operators.objective import Objective, Step, unbatched
 from mpiprox.operators.objective_stack import Part
+from mpiprox.operators.sums import leaves
 from mpiprox.parallel.post import Post
 from mpiprox.tally import Tally
+
+#: An objective from these modules lacks `smoothness` only if it is not smooth.
+_WITH_KNOWN_KINKS = {
+    f"mpiprox.operators.{name}"
+    for name in ("losses", "matrices", "norms", "separable", "total_variation")
+}
 
 
 class Evaluations:
@@ -25,12 +32,17 @@ class Evaluations:
     #: What the run has cost so far. A method that evaluates operators by itself adds to it.
     tally: Tally
     _post: Post
+    #: Whether the method assumes smooth objectives, so that `gradient` must serve all of each.
+    _all_as_smooth: bool
+    _took_subgradients = False
 
     def uniform(self, *shape: int) -> Floats:
         raise NotImplementedError
 
     def gradient(self, x: ArrayLike, batch: int | None = None) -> Floats:
         """∇s_i(x_i), where s_i is the smooth part of f_i.
+
+        If the rest has no prox, or the method needs `SMOOTH`, it is a subgradient of all of f_i.
 
         With `batch`, an unbiased estimate from that many of the user's rows, drawn with
         replacement; a user with no more rows than that takes them all.
@@ -75,6 +87,7 @@ class Evaluations:
         for tile in self.tiles:
             tile.objective.subgradient(x[tile.rows], slopes[tile.rows])
         self.tally.gradients += len(x)
+        self._took_subgradients = True
         return slopes
 
     def value(self, x: ArrayLike) -> Floats:
@@ -97,26 +110,54 @@ class Evaluations:
 
     @cached_property
     def _smoothness(self) -> Floats:
-        parts = [f for tile in self.tiles for f in tile.objective.parts[0].stack.objectives()]
-        return np.array([f.smoothness for f in parts], dtype=np.float64).reshape(-1, 1, 1)
+        parts = [f for tile in self.tiles for f in self._parts_of(tile)[0].stack.objectives()]
+        return np.array([*map(_smoothness_of, parts)], dtype=np.float64).reshape(-1, 1, 1)
 
     @cached_property
     def _smooth_parts(self) -> list[tuple[slice, Part]]:
-        return [(tile.rows, tile.objective.parts[0]) for tile in self.tiles]
+        return [(tile.rows, self._parts_of(tile)[0]) for tile in self.tiles]
 
     @cached_property
     def _rests(self) -> list[tuple[slice, Part]]:
         """Of the tiles that have any."""
-        rests = [(tile.rows, tile.objective.parts[1]) for tile in self.tiles]
+        rests = [(tile.rows, self._parts_of(tile)[1]) for tile in self.tiles]
         return [(rows, rest) for rows, rest in rests if rest.count]
 
+    def _parts_of(self, tile: Tile) -> tuple[Part, Part]:
+        return tile.objective.parts(self._all_as_smooth)
+
     def _unserved(self) -> dict[str, int]:
-        """How many users have what only projections, and only proxes, would take into account."""
-        took_gradients = "_smooth_parts" in vars(self)
+        """How many users have what only projections, and only proxes, would take into account;
+        and how many of those rests may be smooth without saying so."""
+        only_gradients = "_smooth_parts" in vars(self) and not self._took_subgradients
+        rests = [rest for _, rest in self._rests] if only_gradients else []
+        objectives = (f for rest in rests for f in rest.stack.objectives())
         return {
             "with_sets": sum(tile.users_with_sets for tile in self.tiles),
-            "with_rest": sum(rest.count for _, rest in self._rests) if took_gradients else 0,
+            "with_rest": sum(rest.count for rest in rests),
+            "perhaps_smooth": sum(_perhaps_smooth(f) is not None for f in objectives),
         }
+
+
+def _perhaps_smooth(f: Objective) -> str | None:
+    """The name of a term that has no `smoothness`, but is not known to have a kink."""
+    for term in leaves(f):
+        kind = type(unbatched(term))
+        if term.smoothness is None and kind.__module__ not in _WITH_KNOWN_KINKS:
+            return kind.__name__
+    return None
+
+
+def _smoothness_of(f: Objective) -> float:
+    if f.smoothness is not None:
+        return f.smoothness
+    if name := _perhaps_smooth(f):
+        raise InputError(
+            f"{name} has no `smoothness`, a Lipschitz constant of its gradient, which the method "
+            "asks for, perhaps to choose a step; give it one, or give --step"
+        )
+    smooth = f.smooth_and_rest()[0]
+    return 0.0 if smooth is None else _smoothness_of(smooth)
 
 
 def _of_rows(steps: Step, rows: slice) -> Step:

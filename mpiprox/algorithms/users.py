@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -18,6 +18,7 @@ from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Floats, Ints, offsets
 from mpiprox.errors import Diverged, InputError
 from mpiprox.kernels import streams
+from mpiprox.needs import Need
 from mpiprox.network.compression import Codec, Compressor
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
@@ -51,11 +52,13 @@ class Users(Evaluations):
         tiles: list[Tile],
         compressor: Compressor | None,
         run_name: str,
+        needs: Collection[Need] = (),
     ) -> None:
         self._team, self._layout, self._network, self._run_name = team, layout, network, run_name
         self.count, self.numbers, self.tiles = layout.users, layout.own_users, tiles
         self.shape = len(self.numbers), *tiles[0].shape[1:]
         self.compressor, self.tally = compressor, Tally()
+        self._all_as_smooth = Need.SMOOTH in needs
         for tile in tiles:
             tile.tally, tile.state = self.tally, None
         cuts = offsets([tile.size for tile in tiles])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpiprox.algorithms.steps import constant
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
+from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.recorder import counted, precise_average, total_value
 from mpiprox.engine.separation import sets_lie_apart
 from mpiprox.errors import Diverged
@@ -25,7 +26,7 @@ def run_attributes(
     counts = dict(zip(COUNTS, counted(block), strict=True))
     tallies = team.collect(asdict(block.tally) | counts | block.users._unserved())
     residuals = block.assess()
-    value = total_value(team, block.layout, block.tiles, precise_average(block)[0])
+    value = total_value(team, block.layout, block.tiles, precise_average(block)[0], may_fail=True)
     stalled = journal is not None and outcome.has_stalled(journal, block.k)
     apart = status == outcome.COMPLETED and team.share(stalled) and sets_lie_apart(block)
     if journal is None:
@@ -38,12 +39,17 @@ def run_attributes(
     ending = outcome.Ending(
         run, status, block.k, step, tolerance, residuals, own_findings, totals, apart
     )
+    outcome.require_whole_objective(ending)
+    message = outcome.message(ending, journal)
+    figures, error = figures_at(study.problem, journal.last_record()["average"])
+    if error:
+        message += f"; the metrics fail at the users' average ({error!r})"
     attributes = {
         **_common(block, status, totals),
-        "message": outcome.message(ending, journal),
+        "message": message,
         "iterations": block.k,
         "solution_value": value,
-        "metrics": json.dumps(study.problem.figures(journal.last_record()["average"])),
+        "metrics": json.dumps(figures),
     }
     if residuals:
         attributes["primal_residual"] = residuals.primal

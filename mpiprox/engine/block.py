@@ -34,7 +34,13 @@ class Block:
         """Go to iteration 0 of a run."""
         study, self.run, self.k = self.study, run, 0
         self.users = Users(
-            self.team, self.layout, run.network, self.tiles, study.compressor, run.name
+            self.team,
+            self.layout,
+            run.network,
+            self.tiles,
+            study.compressor,
+            run.name,
+            run.method.needs,
         )
         self.tally, began = self.users.tally, perf_counter()
         self.method: Method[Any] = copy.copy(run.method)

@@ -1,6 +1,7 @@
 """How a run ended, in words that claim no more than was established."""
 
 import itertools
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from mpiprox.algorithms.residuals import Residuals
 from mpiprox.algorithms.steps import StepRule
+from mpiprox.console import write
 from mpiprox.engine.study import PlannedRun
+from mpiprox.errors import InputError
 from mpiprox.keys import Keys
-from mpiprox.needs import Finding
+from mpiprox.needs import Finding, Need
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
@@ -22,6 +25,7 @@ INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
 DIVERGED = "diverged"
 
 _FEWEST_ITERATIONS_TO_JUDGE = 100
+_RESTS_LEFT_OUT = "the method took gradients but no prox, so the nonsmooth terms had no effect"
 
 
 @dataclass(frozen=True)
@@ -125,9 +129,26 @@ def _left_out(ending: Ending) -> list[str]:
     words, totals = [], ending.totals
     if ending.k and totals["with_sets"] and not totals["projections"]:
         words.append("the method never projected, so the sets had no effect")
-    if ending.k and totals["with_rest"] and not totals["proxes"]:
-        words.append("the method took gradients but no prox, so the nonsmooth terms had no effect")
+    if _left_out_rests(ending):
+        words.append(_RESTS_LEFT_OUT)
     return words
+
+
+def _left_out_rests(ending: Ending) -> bool:
+    return bool(ending.k and ending.totals["with_rest"] and not ending.totals["proxes"])
+
+
+def require_whole_objective(ending: Ending) -> None:
+    """Only at the end is it known that a method takes no prox, since it may take one rarely."""
+    if ending.status in (RUNNING, STOPPED) or not _left_out_rests(ending):
+        return
+    if ending.totals["perhaps_smooth"] and Need.COMPOSITE not in ending.run.method.needs:
+        raise InputError(
+            f"run {ending.run.name}: users.gradient leaves out an objective that has a prox but no "
+            "`smoothness`, and the method took no prox; give the objective a `smoothness`, or call "
+            "users.subgradient, or declare Need.COMPOSITE and call users.prox_of_rest"
+        )
+    write(sys.stderr, f"mpiprox: warning: run {ending.run.name}: {_RESTS_LEFT_OUT}\n")
 
 
 def _grows(journal: "Journal", k: int, step: StepRule) -> bool:

@@ -9,6 +9,7 @@ from mpiprox.algorithms.algorithm import AsMethod
 from mpiprox.algorithms.tile import Tile
 from mpiprox.arrays import Entries, Floats, relative_to
 from mpiprox.engine.block import Block
+from mpiprox.engine.metrics import figures_at
 from mpiprox.parallel.gathering import (
     gather_entries,
     gather_measures,
@@ -42,16 +43,23 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
         own[OBJECTIVE] = tile.objective.value(points)
         own[FEASIBILITY], travelled = tile.sets.sweep(points)
         kernels.distances(points, average, own[DISAGREEMENT])
-        own[OBJECTIVE_AT_AVERAGE] = tile.objective.value_at(average, tile.size)
+        own[OBJECTIVE_AT_AVERAGE] = tile.objective.value_where_defined(
+            average.repeat(tile.size, axis=0)
+        )
         furthest = np.maximum(furthest, travelled.max())
     if not np.isfinite(measures).all():
         block.require_finite()
     return measures, average[0], furthest
 
 
-def total_value(team: Team, layout: Layout, tiles: list[Tile], point: Floats) -> float:
-    """Σ f_i at one point of shape (d,)."""
-    values = [tile.objective.value_at(point[None, None], tile.size) for tile in tiles]
+def total_value(
+    team: Team, layout: Layout, tiles: list[Tile], point: Floats, *, may_fail: bool = False
+) -> float:
+    """Σ f_i at one point of shape (d,). With `may_fail`, an error of a user's code gives NaN."""
+    values = []
+    for tile in tiles:
+        value = tile.objective.value_where_defined if may_fail else tile.objective.value
+        values.append(value(np.tile(point, (tile.size, 1, 1))))
     return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()
 
 
@@ -93,21 +101,13 @@ def record(block: Block, journal: "Journal | None") -> float:
             size = relative_to(np.linalg.norm(optimum))
             row["worst_user_distance"] = measures[DISTANCE].max(axis=0) / size
         if journal.metrics:
-            row["metric_values"] = _metrics(block, average[0], journal.metrics)
+            figures, _ = figures_at(block.study.problem, average[0])
+            row["metric_values"] = [figures.get(name, np.nan) for name in journal.metrics]
         journal.records.append(row)
     if block.study.records.saves_at(block.k):
         _save_estimates(block, journal)
     error = np.maximum(furthest, own[DISAGREEMENT].max())
     return np.inf if np.isnan(error) else float(error)
-
-
-def _metrics(block: Block, x: Floats, names: list[str]) -> list[float]:
-    try:
-        figures = block.study.problem.figures(x.copy())
-    except (ArithmeticError, ValueError):
-        # Metrics are written for solutions, and may be undefined at an early point such as 0.
-        figures = {}
-    return [figures.get(name, np.nan) for name in names]
 
 
 def _save_estimates(block: Block, journal: "Journal | None") -> None:

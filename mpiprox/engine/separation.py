@@ -26,8 +26,11 @@ def sets_lie_apart(block: Block) -> bool:
         moves, squares = [], []
         for tile in block.tiles:
             moved, travelled = np.tile(x, (tile.size, 1, 1)), np.zeros((tile.size, 1))
-            for piece in tile.sets.pieces:
-                piece.sweep(moved, travelled)
+            try:
+                for piece in tile.sets.pieces:
+                    piece.sweep(moved, travelled)
+            except Exception:
+                travelled[:] = np.nan  # A user's code need not take this point; it ends the search.
             moves.append(moved - x)
             counts = np.maximum(tile.sets.counts, 1)[:, None]
             squares.append((moves[-1] ** 2).sum(axis=2) + travelled**2 / counts)

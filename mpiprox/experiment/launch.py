@@ -19,6 +19,7 @@ from mpiprox.engine.block import Block
 from mpiprox.engine.dealing import Dealt, deal
 from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
+from mpiprox.engine.metrics import metric_names
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.recorder import total_value
 from mpiprox.engine.study import Study
@@ -90,11 +91,10 @@ def examine(team: Team, study: Study) -> tuple[Dealt, list[Finding], list[str]]:
     the problem's metrics."""
     findings = checks.on_set_up(study, thorough=False) if team.is_root else []
     _refuse_violations(findings, study.keys)
-    # A fault in the metrics should show now, and not when the work is to be saved.
-    metrics = list(study.problem.figures(np.ones(study.problem.dimension))) if team.is_root else []
+    metrics, on_metrics = metric_names(study.problem) if team.is_root else ([], [])
     dealt = deal(team, study)
     _refuse_violations(dealt.findings, study.keys)
-    return dealt, findings + dealt.findings, metrics
+    return dealt, findings + on_metrics + dealt.findings, metrics
 
 
 def prepare(

@@ -1,5 +1,6 @@
 """The objectives of several users, applied to their block of shape (users, samples, d)."""
 
+import contextlib
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +10,16 @@ from mpiprox import kernels
 from mpiprox.arrays import Floats, aligned_zeros
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bound
-from mpiprox.operators.objective import Objective, Step, Use, batched_objective, is_plain, unsolved
+from mpiprox.operators.objective import (
+    Objective,
+    Split,
+    Step,
+    Use,
+    batched_objective,
+    has,
+    is_plain,
+    unsolved,
+)
 from mpiprox.operators.separable import Coefficients, Separable, coefficients
 
 
@@ -33,15 +43,18 @@ class ObjectiveStack:
     def __init__(self, objectives: list[Objective], dimension: int) -> None:
         self._given, self.dimension = objectives, dimension
         self._by_use: dict[Use, _Shares] = {}
+        self._parts: dict[bool, tuple[Part, Part]] = {}
 
     def objectives(self) -> list[Objective]:
         return self._given
 
-    @cached_property
-    def parts(self) -> tuple["Part", "Part"]:
-        """The smooth parts, and the rests."""
-        smooth, rest = zip(*(f.smooth_and_rest() for f in self.objectives()), strict=True)
-        return Part(smooth, self.dimension), Part(rest, self.dimension)
+    def parts(self, all_as_smooth: bool) -> tuple["Part", "Part"]:
+        """What a gradient method takes gradients of, and what it takes a prox of."""
+        if all_as_smooth not in self._parts:
+            splits = [_split(f, all_as_smooth) for f in self.objectives()]
+            smooth, rest = zip(*splits, strict=True)
+            self._parts[all_as_smooth] = Part(smooth, self.dimension), Part(rest, self.dimension)
+        return self._parts[all_as_smooth]
 
     def _shares(self, use: Use) -> _Shares:
         # Binding may factorise or copy a matrix, so it waits for the first use.
@@ -110,9 +123,33 @@ class ObjectiveStack:
             values[user] = shaped(f.value(x[user].copy()), x.shape[1:2], f"{name}.value")
         return values
 
-    def value_at(self, points: Floats, users: int) -> Floats:
-        """Every user's value at the same points, of shape (1, samples, d)."""
-        return self.value(np.repeat(points, users, axis=0))
+    def value_where_defined(self, x: Floats) -> Floats:
+        """For points that the method has not chosen: NaN where a user's code raises an error."""
+        with np.errstate(all="ignore"):
+            with contextlib.suppress(Exception):
+                return self.value(x)
+            # Point by point, so that it does not matter which points share a rank.
+            values, (compiled, in_python) = np.empty(x.shape[:2]), self._shares("value")
+            if compiled:
+                kernels.compiled.each_value(compiled, x, values)
+            for user, f, _ in in_python:
+                values[user] = [_value_or_nan(f, point) for point in x[user]]
+        return values
+
+
+def _value_or_nan(f: Objective, point: Floats) -> float:
+    try:
+        return shaped(f.value(point[None].copy()), (1,), "value").item()
+    except Exception:
+        return np.nan
+
+
+def _split(f: Objective, all_as_smooth: bool) -> Split:
+    """A rest that no prox will serve goes to the gradient, or it would be left out of the run."""
+    smooth, rest = f.smooth_and_rest()
+    if rest is not None and (all_as_smooth or not has(rest, "prox")):
+        return f, None
+    return smooth, rest
 
 
 class Part:

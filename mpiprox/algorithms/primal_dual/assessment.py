@@ -18,6 +18,17 @@ from mpiprox.operators.terms import terms_of
 _FLOOR = 0.01
 #: How far off those slopes are taken in a coordinate that is 0.
 _NEAR = 1e-3
+#: What `_of_tile` gives for each point.
+_VECTORS = (
+    "slopes",
+    "slope sizes",
+    "far slopes",
+    "far slope sizes",
+    "rounding",
+    "normals",
+    "normal sizes",
+)
+_NUMBERS = "value", "rise", "bound", "outside", "support", "gain"
 
 
 def assess(users: Users, x: Floats) -> Residuals:
@@ -25,8 +36,8 @@ def assess(users: Users, x: Floats) -> Residuals:
     zero_is_free, largest_x = _zero_is_free(users), np.abs(average).max(axis=2, keepdims=True)
     # A little way off must not be far beyond a tiny solution, unless that may be 0.
     way_off = np.abs(average) + (_NEAR if zero_is_free else np.minimum(_NEAR, largest_x))
-    parts = [_of_tile(tile, x[tile.rows], average, way_off) for tile in users.tiles]
-    own = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    parts = [_where_defined(tile, x[tile.rows], average, way_off) for tile in users.tiles]
+    own = {name: np.concatenate([part[name] for part in parts]) for name in _VECTORS + _NUMBERS}
     primal = np.maximum(own.pop("outside"), optimality.disagreement(x, average))
     total = {name: users.sum(terms) for name, terms in own.items()}
 
@@ -34,7 +45,7 @@ def assess(users: Users, x: Floats) -> Residuals:
     largest = total["normal sizes"].max(axis=2, keepdims=True)
     floor = _FLOOR * np.where(total["far slope sizes"] > 0, total["far slope sizes"], largest)
     # If the objectives are flat here, duals of zero prove as much as the method's own.
-    counts = (total["slope sizes"].sum(axis=2, keepdims=True) > 0) | (total["rise"] > 0)
+    counts = (total["slope sizes"].sum(axis=2, keepdims=True) > 0) | (total["rise"] != 0)
     slope = counts * (total["slopes"] + total["normals"])
     evidence = Evidence(
         average,
@@ -55,8 +66,23 @@ def _zero_is_free(users: Users) -> bool:
     objections = []
     for tile in users.tiles:
         zero = np.zeros((tile.size, 1, users.shape[2]))
-        objections.append((tile.objective.value(zero) != 0) | (tile.sets.sweep(zero)[1] != 0))
+        objects = tile.objective.value_where_defined(zero) != 0
+        try:
+            with np.errstate(all="ignore"):
+                objections.append(objects | (tile.sets.sweep(zero)[1] != 0))
+        except Exception:
+            objections.append(np.ones_like(objects))
     return not users.max(np.concatenate(objections)[..., None] * 1.0).any()
+
+
+def _where_defined(tile: Tile, x: Floats, average: Floats, way_off: Floats) -> dict[str, Floats]:
+    """A user's code need not take the points of this test, which then proves nothing."""
+    try:
+        with np.errstate(all="ignore"):
+            return _of_tile(tile, x, average, way_off)
+    except Exception:
+        vector, number = np.full(x.shape, np.nan), np.full((*x.shape[:2], 1), np.nan)
+        return {name: vector if name in _VECTORS else number for name in _VECTORS + _NUMBERS}
 
 
 def _of_tile(tile: Tile, x: Floats, average: Floats, way_off: Floats) -> dict[str, Floats]:
@@ -80,7 +106,7 @@ def _of_tile(tile: Tile, x: Floats, average: Floats, way_off: Floats) -> dict[st
         # With a tiny τ, rounding alone could hide a slope.
         "rounding": 2e-16 * np.abs(x) / tau[:, None],
         "value": value,
-        "rise": np.abs(f.value(here + way_off)[..., None] - value),
+        "rise": np.abs(f.value_where_defined(here + way_off)[..., None] - value),
         "bound": f.value(touching)[..., None] - (slopes * touching).sum(axis=2, keepdims=True),
         "outside": tile.sets.sweep(here)[1][..., None] / (1 + norms(here)),
         "normals": sets.normals,
