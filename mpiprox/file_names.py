@@ -6,7 +6,9 @@ from pathlib import Path
 
 from mpiprox.errors import InputError
 
-LONGEST_NAME = 255
+_USUAL_LIMIT = 255
+#: The bytes of a stem that leave room for a number and an ending.
+ROOMY_STEM = _USUAL_LIMIT - 15
 
 
 def fitted(stem: str, room: int) -> str:
@@ -38,5 +40,5 @@ def _limit(folder: Path) -> int:
     try:
         stated = os.pathconf(folder, "PC_NAME_MAX")
     except OSError:
-        return LONGEST_NAME
-    return stated if stated > 0 else LONGEST_NAME
+        return _USUAL_LIMIT
+    return stated if stated > 0 else _USUAL_LIMIT

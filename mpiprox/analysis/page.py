@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from html import escape
 from typing import Any
 
+from mpiprox.file_names import ROOMY_STEM, fitted
 from mpiprox.views.measures import described
 from mpiprox.views.table import Table
 
@@ -94,7 +95,7 @@ class Page:
         self._body.append(f'<div class="{kind}">{table.html()}</div>')
 
     def _attach(self, name: str, ending: str, content: bytes) -> bytes:
-        stem = re.sub(r"[^\w-]+", "_", name).strip("_")[:150]
+        stem = fitted(re.sub(r"[^\w-]+", "_", name).strip("_")[:150], ROOMY_STEM)
         file, repeat = f"{stem}.{ending}", 1
         while file in self.files:
             repeat += 1

@@ -12,6 +12,7 @@ from mpiprox.analysis import tables
 from mpiprox.analysis.page import Page
 from mpiprox.errors import InputError
 from mpiprox.experiment.files import flattened
+from mpiprox.file_names import ROOMY_STEM, fitted, require_short_enough
 from mpiprox.results.lock import Lock
 from mpiprox.results.result import Result
 from mpiprox.sweeps.combinations import labels_of
@@ -87,7 +88,7 @@ def _name(opened: Opened) -> str:
 
 
 def _folder_names(opened: Opened) -> Iterator[str]:
-    yield (first := f"{_name(opened)}-report")
+    yield (first := f"{fitted(_name(opened), ROOMY_STEM)}-report")
     yield from (f"{first}-{n}" for n in itertools.count(2))
 
 
@@ -103,6 +104,7 @@ def _files(opened: Opened) -> dict[str, bytes]:
 
 
 def _save(files: dict[str, bytes], folder: str | os.PathLike[str], force: bool) -> Path:
+    require_short_enough(Path(folder))
     if not force and (taken := [name for name in files if Path(folder, name).exists()]):
         raise InputError(f"{Path(folder, taken[-1])} exists; --force replaces it")
     try:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpiprox.errors import InputError, RunError
+from mpiprox.file_names import require_short_enough
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Run
@@ -39,6 +40,7 @@ def require_sound(settings: dict[str, Any], solution: Path | None) -> None:
         raise InputError(f"solve makes one run, not several ({names}); `mpiprox run` compares")
     if solution is None:
         return
+    require_short_enough(solution)
     others = [*files.named_files(files.plain(vars(e))), *([Path(e.output)] if e.output else [])]
     if solution.resolve() in [path.resolve() for path in others]:
         raise InputError(f"the solution {solution} is also an input or the output")

@@ -13,6 +13,7 @@ from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.build import validated
 from mpiprox.experiment.experiment import Experiment, launched
+from mpiprox.file_names import require_short_enough
 from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team
 from mpiprox.sweeps.combinations import Grid, swept_values
@@ -60,6 +61,7 @@ def run_sweep(
 ) -> Sweep | None:
     if base.output is None:
         raise InputError("a sweep needs a folder for its results; give --output")
+    require_short_enough(Path(base.output))
     job = validated(Keys(output=base.output, force=base.force, wall_time=base.wall_time))
     if base.groups not in (None, 1, "auto"):
         raise InputError("groups would have no effect: in a sweep, each combination has one rank")
