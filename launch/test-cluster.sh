@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The checks that need root on Debian, or take long: Slurm, two hosts, a full disk, 300 kills,
-# Open MPI and Intel MPI, and other ways to install. Arguments go to pytest.
+# Open MPI and Intel MPI, the newest Python, and other ways to install. Arguments go to pytest.
 set -euo pipefail
 [ "$(id -u)" = 0 ] || { echo "these checks need root" >&2; exit 2; }
 if ! hash slurmctld slurmd sbatch munged ip git 2>/dev/null || [[ $(ldconfig -p) != *libpmi2* ]]; then

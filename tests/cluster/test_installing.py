@@ -1,5 +1,6 @@
-"""Other ways to install, and the other MPIs."""
+"""Other ways to install, the newest Python, and the other MPIs."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,6 +12,21 @@ from commands import ENVIRONMENT, MPIRUN, ROOT, SMALL, assert_refused, finish, s
 
 import mpiprox as mp
 
+NEWEST = "3.14"
+#: These rest on what a Python version changes: annotations, bytecode, processes and the C API.
+NEAR_TO_PYTHON = [
+    f"tests/test_{name}.py"
+    for name in (
+        "released",
+        "kernels",
+        "formats",
+        "checkpoints",
+        "sweeps",
+        "stopping",
+        "methods",
+        "docstrings",
+    )
+]
 WITH_RANKS = [
     f"tests/test_{name}.py" for name in ("on_ranks", "command", "checkpoints", "stopping")
 ]
@@ -73,6 +89,24 @@ def test_the_source_distributions_tests_pass_with_the_lowest_declared_versions(t
     (source,) = (tmp_path / "source").iterdir()
     succeed(call(tools / "pip", "install", "--editable", f"{source}[test]", *lowest))
     succeed(call(tools / "python", "-m", "pytest", "-q", "-n", 2, cwd=source))
+
+
+def test_the_tests_pass_with_the_newest_python(tmp_path):
+    python = shutil.which(f"python{NEWEST}")
+    if not python:
+        assert shutil.which("micromamba"), f"install Python {NEWEST} or micromamba"
+        create = "micromamba", "create", "--yes", "--prefix", tmp_path / "python"
+        succeed(call(*create, "--override-channels", "-c", "conda-forge", f"python={NEWEST}"))
+        python = tmp_path / "python" / "bin" / "python"
+    succeed(call(python, "-m", "venv", tmp_path / "venv"))
+    tools = tmp_path / "venv" / "bin"
+    succeed(call("git", "clone", ROOT, clone := tmp_path / "clone"))
+    succeed(call(tools / "pip", "install", f"{clone}[mpich,test]"))
+    # So that the tests find the installed copy, which has the kernels.
+    shutil.rmtree(clone / "mpiprox")
+    done = call(tools / "python", "-m", "pytest", *NEAR_TO_PYTHON, cwd=clone, PYTHONPATH="")
+    print(done.stdout)
+    assert f"Python {NEWEST}" in succeed(done).stdout
 
 
 def test_the_tests_pass_under_intel_mpi(intel_mpi):
