@@ -1,5 +1,7 @@
 """An objective's smooth part, its rest, mini-batches, and steps by coordinate."""
 
+from dataclasses import dataclass
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -96,3 +98,76 @@ def test_a_subclass_that_redefines_the_function_inherits_no_shortcut():
     np.testing.assert_allclose(f.batch_gradient(x, np.zeros((1, 1)))[0], f.subgradient(x[0]))
     assert not f.steps_by_coordinate
     assert isinstance(Doubled().smooth_and_rest()[1], Doubled)
+
+
+class Bowl(mp.Objective):
+    """Smooth, but it does not say so."""
+
+    def value(self, x):
+        return ((x - 3) ** 2).sum() / 2
+
+    def subgradient(self, x):
+        return x - 3
+
+
+class BowlWithProx(Bowl):
+    def prox(self, x, step):
+        return (x + 3 * step) / (1 + step)
+
+
+@dataclass
+class Estimates:
+    x: np.ndarray
+
+
+@dataclass
+class Descent(mp.Method):
+    batch: int | None = None
+
+    def start(self, users, x):
+        return Estimates(x)
+
+    def update(self, users, state, k):
+        return Estimates(users.mix(state.x) - self.step(k) * users.gradient(state.x, self.batch))
+
+
+class ProximalDescent(Descent):
+    def update(self, users, state, k):
+        return Estimates(users.prox_of_rest(super().update(users, state, k).x, self.step(k)))
+
+
+def descend(f, algorithm, **keys):
+    problem = mp.Problem(4, 2, lambda i: mp.User(f, start=np.zeros(2)))
+    keys = {"step": lambda k: 0.1, "iterations": 300} | keys
+    (run,) = mp.Experiment(problem, algorithm=algorithm, **keys).run().values()
+    return run
+
+
+@pytest.mark.parametrize(
+    ("f", "algorithm", "best"),
+    [
+        (Bowl(), Descent, 3),
+        (Bowl() + mp.ElasticNet(0, 1), Descent(batch=1), 1.5),
+        (mp.Shifted(2 * Bowl(), 1), Descent, 4),
+        (Bowl() + mp.WeightedL1(), ProximalDescent, 2),
+        (BowlWithProx(), ProximalDescent, 3),
+        (BowlWithProx(), "dgd", 3),
+        (Bowl(), "nids", 3),
+        *((BowlWithProx(), name, 3) for name in ("gradient-tracking", "push-diging", "choco")),
+        (mp.LeastSquares(np.eye(2), [3, 3]) + mp.WeightedL1(), "gradient-tracking", 2),
+    ],
+)
+def test_no_objective_is_left_out_for_lack_of_smoothness(f, algorithm, best):
+    run = descend(f, algorithm, allow_violations=isinstance(algorithm, str))
+    np.testing.assert_allclose(run.x, best, atol=1e-6)
+
+
+def test_what_a_gradient_cannot_serve_is_said(capfd):
+    for f in BowlWithProx(), BowlWithProx() + mp.Huber():
+        with pytest.raises(mp.InputError, match="leaves out an objective"):
+            descend(f, Descent)
+    with pytest.raises(mp.InputError, match="Bowl has no `smoothness`"):
+        descend(Bowl(), "gradient-tracking", step=None, allow_violations=True)
+    capfd.readouterr()
+    descend(mp.WeightedL1(), Descent)
+    assert "nonsmooth terms had no effect" in capfd.readouterr().err

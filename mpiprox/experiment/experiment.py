@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpiprox.errors import InputError
 from mpiprox.keys import KEYS, Keys, require_keys_of_a_run, require_known
 from mpiprox.needs import Finding
 from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
@@ -17,6 +18,10 @@ from mpiprox.parallel.world import world
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Result
+
+
+class _UnknownKeyword(InputError, TypeError):
+    """Python itself raises a TypeError for one."""
 
 
 def _explains_its_keys(kind: Any) -> Any:
@@ -31,7 +36,10 @@ def _explains_its_keys(kind: Any) -> Any:
 
     @functools.wraps(set_fields)
     def checked(self: Any, *values: Any, **keys: Any) -> None:
-        require_known(keys)
+        try:
+            require_known(keys)
+        except InputError as error:
+            raise _UnknownKeyword(str(error)) from None
         set_fields(self, *values, **keys)
 
     kind.__init__ = checked
