@@ -26,12 +26,10 @@ def read_settings(path: Path) -> dict[str, Any]:
     """The keys of an experiment file, with its file names taken from its own folder."""
     import tomllib
 
-    from mpiprox.readers.text import Text, reading
+    from mpiprox.readers.text import Text, first_bytes, reading
 
     with reading(path, "TOML"):
-        with path.open("rb") as file:
-            is_result = file.read(4) == b"\x89HDF"
-        if is_result:
+        if first_bytes(path, 4) == b"\x89HDF":
             from mpiprox.results import migration
             from mpiprox.results.opening import open_result
 
