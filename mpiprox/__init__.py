@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mpiprox.parallel import leaving as _leaving
 from mpiprox.parallel import world as _world
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if _world.launcher()[1] > 1:
     _leaving.end_job_on_uncaught_exception()

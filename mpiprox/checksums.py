@@ -1,113 +1,248 @@
-"""Telling whether two things are the same by their content, from one job to the next."""
+"""A checksum of Python objects by their content, which stays the same from one job to the next.
 
+As in joblib and Dask, an object counts as what pickling would keep of it, and arrays count by
+their bytes. Unlike there, a user's functions, classes and modules count by their code and by all
+that the code refers to. Nothing is pickled, so an open file or a lock is no obstacle: it counts
+by its type. Equal checksums are therefore strong evidence of equal objects, and not a proof.
+"""
+
+import dis
 import functools
-import numbers
+import importlib.util
+import itertools
+import os
+import site
+import sys
+import sysconfig
 import types
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-_NOT_THE_USERS = "mpiprox", "builtins", "numpy", "scipy", "cvxpy", "typing", "abc"
+_PLAIN = type(None), bool, int, float, complex, str, bytes, range, type(...)
+_END = object()
+#: Py_TPFLAGS_HEAPTYPE
+_MADE_AT_RUN_TIME = 1 << 9
+#: Beyond these, which keep the walk to seconds, objects are left out and arrays count by shape.
+_MOST_OBJECTS = 5 * 10**6
+_MOST_BYTES = 2**32
+#: What Python itself notes in a class. It depends on the lines of the file, or on earlier calls.
+_BOOKKEEPING = {"__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl"}
 
 
-def checksum(*values: Any) -> str:
-    """Of numbers, text, arrays, containers, the attributes of objects, and the code of a user's
-    functions and classes. Anything else counts only by its type."""
-    walk = _Walk()
-    walk.add(values)
-    return walk.hash.hexdigest()
+def checksum(*values: object) -> str:
+    """It never fails. It holds only within one version of Python and of mpiprox, unless the values
+    are numbers, text and containers of those."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _Walk().through(values)
 
 
 class _Walk:
+    """Goes depth first through all that a value holds, with a stack of its own."""
+
     def __init__(self) -> None:
         import hashlib  # Not at the top: it loads OpenSSL, which most ranks never need.
 
-        self.hash = hashlib.sha256()
+        self._hash = hashlib.sha256()
+        self._bytes_left = _MOST_BYTES
         #: The objects met so far, which are kept so that their ids stay their own.
-        self._seen: dict[int, tuple[int, Any]] = {}
+        self._seen: dict[int, tuple[int, object]] = {}
+        #: Installed packages that extend our classes. They are the user's code too.
+        self._plug_ins: set[str] = set()
 
-    def add(self, value: Any) -> None:
-        if value is None or isinstance(value, numbers.Number | str | bytes | range | np.generic):
-            self._text(repr(value))
-        elif isinstance(value, np.ndarray) and value.dtype != object:
-            self._text(f"{value.dtype}{value.shape}")
-            self.hash.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-        elif id(value) in self._seen:
-            self._text(f"again {self._seen[id(value)][0]}")
-        else:
-            # Whether two equal containers are one object is an accident of how they were made.
-            is_container = isinstance(value, tuple | frozenset)
-            if not is_container:
-                self._seen[id(value)] = len(self._seen), value
-            self._text("(")
-            for part in _parts(value):
-                self.add(part)
-            self._text(")")
+    def through(self, value: object) -> str:
+        stack = [iter([value])]
+        for _ in range(_MOST_OBJECTS):
+            value = next(stack[-1], _END)
+            if value is not _END:
+                if (parts := self._take(value)) is not None:
+                    self._text("(")
+                    stack.append(iter(parts))
+            elif len(stack) > 1:
+                self._text(")")
+                stack.pop()
+            else:
+                break
+        return self._hash.hexdigest()
 
     def _text(self, text: str) -> None:
-        self.hash.update(text.encode(errors="backslashreplace") + b"\0")
+        self._hash.update(text.encode(errors="backslashreplace") + b"\0")
+
+    def _take(self, value: object) -> list[object] | None:
+        """Add a value to the hash, or else return its parts."""
+        try:
+            if type(value) in _PLAIN or isinstance(value, np.generic):
+                self._text(repr(value))
+            elif type(value) is tuple:
+                # Whether two equal tuples are one object is an accident of how they were made.
+                return list(value)
+            elif id(value) in self._seen:
+                self._text(f"again {self._seen[id(value)][0]}")
+            else:
+                self._seen[id(value)] = len(self._seen), value
+                return self._parts(value)
+        except Exception:
+            self._text(type(value).__qualname__)
+        return None
+
+    def _parts(self, value: object) -> list[object]:
+        if type(value) is list:
+            return list(value)
+        if type(value) is dict or isinstance(value, types.MappingProxyType):
+            return list(value.items())
+        if isinstance(value, set | frozenset):
+            return sorted(value, key=_place_in_a_set)
+        if isinstance(value, np.ndarray):
+            return self._of_array(value)
+        if isinstance(value, types.CodeType):
+            return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable]
+        if isinstance(value, types.FunctionType):
+            return self._of_function(value)
+        if isinstance(value, type):
+            return self._of_class(value)
+        if isinstance(value, types.ModuleType):
+            names = vars(value) if self._is_users(value.__name__) else {}
+            return [value.__name__, *(item for item in names.items() if item[0][:2] != "__")]
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
+        if isinstance(value, property):
+            return [value.fget]
+        if isinstance(value, functools.cached_property):
+            return [value.func]
+        if isinstance(value, types.MemberDescriptorType | types.GetSetDescriptorType):
+            return []
+        return self._of_instance(value)
+
+    def _of_array(self, array: np.ndarray) -> list[object]:
+        parts: list[object] = [str(array.dtype), array.shape, np.ma.getmask(array)]
+        if array.dtype.hasobject:
+            return [*parts, array.tolist()]
+        if array.nbytes <= self._bytes_left:
+            self._bytes_left -= array.nbytes
+            self._hash.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        return parts
+
+    def _of_function(self, function: types.FunctionType) -> list[object]:
+        """A library's function may wrap one of the user's, so its closure counts too."""
+        held = [function.__defaults__, function.__kwdefaults__, *_closure(function)]
+        if not self._is_users(function.__globals__.get("__name__")):
+            return [function.__qualname__, held]
+        codes, outside = list(_nested(function.__code__)), function.__globals__
+        used = [outside[name] for code in codes for name in code.co_names if name in outside]
+        imported = [self._source(name) for code in codes for name in _imports(code)]
+        return [function.__code__, held, vars(function), used, imported]
+
+    def _of_class(self, kind: type) -> list[object]:
+        packages = [_package(base.__module__) for base in kind.__mro__]
+        if packages[0] != "mpiprox" and "mpiprox" in packages:
+            self._plug_ins.add(packages[0])
+        if not self._is_users_class(kind):
+            return [kind.__qualname__]
+        members = [item for item in vars(kind).items() if item[0] not in _BOOKKEEPING]
+        return [kind.__name__, kind.__bases__, members]
+
+    def _of_instance(self, value: object) -> list[object]:
+        kind = type(value)
+        package = _package(kind.__module__)
+        if package == "scipy" and hasattr(value, "tocsr"):
+            rows = value.tocsr()
+            return [rows.shape, rows.data, rows.indices, rows.indptr]
+        if package == "cvxpy" and hasattr(value, "args"):
+            return _of_cvxpy(value)
+        if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
+            return [kind, value.__wrapped__]  # type: ignore[attr-defined]
+        if kind.__new__ is object.__new__ and (package == "mpiprox" or self._is_users_class(kind)):
+            return [kind, _attributes(value)]
+        try:
+            pickled = value.__reduce_ex__(4)
+        except Exception:
+            return [kind, _attributes(value)]
+        if isinstance(pickled, str):
+            return [kind, pickled]
+        # The last two are iterators over the items of a list and of a dict.
+        return [kind, *pickled[:3], *(list(items or ()) for items in pickled[3:5])]
+
+    def _is_users_class(self, kind: type) -> bool:
+        """A class that `exec` has made may claim to be built in."""
+        if kind.__module__ == "builtins":
+            return bool(kind.__flags__ & _MADE_AT_RUN_TIME)
+        return self._is_users(kind.__module__)
+
+    def _is_users(self, module: str | None) -> bool:
+        """Whether code is the user's, and not that of Python, of a library or of mpiprox."""
+        package = _package(module)
+        if package == "mpiprox" or package in sys.builtin_module_names:
+            return False
+        file = getattr(sys.modules.get(module or ""), "__file__", None)
+        return package in ("__main__", *self._plug_ins) or not _is_installed(file)
+
+    def _source(self, module: str) -> bytes | None:
+        """The file of a user's module that a function imports only when it is called."""
+        top = importlib.util.find_spec(_package(module))
+        if not top or top.name == "mpiprox" or _is_installed(top.origin):
+            return None
+        found = importlib.util.find_spec(module)
+        if not (found and found.has_location and found.origin):
+            return None
+        with open(found.origin, "rb") as file:
+            return file.read()
 
 
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple | np.ndarray):
-        return list(value)
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, dict):
-        return list(value.items())
-    if hasattr(value, "tocsr") and not isinstance(value, type):
-        rows = value.tocsr()
-        return [rows.shape, rows.data, rows.indices, rows.indptr]
-    if type(value).__module__.startswith("cvxpy.") and hasattr(value, "args"):
-        return _of_cvxpy(value)
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, types.ModuleType):
-        return [value.__name__]
-    if isinstance(value, type | types.FunctionType):
-        if (value.__module__ or "").partition(".")[0] in _NOT_THE_USERS:
-            return [value.__qualname__]
-        return _of_class(value) if isinstance(value, type) else _of_function(value)
-    # What an object has worked out and cached is no part of what it is.
-    attributes = {
-        name: own
-        for name, own in getattr(value, "__dict__", {}).items()
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+@functools.cache
+def _is_installed(file: str | None) -> bool:
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    prefixes = tuple(os.path.join(os.path.realpath(folder), "") for folder in folders)
+    return file is not None and os.path.realpath(file).startswith(prefixes)
+
+
+def _place_in_a_set(member: object) -> str:
+    """The order of a set changes from one process to the next."""
+    return repr(member) if type(member) in _PLAIN else checksum(member)
+
+
+def _attributes(value: object) -> list[tuple[str, object]]:
+    """Those in `__dict__` and in `__slots__`, without what the object has worked out and cached."""
+    state = object.__getstate__(value)
+    tables = state if isinstance(state, tuple) else (state,)
+    return [
+        (name, own)
+        for name, own in itertools.chain.from_iterable(table.items() for table in tables if table)
         if not isinstance(getattr(type(value), name, None), functools.cached_property)
-    }
-    return [type(value), attributes]
+    ]
 
 
-def _of_cvxpy(node: Any) -> list[Any]:
-    """An expression or a constraint, without the serial numbers that CVXPY gives them."""
+def _closure(function: types.FunctionType) -> Iterator[object]:
+    for cell in function.__closure__ or ():
+        try:
+            yield cell.cell_contents
+        except ValueError:
+            continue  # It has no value yet.
+
+
+def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _nested(constant)
+
+
+def _imports(code: types.CodeType) -> list[str]:
+    steps = dis.get_instructions(code)
+    return [step.argval for step in steps if step.opname == "IMPORT_NAME" and step.argval]
+
+
+def _of_cvxpy(node: Any) -> list[object]:
+    """An expression, a constraint or a problem, without CVXPY's serial numbers."""
     if not node.args:
-        return [node.shape, node.value if node.is_constant() else None]
+        return [node.shape, node.attributes, node.value if node.is_constant() else None]
     settings = node.get_data() or []
     if hasattr(node, "constr_id"):
         settings = settings[:-1]
     return [type(node).__name__, node.args, settings]
-
-
-def _of_class(kind: type) -> list[Any]:
-    functions = [own for own in vars(kind).values() if isinstance(own, types.FunctionType)]
-    return [kind.__name__, kind.__bases__, functions]
-
-
-def _of_function(function: types.FunctionType) -> list[Any]:
-    """With the values that it uses from outside, except lists and dicts, which may be logs."""
-    used = [function.__globals__.get(name) for name in _names_in(function.__code__)]
-    for cell in function.__closure__ or ():
-        try:
-            used.append(cell.cell_contents)
-        except ValueError:
-            continue  # It has no value yet.
-    constants = [value for value in used if not isinstance(value, list | dict | set)]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, constants]
-
-
-def _names_in(code: types.CodeType) -> list[str]:
-    inner = [own for own in code.co_consts if isinstance(own, types.CodeType)]
-    return [*code.co_names, *(name for own in inner for name in _names_in(own))]

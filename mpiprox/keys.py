@@ -210,6 +210,14 @@ class Keys:
         Form.SWITCH,
         of_job=True,
     )
+    accept_edits: bool = key(
+        False,
+        "Let a resume or a sweep go on after an edit to your code that cannot affect the results. "
+        "The first iterations must still come out the same.",
+        Form.SWITCH,
+        of_job=True,
+        kw_only=True,
+    )
     checkpoint_every: float = key(
         60,
         "The seconds between checkpoints. The default is 60, and 0 turns them off.",
@@ -219,8 +227,8 @@ class Keys:
     )
     wall_time: float | None = key(
         None,
-        "Stop with a checkpoint before this many seconds have passed. By default, or with 0, "
-        "there is no limit.",
+        "Stop with a checkpoint before this many seconds have passed. In Python without an output, "
+        "the result so far is returned. By default, or with 0, there is no limit.",
         metavar="SECONDS",
         least=0,
         of_job=True,

@@ -1,6 +1,7 @@
 """Adding the true optimum to a result."""
 
 import contextlib
+import json
 import os
 from typing import Any
 
@@ -14,8 +15,10 @@ from mpiprox.experiment.build import build_problem, validated
 from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.probing import probe_users, probes_differ
 from mpiprox.problems.problem import Problem, User
 from mpiprox.results.datasets import Writer, anew
+from mpiprox.results.reference import read as read_reference
 from mpiprox.results.reference import write as write_reference
 from mpiprox.results.result import Result, load
 from mpiprox.results.store import Store
@@ -43,8 +46,10 @@ def add_reference(
         current = load(path)
         problem = _problem(current, source)
         users = all_users(problem)
-        _require_same_objectives(current, users)
-        reference = current.reference or solve_users(users, problem.dimension)
+        _require_same_problem(current, users, problem.dimension)
+        # One that was added earlier may come from a `conic` form that has since been mended.
+        known = read_reference(current.group, only_in_advance=not problem._is_ready_made)
+        reference = known or solve_users(users, problem.dimension)
         terms = {}
         if reference.x is not None:
             terms = {
@@ -55,7 +60,7 @@ def add_reference(
                 and np.isfinite(run.step)
             }
         with store.revision(fresh=False) as file:
-            if current.reference is None:
+            if known is None:
                 write_reference(file, reference)
             stored_terms = anew(file, "theory")
             for name, columns in terms.items():
@@ -90,7 +95,12 @@ def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
     return problem
 
 
-def _require_same_objectives(result: Result, users: list[User]) -> None:
+def _require_same_problem(result: Result, users: list[User], dimension: int) -> None:
+    """By the probes that a resume compares, and by the objectives at a run's last estimates."""
+    seed = settings_of(result)["seed"]
+    stored = json.loads(result.group.attrs.get("probes", "[]"))
+    if stored and probes_differ(probe_users(users, dimension, seed), stored):
+        raise InputError(f"{result.path} is the result of another problem: F or a set differs")
     for run in result.values():
         if run.iteration[-1] == run.iterations and run.status != "diverged":
             x = run.group["x"]

@@ -16,12 +16,11 @@ from mpiprox.engine import outcome
 from mpiprox.engine.attributes import diverged_attributes, run_attributes
 from mpiprox.engine.block import Block
 from mpiprox.engine.own_functions import OwnFunctions
-from mpiprox.engine.recorder import measure
 from mpiprox.engine.resuming import stored_runs
 from mpiprox.engine.study import Study
 from mpiprox.errors import Diverged, InputError
 from mpiprox.needs import Finding
-from mpiprox.parallel.gathering import gather_entries, gather_measures
+from mpiprox.parallel.gathering import gather_entries
 from mpiprox.parallel.team import Team
 from mpiprox.parallel.world import library
 from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS, Tally
@@ -98,7 +97,6 @@ class Archive:
             ):
                 raise InputError(f"cannot resume {self.path}: it lacks all or part of /checkpoint")
             parts = migration.checkpoint_parts(checkpoint, run)
-            self._require_same_start(block, run)
             read_estimates(run["x"], *own, x)
             k = int(run.attrs["iterations"])
             block.restore(k, x, parts, lambda name: read_entries(parts[name], *own))
@@ -115,20 +113,6 @@ class Archive:
             block.tally.take(tally)
         # No rank may still be reading when root replaces the file.
         self.team.poll()
-
-    def _require_same_start(self, block: Block, run: Any) -> None:
-        """Record 0 shows a start that has changed, and stands in for the probes in format 1."""
-        measures = gather_measures(self.team, block.layout, measure(block)[0], np.zeros(1, int))[0]
-        if not self.team.is_root:
-            return
-        for name, now in zip(("objective", "feasibility"), measures.mean(axis=2), strict=False):
-            same = np.isclose(now, run[name][0], rtol=1e-9, atol=1e-12, equal_nan=True)
-            if not same.all():
-                user = self.study.network.graph.name(int(same.argmin()))
-                raise InputError(
-                    f"cannot resume {self.path}: the problem has changed (the {name} of user "
-                    f"{user} at the start differs)"
-                )
 
     def save(self, block: Block, journal: "Journal | None", status: str) -> str:
         """Publish a version of the file with this run as it stands. Returns the run's message."""

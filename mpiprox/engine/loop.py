@@ -58,6 +58,7 @@ class Loop:
         self.team, self.study, self.keys = block.team, block.study, block.study.keys
         self._deadline = began + (self.keys.wall_time or np.inf)
         self._last_saved, self._save_seconds = perf_counter(), 0.0
+        self._is_out_of_time = False
         self._to_do = {
             run.name: outcome.iterations_left(archive.stored_runs.get(run.name), self.keys)
             for run in self.study.runs
@@ -86,6 +87,8 @@ class Loop:
                         raise
                     self.archive.save_diverged(self.block, journal, error)
                 self.block.end()
+            if self._is_out_of_time:
+                return
 
     def _iterate(self, journal: "Journal | None") -> None:
         block, study = self.block, self.study
@@ -132,7 +135,12 @@ class Loop:
         if wishes.must_save or status != outcome.RUNNING:
             self._save(journal, status)
         if status == outcome.STOPPED:
-            raise self._stopped(int(wishes.signal))
+            stop = self._stopped(int(wishes.signal))
+            if wishes.signal or self.archive.lasting:
+                raise stop
+            # With no output to resume, the caller gets what there is.
+            self.progress.warn(str(stop))
+            self._is_out_of_time = True
         self._next_poll = k + int(wishes.iterations_to_next_poll)
         self._polled = k, perf_counter()
         return status != outcome.RUNNING

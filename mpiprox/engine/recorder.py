@@ -18,6 +18,7 @@ from mpiprox.parallel.gathering import (
 )
 from mpiprox.parallel.layout import Layout
 from mpiprox.parallel.team import Team
+from mpiprox.problems.probing import probe
 
 if TYPE_CHECKING:
     from mpiprox.results.journal import Journal
@@ -61,6 +62,20 @@ def total_value(
         value = tile.objective.value_where_defined if may_fail else tile.objective.value
         values.append(value(np.tile(point, (tile.size, 1, 1))))
     return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()
+
+
+def probe_sums(team: Team, layout: Layout, tiles: list[Tile]) -> list[float]:
+    """The sums of `probe` over all users. It is empty if a user's code cannot take the points."""
+    try:
+        rows = [
+            probe(tile.objective, tile.sets, tile.labels.users, layout.users, tile.shape[2])
+            for tile in tiles
+        ]
+    except Exception:
+        rows = []
+    if team.poll(not rows)[0]:
+        return []
+    return sum_each_over_users(team, layout, np.concatenate(rows)[:, None]).ravel().tolist()
 
 
 def precise_average(block: Block) -> Floats:

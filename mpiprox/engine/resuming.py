@@ -13,14 +13,12 @@ def stored_runs(
     path: Path, study: Study, functions: dict[str, OwnFunctions]
 ) -> dict[str, tuple[str, int, float]]:
     """Each run's status, iteration and tolerance. It refuses runs that cannot go on."""
-    from mpiprox.results import migration
     from mpiprox.results.opening import open_result
 
     found = {}
     with open_result(path) as file:
         for name, run in file["runs"].items():
-            done = int(run.attrs["iterations"])
-            found[name] = run.attrs["status"], done, migration.tolerance(run)
+            found[name] = _, done, _ = progress_of(run)
             if name not in functions:
                 continue
             if done > study.keys.iterations:
@@ -34,6 +32,13 @@ def stored_runs(
                     f"run {name}"
                 )
     return found
+
+
+def progress_of(run: Any) -> tuple[str, int, float]:
+    """A stored run's status, iteration and tolerance."""
+    from mpiprox.results import migration
+
+    return run.attrs["status"], int(run.attrs["iterations"]), migration.tolerance(run)
 
 
 def _changed_function(functions: OwnFunctions, stored: Any, iterations: int) -> str | None:

@@ -127,6 +127,15 @@ def plain(value: Any) -> Any:
     return {"python": label(value), **plain(numeric)}
 
 
+def names_code(setting: Any) -> bool:
+    """Whether a stored setting is a Python object or a user's code, or has one as an option."""
+    if isinstance(setting, dict):
+        return "python" in setting or any(map(names_code, setting.values()))
+    if isinstance(setting, list):
+        return any(map(names_code, setting))
+    return own_code(setting) is not None
+
+
 def as_toml(settings: dict[str, Any]) -> str:
     import tomli_w
 

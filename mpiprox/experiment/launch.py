@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import signal
 import time
 import zlib
@@ -13,7 +12,7 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.engine import findings as checks
-from mpiprox.engine import probing, signals
+from mpiprox.engine import signals
 from mpiprox.engine.archive import Archive, Front
 from mpiprox.engine.block import Block
 from mpiprox.engine.dealing import Dealt, deal
@@ -21,7 +20,7 @@ from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
 from mpiprox.engine.metrics import metric_names
 from mpiprox.engine.progress import Progress
-from mpiprox.engine.recorder import total_value
+from mpiprox.engine.recorder import probe_sums, total_value
 from mpiprox.engine.study import Study
 from mpiprox.errors import InputError, Stopped
 from mpiprox.experiment.build import build_study, validated
@@ -59,7 +58,7 @@ def run_study(
         if lasting or team.size > 1:
             stack.enter_context(signals.listening())
         if not lasting:
-            e = dataclasses.replace(e, checkpoint_every=0, wall_time=None)
+            e = dataclasses.replace(e, checkpoint_every=0)
         if team.is_root:
             from mpiprox.experiment import output
             from mpiprox.results.snapshot import Scratch
@@ -103,21 +102,29 @@ def prepare(
     store: "Store | None",
     lasting: bool,
     reference: "Reference | None" = None,
+    code: dict[str, str] | None = None,
 ) -> tuple[Dealt, Archive]:
-    """Check a study and deal it out. The archive's study knows x* if the problem, a `reference`
-    on root or the output to be resumed does."""
-    header = {}
-    if store:
-        from mpiprox.experiment import output
+    """Check a study, against its output too if that is resumed, and deal it out.
 
-        header = output.header(study, store.path)
+    The archive's study knows x* if the problem, a `reference` on root or the output does. `code`
+    holds the study's `code_checksums`, if they were taken earlier.
+    """
+    identity = stored = None
+    if store:
+        from mpiprox.experiment import output, sameness
+
+        output.require_writable(study, store.path)
+        identity = sameness.Identity.of(study)
+        identity.code = (code or sameness.code_checksums(study)) if lasting else {}
+        if study.keys.resume and store.path.exists():
+            stored = sameness.require_same_settings(identity, study, store.path)
+            identity.begun_by = stored.begun_by
         reference = reference or output.stored_reference(study, store.path)
     dealt, findings, metrics = examine(team, study)
-    if lasting and not study.problem._is_ready_made:
-        probes = probing.probe(team, dealt.layout, dealt.tiles)
-        header[probing.ATTRIBUTE] = json.dumps(probes)
-        if store and study.keys.resume and store.path.exists():
-            probing.require_same(store.path, probes)
+    if lasting:
+        probes = probes_of(team, study, dealt)
+        if identity:
+            identity.probes = probes
     if study.optimum is not None:
         value = total_value(team, dealt.layout, dealt.tiles, study.optimum)
         if store:
@@ -126,8 +133,19 @@ def prepare(
         on_root = None if reference is None or reference.x is None else reference.x.ravel().tolist()
         if known := team.share(on_root):
             study = dataclasses.replace(study, optimum=np.array(known))
-    front = Front(header, findings, metrics, reference)
-    return dealt, Archive(team, study, store, front, lasting)
+    front = Front(identity.attributes() if identity else {}, findings, metrics, reference)
+    archive = Archive(team, study, store, front, lasting)
+    if archive.stored_runs:
+        from mpiprox.experiment.sameness import require_same_behaviour
+
+        block = Block(team, dealt.layout, study, dealt.tiles)
+        require_same_behaviour(block, archive.path, identity, stored)
+    return dealt, archive
+
+
+def probes_of(team: Team, study: Study, dealt: Dealt) -> list[float]:
+    """A ready-made problem needs none, since its settings and files say all about it."""
+    return [] if study.problem._is_ready_made else probe_sums(team, dealt.layout, dealt.tiles)
 
 
 def build(team: Team, e: Keys) -> Study:

@@ -14,7 +14,7 @@ from typing import Any
 from mpiprox.errors import InputError, unknown
 from mpiprox.experiment.options import call_with
 
-_OWN_CODE = re.compile(r"(.+\.py|[A-Za-z_][\w.]*):([A-Za-z_]\w*)")
+_MODULE = re.compile(r"[A-Za-z_][\w.]*")
 
 
 def split(part: Any, what: str) -> tuple[Any, dict[str, Any]]:
@@ -39,8 +39,9 @@ def listed(parts: Any) -> list[Any]:
 
 def own_code(name: Any) -> tuple[str, str] | None:
     """The file or module, and the name in it, if `name` has the form FILE.py:NAME."""
-    found = _OWN_CODE.fullmatch(name) if isinstance(name, str) else None
-    return (found[1], found[2]) if found else None
+    source, _, attribute = name.rpartition(":") if isinstance(name, str) else ("", "", "")
+    is_source = source.endswith(".py") or _MODULE.fullmatch(source)
+    return (source, attribute) if is_source and attribute.isidentifier() else None
 
 
 def find(name: Any, what: str, known: Mapping[str, Any]) -> Any:

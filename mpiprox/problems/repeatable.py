@@ -12,10 +12,9 @@ from mpiprox.checksums import checksum
 from mpiprox.errors import InputError
 from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.probing import PROBE_SIZES
 from mpiprox.problems.problem import Problem, User
 
-#: Near and far, on opposite sides. Result files hold sums at these points, so they must stay.
-PROBE_SIZES = 0.01, 1, -1, 1000, -1000
 #: A rank builds its first user again whatever that costs, and the others while this lasts.
 _SECONDS = 0.5
 _ADVICE = "it must give the same user every time, so seed by i: np.random.default_rng([seed, i])"

@@ -1,6 +1,8 @@
 """Checking a combination before any is run, and finding its file."""
 
+import contextlib
 import dataclasses
+import itertools
 import json
 import re
 from dataclasses import dataclass
@@ -9,19 +11,27 @@ from typing import Any
 
 from mpiprox.checksums import checksum
 from mpiprox.engine import outcome
+from mpiprox.engine.block import Block
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.resuming import stored_runs
 from mpiprox.engine.study import Study
-from mpiprox.errors import InputError
+from mpiprox.errors import Failure, InputError
 from mpiprox.experiment import files, output
 from mpiprox.experiment.build import validated
-from mpiprox.experiment.central import all_users
-from mpiprox.experiment.launch import build, examine
+from mpiprox.experiment.launch import build, examine, probes_of
+from mpiprox.experiment.sameness import (
+    Identity,
+    InDoubt,
+    code_checksums,
+    require_same_behaviour,
+    require_same_settings,
+)
 from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team
+from mpiprox.results import reference, snapshot
 from mpiprox.results.opening import open_result
-from mpiprox.results.snapshot import identity
 from mpiprox.sweeps.combinations import Combination
+from mpiprox.sweeps.references import References
 from mpiprox.views.cases import Labels
 
 _DIGITS = 12
@@ -33,69 +43,145 @@ _EXTENDING = "iterations", "tolerance"
 class Checked:
     number: int
     labels: Labels
-    file: str
     runs: list[str]
-    is_finished: bool
-    lacks_reference: bool
+    #: Its `code_checksums` from before any code ran.
+    code: dict[str, str]
+    #: The name that it gets if no stored file is its own.
+    new_file: str
+    file: str
+    is_finished: bool = False
+    lacks_reference: bool = False
     #: The version of the file that was seen, if there was one.
-    seen: list[int] | None
+    seen: list[int] | None = None
+
+    def begun_anew(self) -> "Checked":
+        return Checked(self.number, self.labels, self.runs, self.code, self.new_file, self.new_file)
 
 
 class Checker:
-    def __init__(self, folder: Path, force: bool) -> None:
-        self._folder, self._force = folder, force
+    """Settings alone decide the name of a file, unless they name code. Then every file with these
+    settings is a candidate, and `experiment.sameness` decides."""
+
+    def __init__(self, folder: Path, force: bool, references: References | None) -> None:
+        self._folder = folder
+        self._force = force
+        self._references = references
         # A file keeps its name when further keys are swept, so it is found by its checksum.
         self._files = {path.stem[-_DIGITS:]: path.name for path in folder.glob("*.h5")}
-        self._problems: dict[int, str] = {}
-        #: The failed assumptions that do not stop a run, each once.
+        self._code: dict[int, dict[str, str]] = {}
+        self._by_settings: dict[tuple[str, ...], dict[str, list[tuple[Path, Identity]]]] = {}
+        #: The failed assumptions that do not stop a run, and the doubts about files, each once.
         self.warnings: dict[str, None] = {}
+
+    def note_code(self, alone: Team, number: int, combination: Combination) -> None:
+        """For all combinations before any `check`, whose replays may add to the code's logs."""
+        keys = for_one_rank(combination.keys)
+        if files.names_code(files.plain([keys.problem, keys.algorithm, keys.compression or ""])):
+            self._code[number] = code_checksums(build(alone, keys))
 
     def check(self, alone: Team, number: int, combination: Combination) -> Checked:
         study = build(alone, for_one_rank(combination.keys))
-        _, findings, _ = examine(alone, study)
+        dealt, findings, _ = examine(alone, study)
         self.warnings |= {f.sentence(): None for f in findings if f.verdict == "fails"}
-        mark = self._checksum(study, combination.labels)[:_DIGITS]
-        name = self._files.setdefault(mark, f"{_slug(combination.labels)}{mark}.h5")
-        path, runs = self._folder / name, [run.name for run in study.runs]
-        seen = None if self._force else version_of(path)
+        identity = Identity.of(study)
+        identity.code = self._code.get(number, {})
+        labels = combination.labels
+        name = self._name(identity, labels)
+        runs = [run.name for run in study.runs]
+        checked = Checked(number, labels, runs, identity.code, name, name)
+        output.require_writable(study, self._folder / name)
+        if self._force:
+            return checked
+        if files.names_code(study.settings):
+            identity.probes = probes_of(alone, study, dealt)
+            block = Block(alone, dealt.layout, study, dealt.tiles)
+            return self._search(checked, identity, block)
+        if not (self._folder / name).exists():
+            return checked
         try:
-            is_finished = bool(seen) and _is_finished(study, path)
+            return self._taken_up(checked, self._folder / name, identity, study)[0]
         except InputError as error:
             raise InputError(f"{error}; delete that file to begin it again") from None
-        lacks_reference = is_finished and not has_reference(path)
-        return Checked(number, combination.labels, name, runs, is_finished, lacks_reference, seen)
 
-    def _checksum(self, study: Study, swept: Labels) -> str:
-        """Of all that decides the results, with files and Python objects by their content."""
-        settings = {k: v for k, v in study.settings.items() if k in swept or k not in _EXTENDING}
-        digests = output.digests(study)
-        # Files count by their content alone, so that a project can be moved.
-        parts: list[Any] = [json.dumps(files.by_content(settings, digests), sort_keys=True)]
-        parts.append(sorted(map(str, digests.values())))
-        if _is_python(settings["problem"]):
-            parts.append(self._of_problem(study))
-        if any(_is_python(settings.get(key)) for key in ("algorithm", "compression")):
-            parts += [[run.method for run in study.runs], study.compressor]
-        return checksum(*parts)
+    def _name(self, identity: Identity, labels: Labels) -> str:
+        mark = _settings_checksum(identity, labels)
+        if not files.names_code(identity.settings):
+            return self._files.setdefault(mark[:_DIGITS], f"{_slug(labels)}{mark[:_DIGITS]}.h5")
+        # With the labels, two combinations never share a file because their code looks alike.
+        for attempt in itertools.count():
+            own = checksum(mark, identity.code, repr(labels), attempt)[:_DIGITS]
+            if self._force or own not in self._files:
+                break
+        return f"{_slug(labels)}{own}.h5"
 
-    def _of_problem(self, study: Study) -> str:
-        problem = study.problem
-        is_shared = problem is study.keys.problem
-        if is_shared and id(problem) in self._problems:
-            return self._problems[id(problem)]
-        found = checksum(all_users(problem), problem.metrics, problem.solution)
-        if is_shared:
-            self._problems[id(problem)] = found
-        return found
+    def _search(self, checked: Checked, identity: Identity, block: Block) -> Checked:
+        """The combination with the first stored file that proves to be its own, if any does."""
+        doubts = []
+        for path in self._candidates(identity, checked.labels):
+            try:
+                found, stored = self._taken_up(checked, path, identity, block.study)
+                require_same_behaviour(block, path, identity, stored)
+            except InDoubt as doubt:
+                doubts.append(f"results are computed again: {doubt.reason}")
+            except Failure:
+                continue
+            else:
+                if identity.has_code_of(stored) or self._has_right_reference(path, block.study):
+                    return found
+        self.warnings |= dict.fromkeys(doubts[:1])
+        return checked
+
+    def _candidates(self, identity: Identity, labels: Labels) -> list[Path]:
+        """The likeliest first. Other code is worth a replay only in a file with these labels."""
+        ranked = []
+        for path, stored in self._stored(labels).get(_settings_checksum(identity, labels), []):
+            is_edited = identity.edited_part(stored) is not None
+            has_labels = path.stem[:-_DIGITS] == _slug(labels)
+            if has_labels or not is_edited:
+                rank = identity.has_code_of(stored), has_labels, path.stat().st_mtime_ns
+                ranked.append((rank, path))
+        return [path for _, path in sorted(ranked, reverse=True)]
+
+    def _stored(self, labels: Labels) -> dict[str, list[tuple[Path, Identity]]]:
+        """The folder's readable files, by the checksum of their settings."""
+        swept = tuple(key for key in _EXTENDING if key in labels)
+        if swept not in self._by_settings:
+            found = self._by_settings[swept] = {}
+            for path in self._folder.glob("*.h5"):
+                with contextlib.suppress(InputError), open_result(path) as file:
+                    stored = Identity.stored_in(file)
+                    found.setdefault(_settings_checksum(stored, labels), []).append((path, stored))
+        return self._by_settings[swept]
+
+    def _taken_up(
+        self, checked: Checked, path: Path, identity: Identity, study: Study
+    ) -> tuple[Checked, Identity]:
+        """The combination with this file, and the file's identity. It refuses other settings."""
+        seen = version_of(path)
+        stored = require_same_settings(identity, study, path)
+        runs = stored_runs(path, study, {run.name: OwnFunctions(run) for run in study.runs})
+        left = [outcome.iterations_left(runs.get(run.name), study.keys) for run in study.runs]
+        is_finished = all(count is None for count in left)
+        found = dataclasses.replace(checked, file=path.name, is_finished=is_finished, seen=seen)
+        found.lacks_reference = is_finished and not has_reference(path)
+        return found, stored
+
+    def _has_right_reference(self, path: Path, study: Study) -> bool:
+        """No replay shows an edit to a `conic` form, so the problem is solved again."""
+        with open_result(path) as file:
+            stored = reference.read(file)
+        if stored is None or self._references is None or study.optimum is not None:
+            return True
+        return self._references.confirms(stored, study)
 
 
-def _is_finished(study: Study, path: Path) -> bool:
-    """It refuses a file that could not be resumed."""
-    output.header(study, path)
-    stored = stored_runs(path, study, {run.name: OwnFunctions(run) for run in study.runs})
-    return all(
-        outcome.iterations_left(stored.get(run.name), study.keys) is None for run in study.runs
-    )
+def _settings_checksum(identity: Identity, swept: Labels) -> str:
+    """Stored files are named after it, so it must not change where the settings name no code."""
+    settings = {k: v for k, v in identity.settings.items() if k in swept or k not in _EXTENDING}
+    digests = identity.data_digests()
+    # Files count by their content alone, so that a project can be moved.
+    text = json.dumps(files.by_content(settings, digests), sort_keys=True)
+    return checksum(text, sorted(map(str, digests.values())))
 
 
 def has_reference(path: Path) -> bool:
@@ -110,15 +196,9 @@ def for_one_rank(keys: Keys) -> Keys:
 
 def version_of(path: Path) -> list[int] | None:
     try:
-        return list(identity(path.stat()))
+        return list(snapshot.identity(path.stat()))
     except FileNotFoundError:
         return None
-
-
-def _is_python(part: Any) -> bool:
-    if isinstance(part, dict):
-        return "python" in part or any(map(_is_python, part.values()))
-    return isinstance(part, list) and any(map(_is_python, part))
 
 
 def _slug(labels: Labels) -> str:

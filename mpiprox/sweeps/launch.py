@@ -19,6 +19,7 @@ from mpiprox.parallel.team import Team
 from mpiprox.sweeps.combinations import Grid, swept_values
 from mpiprox.sweeps.folder import WAITING, Sweep, write_summary
 from mpiprox.sweeps.planning import Planner
+from mpiprox.sweeps.references import References
 from mpiprox.sweeps.watch import Watch
 from mpiprox.sweeps.work import Work
 
@@ -71,8 +72,9 @@ def run_sweep(
         try:
             with team.within() as inner:
                 watch, planner = Watch(inner, job), Planner(inner, job, grid, progress)
-                to_do = planner.check(watch)
-                Work(inner, folder, grid, progress, watch).run(to_do, reference)
+                references = References(folder) if reference else None
+                to_do = planner.check(watch, references)
+                Work(inner, folder, grid, progress, watch).run(to_do, references)
         finally:
             # By now every rank has written its last file, also after a signal or a failure.
             statuses = write_summary(folder) if planner and planner.has_index else []

@@ -1,7 +1,9 @@
 """Checking all of a sweep's combinations, and writing its index, before any of them is run."""
 
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from mpiprox.engine.progress import Progress
 from mpiprox.errors import Failure, InputError
@@ -9,9 +11,12 @@ from mpiprox.keys import Keys
 from mpiprox.parallel.team import Team, on_its_own
 from mpiprox.results.store import Store
 from mpiprox.sweeps.checking import Checked, Checker
-from mpiprox.sweeps.combinations import Grid
+from mpiprox.sweeps.combinations import Combination, Grid
 from mpiprox.sweeps.folder import INDEX, SUMMARY, Entry, write_index
+from mpiprox.sweeps.references import References
 from mpiprox.sweeps.watch import Watch
+
+T = TypeVar("T")
 
 
 class Planner:
@@ -23,27 +28,34 @@ class Planner:
         #: On root, whether the folder has this sweep's index.
         self.has_index = False
 
-    def check(self, watch: Watch) -> list[Checked]:
+    def check(self, watch: Watch, references: References | None) -> list[Checked]:
         """Returns the combinations that are unfinished, or lack only their reference."""
-        team, checker, own = self._team, Checker(self._folder, self._job.force), []
+        team = self._team
+        checker = Checker(self._folder, self._job.force, references)
         if team.is_root:
             self._require_free_folder()
         team.poll()
-        for number in range(team.rank, len(self._grid), team.size):
-            watch.stop_if_asked()
-            combination = self._grid[number]
-            try:
-                with on_its_own() as alone:
-                    own.append(vars(checker.check(alone, number, combination)))
-            except Failure as error:
-                raise type(error)(combination.named(error)) from None
+        self._for_own_share(checker.note_code, watch)
+        own = [vars(one) for one in self._for_own_share(checker.check, watch)]
         parts = team.collect([own, list(checker.warnings)])
         for warning in dict.fromkeys(text for _, texts in parts for text in texts):
             self._progress.warn(warning)
         checked = [Checked(**one) for found, _ in parts for one in found]
         checked.sort(key=lambda one: one.number)
-        to_do = self._write_index(checked) if team.is_root else []
+        to_do = self._write_index(_with_own_files(checked)) if team.is_root else []
         return [Checked(**one) for one in team.share([vars(one) for one in to_do])]
+
+    def _for_own_share(self, call: Callable[[Team, int, Combination], T], watch: Watch) -> list[T]:
+        found = []
+        for number in range(self._team.rank, len(self._grid), self._team.size):
+            watch.stop_if_asked()
+            combination = self._grid[number]
+            try:
+                with on_its_own() as alone:
+                    found.append(call(alone, number, combination))
+            except Failure as error:
+                raise type(error)(combination.named(error)) from None
+        return found
 
     def _require_free_folder(self) -> None:
         folder = self._folder
@@ -79,3 +91,12 @@ class Planner:
         if others := present - {one.file for one in checked}:
             self._progress.note(f"result files of other settings, left as they are: {len(others)}")
         return [one for one in first.values() if not one.is_finished or one.lacks_reference]
+
+
+def _with_own_files(checked: list[Checked]) -> list[Checked]:
+    """Where two combinations with code have found one stored file, only the first keeps it."""
+    owners: dict[str, str] = {}
+    return [
+        one if owners.setdefault(one.file, one.new_file) == one.new_file else one.begun_anew()
+        for one in checked
+    ]

@@ -12,20 +12,24 @@ from mpiprox.experiment.build import PROBLEMS
 from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
+from mpiprox.keys import Keys
+from mpiprox.problems.probing import evaluate, probe_users
 from mpiprox.problems.problem import User
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
 from mpiprox.results.store import replace_text, write_failure
 
 _MOST_REMEMBERED = 64
+#: Two central solves of one problem agree better than this.
+_AGREEMENT = 1e-6
 
 
 class References:
-    """They lie in a hidden folder, each named after the checksum of its problem's users."""
+    """They lie in a hidden folder, each named after its problem's users and their probes."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder / ".references"
-        self._known: dict[str, Reference | None] = {}
+        self._known: dict[str, tuple[Reference | None, Keys]] = {}
         #: Why a problem has none.
         self.obstacle: str | None = None
 
@@ -34,12 +38,28 @@ class References:
         if key not in self._known:
             if len(self._known) == _MOST_REMEMBERED:
                 del self._known[next(iter(self._known))]
-            self._known[key] = self._read_or_solve(study)
-        return self._known[key]
+            # Keeping the keys keeps the ids of the objects in them from being used again.
+            self._known[key] = self._read_or_solve(study), study.keys
+        return self._known[key][0]
+
+    def confirms(self, stored: Reference, study: Study) -> bool:
+        """Whether a stored optimum is one of this problem, as far as that can be found out."""
+        own = self.of(study)
+        if own is None or own.x is None or stored.x is None:
+            return own is None or own.status == stored.status
+        users = all_users(study.problem)
+        points = np.stack([stored.x.ravel(), own.x.ravel()])
+        values, distances = evaluate(users, np.tile(points, (len(users), 1, 1)), study.keys.seed)
+        value_error = np.abs([stored.value, values[:, 0].sum()] - values[:, 1].sum()).max()
+        is_feasible = distances[:, 0].max() <= _AGREEMENT * max(np.abs(points).max(), 1)
+        return is_feasible and value_error <= _AGREEMENT * max(np.abs(values).sum(), 1)
 
     def _read_or_solve(self, study: Study) -> Reference | None:
         users = all_users(study.problem)
-        content = checksum(study.problem.dimension, [(user.objective, user.sets) for user in users])
+        d = study.problem.dimension
+        content = checksum(d, [(user.objective, user.sets) for user in users])
+        if not study.problem._is_ready_made:
+            content = checksum(content, probe_users(users, d, seed=0))
         path = self._folder / f"{content[:32]}.json"
         try:
             self._folder.mkdir(exist_ok=True)
@@ -78,4 +98,12 @@ def _settings_of_problem(study: Study) -> str:
     maker = built_in(name, "problem", PROBLEMS)
     is_seeded = callable(maker) and "seed" in parameters_of(maker)
     seed = keys.seed if is_seeded else None
-    return checksum(id(maker), options, keys.data, keys.users, keys.dimension, seed)
+    return repr([*map(_by_identity, (maker, options, keys.data)), keys.users, keys.dimension, seed])
+
+
+def _by_identity(value: object) -> object:
+    if isinstance(value, dict):
+        return [_by_identity(item) for item in value.items()]
+    if isinstance(value, list | tuple):
+        return [_by_identity(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else ("object", id(value))

@@ -36,9 +36,10 @@ class Work:
         self._team, self._folder, self._grid, self._progress = team, folder, grid, progress
         self._watch, self._last_note = watch, time.perf_counter()
 
-    def run(self, to_do: list[Checked], with_references: bool) -> None:
-        team, references, failures = self._team, References(self._folder), {}
-        to_do = [one for one in to_do if with_references or not one.is_finished]
+    def run(self, to_do: list[Checked], references: References | None) -> None:
+        team = self._team
+        failures = {}
+        to_do = [one for one in to_do if references or not one.is_finished]
         start = team.rank * len(to_do) // team.size
         for one in to_do[start:] + to_do[:start]:
             self._watch.stop_if_asked()
@@ -47,7 +48,7 @@ class Work:
                 continue
             combination = self._grid[one.number]
             try:
-                self._run_one(one, combination.keys, references if with_references else None)
+                self._run_one(one, combination.keys, references)
             except Busy:
                 continue
             except Stopped:
@@ -58,7 +59,7 @@ class Work:
             self._note_progress(to_do)
         if number := team.poll(max(signals.received, default=0))[0]:
             raise self._watch.stopped(signal.Signals(int(number)).name)
-        parts = team.collect([references.obstacle, list(failures.items())])
+        parts = team.collect([references and references.obstacle, list(failures.items())])
         if obstacle := next((text for text, _ in parts if text), None):
             self._progress.warn(f"no optimum to measure against: {obstacle}")
         if failed := {number: text for _, own in parts for number, text in own}:
@@ -67,7 +68,10 @@ class Work:
 
     def _run_one(self, one: Checked, keys: Keys, references: References | None) -> None:
         began = time.perf_counter()
-        keys = dataclasses.replace(for_one_rank(keys), wall_time=self._watch.seconds_left())
+        # The check has already settled any doubt about the code.
+        keys = dataclasses.replace(
+            for_one_rank(keys), wall_time=self._watch.seconds_left(), accept_edits=True
+        )
         with contextlib.closing(Store(self._folder / one.file)) as store, on_its_own() as alone:
             study = build(alone, keys)
             reference = references.of(study) if references and study.optimum is None else None
@@ -76,7 +80,7 @@ class Work:
                     with store.revision(fresh=False) as file:
                         write_reference(file, reference)
                 return
-            dealt, archive = prepare(alone, study, store, True, reference)
+            dealt, archive = prepare(alone, study, store, True, reference, one.code)
             block = Block(alone, dealt.layout, archive.study, dealt.tiles)
             silent = Progress(is_root=False, verbose=False)
             alarmed = self._team.is_alarmed
