@@ -1,4 +1,5 @@
 import dataclasses
+import math
 
 import numpy as np
 import pytest
@@ -178,3 +179,19 @@ def test_separate_communicators_run_side_by_side(comm, alone):
     if result := experiment("hub", seed=comm.rank % 2).run(half):
         assert_same_bits(result, experiment("hub", seed=comm.rank % 2).run(alone))
     half.Free()
+
+
+@pytest.mark.parametrize("algorithm", ["proximal", "primal-dual"])
+def test_values_that_only_some_users_define_at_the_average(alone, algorithm):
+    class Barrier(mp.WeightedL1):
+        def value(self, x):
+            return np.vectorize(math.log)(x[..., 0])
+
+    def user(i):
+        return mp.User(Barrier() if i == 5 else mp.Huber(), start=[9 if i == 5 else -9])
+
+    study = mp.Experiment(mp.Problem(6, 1, user), algorithm=algorithm, iterations=0)
+    expected = study.run(alone)
+    assert all(np.isnan(run.solution_value) for run in expected.values())
+    if shared := study.run():
+        assert_same_bits(shared, expected)
