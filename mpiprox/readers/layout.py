@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from mpiprox.errors import InputError
 from mpiprox.readers.cells import (
     Row,
-    cell_at,
     column_of,
     is_whole,
     is_word,
@@ -73,8 +72,10 @@ def find_layout(sheet: Sheet, evidence: Evidence, rows: list[Row] | None = None)
     names += [str(column + 1) for column in range(len(names), sheet.width)]
     labels = _label_columns(sheet, evidence, header, body)
     unnamed = range(len(names)) if header is None else [c for c, n in enumerate(names) if not n]
-    spacers = _empty_columns(body, set(unnamed))
-    columns = [column for column in range(labels, len(names)) if column not in spacers]
+    left_out = _empty_columns(body, set(unnamed))
+    if sheet.hints.get("row_labels") is not False:
+        left_out |= {c for c, n in enumerate(names) if heading_key(n) in evidence.label_headings}
+    columns = [column for column in range(labels, len(names)) if column not in left_out]
     return Layout(names, header is not None, first_line, labels, columns, body)
 
 
@@ -208,12 +209,10 @@ def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, b
         return bool(_OLD_INDEX.fullmatch(name)) or heading_key(name) in evidence.label_headings
 
     labels = len(list(itertools.takewhile(heads_labels, header or [])))
-    if wanted and not labels:
-        labels = 1 + (heading_key(cell_at(header or [], 1)) in evidence.label_headings)
-    elif header and labels and _repeats_the_labels(header, body, labels):
+    if header and labels and _repeats_the_labels(header, body, labels):
         labels += 1
     if wanted is not None:
-        return labels if wanted else 0
+        return max(labels, 1) if wanted else 0
     if header and labels:
         if _OLD_INDEX.fullmatch(header[0]) and any((number(cell) or 0) % 1 for cell in first):
             raise _doubt_on_labels()

@@ -18,7 +18,13 @@ from mpiprox.readers.cells import (
     mostly_numeric,
 )
 from mpiprox.readers.options import Hints
-from mpiprox.readers.splitting import find_delimiter, split, split_record, without_empty_end
+from mpiprox.readers.splitting import (
+    find_delimiter,
+    is_quoted,
+    split,
+    split_record,
+    without_empty_end,
+)
 from mpiprox.readers.text import Block, Line, Text, lines_of, suffix
 
 SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**20
@@ -100,7 +106,7 @@ class Sheet:
         for line, text in lines:
             if self._is_marked(text) and (not judge or self._is_comment(line, text)):
                 continue
-            if '"' in text and not self.graph:
+            if is_quoted(text, self.delimiter) and not self.graph:
                 cells = without_empty_end(split_record((line, text), lines, self.delimiter))
             else:
                 cells = self.cells(text)

@@ -28,13 +28,18 @@ def split(line: str, delimiter: str, *, graph: bool = False) -> list[str]:
         line = _BRACKETED.sub(lambda found: found[0].translate(_HIDE if found[1] else {}), line)
     if graph and "#" in line and (before := _REMARK_AFTER_NUMBERS.fullmatch(line)):
         line = before[1]
-    if '"' in line:
+    if is_quoted(line, delimiter):
         cells = next(_reader([line], delimiter))
     else:
         cells = line.split(None if delimiter == " " else delimiter)
     if graph and delimiter == " " and "#" in cells[1:]:
         cells = cells[: cells.index("#", 1)]
     return [(cell.translate(_SHOW) if hides else cell).strip() for cell in cells]
+
+
+def is_quoted(line: str, delimiter: str) -> bool:
+    """In MovieLens' form, a quotation mark is a character like any other."""
+    return '"' in line and delimiter != "::"
 
 
 def split_record(first: Line, following: Iterator[Line], delimiter: str) -> list[str]:

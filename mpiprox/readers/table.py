@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError, unknown
-from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, number
+from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, is_word, number
 from mpiprox.readers.layout import Layout
 from mpiprox.readers.limits import require_room
 from mpiprox.readers.sheet import Sheet
@@ -80,7 +80,9 @@ class Table:
         types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
         # Columns that looked like margins must stay empty, unless the user has chosen others.
         if "features" not in sheet.hints:
-            self._margins = [c for c in range(layout.labels, len(layout.names)) if c not in types]
+            # R's row names are unused too, but have a heading.
+            unused = (c for c in range(layout.labels, len(layout.names)) if c not in types)
+            self._margins = [c for c in unused if not is_word(layout.names[c])]
         checked = types | dict.fromkeys(self._margins, "null")
 
         def parse(block: Any) -> Any:

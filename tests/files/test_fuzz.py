@@ -47,6 +47,11 @@ GRAPHS = [
     '"k" "from" "to"\n"1" 0 4 5\n"2" 1 5 6\n',
 ]
 ROUNDS = 1500
+BANNERS = [f"{mark}{filling * 79}\n" * 300 for mark in "#%" for filling in (mark, "-", f" {mark}")]
+WIDE = "".join(
+    ",".join(form.format(column) for column in range(10_000)) + "\n"
+    for form in ("g{}", "{}.5", "{}", "-{}.25")
+)
 
 
 def damaged(samples, seed):
@@ -117,3 +122,17 @@ def test_graphs_traces_and_programs(write, read, samples, more):
         for seed in range(ROUNDS)
     ]
     assert 0 < sum(isinstance(found, str) for found in outcomes) < ROUNDS
+
+
+@pytest.mark.parametrize(
+    ("read", "samples", "rounds"),
+    [
+        (contents, [banner + table for banner in BANNERS for table in TABLES], 60),
+        (graph_file, [banner + graph for banner in BANNERS for graph in GRAPHS], 60),
+        (contents, [WIDE], 5),
+    ],
+    ids=["tables below banners", "graphs below banners", "10,000 columns"],
+)
+def test_long_banners_and_wide_tables(write, read, samples, rounds):
+    outcomes = [outcome(read, write("f", damaged(samples, seed))) for seed in range(rounds)]
+    assert not all(isinstance(found, str) for found in outcomes)
