@@ -32,6 +32,8 @@ def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) ->
     """`verify` tests all checksums."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a result file; a sweep adds its own references")
+    if path.is_fifo():
+        raise InputError(f"{path} is a pipe; save the result to a file")
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
