@@ -146,6 +146,14 @@ def test_metrics_that_fail_at_the_end_do_not_cost_the_result():
         near_five(lambda x: x)
 
 
+def test_a_run_whose_metrics_failed_at_its_checkpoint_resumes(tmp_path):
+    user = mp.User(mp.LeastSquares(np.eye(2), [5, 5]), start=np.zeros(2))
+    problem = mp.Problem([user] * 3, metrics=lambda x: {"first": np.flatnonzero(x > 4)[0]})
+    for iterations, metrics in (1, {}), (200, {"first": 0}):
+        keys = RING | {"iterations": iterations, "output": tmp_path / "r.h5", "resume": True}
+        assert mp.Experiment(problem, **keys).run()["proximal-1"].metrics == metrics
+
+
 ANNOTATED = """
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict, Unpack

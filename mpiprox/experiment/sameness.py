@@ -25,6 +25,7 @@ from mpiprox.arrays import Floats
 from mpiprox.checksums import checksum
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
+from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.replay import Replay
 from mpiprox.engine.resuming import progress_of
 from mpiprox.engine.study import PlannedRun, Study
@@ -236,7 +237,7 @@ def _has_other_metrics(study: Study, run: h5py.Group) -> bool:
     if run.attrs["status"] == outcome.DIVERGED:
         return False
     then = json.loads(run.attrs["metrics"])
-    now = study.problem.figures(run["average"][-1])
+    now, _ = figures_at(study.problem, run["average"][-1])
     if outcome.iterations_left(progress_of(run), study.keys) is None and now.keys() != then.keys():
         return True
     both = [(now[name], then[name]) for name in now.keys() & then.keys()]
