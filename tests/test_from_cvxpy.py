@@ -263,6 +263,11 @@ def test_large_constants_do_not_take_the_digits_of_a_value(expression, centre):
     assert value_at(f.conic(x), x, point) == expected
 
 
+def test_a_prox_by_cvxpy_far_from_the_origin():
+    near, far = (mp.from_cvxpy(x, cp.sum(cp.huber(A @ (x - c) - B))).objective for c in (0, FAR))
+    np.testing.assert_allclose(far.prox(FAR + C, 1) - FAR, near.prox(C, 1), atol=1e-4)
+
+
 def test_four_clocks_agree_on_the_time_and_know_their_spread():
     time = cp.Variable(1)
     users = [mp.from_cvxpy(time, cp.sum_squares(time - FAR - k)) for k in (0, 1, 2, 5)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
@@ -119,3 +120,74 @@ def test_linear_programs_have_the_status_of_the_simplex_method(seed):
     units = 10 ** rng.uniform(-3, 3, 4)
     sets = [mp.HalfSpaces(rows / units, bounds), mp.Box(0, np.inf)]
     assert reference(mp.User(mp.Linear(prices / units), sets)).status == status
+
+
+@pytest.mark.parametrize("loss", [mp.LeastSquares, mp.AbsoluteDeviation])
+@pytest.mark.parametrize("shift", [1e8, 1e9, 1e11])
+def test_a_constant_in_the_targets_moves_only_the_intercept(loss, shift):
+    rng = np.random.default_rng(0)
+    rows = np.c_[normal(rng, 60, 3), np.ones(60)]
+    targets = (rows @ [1, 2, 3, 5] + normal(rng, 60) + shift) - shift
+    penalty = mp.User(mp.WeightedL1([1, 1, 1, 0]))
+    near, far = (reference(mp.User(loss(rows, targets + own)), penalty) for own in (0, shift))
+    assert abs(far.value - near.value) <= far.value_error < 1e-13 * shift
+    np.testing.assert_allclose(far.x - [0, 0, 0, shift], near.x, atol=1e-14 * shift)
+
+
+@pytest.mark.parametrize("kind", [k for k in KINDS if k != "logistic"])
+def test_a_change_of_origin_changes_nothing_else(kind):
+    users = [KINDS[kind](np.random.default_rng(i), 1.0) for i in range(3)]
+    moved = [
+        mp.User(mp.Shifted(u.objective, 1e9), [mp.Shifted(s, 1e9) for s in u.sets]) for u in users
+    ]
+    near, far = reference(*users), reference(*moved)
+    assert far.value == pytest.approx(near.value, abs=1e-5)
+    np.testing.assert_allclose(far.x - 1e9, near.x, atol=1e-4)
+
+
+class Softplus(mp.Objective):
+    """Known only by its formulas. With a `bias` its gradient is wrong."""
+
+    def __init__(self, bias=0):
+        self.bias = bias
+
+    def subgradient(self, x):
+        return 1 / (1 + np.exp(-x)) + self.bias
+
+    def conic(self, x):
+        import cvxpy
+
+        return cvxpy.sum(cvxpy.logistic(x))
+
+
+SMOOTH = [
+    lambda rng: mp.Logistic(normal(rng, 8, 4), labels(rng)),
+    lambda rng: mp.LeastSquares(scipy.sparse.csr_matrix(normal(rng, 8, 4)), normal(rng, 8)),
+    lambda rng: 3 * mp.Shifted(mp.Huber(0.5), normal(rng, 4)),
+    lambda rng: mp.Sliced(mp.Quadratic([[2, 1], [1, 1]], normal(rng, 2)), [3, 1]),
+    lambda rng: Softplus(),
+]
+
+
+@given(
+    seed=st.integers(0, 10_000),
+    weight=st.sampled_from([0, 0.5]),
+    side=st.sampled_from([0.2, np.inf]),
+)
+def test_smooth_problems_with_l1_and_bounds_are_solved_to_rounding(seed, weight, side):
+    rng = np.random.default_rng(seed)
+    smooth = [make(rng) for make in rng.choice(SMOOTH, 3)] + [mp.ElasticNet(0, 0.1)]
+    rest = mp.User(mp.WeightedL1(weight), [mp.Box(-side, side), mp.Balls(np.zeros(4), 100)])
+    found = reference(*map(mp.User, smooth), rest)
+    ahead = found.x - sum(f.subgradient(found.x) for f in smooth)
+    shrunk = np.sign(ahead) * np.maximum(abs(ahead) - weight, 0)
+    np.testing.assert_allclose(np.clip(shrunk, -side, side), found.x, rtol=0, atol=1e-13)
+    assert found.x_error < 1e-13
+
+
+def test_no_polish_leaves_a_set_or_follows_a_wrong_gradient():
+    squares = mp.LeastSquares(np.eye(4), 1)
+    found = reference(mp.User(squares, mp.Balls(np.zeros(4), 1.999)))
+    assert np.linalg.norm(found.x - 1.999 / 2) < 1e-6
+    right, wrong = (reference(mp.User(squares), mp.User(Softplus(bias))) for bias in (0, 0.1))
+    assert np.linalg.norm(wrong.x - right.x) < 1e-5

@@ -47,8 +47,11 @@ def add_reference(
         problem = _problem(current, source)
         users = all_users(problem)
         _require_same_problem(current, users, problem.dimension)
-        # One that was added earlier may come from a `conic` form that has since been mended.
-        known = read_reference(current.group, only_in_advance=not problem._is_ready_made)
+        # One that was added earlier may come from a `conic` form that has since been mended. One
+        # without an estimate of its error may be rough.
+        is_refined = current.reference is not None and current.reference.value_error is not None
+        is_trusted = problem._is_ready_made and is_refined
+        known = read_reference(current.group, only_in_advance=not is_trusted)
         reference = known or solve_users(users, problem.dimension)
         terms = {}
         if reference.x is not None:

@@ -100,4 +100,8 @@ def reference_line(result: Result) -> str:
         return "The problem is unbounded: f has no least value on the sets."
     if not reference.seconds:
         return f"The problem gives its solution, where f* = {reference.value:.10g}."
-    return f"The central solver found f* = {reference.value:.10g} in {reference.seconds:.2g} s."
+    line = f"The central solver found f* = {reference.value:.10g} in {reference.seconds:.2g} s."
+    if reference.value_error is not None:
+        line += f" Its error is about {reference.value_error:.0e},"
+        line += f" and that of x* about {reference.x_error:.0e}."
+    return line

@@ -18,13 +18,36 @@ from mpiprox.arrays import Floats, Ints
 _PRECISE, _ROUGH = 1e-8, 1e-5
 #: An error that counts as none in a scaled program.
 _ZERO = 1e-9
+_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def checked_answer(
     data: dict[str, Any], attempt: Callable[[dict[str, Any]], Any], size: float
 ) -> Any:
     """None if there is no reliable one. `attempt` solves a program that CVXPY has compiled."""
-    form, first = _Form(data, size), attempt(data)
+    form = _Form(data, size)
+    found = _most_reliable(form, attempt)
+    if found and found.verdict == "optimal":
+        found.error = form.error(found)
+    return found
+
+
+def corrected(
+    data: dict[str, Any], found: Any, attempt: Callable[[dict[str, Any]], Any], size: float
+) -> Any:
+    """The optimum again, from the same program with its origin at the one found; or None."""
+    form = _Form(data, size)
+    moved = data | {"b": form.b - form.A @ found.x, "c": form.c + form.P @ found.x}
+    again = checked_answer(moved, attempt, size + found.error)
+    if not again or again.verdict != "optimal":
+        return None
+    again.x += found.x
+    again.error += _EPSILON * form.terms(again)
+    return again
+
+
+def _most_reliable(form: "_Form", attempt: Callable[[dict[str, Any]], Any]) -> Any:
+    first = attempt(form.data)
     if form.holds(first, _PRECISE):
         return first
     units = form.balancing_units()
@@ -71,9 +94,14 @@ class _Form:
         """Whether it is an optimum whose error is small beside the terms of the gap."""
         if not found or found.verdict != "optimal":
             return False
+        return bool(self.error(found) <= tolerance * (self.terms(found) + self._size))
+
+    def terms(self, found: Any) -> float:
+        """The size of the terms of the gap."""
         x = found.x
-        size = x @ (self.P @ x) + abs(self.c) @ abs(x) + abs(_weighted(self.b, found.z)).sum()
-        return bool(self.error(found) <= tolerance * (size + self._size))
+        return float(
+            x @ (self.P @ x) + abs(self.c) @ abs(x) + abs(_weighted(self.b, found.z)).sum()
+        )
 
     def is_proof(self, found: Any, units: _Units) -> bool:
         """Whether it shows that there is no optimum, by a direction that holds in these units."""

@@ -1,5 +1,6 @@
 """Proxes and projections that a conic solver works out, one call at a time."""
 
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,12 @@ import numpy as np
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError, RunError
-from mpiprox.operators.conic import load_cvxpy, solve
+from mpiprox.operators.conic import answers, load_cvxpy
 from mpiprox.operators.objective import Objective, Step
+
+#: An error of the cost, relative to 1 + its size, that needs no correction.
+_PRECISE = 1e-8
+_MOST_SOLVES = 5
 
 
 class Nearest:
@@ -32,9 +37,9 @@ class Nearest:
             return np.full(x.shape, np.nan)
         self._x.value, self._step.value = x, step
         try:
-            status = solve(self._program, float(x @ x))
+            status, nearest = self._solve(float(x @ x))
         except RunError:
-            status = "unsolved"
+            status, nearest = "unsolved", x
         if status == "infeasible" and self._program.constraints:
             raise InputError("no point satisfies the CVXPY constraints of one user")
         if status != "optimal":
@@ -42,7 +47,18 @@ class Nearest:
                 "CVXPY found no reliable prox or projection; scale the data, take a smaller step, "
                 "or keep the solution away from where the objective's slope is infinite"
             )
-        return np.array(self._y.value)
+        return nearest
+
+    def _solve(self, size: float) -> tuple[str, Floats]:
+        """Far from the origin an answer may be rough, so it is corrected while that helps."""
+        found, error = answers(self._program, size), np.inf
+        for count, answer in enumerate(itertools.islice(found, _MOST_SOLVES)):
+            if count and answer.error > error / 10:
+                break
+            nearest, error = np.array(self._y.value), answer.error
+            if answer.status != "optimal" or error <= _PRECISE * (1 + abs(self._program.value)):
+                break
+        return answer.status, nearest
 
 
 class ProxByCvxpy(Objective):

@@ -8,6 +8,9 @@ from mpiprox.arrays import Floats
 from mpiprox.results import problem_part
 from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 
+#: Optional attributes.
+_ERRORS = "x_error", "value_error"
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -18,12 +21,16 @@ class Reference:
         x: The solution x*, of shape (d,) or in the problem's `shape`; None unless it is optimal.
         value: The optimal value f*, or None.
         seconds: How long the solver took.
+        x_error: An estimate of how far `x` is from the true solution, or None if there is none.
+        value_error: The same for `value`.
     """
 
     status: str
     x: Floats | None
     value: float | None
     seconds: float
+    x_error: float | None = None
+    value_error: float | None = None
 
 
 def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) -> None:
@@ -34,6 +41,9 @@ def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) ->
     if reference.x is not None:
         set_attributes(group, {"value": reference.value})
         Writer(group).write("x", ("coordinate",), reference.x.ravel())
+    for name in _ERRORS:
+        if (error := getattr(reference, name)) is not None:
+            set_attributes(group, {name: error})
 
 
 def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
@@ -45,4 +55,5 @@ def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
     x = read_numbers(group, "x")
     value = None if x is None else float(group.attrs["value"])
     x = None if x is None else problem_part.shaped(file, x)
-    return Reference(group.attrs["status"], x, value, float(group.attrs["seconds"]))
+    errors = {name: float(group.attrs[name]) for name in _ERRORS if name in group.attrs}
+    return Reference(group.attrs["status"], x, value, float(group.attrs["seconds"]), **errors)

@@ -1,0 +1,185 @@
+"""Newton's method on all users' objectives, from a point that is nearly optimal.
+
+A coordinate may rest at a bound, or at the kink of an L1 norm. All else must be smooth at the
+solution, and no other set may bind. A result is kept only if it then meets the optimality
+conditions up to rounding.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiprox.arrays import Bools, Floats
+from mpiprox.operators.convex_set import ConvexSet, is_plain_set
+from mpiprox.operators.objective import Objective, batched_objective
+from mpiprox.operators.separable import Separable
+from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.terms import RowTerms, terms_of
+from mpiprox.problems.problem import User
+
+#: The Hessian is a dense matrix.
+_MOST_COORDINATES = 2000
+#: A term that is known only by its subgradient needs two of them for each coordinate.
+_MOST_DIFFERENCES = 5000
+_MOST_STEPS, _MOST_HESSIANS = 12, 3
+_EPSILON = float(np.finfo(np.float64).eps)
+#: A residual that is this share of its terms is rounding.
+_ROUNDING = 16 * _EPSILON
+
+
+class Polished(NamedTuple):
+    x: Floats
+    #: What rounding may leave of the errors of x and of its value.
+    x_error: float
+    value_error: float
+
+
+def polish(users: list[User], x: Floats) -> Polished | None:
+    """None if the problem is not of that kind, or if Newton's method does not settle."""
+    if len(x) > _MOST_COORDINATES:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            total = _Total(users, len(x))
+            found = _newton(total, x) if total.is_tractable else None
+            return found if found and total.other_sets_hold(found.x) else None
+    except Exception:
+        # A user's own operator may lack a subgradient, or fail at these points. The solver's
+        # answer then stands.
+        return None
+
+
+class _Total:
+    """A smooth part, plus Σ weight |x − kink| between bounds."""
+
+    def __init__(self, users: list[User], d: int) -> None:
+        self._weight, self._kink = np.zeros((2, d))
+        self._separable: list[Separable] = []
+        self._lower, self._upper = np.full(d, -np.inf), np.full(d, np.inf)
+        self._rows: list[RowTerms] = []
+        self._opaque: list[Objective] = []
+        self._other_sets: list[ConvexSet] = []
+        self.is_tractable = True
+        for user in users:
+            self._add_objective(user.objective, d)
+            for part in user.sets:
+                self._add_set(part)
+        self.is_tractable &= all(rows.logistic or rows.softness.all() for rows in self._rows)
+        self.is_tractable &= d * len(self._opaque) <= _MOST_DIFFERENCES
+
+    def _add_objective(self, f: Objective, d: int) -> None:
+        terms = terms_of(f, d)
+        for g in terms.separable:
+            self.is_tractable &= not ((g.a > 0) & (self._weight > 0) & (g.b != self._kink)).any()
+            self._weight += g.a
+            self._kink = np.where(g.a > 0, g.b, self._kink)
+        self._separable += [g for g in terms.separable if g.linear.any() or g.square.any()]
+        self._rows += map(_as_arrays, terms.rows)
+        self._opaque += map(batched_objective, terms.opaque)
+
+    def _add_set(self, part: ConvexSet) -> None:
+        if is_plain_set(part, Box):
+            self._lower = np.maximum(self._lower, part.lower)
+            self._upper = np.minimum(self._upper, part.upper)
+        else:
+            self._other_sets.append(part)
+
+    def other_sets_hold(self, x: Floats) -> bool:
+        moved = (part.project(x.copy()) - x for part in self._other_sets)
+        return all(np.abs(move).max() <= _ROUNDING * np.abs(x).max() for move in moved)
+
+    def gradient(self, x: Floats) -> tuple[Floats, Floats]:
+        """That of the smooth part, and the sizes of the terms in the optimality conditions."""
+        gradient, sizes = np.zeros(len(x)), self._weight.copy()
+        slopes_of_terms = itertools.chain(
+            (g.linear + g.square * x for g in self._separable),
+            (f.subgradient(x.copy()) for f in self._opaque),
+        )
+        for slope in slopes_of_terms:
+            gradient += slope
+            sizes += np.abs(slope)
+        for rows in self._rows:
+            slopes, _ = _derivatives(rows, x)
+            gradient += slopes @ rows.matrix
+            sizes += np.abs(slopes) @ abs(rows.matrix)
+        return gradient, sizes
+
+    def hessian(self, x: Floats) -> Floats:
+        hessian = np.diag(sum((g.square for g in self._separable), np.zeros(len(x))))
+        for rows in self._rows:
+            _, curvatures = _derivatives(rows, x)
+            hessian += (rows.matrix.T * curvatures) @ rows.matrix
+        steps = 1e-6 * (np.abs(x) + (1e-3 * np.abs(x).max() or 1))
+        for f in self._opaque:
+            change = f.subgradient(x + np.diag(steps)) - f.subgradient(x - np.diag(steps))
+            hessian += change / (2 * steps[:, None])
+        return (hessian + hessian.T) / 2
+
+    def prox(self, x: Floats, gradient: Floats, curvature: Floats) -> tuple[Floats, Bools, Floats]:
+        """Where each coordinate would go on its own, whether it rests there, and else its slope."""
+        pull = curvature * (x - self._kink) - gradient
+        slope = gradient + self._weight * np.sign(pull)
+        at_kink = (np.abs(pull) <= self._weight) & (self._weight > 0)
+        target = np.where(at_kink, self._kink, x - slope / curvature)
+        rests = at_kink | (target <= self._lower) | (target >= self._upper)
+        return self.clipped(target), rests, slope
+
+    def clipped(self, x: Floats) -> Floats:
+        return np.clip(x, self._lower, self._upper)
+
+
+def _as_arrays(rows: RowTerms) -> RowTerms:
+    """For SciPy's older sparse matrices, `*` would be the matrix product."""
+    import scipy.sparse
+
+    is_sparse = scipy.sparse.issparse(rows.matrix)
+    return replace(rows, matrix=scipy.sparse.csr_array(rows.matrix)) if is_sparse else rows
+
+
+def _derivatives(rows: RowTerms, x: Floats) -> tuple[Floats, Floats]:
+    """The first and the second of each row's loss."""
+    t = rows.matrix @ x - rows.low
+    if rows.logistic:
+        rising, falling = np.exp(-np.logaddexp(0, -t)), np.exp(-np.logaddexp(0, t))
+        return rows.most * rising + rows.least * falling, (
+            rows.most - rows.least
+        ) * rising * falling
+    slopes = np.clip(t / rows.softness, rows.least, rows.most)
+    return slopes, ((rows.least < slopes) & (slopes < rows.most)) / rows.softness
+
+
+def _newton(total: _Total, x: Floats) -> Polished | None:
+    """A Hessian serves for several steps, while the same coordinates rest."""
+    for _ in range(_MOST_HESSIANS):
+        hessian, free, inverse, last_move = total.hessian(x), None, np.empty(0), np.inf
+        curvature = hessian.diagonal()
+        if not (curvature >= 0).all() or not curvature.any():
+            return None
+        curvature = np.where(curvature > 0, curvature, _EPSILON * curvature[curvature > 0].min())
+        for _ in range(_MOST_STEPS):
+            gradient, sizes = total.gradient(x)
+            target, rests, slope = total.prox(x, gradient, curvature)
+            if free is None:
+                free = ~rests
+                inverse = _pseudo_inverse(hessian[np.ix_(free, free)], curvature[free])
+            elif (free == rests).any():
+                break
+            move = np.where(rests, target - x, 0)
+            move[free] = -inverse @ (slope + hessian @ move)[free]
+            noise = _ROUNDING * (sizes + np.abs(hessian) @ np.abs(x))
+            is_optimal = np.where(rests, x == target, np.abs(slope) <= noise).all()
+            length = float(np.linalg.norm(move))
+            if is_optimal and not length < last_move / 2:
+                x_error = max(length, _EPSILON * float(np.linalg.norm(x)))
+                return Polished(x, x_error, _EPSILON * float(sizes @ np.abs(x)))
+            x, last_move = total.clipped(np.where(rests, target, x + move)), length
+    return None
+
+
+def _pseudo_inverse(hessian: Floats, diagonal: Floats) -> Floats:
+    """On a unit diagonal, so that the units of the coordinates do not matter."""
+    units = np.outer(diagonal**-0.5, diagonal**-0.5)
+    cutoff = _ROUNDING * len(diagonal)
+    return np.linalg.pinv(hessian * units, cutoff, hermitian=True) * units
