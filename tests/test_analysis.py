@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import re
 from html.parser import HTMLParser
@@ -14,6 +15,8 @@ from test_operators import nearest
 import mpiprox as mp
 from mpiprox.analysis.projection import Intersection
 from mpiprox.analysis.theory import running_sum
+from mpiprox.results.reference import write as write_reference
+from mpiprox.results.store import Store
 from mpiprox.views.table import Table
 
 
@@ -110,7 +113,7 @@ def test_the_report_on_the_papers_experiment(tmp_path):
     succeed(python("-m", "mpiprox", "report", "paper.h5", cwd=tmp_path))
     folder = tmp_path / "paper-report"
     page = Parsed(folder / "index.html")
-    assert len(page.sources) == 7
+    assert len(page.sources) == 10
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert "mpiprox reference paper.h5" in page.text
     assert not re.search(r"\bnan\b", page.text, re.IGNORECASE)
@@ -162,9 +165,72 @@ def test_the_report_on_a_sweep_is_one_page_with_each_panel_alone_beside_it(tmp_p
     assert float(re.search(rb"/MediaBox \[ 0 0 ([\d.]+)", alone)[1]) == pytest.approx(3.4 * 72)
     assert (b"/FontFile2" in alone, b"/Type3" in alone) == (True, False)
 
-    of_files = mp.write_report(sorted(done.path.glob("*.h5")), tmp_path / "files").parent
+    of_files = mp.write_report(sorted(done.path.glob("*star*.h5")), tmp_path / "files").parent
     compared = list(csv.DictReader((of_files / "comparison.csv").read_text().splitlines()))
-    assert [row["gap"] for row in compared] == [row["gap"] for row in table]
+    assert [row["gap"] for row in compared] == [row["gap"] for row in table[2:]]
+
+
+SUMMARY = "run,status,k,sum of F,worst D,worst disagreement,gap,worst distance,seconds"
+TIME = "run,compute,exchange,waiting,diagnostics,io,user messages,MPI messages,MPI bytes"
+COSTS = "run,rounds,sums,messages,bits,gradients,batch gradients,proxes,projections"
+OF_EACH_RESULT = {
+    "summary": SUMMARY,
+    "assumptions": "assumption,verdict,detail,methods",
+    "groups-proximal": 'group,"F, step 1","D, step 1"',
+    "network": None,
+}
+OF_ALL_RESULTS = {"time": TIME, "costs": COSTS} | dict.fromkeys(
+    ["convergence", "communication", "distance"]
+)
+
+
+def assert_written(folder, expected):
+    """Each name is that of a table with these columns, or of a figure."""
+    for name, columns in expected.items():
+        for ending in ("csv", "tex") if columns else ("png", "pdf"):
+            assert (folder / f"{name}.{ending}").stat().st_size
+        if columns:
+            written, wanted = csv.reader(
+                [(folder / f"{name}.csv").read_text().split("\n")[0], columns]
+            )
+            assert [column for column in written if column in wanted] == wanted
+
+
+def small_result(path, **keys):
+    keys = {"users": 3, "dimension": 2, "samples": 1, "algorithm": "proximal", "step": 1} | keys
+    return mp.Experiment(output=path, **keys).run()
+
+
+def test_a_report_on_four_results_has_all_that_any_release_wrote(tmp_path):
+    results = [small_result(tmp_path / f"{n}.h5", iterations=10 + n, theory=True) for n in range(4)]
+    results[0] = mp.add_reference(results[0])
+    folder = mp.write_report(results, tmp_path / "report").parent
+    own = {f"{n}-{name}": columns for n in range(1, 5) for name, columns in OF_EACH_RESULT.items()}
+    own |= {f"{n}-summary": SUMMARY.replace("gap,worst distance,", "") for n in range(2, 5)}
+    compared = {"comparison": "iterations,gap,disagreement,seconds,status", "gap": None}
+    figures = ["theory", "time", "convergence-gap", "communication-gap", "worst_disagreement-bits"]
+    for expected in own, OF_ALL_RESULTS, compared, dict.fromkeys(figures):
+        assert_written(folder, expected)
+    rows = csv.DictReader((folder / "time.csv").read_text().splitlines())
+    sent = [result["proximal-1"].messages[-1] for result in results]
+    assert [int(row["user messages"]) for row in rows] == sent
+
+
+def test_a_report_has_its_files_even_where_nothing_has_happened(tmp_path):
+    result = mp.add_reference(small_result(tmp_path / "start.h5", iterations=0))
+    assert_written(
+        mp.write_report(result, tmp_path / "out").parent, OF_EACH_RESULT | OF_ALL_RESULTS
+    )
+
+
+def test_a_stored_reference_without_an_estimate_of_its_error_is_solved_again(tmp_path):
+    right = mp.add_reference(small_result(path := tmp_path / "r.h5", iterations=1)).reference
+    assert mp.add_reference(path).reference.seconds == right.seconds
+    with contextlib.closing(Store(path, brief=True)) as store, store.revision(fresh=False) as file:
+        write_reference(file, mp.Reference("optimal", right.x + 1, right.value + 1, 0.1))
+    assert mp.load(path).reference.x_error is None
+    again = mp.add_reference(path).reference
+    assert (again.value, again.x_error) == (right.value, right.x_error)
 
 
 def test_latex_tables_escape_their_text():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import mpiprox as mp
-from mpiprox.views.curves import STYLES, Line, converges_linearly
+from mpiprox.views.curves import FLOOR_LABEL, STYLES, Line, converges_linearly
 
 RNG = np.random.default_rng(0)
 ROWS, TARGETS = RNG.normal(size=(4, 6, 3)), RNG.normal(size=(4, 6))
@@ -167,3 +167,20 @@ def test_a_resume_refuses_another_solution(tmp_path):
     with pytest.raises(mp.InputError, match="solution has changed"):
         dataclasses.replace(first, problem=changed, iterations=9).run()
     assert dataclasses.replace(first, iterations=9).run()["nids"].iterations == 9
+
+
+def test_a_line_reaches_rounding_or_levels_off_at_a_marked_floor():
+    def drawn(sets):
+        users = [mp.User(mp.LeastSquares(*own), sets) for own in zip(ROWS, TARGETS, strict=True)]
+        problem, axes = mp.Problem(users), Figure().subplots()
+        result = mp.Experiment(problem, algorithm="pdhg", iterations=1000).run()
+        result = mp.add_reference(result, problem)
+        for _ in range(2):
+            result.plot("distance", axes)
+        strips = [patch for patch in axes.patches if patch.get_label() == FLOOR_LABEL]
+        return result["pdhg"].distance[-1], strips
+
+    last, strips = drawn([])
+    assert (last < 1e-14, strips) == (True, [])
+    last, (strip,) = drawn([mp.Balls(np.zeros(3), np.linalg.norm(BEST) / 2)])
+    assert 1e-14 < last < 3 * (strip.get_y() + strip.get_height()) < 1e-3

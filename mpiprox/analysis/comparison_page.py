@@ -12,12 +12,22 @@ from mpiprox.views.summaries import LEVEL, compared_measures, comparison
 
 BANDS = (
     "A line is the median over {}, and its band spans their 10th to 90th percentile. A line that "
-    "leaves a logarithmic axis at the bottom is exactly zero there."
+    "leaves a logarithmic axis at the bottom is exactly zero there. A grey strip marks the "
+    "estimated error of the reference; a line that levels off there shows that error, and not its "
+    "method's."
 )
 
 
 def comparison_page(title: str, cases: Sequence[Case], experiment: str) -> Page:
-    page, measures = Page(title), compared_measures(cases)
+    page = Page(title)
+    add_comparison(page, cases)
+    page.heading("The experiment of the first run")
+    page.listing(experiment)
+    return page
+
+
+def add_comparison(page: Page, cases: Sequence[Case]) -> None:
+    measures = compared_measures(cases)
     seeds = len(grouped(cases, [SEED]))
     sizes = [f"{len(grouped(cases, [key]))} values of {key}" for key in varying(cases)]
     sizes += [f"{seeds} seeds"] if seeds > 1 else []
@@ -43,9 +53,6 @@ def comparison_page(title: str, cases: Sequence[Case], experiment: str) -> Page:
     for measure in measures:
         if measure != leading:
             _add_multiples(page, multiples, measure, "iteration")
-    page.heading("The experiment of the first run")
-    page.listing(experiment)
-    return page
 
 
 def _multiples(page: Page, cases: Sequence[Case]) -> Multiples:

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from mpiprox.analysis.figures import COLUMN, PAGE, add_legend
@@ -17,6 +18,7 @@ from mpiprox.views.curves import (
     leading_measure,
     line_of,
     literal,
+    mark_floor,
     ranked,
     scale_for,
     set_up_axes,
@@ -30,6 +32,8 @@ class Panel(NamedTuple):
     title: str
     #: Each line with its label and the number of its style.
     lines: list[tuple[Line, str, int]]
+    #: The values of f* that are known for its runs.
+    optima: set[float]
 
 
 def line_keys(cases: Sequence[Case]) -> list[str]:
@@ -46,7 +50,13 @@ def line_keys(cases: Sequence[Case]) -> list[str]:
 class Multiples:
     """A line has the same style in every panel and for every measure."""
 
-    def __init__(self, cases: Sequence[Case], by_line: list[str], in_legend: list[str]) -> None:
+    def __init__(
+        self,
+        cases: Sequence[Case],
+        by_line: list[str],
+        in_legend: list[str],
+        most_lines: int = len(STYLES),
+    ) -> None:
         """The keys `in_legend` are named there, but make neither lines nor panels."""
         self._by_line, self._in_legend = by_line, in_legend
         self._by_panel = [key for key in varying(cases) if key not in by_line + in_legend]
@@ -56,7 +66,7 @@ class Multiples:
         for own in grouped(cases, self._by_panel).values():
             panels: dict[int, dict[tuple[Any, ...], list[Case]]] = {}
             for labels, line in grouped(own, by_line).items():
-                panels.setdefault(self._rank[labels] // len(STYLES), {})[labels] = line
+                panels.setdefault(self._rank[labels] // most_lines, {})[labels] = line
             self._groups += panels.values()
         self.left_out = max(0, len(self._groups) - MOST_PANELS)
         del self._groups[MOST_PANELS:]
@@ -64,7 +74,7 @@ class Multiples:
         leading = leading_measure(cases)
         self.scale: Scale = scale_for([line_of(own, leading, "iteration") for own in lines])
 
-    def panels(self, measure: str, axis: str) -> list[Panel]:
+    def panels(self, measure: str, axis: str, *, even_if_flat: bool = False) -> list[Panel]:
         """Those that have something to show."""
         found = []
         for group in self._groups:
@@ -73,10 +83,11 @@ class Multiples:
                 if line := line_of(own, measure, axis):
                     label = in_words(own[0], self._by_line + self._in_legend)
                     lines.append((line, label, self._rank[labels]))
-            if any(is_visible(line, self.scale) for line, *_ in lines):
-                found.append(
-                    Panel(in_words(own[0], self._by_panel) if self._by_panel else "", lines)
-                )
+            if any(even_if_flat or is_visible(line, self.scale) for line, *_ in lines):
+                title = in_words(own[0], self._by_panel) if self._by_panel else ""
+                runs = (case.run for cases in group.values() for case in cases)
+                optima = {run._reference.value for run in runs if run.has_optimum}
+                found.append(Panel(title, lines, optima))
         return found
 
     def alone(self, panel: Panel, among: list[Panel], measure: str, axis: str) -> Figure:
@@ -106,8 +117,21 @@ class Multiples:
         return figure
 
     def _draw(self, axes: Any, panel: Panel, among: list[Panel], measure: str, axis: str) -> None:
-        for line, label, style in panel.lines:
-            draw_line(axes, line, label, style, self.scale)
         every = [line for other in among for line, *_ in other.lines]
-        set_up_axes(axes, every, measure, axis, self.scale)
+        scale = self.scale if any(is_visible(line, self.scale) for line in every) else "semilog"
+        for line, label, style in panel.lines:
+            draw_line(axes, line, label, style, scale)
+        set_up_axes(axes, every, measure, axis, scale)
+        mark_floor(axes, [line for line, *_ in panel.lines])
+        if measure == "total_objective":
+            _mark_optima(axes, panel, among)
         axes.set_title(literal(textwrap.fill(panel.title, _LONGEST_TITLE, max_lines=2)), loc="left")
+
+
+def _mark_optima(axes: Any, panel: Panel, among: list[Panel]) -> None:
+    bottom, top = axes.get_ylim()
+    for optimum in sorted(panel.optima):
+        axes.axhline(optimum, color="#999999", linewidth=0.8, zorder=0, label="optimum f*")
+    every, margin = [value for other in among for value in other.optima], 0.05 * (top - bottom)
+    lowest, highest = min(every, default=np.inf), max(every, default=-np.inf)
+    axes.set_ylim(min(bottom, lowest - margin), max(top, highest + margin))

@@ -22,8 +22,8 @@ from mpiprox.views.comparable import Comparable
 
 Source = Comparable | str | os.PathLike[str]
 Opened = list[Result] | Comparable
-#: More files than this are compared as the runs of a sweep are.
-_MOST_FILES_IN_FULL = 3
+#: More files than this are also compared as the runs of a sweep are.
+_FEW_FILES = 3
 
 
 def write_report(
@@ -128,10 +128,7 @@ def _page(opened: Opened) -> Page:
     stems = [result.path.stem for result in opened]
     titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in opened]
     results = dict(zip(map(_readable, titles), opened, strict=True))
-    if len(results) <= _MOST_FILES_IN_FULL:
-        return result_page(results)
-    title = f"mpiprox report: {len(results)} results"
-    return comparison_page(title, _by_settings(results), opened[0].experiment)
+    return result_page(results, _by_settings(results) if len(results) > _FEW_FILES else [])
 
 
 def _readable(file_name: str) -> str:

@@ -1,21 +1,22 @@
-"""The report on one result file, or on a few."""
+"""The report on one result file, or on several."""
 
 import json
 import shlex
 
 from mpiprox.analysis import figures, published, tables
-from mpiprox.analysis.comparison_page import BANDS
+from mpiprox.analysis.comparison_page import BANDS, add_comparison
 from mpiprox.analysis.page import Page
 from mpiprox.analysis.panels import Multiples, line_keys
 from mpiprox.results.result import Result, Run
 from mpiprox.tally import TIME_PARTS
-from mpiprox.views.cases import Case
+from mpiprox.views.cases import Case, varying
 from mpiprox.views.curves import leading_measure
 from mpiprox.views.summaries import repeats_the_objective
 from mpiprox.views.table import Cell, Table
 
 #: The measures that get no figure under their own name.
 _NOT_DRAWN = "worst_user_distance", "distance", "total_objective", "error"
+_AGAINST_MESSAGES = "total_objective", "worst_feasibility", "worst_disagreement", "gap"
 _COLUMNS = (
     "k is the iteration. F is a user's objective at its own estimate, and D is how far that "
     "estimate moves when it is projected onto each of the user's sets in turn. A user's "
@@ -28,9 +29,12 @@ _WITH_OPTIMUM = (
 )
 
 
-def result_page(results: dict[str, Result]) -> Page:
-    """The results are given by their titles."""
-    page, several = Page(f"mpiprox report: {', '.join(results)}"), len(results) > 1
+def result_page(results: dict[str, Result], compared: list[Case]) -> Page:
+    """The results are given by their titles. The page starts by comparing any `compared` runs."""
+    several = len(results) > 1
+    page = Page(f"mpiprox report: {f'{len(results)} results' if compared else ', '.join(results)}")
+    if compared:
+        add_comparison(page, compared)
     runs: dict[str, Run] = {}
     cases = []
     for n, (title, result) in enumerate(results.items(), 1):
@@ -38,7 +42,11 @@ def result_page(results: dict[str, Result]) -> Page:
         _summary(page, result, f"{n}-" if several else "")
         runs |= {f"{title}: {name}" if several else name: run for name, run in result.items()}
         cases += [Case(run, {"file": title}) for run in result.values()]
-    _convergence(page, cases)
+    if compared:
+        multiples = Multiples(cases, varying(cases), [], most_lines=len(cases))
+        _convergence(page, "Convergence of every run", cases, multiples)
+    else:
+        _convergence(page, "Convergence", cases, Multiples(cases, line_keys(cases), []))
     _theory(page, runs)
     _costs(page, runs)
     for n, (title, result) in enumerate(results.items(), 1):
@@ -46,22 +54,25 @@ def result_page(results: dict[str, Result]) -> Page:
     return page
 
 
-def _convergence(page: Page, cases: list[Case]) -> None:
-    multiples, leading = Multiples(cases, line_keys(cases), []), leading_measure(cases)
-    wanted = {"distance": (leading, "iteration")} if "distance" in leading else {}
+def _convergence(page: Page, heading: str, cases: list[Case], multiples: Multiples) -> None:
+    leading = leading_measure(cases)
+    wanted = {"distance": (leading if "distance" in leading else "distance", "iteration")}
     wanted["convergence"] = "total_objective", "iteration"
     for measure in dict.fromkeys(name for case in cases for name in case.measures):
         if measure not in _NOT_DRAWN and not repeats_the_objective(cases, measure):
             wanted[f"convergence-{measure}"] = measure, "iteration"
     wanted["communication"] = leading, "bits"
+    wanted |= {f"communication-{measure}": (measure, "messages") for measure in _AGAINST_MESSAGES}
     drawn, shown = {}, []
     for name, (measure, axis) in wanted.items():
-        panels = multiples.panels(measure, axis)
+        # Scripts may count on the three figures with plain names.
+        is_plain = name in ("distance", "convergence", "communication")
+        panels = multiples.panels(measure, axis, even_if_flat=is_plain)
         for n, panel in enumerate(panels):
             drawn[f"{name}-{n + 1}" if n else name] = multiples.alone(panel, panels, measure, axis)
             shown.append(measure)
     if drawn:
-        page.heading("Convergence")
+        page.heading(heading)
         page.figures(drawn, BANDS.format("the samples"))
         page.define(list(dict.fromkeys(shown)))
 
@@ -83,12 +94,12 @@ def _costs(page: Page, runs: dict[str, Run]) -> None:
     page.heading("Where the time went")
     caption = "Syncing and verifying a run's last write is not counted."
     page.figures({"time": figures.time_spent(runs)}, caption)
-    rows: list[list[Cell]] = [
-        [label, *(round(s, 3) for s in tables.seconds(run)), run.mpi_messages, run.mpi_bytes]
-        for label, run in runs.items()
-    ]
-    columns = ["run", *TIME_PARTS, "MPI messages", "MPI bytes"]
-    page.table(Table("time", "Seconds, and what the iterations sent between ranks", columns, rows))
+    rows: list[list[Cell]] = []
+    for label, run in runs.items():
+        seconds = [round(part, 3) for part in tables.seconds(run)]
+        rows.append([label, *seconds, run.user_messages, run.mpi_messages, run.mpi_bytes])
+    columns = ["run", *TIME_PARTS, "user messages", "MPI messages", "MPI bytes"]
+    page.table(Table("time", "Seconds, and what the iterations sent", columns, rows))
     page.table(tables.cost_table(runs))
 
 

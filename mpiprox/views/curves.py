@@ -9,7 +9,7 @@ import numpy as np
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError, unknown
 from mpiprox.views.cases import Case, grouped, in_words, varying
-from mpiprox.views.measures import AXES, described
+from mpiprox.views.measures import AXES, described, floor_of
 from mpiprox.views.ranking import require_measure, score
 
 Scale = Literal["semilog", "loglog"]
@@ -30,6 +30,9 @@ _MOST_POINTS = 1000
 #: Stands for the values of a run after it has diverged.
 _HUGE = 1e300
 _UNFINISHED = "running", "stopped"
+#: A floor below this is rounding, which the runs have too.
+_ROUNDING = 1e-14
+FLOOR_LABEL = "error of the reference"
 
 
 class Line(NamedTuple):
@@ -40,6 +43,8 @@ class Line(NamedTuple):
     low: Floats
     median: Floats
     high: Floats
+    #: Below this, the line may show the error of the reference and not that of the runs.
+    floor: float = 0
 
 
 def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
@@ -66,7 +71,8 @@ def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
         percentile = np.nanpercentile if np.isnan(every).any() else np.percentile
         low, median, high = percentile(every, (10, 50, 90), axis=1)
         median[median > _HUGE / 10] = np.nan
-        return Line(iteration, np.nanmedian(along, axis=0), low, median, high)
+        floor = max(floor_of(case.run, measure) for case in cases)
+        return Line(iteration, np.nanmedian(along, axis=0), low, median, high, floor)
 
 
 def _thinned(iterations: Floats) -> Floats:
@@ -135,6 +141,8 @@ def is_visible(line: Line, scale: Scale) -> bool:
 def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> None:
     shown = _shown(line, scale)
     along, look = line.along[shown], STYLES[style % len(STYLES)]
+    # Where the styles run out, they come round again with other markers.
+    look = look | {"marker": STYLES[(style + style // len(STYLES)) % len(STYLES)]["marker"]}
     # Markers are staggered, so that lines which coincide can both be seen.
     markers = (0.02 + 0.03 * (style % len(STYLES)), 0.22) if len(along) > 3 else None
     details = {"linewidth": 1.3, "markersize": 4, "markevery": markers, "label": literal(label)}
@@ -163,6 +171,9 @@ def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale
     is_logarithmic = described(measure).vanishes and (values > 0).any()
     if scale == "loglog" and any((line.along > 0).any() for line in lines):
         axes.set_xscale("log")
+        start, end = axes.get_xlim()
+        # Over a decade or more, the labels of minor ticks would overlap.
+        axes.tick_params(axis="x", which="minor", labelbottom=bool(end < 10 * start))
     else:
         axes.ticklabel_format(axis="x", scilimits=(-3, 4))
     if is_logarithmic:
@@ -176,6 +187,19 @@ def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale
             axes.set_ylim(low - margin, high + margin)
     axes.set(xlabel=AXES[axis], ylabel=literal(described(measure).label))
     axes.grid(alpha=0.25, linewidth=0.5)
+
+
+def mark_floor(axes: Any, lines: Sequence[Line]) -> None:
+    """Shade what the reference cannot resolve, if a line comes near it. The limits must be set."""
+    reached = [line.floor for line in lines if (line.median < 30 * line.floor).any()]
+    for earlier in [patch for patch in axes.patches if patch.get_label() == FLOOR_LABEL]:
+        reached.append(float(earlier.get_gid()))
+        earlier.remove()
+    if (floor := max(reached, default=0)) > _ROUNDING and axes.get_yscale() == "log":
+        bottom, top = axes.get_ylim()
+        look = {"facecolor": "#e6e6e6", "edgecolor": "#999999", "linewidth": 0.6, "zorder": 0}
+        axes.axhspan(1e-6 * min(bottom, floor), floor, label=FLOOR_LABEL, gid=str(floor), **look)
+        axes.set_ylim(min(bottom, floor / 3), top)
 
 
 def plot(
@@ -205,6 +229,7 @@ def plot(
             draw_line(axes, line, in_words(own[0], keys), first + order.index(labels), scale)
             lines.append(line)
     set_up_axes(axes, lines, measure, axis, scale)
+    mark_floor(axes, lines)
     axes.legend(frameon=False, handlelength=3)
     return axes
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.arrays import Floats, relative_to
 from mpiprox.tally import COUNTS, UNKNOWN
 
 
@@ -83,6 +83,18 @@ def measures_of(run: Any) -> dict[str, Floats]:
     for name, values in run.metric_history.items():
         found[f"metric {name}" if name in _TAKEN else name] = values[:, None]
     return {name: values for name, values in found.items() if not np.isnan(values).all()}
+
+
+def floor_of(run: Any, measure: str) -> float:
+    """The size below which the measure may show the error of the reference; 0 if none is known."""
+    if not run.has_optimum:
+        return 0
+    reference = run._reference
+    if measure in ("distance", "worst_user_distance"):
+        return (reference.x_error or 0) / relative_to(np.linalg.norm(reference.x))
+    if measure in ("gap", "error"):
+        return (reference.value_error or 0) / relative_to(abs(reference.value))
+    return 0
 
 
 def axis_of(run: Any, name: str) -> Any:
