@@ -134,6 +134,17 @@ def test_a_constant_in_the_targets_moves_only_the_intercept(loss, shift):
     np.testing.assert_allclose(far.x - [0, 0, 0, shift], near.x, atol=1e-14 * shift)
 
 
+@pytest.mark.parametrize("loss", [mp.LeastSquares, mp.AbsoluteDeviation])
+def test_a_column_of_timestamps_moves_only_the_intercept(loss):
+    rng, clock = np.random.default_rng(0), np.array([1.7e9, 0, 0, 0])
+    rows = (np.c_[normal(rng, 60, 3), np.ones(60)] + clock) - clock
+    targets = rows @ [1, 2, 3, 5] + normal(rng, 60)
+    penalty = mp.User(mp.WeightedL1([1, 1, 1, 0]))
+    near, far = (reference(mp.User(loss(own, targets)), penalty) for own in (rows, rows + clock))
+    assert far.value == pytest.approx(near.value, rel=1e-6)
+    np.testing.assert_allclose(far.x[:3], near.x[:3], atol=1e-4)
+
+
 @pytest.mark.parametrize("kind", [k for k in KINDS if k != "logistic"])
 def test_a_change_of_origin_changes_nothing_else(kind):
     users = [KINDS[kind](np.random.default_rng(i), 1.0) for i in range(3)]

@@ -149,7 +149,8 @@ def rounding_of(expression: Any) -> Floats:
 def _sizes_of_constants(node: Any) -> Any:
     """The value at x = 0 if nothing cancelled, without the atoms of x that are not affine."""
     if isinstance(node, AffAtom):
-        return abs(node.numeric([_sizes_of_constants(argument) for argument in node.args]))
+        sizes = [_sizes_of_constants(argument) for argument in node.args]
+        return abs(node.numeric(sizes))  # type: ignore[attr-defined]
     return abs(node.value) if node.is_constant() else np.zeros(node.shape)
 
 

@@ -21,7 +21,7 @@ class Bounds:
         """picked ≤ 0, or picked = 0."""
         above = (picked.factors > 0) | is_equation
         below = (picked.factors < 0) | is_equation
-        for row, slack in enumerate((0, rounding / np.abs(picked.factors))):
+        for row, slack in enumerate((np.zeros_like(rounding), rounding / np.abs(picked.factors))):
             upper, lower = picked.centre + slack, picked.centre - slack
             np.minimum.at(self._upper[row], picked.coordinates[above], upper[above])
             np.maximum.at(self._lower[row], picked.coordinates[below], lower[below])

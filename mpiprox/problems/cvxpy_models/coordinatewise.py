@@ -55,7 +55,7 @@ class Coordinatewise:
         if not (weight.any() or self._square.any() or self._linear.any() or self._constant):
             return []
         pull = self._square * self._centre
-        constant = self._constant - tilt @ self._kink + pull @ self._centre / 2
+        constant = self._constant + float(pull @ self._centre / 2 - tilt @ self._kink)
         gathered = Separable(weight, self._kink, self._linear + tilt - pull, self._square, constant)
         if pull.any() or tilt.any():
             gathered._unexpanded = self._unexpanded()

@@ -5,32 +5,36 @@ from collections.abc import Iterator
 import cvxpy
 import numpy as np
 import scipy.sparse
-from cvxpy.utilities.canonical import Canonical
 
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 
+Node = cvxpy.Expression | cvxpy.Constraint
 _LONGEST_QUOTE = 200
 
 
-def refuse_nan(model: Canonical, role: str) -> None:
+def refuse_nan(model: Node, role: str) -> None:
     """`model` is an expression or a constraint, and `role` says which, as in "the objective"."""
     for name, numbers in _numbers_in(model):
         entries = numbers.data if scipy.sparse.issparse(numbers) else numbers
         if np.isnan(entries).any():
-            raise InputError(f"{role} holds a NaN, in {_first_nan(numbers)}{name}: {quoted(model)}")
+            raise InputError(
+                f"{role} holds a NaN, in {_first_nan(numbers)}{name}: {_quoted(model)}"
+            )
 
 
-def quoted(model: Canonical) -> str:
+def _quoted(model: Node) -> str:
     text = " ".join(str(model).split())
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]} …"
 
 
-def _numbers_in(node: Canonical) -> Iterator[tuple[str, Floats]]:
+def _numbers_in(node: Node) -> Iterator[tuple[str, Floats]]:
     """Each with its name, and those that are given before those that are worked out from them."""
-    for argument in node.args:
+    arguments = getattr(node, "args", [])
+    for argument in arguments:
         yield from _numbers_in(argument)
-    for setting in (node.get_data() or []) if node.args else []:
+    settings = node.get_data() if arguments else None
+    for setting in settings or []:
         if isinstance(setting, cvxpy.Expression):
             yield from _numbers_in(setting)
         elif isinstance(setting, float | np.ndarray):
