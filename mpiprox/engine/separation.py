@@ -10,6 +10,7 @@ Averaging the T_i x drives the denominator to zero; the numerator follows only i
 
 import numpy as np
 
+from mpiprox.algorithms.optimality import ROUNDING
 from mpiprox.engine.block import Block
 from mpiprox.parallel.gathering import sum_over_users
 
@@ -39,7 +40,9 @@ def sets_lie_apart(block: Block) -> bool:
         size = np.linalg.norm(x)
         if not np.sqrt(strain) > 1e-8 * size:
             return False
-        if strain > 2 * np.linalg.norm(pull) * _FAR * (size + np.sqrt(strain)):
+        # Moves that are too small to change x are lost, so the pull may be larger than it seems.
+        most_pull = np.linalg.norm(pull) + ROUNDING * users * size
+        if strain > 2 * most_pull * _FAR * (size + np.sqrt(strain)):
             return True
         x = x + pull / users
     return False

@@ -36,6 +36,8 @@ class ConvexSet:
     matrix_shape: tuple[int, ...] | None = None
     #: What goes through CVXPY at every call, if anything does.
     _slow: str | None = None
+    #: By how much the set's position magnifies the rounding of its data.
+    _condition: float = 1.0
 
     def project(self, x: Floats) -> Floats:
         """The point of the set that is nearest to x, in the shape of x."""

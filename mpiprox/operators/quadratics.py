@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mpiprox.arrays import Floats
 from mpiprox.errors import InputError
 from mpiprox.operators.binding import Bound, bind, padded
+from mpiprox.operators.gram import WEAK, semidefinite_root, weak_root
 from mpiprox.operators.linear_map import LinearMap
 from mpiprox.operators.objective import Objective, Step, Use
 
@@ -40,6 +41,9 @@ class Quadratic(Objective):
         self.smoothness, self.lipschitz = float(self._curvatures[-1]), not dense.any()
 
     def value(self, x: Floats) -> Any:
+        if self._weak_root is not None:
+            # Far along a narrow valley, xᵀ matrix x would cancel to nothing but rounding.
+            return (self._weak_root(x) ** 2 / 2 + self.linear * x).sum(axis=-1)
         return (x * (self.hessian(x) / 2 + self.linear)).sum(axis=-1)
 
     def subgradient(self, x: Floats) -> Floats:
@@ -54,7 +58,9 @@ class Quadratic(Objective):
 
         return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Bound | None:
+        if use == "value" and self._weak_root is not None:
+            return None
         if use != "prox":
             return bind("quadratic", d, self.hessian.bound_with_panels(), self.linear)
         axes = self._axes.transpose.bound_with_panels()
@@ -62,13 +68,16 @@ class Quadratic(Objective):
 
     def root(self) -> Floats:
         """A square R with RᵀR = matrix, with zero rows where the curvature is only rounding."""
-        matrix = self.hessian.dense
-        # On a unit diagonal, coordinates in very different units keep their digits.
-        unit = np.sqrt(np.maximum(matrix.diagonal(), 0))
-        divisor = np.where(unit > 0, unit, 1)
-        curvatures, axes = np.linalg.eigh(matrix / divisor / divisor[:, None])
-        curvatures[curvatures < 1e-15 * len(matrix) * curvatures[-1]] = 0
-        return (axes * np.sqrt(curvatures)).T * unit
+        if self._weak_root is None:
+            return semidefinite_root(self.hessian.dense)
+        return self._weak_root.dense.copy()
+
+    @cached_property
+    def _weak_root(self) -> LinearMap | None:
+        if self._curvatures[0] > WEAK * self._curvatures[-1]:
+            return None
+        root = weak_root(self.hessian.dense)
+        return None if root is None else LinearMap(root)
 
 
 class LeastSquares(Objective):

@@ -29,6 +29,7 @@ class _DerivedSet(ConvexSet):
         self.inner: ConvexSet = adopted(f, as_set=True)
         self.count, self.exact = self.inner.count, self.inner.exact
         self._slow = self.inner._slow
+        self._condition = self.inner._condition
 
 
 class ShiftedSet(_DerivedSet):

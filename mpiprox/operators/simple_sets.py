@@ -76,6 +76,7 @@ class AffineSubspace(ConvexSet):
         if np.linalg.norm(left[:, kept] @ along - wanted) > 1e-9 * np.linalg.norm(wanted):
             raise InputError("the AffineSubspace is empty: its equations contradict each other")
         self.basis, self.levels = LinearMap(right[kept]), along / singular[kept]
+        self._condition = float(singular.max(initial=1) / singular[kept].min(initial=1))
 
     def project(self, x: Floats) -> Floats:
         return x - self.basis.transpose(self.basis(x) - self.levels)

@@ -90,6 +90,10 @@ class Blocks:
             values[place] = batched_objective(operator).value(points[place : place + 1].copy())[0]
         return values
 
+    def conditions(self, sets: Ints) -> Floats:
+        """As a column: by how much each set magnifies the rounding of its data."""
+        return np.array([getattr(self._operator(n), "_condition", 1.0) for n in sets])[:, None]
+
     def _operator(self, block: int) -> Objective | ConvexSet:
         return self._members[self._member[block]].operator
 

@@ -27,6 +27,8 @@ from mpiprox.operators.terms import RowTerms, identity, terms_of
 class _Found:
     """What has been found among a rank's users so far."""
 
+    #: By user, the sizes of the linear terms and of the kinks' slopes, before any cancel.
+    cost_sizes: Floats
     losses: list[list[RowTerms]] = field(default_factory=list)
     slabs: list[list[RowTerms]] = field(default_factory=list)
     #: For each slab, the number of its set and what its row was divided by.
@@ -46,7 +48,7 @@ class Form:
         count, _, self.d = users.shape
         self.weight, self.kink, self.linear, self.square = np.zeros((4, count, self.d))
         self.constant = np.zeros(count)
-        found = _Found()
+        found = _Found(np.zeros((count, self.d)))
         for tile in users.tiles:
             for place, f in enumerate(tile.objective.objectives()):
                 user = tile.rows.start + place
@@ -77,6 +79,9 @@ class Form:
         self.set_numbers, self.lengths = np.full(len(rows), -1), np.ones(len(rows))
         self.set_numbers[rows.is_slab] = np.concatenate(found.numbers)
         self.lengths[rows.is_slab] = np.concatenate(found.lengths)
+        #: Sums over all users, by coordinate before the change of variables.
+        self.own_cost_size, curvature = totals(users, found.cost_sizes, rows.curvatures())
+        self.own_root_curvature = np.sqrt(curvature)
         self.variables, self.rows, self.linear, self.square = change_variables(
             users, rows, self.linear, self.square, untouched, whitens
         )
@@ -90,6 +95,7 @@ class Form:
         terms = terms_of(f, self.d)
         for g in terms.separable:
             self.linear[user] += g.linear
+            found.cost_sizes[user] += np.abs(g.linear) + g.a
             self.square[user] += g.square
             self.constant[user] += g.constant
             weight, kink = np.full(self.d, g.a), np.full(self.d, g.b)

@@ -198,7 +198,9 @@ class PDHG(Method[State]):
             state.infeasible = certificates.is_infeasible(
                 users, form, scaling, state, self._enclosure
             )
-        return not state.ray_at and certificates.descends_for_ever(users, form, scaling, moved)
+        if state.ray_at:
+            return False
+        return certificates.descends_for_ever(users, form, scaling, state, moved)
 
     def _within_reason(self, balance: float) -> float:
         """On a problem with no solution ω would overflow."""

@@ -88,6 +88,13 @@ class Rows:
         kernels.times_rows(*self.stored, np.ascontiguousarray(y, np.float64), sums, sizes)
         return sums[:, 0], sizes[:, 0]
 
+    def curvatures(self) -> Floats:
+        """For each user, the diagonal of the Hessian of its squared losses."""
+        if not self.has_squares:
+            return np.zeros((self.users, self.d))
+        is_squared = np.isinf(self.least) & ~self.is_slab
+        return self.with_values(self.values**2).combined(is_squared / or_one(self.softness))[0]
+
     def by_user(self, values: Any) -> Floats:
         return sums_by(self.user, values, self.users)
 

@@ -24,6 +24,8 @@ class Variables:
     forward: LinearMap | None = None
     inverse: LinearMap | None = None
     is_white: bool = False
+    #: Whether a combination that was taken for zero matters to a row that others dwarf.
+    drops_data: bool = False
 
     def to_own(self, x: Floats) -> Floats:
         return self.forward(x) if self.forward else x.copy()
@@ -75,6 +77,7 @@ def _whitened(
     (squared,) = totals(users, np.array([np.einsum("rj,rj->j", a, a) for a in own]))
     lengths = np.sqrt(squared + total_square @ axes**2)
     kept = lengths > _DEPENDENT
+    (drops_data,) = totals(users, np.array([_have_a_share(a, ~kept) for a in own], float))
     white = axes[:, kept] / lengths[kept]
     curvatures, turn = np.linalg.eigh(white.T * total_square @ white)
     second = np.eye(rows.d)
@@ -85,7 +88,7 @@ def _whitened(
     inverse = np.linalg.inv(second) @ np.linalg.inv(axes * unit[:, None]) * unit
     if before.forward and before.inverse:
         matrix, inverse = before.forward.matrix @ matrix, inverse @ before.inverse.matrix
-    variables = Variables(LinearMap(matrix), LinearMap(inverse), is_white=True)
+    variables = Variables(LinearMap(matrix), LinearMap(inverse), True, bool(drops_data))
 
     square = np.zeros(square.shape)
     square[:, kept] = (
@@ -96,6 +99,13 @@ def _whitened(
     # Along a dependent combination, a cost that is only rounding would make the problem unbounded.
     changed[:, ~kept & (np.abs(cost) <= 1e-9 * (size @ np.abs(matrix)))] = 0
     return variables, rows, changed, square
+
+
+def _have_a_share(rows: Floats, columns: Bools) -> bool:
+    """Whether these columns hold more of some row than the errors of the axes would put there."""
+    inside = rows[:, columns]
+    squares = np.einsum("rj,rj->r", inside, inside)
+    return bool((squares > 1e-16 * np.einsum("rj,rj->r", rows, rows)).any())
 
 
 def _in_full(rows: Rows) -> Rows:
