@@ -28,7 +28,8 @@ class ADMM(Method[State]):
 
     needs = Need.UNDIRECTED, Need.PROX, Need.NO_SETS
     withstands = ("loss",)
-    copies = 20
+    copies = 0
+    _copies_by_link = 4
     theta: float = 0.5
 
     def __post_init__(self) -> None:

@@ -39,7 +39,7 @@ class Algorithm:
 class AsMethod(Method[Tiled]):
     """An `Algorithm` on the contract of all methods."""
 
-    copies = 1
+    copies = 2
 
     def __init__(self, algorithm: Algorithm) -> None:
         self.algorithm, self.needs = algorithm, algorithm.needs

@@ -31,7 +31,7 @@ class Choco(Method[State]):
     needs = Need.SYMMETRIC, Need.FIXED, Need.EXACT_MESSAGES, Need.SMOOTH, Need.NO_SETS
     withstands = ("compression",)
     steps = "diminishing"
-    copies = 8
+    copies = 6
     gamma: float | None = None
     batch: int | None = None
 

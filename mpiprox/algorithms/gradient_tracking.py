@@ -21,7 +21,7 @@ class GradientTracking(Method[State]):
     """x⁺ = W x − α t;   t⁺ = W t + ∇f(x⁺) − ∇f(x);   t(0) = ∇f(x(0))."""
 
     needs = Need.DOUBLY_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
-    copies = 9
+    copies = 5
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users)

@@ -43,6 +43,9 @@ class Method(Generic[S]):
     steps: Literal["constant", "diminishing", "none"] = "constant"
     #: About how many arrays the size of x it keeps besides x, for the check of the memory.
     copies: int = 4
+    #: And how many vectors of length d: for each link and sample, and for each user only once.
+    _copies_by_link: int = 0
+    _copies_for_all_samples: int = 0
     #: Whether users without a `start` begin at a random point in each sample, and not at zero.
     starts_at_random: bool = True
     #: k ↦ α_k, set before `start`.

@@ -27,7 +27,7 @@ class PushDIGing(Method[State]):
     """
 
     needs = Need.COLUMN_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
-    copies = 11
+    copies = 7
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users, steps_before_mixing=True)

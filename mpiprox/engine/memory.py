@@ -1,5 +1,8 @@
 """Refusing a run that cannot fit in memory, before anything large is allocated."""
 
+from typing import Any
+
+from mpiprox.algorithms.method import Method
 from mpiprox.errors import InputError
 from mpiprox.parallel.team import Team
 from mpiprox.readers.limits import shortage
@@ -9,8 +12,18 @@ _BYTES_PER_USER = 600
 _BYTES_PER_POINT = 400
 
 
+def copies_held(methods: list[Method[Any]], samples: int, degree: float, delays: int) -> float:
+    """The most arrays the size of all estimates that a run holds at once, if a user has `degree`
+    neighbours on average, and messages wait for up to `delays` rounds."""
+    own = (
+        method.copies + method._copies_by_link * degree + method._copies_for_all_samples / samples
+        for method in methods
+    )
+    return 2 + max(own) + 2 * delays
+
+
 def require_memory(
-    team: Team, shape: tuple[int, int, int], copies: int, groups: int, data_per_user: int
+    team: Team, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
 ) -> None:
     """On root. `copies` counts the arrays the size of all estimates."""
     users, samples, dimension = shape
@@ -22,7 +35,7 @@ def require_memory(
 
 
 def memory_shortage(
-    team: Team, shape: tuple[int, int, int], copies: int, groups: int, data_per_user: int
+    team: Team, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
 ) -> str | None:
     users, samples, dimension = shape
     per_user = samples * (8 * dimension * copies + _BYTES_PER_POINT) + groups * data_per_user

@@ -68,7 +68,7 @@ class Study:
     problem: Problem
     samples: int
     #: The most arrays of the size of all estimates that a run keeps.
-    copies: int
+    copies: float
     runs: list[PlannedRun]
     compressor: Compressor | None
     warm_start: WarmStart | None

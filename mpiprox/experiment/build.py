@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpiprox.engine.memory import copies_held
 from mpiprox.engine.study import PlannedRun, Records, Study
 from mpiprox.engine.warm_start import WarmStart
 from mpiprox.errors import InputError
@@ -91,7 +92,7 @@ def build_problem(e: Keys, users: int | None) -> Problem:
     return found
 
 
-def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
+def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     """`admit(problem, samples, copies of x)` may refuse a run before its network is built."""
     graph = _nodes_of_schedule(e) if e.network is None else _own_graph(e.network, e.users, e.seed)
     if graph and e.users not in (None, graph.users):
@@ -101,12 +102,16 @@ def build_study(e: Keys, admit: Callable[[Problem, int, int], None]) -> Study:
     problem = build_problem(e, graph.users if graph else e.users)
     samples = e.samples or (100 if split(e.problem, "problem")[0] == "l1-balls" else 1)
     faults = [_fault(part) for part in listed(e.faults)]
-    copies = 2 + max(run.method.copies for run in chosen) + 2 * sum(f.depth for f in faults)
-    admit(problem, samples, copies)
+    methods, delays = [run.method for run in chosen], sum(fault.depth for fault in faults)
+    without_links = copies_held(methods, samples, 0, delays)
+    admit(problem, samples, without_links)
 
     if e.network is None and graph is None:
         e = dataclasses.replace(e, network="paper" if fits_paper(problem.users) else "ring")
     graph = graph or _graph(e.network, problem.users, e.seed)
+    copies = copies_held(methods, samples, len(graph.sender) / graph.users, delays)
+    if copies > without_links:
+        admit(problem, samples, copies)
     schedule = _schedule(e, problem.users)
     networks: dict[frozenset[Need], Network] = {}
     runs = []

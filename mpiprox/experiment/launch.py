@@ -149,7 +149,7 @@ def probes_of(team: Team, study: Study, dealt: Dealt) -> list[float]:
 
 
 def build(team: Team, e: Keys) -> Study:
-    def admit(problem: Problem, samples: int, copies: int) -> None:
+    def admit(problem: Problem, samples: int, copies: float) -> None:
         if team.is_root:
             shape = problem.users, samples, problem.dimension
             groups = min(e.groups, team.size) if isinstance(e.groups, int) else 1

@@ -55,7 +55,8 @@ class PDHG(Method[State]):
     needs = Need.SYMMETRIC, Need.FIXED, Need.EXACT_MESSAGES, Need.PROX_OF_TERMS, Need.EXACT_SETS
     steps = "none"
     starts_at_random = False
-    copies = 12
+    copies = 17
+    _copies_for_all_samples = 17
 
     def start(self, users: Users, x: Floats) -> State:
         self._form = form = Form(users)

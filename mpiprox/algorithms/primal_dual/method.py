@@ -67,7 +67,7 @@ class PrimalDual(Method[Tiled]):
         Need.EXACT_SETS,
     )
     steps = "none"
-    copies = 8
+    copies = 20
     tau: float | None = None
     adapt_until: int | None = None
 

@@ -1,0 +1,43 @@
+"""Each method's check of the memory against the peak that tracemalloc sees."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import mpiprox as mp
+from mpiprox.experiment.runs import METHODS
+
+USERS = 12
+
+
+def run(method, samples, network, d):
+    f = mp.LeastSquares(np.ones((1, d)), 1)
+    step = None if method in ("pdhg", "primal-dual") else 1e-6
+    keys = {"samples": samples, "network": network, "step": step, "record_every": 100}
+    # The solvers take most when they first review their steps.
+    keys["iterations"] = 3 if step else 65
+    mp.Experiment(mp.Problem(USERS, d, lambda i: mp.User(f)), algorithm=method, **keys).run()
+
+
+@pytest.mark.parametrize(
+    ("method", "samples", "network"),
+    [
+        *((method, samples, "ring") for method in METHODS for samples in (1, 4)),
+        ("admm", 1, "complete"),
+    ],
+)
+def test_a_run_is_refused_only_if_it_would_not_fit(method, samples, network, monkeypatch):
+    # Whatever is imported or made only once stays out of the peak.
+    run(method, samples, network, 2)
+    sizes = method, samples, network, 24_000 // samples
+    tracemalloc.start()
+    run(*sizes)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    monkeypatch.setattr("mpiprox.readers.limits.available_bytes", lambda: 0.8 * peak)
+    with pytest.raises(mp.InputError, match="GiB of memory"):
+        run(*sizes)
+    monkeypatch.setattr("mpiprox.readers.limits.available_bytes", lambda: 1.01 * peak)
+    run(*sizes)
