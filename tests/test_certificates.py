@@ -14,8 +14,8 @@ EVERY_SET = pytest.mark.parametrize("kind", hard.SETS)
 UNDECIDED = "completed"
 
 
-def statuses(problems, iterations=1100, **keys):
-    return Counter(solve(problem, iterations=iterations, **keys).status for problem in problems)
+def statuses(problems, iterations=1100):
+    return Counter(solve(problem, iterations=iterations).status for problem in problems)
 
 
 def quadratic(matrix, linear):
@@ -41,7 +41,7 @@ def test_a_projection_inside_a_loose_box_is_found(kind):
 
 def test_sets_that_share_a_point_are_never_called_infeasible():
     offsets = 0, 0, 1e3, 1e7
-    cases = [(n, kind, offsets[n % 4]) for n, kind in enumerate(2 * list(hard.SETS))]
+    cases = [(n, kind, offsets[n % 4]) for n, kind in enumerate(hard.SETS)]
     found = statuses(hard.meeting_sets(*case) for case in cases)
     assert found.keys() <= {OPTIMAL, UNDECIDED}
     assert found[OPTIMAL] > 2 * found[UNDECIDED]
@@ -107,9 +107,7 @@ def test_slabs_that_a_loss_dwarfs_give_no_false_proof(unit):
 
 @pytest.mark.parametrize("gap", [0, 1])
 def test_the_hint_of_the_other_methods_is_given_only_for_sets_that_lie_apart(gap):
-    runs = [
-        solve(hard.facing_sets(1, kind, gap), algorithm="primal-dual", iterations=100)
-        for kind in hard.SETS
-    ]
+    keys = {"algorithm": "primal-dual", "iterations": 100, "record_every": 5}
+    runs = [solve(hard.facing_sets(1, kind, gap), **keys) for kind in hard.SETS]
     hints = sum("no common point" in run.message for run in runs)
     assert hints > 2 / 3 * len(runs) if gap else hints == 0

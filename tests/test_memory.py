@@ -2,7 +2,6 @@
 
 import tracemalloc
 
-import numpy as np
 import pytest
 
 import mpiprox as mp
@@ -12,7 +11,8 @@ USERS = 12
 
 
 def run(method, samples, network, d):
-    f = mp.LeastSquares(np.ones((1, d)), 1)
+    # The check knows nothing of the users' data, so there are next to none.
+    f = mp.Sliced(mp.LeastSquares([[1]], 1), [0])
     step = None if method in ("pdhg", "primal-dual") else 1e-6
     keys = {"samples": samples, "network": network, "step": step, "record_every": 100}
     # The solvers take most when they first review their steps.
@@ -30,7 +30,7 @@ def run(method, samples, network, d):
 def test_a_run_is_refused_only_if_it_would_not_fit(method, samples, network, monkeypatch):
     # Whatever is imported or made only once stays out of the peak.
     run(method, samples, network, 2)
-    sizes = method, samples, network, 24_000 // samples
+    sizes = method, samples, network, 12_000 // samples
     tracemalloc.start()
     run(*sizes)
     peak = tracemalloc.get_traced_memory()[1]

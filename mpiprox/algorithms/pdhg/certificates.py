@@ -47,8 +47,6 @@ def is_infeasible(
     users: Users, form: Form, scaling: Scaling, state: State, box: tuple[Floats, Floats]
 ) -> bool:
     """Farkas: half-spaces that hold the sets add up to one that misses the box."""
-    if form.variables.drops_data:
-        return False
     x = state.average[0, 0]
     size = np.linalg.norm(x) + min(1, scaling.x_size * np.linalg.norm(scaling.column_units))
     parts = _around_slabs(users, form, scaling, state), _around_blocks(form.blocks, x, float(size))
@@ -106,7 +104,7 @@ def descends_for_ever(
     Nothing is known of a block far out, so with blocks the answer is no.
     """
     rows, bounds = form.rows, form.bounds
-    if form.has_blocks or form.variables.drops_data or not form.cost.any():
+    if form.has_blocks or not form.cost.any():
         return False
     least = np.where(np.isinf(bounds.lower), -np.inf, 0)
     most = np.where(np.isinf(bounds.upper), np.inf, 0)

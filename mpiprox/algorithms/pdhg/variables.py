@@ -15,6 +15,8 @@ from mpiprox.operators.linear_map import LinearMap
 
 #: A combination of columns this much shorter than they are is taken for zero.
 _DEPENDENT = 1e-11
+#: The errors of the axes may put this share of a row into such a combination.
+_TRACE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,6 @@ class Variables:
     forward: LinearMap | None = None
     inverse: LinearMap | None = None
     is_white: bool = False
-    #: Whether a combination that was taken for zero matters to a row that others dwarf.
-    drops_data: bool = False
 
     def to_own(self, x: Floats) -> Floats:
         return self.forward(x) if self.forward else x.copy()
@@ -77,7 +77,10 @@ def _whitened(
     (squared,) = totals(users, np.array([np.einsum("rj,rj->j", a, a) for a in own]))
     lengths = np.sqrt(squared + total_square @ axes**2)
     kept = lengths > _DEPENDENT
-    (drops_data,) = totals(users, np.array([_have_a_share(a, ~kept) for a in own], float))
+    # A combination that is short beside the large rows may still be much of a small one.
+    if not kept.all():
+        (rows_held,) = totals(users, np.array([_rows_held(a, ~kept) for a in own]))
+        kept[~kept] = rows_held > 0
     white = axes[:, kept] / lengths[kept]
     curvatures, turn = np.linalg.eigh(white.T * total_square @ white)
     second = np.eye(rows.d)
@@ -88,7 +91,7 @@ def _whitened(
     inverse = np.linalg.inv(second) @ np.linalg.inv(axes * unit[:, None]) * unit
     if before.forward and before.inverse:
         matrix, inverse = before.forward.matrix @ matrix, inverse @ before.inverse.matrix
-    variables = Variables(LinearMap(matrix), LinearMap(inverse), True, bool(drops_data))
+    variables = Variables(LinearMap(matrix), LinearMap(inverse), is_white=True)
 
     square = np.zeros(square.shape)
     square[:, kept] = (
@@ -101,11 +104,10 @@ def _whitened(
     return variables, rows, changed, square
 
 
-def _have_a_share(rows: Floats, columns: Bools) -> bool:
-    """Whether these columns hold more of some row than the errors of the axes would put there."""
-    inside = rows[:, columns]
-    squares = np.einsum("rj,rj->r", inside, inside)
-    return bool((squares > 1e-16 * np.einsum("rj,rj->r", rows, rows)).any())
+def _rows_held(rows: Floats, columns: Bools) -> Floats:
+    """For each of these columns, how many rows have more than a trace of their length in it."""
+    lengths = np.sqrt(np.einsum("rj,rj->r", rows, rows))[:, None]
+    return (np.abs(rows[:, columns]) > _TRACE * lengths).sum(axis=0, dtype=np.float64)
 
 
 def _in_full(rows: Rows) -> Rows:
