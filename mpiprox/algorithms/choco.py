@@ -32,6 +32,7 @@ class Choco(Method[State]):
     withstands = ("compression",)
     steps = "diminishing"
     copies = 6
+    _copies_for_all_samples = 2
     gamma: float | None = None
     batch: int | None = None
 

@@ -21,6 +21,7 @@ class DGD(Method[Estimates]):
     needs = Need.DOUBLY_STOCHASTIC, Need.COMPOSITE, Need.NO_SETS
     steps = "diminishing"
     copies = 1
+    _copies_for_all_samples = 2
     batch: int | None = None
 
     def default_step(self, users: Users) -> StepRule:

@@ -26,6 +26,7 @@ class Extra(Method[State]):
     """
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
+    _copies_for_all_samples = 2
 
     def default_step(self, users: Users) -> float:
         return 0.9 * (1 + users.from_weights(least_eigenvalue)) / largest_smoothness(users)

@@ -22,6 +22,7 @@ class GradientTracking(Method[State]):
 
     needs = Need.DOUBLY_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
     copies = 5
+    _copies_for_all_samples = 2
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users)

@@ -28,6 +28,7 @@ class NIDS(Method[State]):
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
     copies = 8
+    _copies_for_all_samples = 2
 
     def default_step(self, users: Users) -> float:
         return 1 / largest_smoothness(users)

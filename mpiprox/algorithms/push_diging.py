@@ -28,6 +28,7 @@ class PushDIGing(Method[State]):
 
     needs = Need.COLUMN_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
     copies = 7
+    _copies_for_all_samples = 2
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users, steps_before_mixing=True)
