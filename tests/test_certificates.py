@@ -107,7 +107,7 @@ def test_slabs_that_a_loss_dwarfs_give_no_false_proof(unit):
 
 @pytest.mark.parametrize("gap", [0, 1])
 def test_the_hint_of_the_other_methods_is_given_only_for_sets_that_lie_apart(gap):
-    keys = {"algorithm": "primal-dual", "iterations": 100, "record_every": 5}
+    keys = {"algorithm": "primal-dual", "iterations": 400, "record_every": 20}
     runs = [solve(hard.facing_sets(1, kind, gap), **keys) for kind in hard.SETS]
     hints = sum("no common point" in run.message for run in runs)
-    assert hints > 2 / 3 * len(runs) if gap else hints == 0
+    assert hints == (len(runs) if gap else 0)
