@@ -68,7 +68,8 @@ def test_a_checkpoint_of_format_2_keeps_its_counts_and_converges(tmp_path, file)
         assert abs(resumed.gap[-1]).max() < 1e-5 < abs(mp.load(path)[name].gap[0]).min()
 
 
-def test_a_checkpoint_of_format_1_resumes_with_the_answer_to_a_new_question(tmp_path, write):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_checkpoint_resumes_with_the_answer_to_a_new_question(tmp_path, write, version):
     ring = write("ring.csv", "0,1\n1,2\n2,0\n")
     keys = {"dimension": 2, "samples": 1, "step": 1, "output": tmp_path / "r.h5", "resume": True}
     network = {"name": str(ring), "header": False}
@@ -79,5 +80,7 @@ def test_a_checkpoint_of_format_1_resumes_with_the_answer_to_a_new_question(tmp_
     with pytest.raises(mp.InputError, match="cannot resume"):
         mp.Experiment(network=network, iterations=5, **keys).run()
     with h5py.File(tmp_path / "r.h5", "r+") as file:
-        file.attrs["format_version"] = 1
+        file.attrs["format_version"] = version
+        del file.attrs["begun_by"]
+        file.attrs["package"] = "mpiprox 0.1.0"
     assert mp.Experiment(network=network, iterations=5, **keys).run()["proximal-1"].iterations == 5

@@ -149,7 +149,7 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
     with open_result(path, verify=True) as file:
         stored = Identity.stored_in(file, any(run.method.steps != "none" for run in study.runs))
         old = stored.settings | {"iterations": study.keys.iterations}
-        if file.attrs["format_version"] == 1:
+        if stored.begun_by != _THIS_RELEASE:
             old = migration.with_new_hints(old, study.settings)
         measured_against = reference.read(file, only_in_advance=True)
     # A tighter tolerance, like more iterations, only makes a run go on.

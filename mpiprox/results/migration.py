@@ -62,7 +62,7 @@ def settings(file: h5py.File, takes_steps: bool | None = None) -> dict[str, Any]
 
 
 def with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 was written by readers that guessed where today's ask, so answers may be added."""
+    """Earlier releases' readers guessed where today's ask, so answers may be added."""
     settings = dict(old)
     for key in old.keys() & {"problem", "network", "schedule"}:
         if not isinstance(new.get(key), dict):
