@@ -173,6 +173,13 @@ def problem(users: int, seed: Absent, size: int, note: list[Absent] | None = Non
 def network(users: np.absent, note: "int" | 3 = 0, **options: Unpack[Options]) -> Absent:
     return networkx.cycle_graph(users)
 
+class Steps:
+    def __init__(self, size: "Absent" | None = 1):
+        self.size = size
+
+    def __call__(self, k):
+        return self.size
+
 def identity(x: Absent) -> Absent:
     return x
 
@@ -194,7 +201,7 @@ def test_annotations_need_make_sense_only_to_a_type_checker(tmp_path, write):
         users=3,
         network={"name": f"{own}:network", "scale": 1},
         algorithm={"name": f"{own}:Damped", "damping": 0.5},
-        step=1,
+        step={"name": f"{own}:Steps", "size": 1},
         iterations=100,
     )
     mp.sweep(experiment, {"seed": [0]}, output=tmp_path / "sweep")

@@ -87,8 +87,24 @@ def _users_signature(function: Callable[..., Any]) -> inspect.Signature:
         try:
             return inspect.signature(function, annotation_format=Format.FORWARDREF)
         except Exception:
-            return inspect.signature(function, annotation_format=Format.STRING)
+            return inspect.signature(_unannotated(function))
     return inspect.signature(function)
+
+
+def _unannotated(function: Any) -> Callable[..., Any]:
+    """Something with the same parameters. `inspect` has no way to leave annotations unread."""
+    if inspect.ismethod(function):
+        return types.MethodType(_unannotated(function.__func__), function.__self__)
+    function = inspect.unwrap(function)
+    if isinstance(function, functools.partial):
+        return functools.partial(_unannotated(function.func), *function.args, **function.keywords)
+    if not inspect.isfunction(function):
+        method = function.__init__ if inspect.isclass(function) else type(function).__call__
+        return types.MethodType(_unannotated(method), function)
+    bare = types.FunctionType(function.__code__, {}, closure=function.__closure__)
+    bare.__defaults__ = function.__defaults__
+    bare.__kwdefaults__ = function.__kwdefaults__
+    return bare
 
 
 def _unpacked_options(annotation: Any) -> dict[str, Any] | None:
