@@ -101,6 +101,9 @@ def asleep(k):
 def in_compiled_code(k):
     pathlib.Path("ready").touch()
     return sum(range(10**13))
+
+def from_a_silent_pipe(users):
+    open("pipe.txt").read()
 """
 
 
@@ -109,7 +112,7 @@ def in_compiled_code(k):
     [
         (signal.SIGINT, ["--step", "own.py:asleep"], 2),
         (signal.SIGTERM, ["--step", "own.py:in_compiled_code"], 0),
-        (signal.SIGTERM, ["--network", "./pipe.txt"], 0),
+        (signal.SIGTERM, ["--network", "own.py:from_a_silent_pipe"], 0),
     ],
 )
 def test_a_repeated_signal_ends_a_rank_that_is_stuck(tmp_path, write, number, flags, ranks):
