@@ -22,7 +22,7 @@ class RandomProjectedProximal(Consensus):
 
 def peer_for(block):
     """An agent with the user, start and draws of this rank's block."""
-    study, me = block.study, block.team.rank
+    study, me = block.study, block.comm.rank
     row = study.network.weights(0).matrix()[[me]].toarray()[0]
     neighbours = [int(user) for user in np.flatnonzero(row) if user != me]
     agent = Agent(neighbours, neighbours, in_weights=row.tolist(), auto_local=False)

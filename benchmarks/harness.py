@@ -83,16 +83,16 @@ def engine(comm=None, **settings):
     from mpi4py import MPI
 
     from mpiprox.engine.block import Block
-    from mpiprox.engine.dealing import deal
+    from mpiprox.engine.distribution import distribute
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.experiment import Experiment
     from mpiprox.experiment.launch import build
-    from mpiprox.parallel.team import together
+    from mpiprox.parallel.communicator import together
 
-    with together(MPI.COMM_WORLD if comm is None else comm) as team:
-        study = build(team, validated(Experiment(**settings)))
-        layout, tiles, *_ = deal(team, study)
-        block = Block(team, layout, study, tiles)
+    with together(MPI.COMM_WORLD if comm is None else comm) as communicator:
+        study = build(communicator, validated(Experiment(**settings)))
+        partition, tiles, *_ = distribute(communicator, study)
+        block = Block(communicator, partition, study, tiles)
         block.begin(study.runs[0])
         yield block
 

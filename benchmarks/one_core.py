@@ -10,7 +10,7 @@ from benchmarks import instances
 from benchmarks.baselines import BallBaseline, SlabBaseline
 from benchmarks.harness import engine, figure, in_turns, measure, require_same, stepper
 from mpiprox import Experiment, HalfSpaces, Problem, User, WeightedL1
-from mpiprox.analysis.tables import seconds
+from mpiprox.reporting.tables import seconds
 
 
 def run(quick):
@@ -64,7 +64,9 @@ def _sweep(rounds):
         baseline = BallBaseline(block.study, block.x)
 
         def ours():
-            return np.concatenate([tile.sets.sweep(block.x[tile.rows])[0] for tile in block.tiles])
+            return np.concatenate(
+                [tile.sets.project_cyclically(block.x[tile.rows])[0] for tile in block.tiles]
+            )
 
         require_same("NumPy's D", ours(), baseline.feasibility(block.x))
         times = in_turns({"mpiprox": ours, "numpy": lambda: baseline.feasibility(block.x)}, rounds)

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from benchmarks.scaling import DEFAULT, SPLITS
-from mpiprox.tally import TIME_PARTS
+from mpiprox.common.counters import TIME_PARTS
 
 
 def scaling(results, folder):

@@ -68,15 +68,15 @@ def peak_memory(arguments):
     return max(peaks[1:])
 
 
-def together_in_turns(team, contenders, rounds):
+def together_in_turns(communicator, contenders, rounds):
     """As `in_turns`, from when all ranks start to when the last one is done."""
     times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, function in contenders.items():
-            team.poll()
+            communicator.allreduce_max()
             began = time.perf_counter()
             function()
-            team.poll()
+            communicator.allreduce_max()
             times[name].append(time.perf_counter() - began)
     return {name: float(np.median(spans)) for name, spans in times.items()}
 
@@ -95,16 +95,16 @@ def on_two_cores(rounds, quick):
     ):
         blocks = {"one group": one_group, "two groups": two_groups, "independent": half}
         contenders = {name: stepper(block, iterations) for name, block in blocks.items()}
-        bare = together_in_turns(one_group.team, contenders, rounds)
+        bare = together_in_turns(one_group.communicator, contenders, rounds)
         copying = iterations * _seconds_to_swap(
-            one_group.tally.mpi_bytes // one_group.k, iterations
+            one_group.counters.mpi_bytes // one_group.k, iterations
         )
         contenders = {
             "one group": Experiment(iterations=iterations).run,
             "two groups": Experiment(iterations=iterations, groups=2).run,
             "independent": lambda: Experiment(iterations=iterations, samples=50).run(MPI.COMM_SELF),
         }
-        whole = together_in_turns(one_group.team, contenders, -(-rounds // 2))
+        whole = together_in_turns(one_group.communicator, contenders, -(-rounds // 2))
     found = [
         figure(
             f"{what}: {name} on two ranks, % of two independent jobs",
@@ -163,7 +163,7 @@ def against_peers(users, rounds, iterations):
             "mpiprox": stepper(full, iterations),
             "one sample": stepper(single, iterations),
             "bare, MPI's wait": _bare_exchange(full, iterations, MPI.Request.Waitall),
-            "bare, our wait": _bare_exchange(full, iterations, full.team.wait_on),
+            "bare, our wait": _bare_exchange(full, iterations, full.communicator.wait_on),
         }
         if importlib.util.find_spec("disropt"):
             from benchmarks.disropt_peer import peer_for
@@ -173,7 +173,7 @@ def against_peers(users, rounds, iterations):
             single.advance(10)
             require_same("DISROPT", single.x[0, 0], peer.get_result())
             contenders["disropt"] = lambda: peer.run(iterations)
-        times = together_in_turns(full.team, contenders, rounds)
+        times = together_in_turns(full.communicator, contenders, rounds)
     each = {f"{name} ms": 1e3 * spent / iterations for name, spent in times.items()}
     floor = min(times["bare, MPI's wait"], times["bare, our wait"])
     name = f"an iteration at {users} ranks against the faster bare exchange"

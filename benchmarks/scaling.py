@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks.harness import CORES, figure, measure
-from mpiprox.analysis.tables import seconds
-from mpiprox.tally import TIME_PARTS
+from mpiprox.common.counters import TIME_PARTS
+from mpiprox.reporting.tables import seconds
 
 DEFAULT = {"users": 48, "dimension": 100, "samples": 100, "sets": 100}
 PROJECTED_CORES = 16, 48, 96

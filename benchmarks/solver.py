@@ -19,7 +19,7 @@ import numpy as np
 import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import ROOT, figure, measure
-from mpiprox.engine.archive import Archive
+from mpiprox.engine.checkpointer import Checkpointer
 from mpiprox.experiment.central import all_users, central_program
 from mpiprox.problems import classification, regression
 from mpiprox.problems.linear_program import lp
@@ -45,7 +45,7 @@ def run(quick, data):
 
 def _solved(problem, rounds=1):
     """The run, and its median seconds."""
-    spans, saving, save = [], [], Archive.save
+    spans, saving, save = [], [], Checkpointer.save
 
     def timed_save(*arguments):
         began = time.perf_counter()
@@ -53,14 +53,14 @@ def _solved(problem, rounds=1):
         saving.append(time.perf_counter() - began)
         return message
 
-    Archive.save = timed_save
+    Checkpointer.save = timed_save
     settings = {"network": "ring", "algorithm": "pdhg", "tolerance": TOLERANCE, "iterations": CAP}
     for _ in range(rounds):
         saving.clear()
         began = time.perf_counter()
         result = mp.Experiment(problem, **settings).run()
         spans.append(time.perf_counter() - began - sum(saving))
-    Archive.save = save
+    Checkpointer.save = save
     return result["pdhg"], statistics.median(spans)
 
 

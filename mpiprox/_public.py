@@ -1,17 +1,9 @@
 """The public names. Everything else in the package may change."""
 
-from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.method import Method
-from mpiprox.algorithms.residuals import Residuals
-from mpiprox.algorithms.state import per_link
-from mpiprox.algorithms.tile import Tile, fused
-from mpiprox.algorithms.users import Users
-from mpiprox.analysis.reference import add_reference
-from mpiprox.analysis.report import write_report
-from mpiprox.errors import InputError, RunError, Stopped
+from mpiprox.common.errors import InputError, RunError, Stopped
+from mpiprox.common.needs import Need
 from mpiprox.experiment.central import solve_centrally
 from mpiprox.experiment.experiment import Experiment
-from mpiprox.needs import Need
 from mpiprox.network.compression import Compressor
 from mpiprox.operators import pyproximal as _pyproximal  # noqa: F401
 from mpiprox.operators.balls import Balls
@@ -31,8 +23,16 @@ from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
 from mpiprox.problems.from_cvxpy import from_cvxpy
 from mpiprox.problems.problem import Problem, User
+from mpiprox.reporting.reference import add_reference
+from mpiprox.reporting.report import write_report
 from mpiprox.results.reference import Reference
 from mpiprox.results.result import Result, Run
+from mpiprox.runtime.algorithm import Algorithm
+from mpiprox.runtime.method import Method
+from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.state import per_link
+from mpiprox.runtime.tile import Tile, fused
+from mpiprox.runtime.users import Users
 from mpiprox.sweeps.folder import Sweep, load
 from mpiprox.sweeps.launch import sweep
 

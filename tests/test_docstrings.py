@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 import pytest
-from commands import python, succeed
 
 import mpiprox as mp
-from mpiprox.keys import KEYS
+from mpiprox.common.keys import KEYS
+from tests.helpers.commands import python, succeed
 
 # The engine makes these, so their arguments are no concern of a user.
 HANDED_OUT = {"Need", "Run", "Tile", "Users", "InputError", "RunError", "Stopped"}

@@ -3,10 +3,10 @@ import runpy
 import cvxpy as cp
 import numpy as np
 import pytest
-from commands import ROOT, assert_same_bits, python, run, succeed
 
 import mpiprox as mp
 from mpiprox.operators.conic import solve
+from tests.helpers.commands import ROOT, assert_same_bits, python, run, succeed
 
 COMPARISON = ROOT / "examples" / "compare_methods.py"
 LYAPUNOV = ROOT / "examples" / "common_lyapunov.py"

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, succeed
-from sample_files import LIBSVM, MPS
 
 import mpiprox as mp
-from mpiprox.keys import KEYS
+from mpiprox.common.keys import KEYS
+from tests.helpers.commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, succeed
+from tests.helpers.sample_files import LIBSVM, MPS
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
 # These set the project up, and are run by .ci/run or by the cluster checks.

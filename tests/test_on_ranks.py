@@ -1,7 +1,8 @@
 """Starts the tests in ranks/ on real ranks."""
 
 import pytest
-from commands import ROOT, finish, start, succeed
+
+from tests.helpers.commands import ROOT, finish, start, succeed
 
 FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
 #: Each group has a time-out of its own.

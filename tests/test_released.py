@@ -6,11 +6,11 @@ import sys
 
 import numpy as np
 import pytest
-from commands import ROOT, python, succeed
-from interface import interface
 
 import mpiprox as mp
 from mpiprox.operators.objective_stack import stack_objectives
+from tests.helpers.commands import ROOT, python, succeed
+from tests.helpers.interface import interface
 
 RING = {"network": "ring", "algorithm": "proximal", "step": 1, "iterations": 200}
 

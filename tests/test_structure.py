@@ -2,26 +2,15 @@ import ast
 import graphlib
 
 import pytest
-from commands import ROOT
 
 import mpiprox as mp
 from mpiprox.experiment.composed import OPERATORS
+from tests.helpers.commands import ROOT
 
 LAYERS = [
-    {"errors", "console", "arrays", "checksums", "file_names", "keys", "needs", "tally", "trail"},
-    *(
-        {name}
-        for name in [
-            "kernels",
-            "readers",
-            "network",
-            "operators",
-            "parallel",
-            "problems",
-            "algorithms",
-        ]
-    ),
-    *({name} for name in ["views", "results", "engine", "experiment", "sweeps", "analysis"]),
+    *({name} for name in ["common", "kernels", "readers", "network", "operators", "parallel"]),
+    *({name} for name in ["problems", "runtime", "methods", "views", "results", "engine"]),
+    *({name} for name in ["experiment", "sweeps", "reporting"]),
     {"cli", "_public"},
     {"run", "__main__", "__init__"},
 ]

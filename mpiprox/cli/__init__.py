@@ -4,9 +4,9 @@ import os
 import sys
 import time
 
-from mpiprox import console
+from mpiprox.common import console
+from mpiprox.common.errors import Failure, Stopped
 from mpiprox.engine import signals
-from mpiprox.errors import Failure, Stopped
 from mpiprox.parallel.leaving import TIME_TO_PRINT
 from mpiprox.parallel.world import launcher
 

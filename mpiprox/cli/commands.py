@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from mpiprox import console
 from mpiprox.cli import solving
+from mpiprox.common import console
+from mpiprox.common.errors import InputError
+from mpiprox.common.needs import Finding
 from mpiprox.engine import signals
-from mpiprox.errors import InputError
-from mpiprox.needs import Finding
 from mpiprox.parallel.world import launcher, world
 
 
@@ -37,32 +37,32 @@ def _on_ranks(arguments: list[str]) -> int:
     comm = world()
     if arguments[0] != "check":
         signals.listen()  # again, because UCX takes HUP for itself as MPI starts
+    from mpiprox.common.keys import Keys, require_keys_of_a_run
     from mpiprox.experiment.launch import check_study, run_study
-    from mpiprox.keys import Keys, require_keys_of_a_run
-    from mpiprox.parallel.team import together
+    from mpiprox.parallel.communicator import together
 
     gc.freeze()
     gc.enable()
-    with together(comm) as team:
+    with together(comm) as communicator:
         if arguments[0] == "sweep":
             from mpiprox.cli import sweeping
 
-            if text := sweeping.sweep_command(team, arguments):
+            if text := sweeping.sweep_command(communicator, arguments):
                 _print(text)
             return 0
-        given = _settings(arguments, team.size) if team.is_root else None
-        settings, solution = team.share(given)
+        given = _settings(arguments, communicator.size) if communicator.is_root else None
+        settings, solution = communicator.broadcast(given)
         require_keys_of_a_run(settings)
         experiment = Keys(**settings)
         if arguments[0] == "check":
-            _print_findings(check_study(team, experiment), experiment.allow_violations)
+            _print_findings(check_study(communicator, experiment), experiment.allow_violations)
             return 0
-        result = run_study(team, experiment, verbose=True, folder=Path.cwd())
+        result = run_study(communicator, experiment, verbose=True, folder=Path.cwd())
         if result is not None and arguments[0] == "solve":
             (run,) = result.values()
             _print(f"{solving.answer(run, solution and Path(solution))}\n\nResult: {result.path}")
         elif result is not None:
-            from mpiprox.analysis.tables import summary_text
+            from mpiprox.reporting.tables import summary_text
 
             _print(summary_text(result))
     return 0
@@ -96,9 +96,9 @@ def _print_findings(findings: list[Finding], allowed: bool) -> None:
 
 
 def _reference(parsed: Any) -> int:
-    from mpiprox.analysis.reference import add_reference
-    from mpiprox.analysis.tables import reference_line, summary_table
     from mpiprox.experiment.experiment import Experiment
+    from mpiprox.reporting.reference import add_reference
+    from mpiprox.reporting.tables import reference_line, summary_table
 
     experiment = Experiment.from_file(parsed.experiment) if parsed.experiment else None
     result = add_reference(parsed.result, experiment)
@@ -107,7 +107,7 @@ def _reference(parsed: Any) -> int:
 
 
 def _report(parsed: Any) -> int:
-    from mpiprox.analysis.report import write_report, write_report_once
+    from mpiprox.reporting.report import write_report, write_report_once
 
     write = write_report_once if launcher()[1] > 1 else write_report
     _print(str(write(parsed.results, parsed.output, force=parsed.force)))

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 from mpiprox import __version__
 from mpiprox.cli import solving
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.keys import KEYS, Form, Keys, key_meant
 from mpiprox.experiment.parts import listed
-from mpiprox.keys import KEYS, Form, Keys, key_meant
 
 _WORDS = {"nargs": "+", "action": "extend"}
 #: How argparse takes each form of key.

@@ -4,8 +4,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpiprox.errors import InputError, RunError
-from mpiprox.file_names import require_short_enough
+from mpiprox.common.errors import InputError, RunError
+from mpiprox.common.file_names import require_short_enough
+from mpiprox.common.status import Status
 
 if TYPE_CHECKING:
     from mpiprox.results.result import Run
@@ -55,7 +56,7 @@ def answer(run: "Run", solution: Path | None) -> str:
     from mpiprox.views.table import Table
 
     lines = [f"status: {run.status}", run.message]
-    if run.status in ("infeasible", "unbounded"):
+    if run.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         unwritten = [f"{solution} was not written: there is no solution"] if solution else []
         return "\n".join(lines + unwritten)
     figures = {"objective": run.solution_value} | run.metrics
@@ -69,7 +70,7 @@ def answer(run: "Run", solution: Path | None) -> str:
             raise RunError(
                 f"cannot write {solution}: {error.strerror}; the result file has the solution"
             ) from None
-    solved = run.status == "optimality-conditions-met"
+    solved = run.status == Status.OPTIMAL
     lines += ["", "solution:" if solved else "last estimate, not shown to be optimal:"]
     width = max(len(name) for name, _ in named[:_MOST_LINES])
     lines += [f"{name:<{width}}  {value: .8g}" for name, value in named[:_MOST_LINES]]

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.cli import flags
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.experiment.experiment import Experiment
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.sweeps.combinations import swept_values
 from mpiprox.sweeps.folder import SUMMARY, Sweep
 from mpiprox.sweeps.launch import run_sweep
@@ -17,11 +17,11 @@ from mpiprox.views.summaries import comparison
 _MOST_COMBINATIONS_COMPARED, _MOST_ROWS = 200, 40
 
 
-def sweep_command(team: Team, arguments: list[str]) -> str | None:
+def sweep_command(comm: Communicator, arguments: list[str]) -> str | None:
     """Root gets the text to print."""
-    settings, values, reference = team.share(_settings(arguments) if team.is_root else None)
+    settings, values, reference = comm.broadcast(_settings(arguments) if comm.is_root else None)
     base = Experiment.from_settings(settings)
-    done = run_sweep(team, base, values, reference=reference, verbose=True)
+    done = run_sweep(comm, base, values, reference=reference, verbose=True)
     return (
         None if done is None else "\n\n".join([*_tables(done), f"Summary: {done.path / SUMMARY}"])
     )

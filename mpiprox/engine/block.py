@@ -10,39 +10,41 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.algorithms import state as states
-from mpiprox.algorithms.method import Method
-from mpiprox.algorithms.residuals import Residuals
-from mpiprox.algorithms.steps import OwnSteps, PowerSteps, StepRule, constant
-from mpiprox.algorithms.tile import Tile
-from mpiprox.algorithms.users import Users
-from mpiprox.arrays import Entries, Floats
+from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.errors import InputError
 from mpiprox.engine.study import PlannedRun, Study
-from mpiprox.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.objective_stack import shaped
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.histories import PREFIX, parse_history_name
-from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.partition import Partition
+from mpiprox.runtime import state as states
+from mpiprox.runtime.method import Method
+from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
+from mpiprox.runtime.tile import Tile
+from mpiprox.runtime.users import Users
 
 
 class Block:
-    def __init__(self, team: Team, layout: Layout, study: Study, tiles: list[Tile]) -> None:
-        self.team, self.layout, self.study, self.tiles = team, layout, study, tiles
+    def __init__(
+        self, comm: Communicator, partition: Partition, study: Study, tiles: list[Tile]
+    ) -> None:
+        self.comm, self.partition, self.study, self.tiles = comm, partition, study, tiles
 
     def begin(self, run: PlannedRun) -> None:
         """Go to iteration 0 of a run."""
         study, self.run, self.k = self.study, run, 0
         self.users = Users(
-            self.team,
-            self.layout,
+            self.comm,
+            self.partition,
             run.network,
             self.tiles,
             study.compressor,
             run.name,
             run.method.needs,
         )
-        self.tally, began = self.users.tally, perf_counter()
+        self.counters, began = self.users.counters, perf_counter()
         self.method: Method[Any] = copy.copy(run.method)
         self.method.step = run.rule or self._default_rule()
         x = self._starting_points()
@@ -50,7 +52,7 @@ class Block:
         if study.warm_start:
             x[...], duals = study.warm_start.read(run.method_name, study.shape, self.users.numbers)
         self.state = self.method.start(self.users, x)
-        self.team.lockstep.meetings += 1
+        self.comm.lockstep.meetings += 1
         self._require_estimates("start")
         states.copy_arrays(self.state)
         if duals:
@@ -59,11 +61,13 @@ class Block:
         self._forms = {name: states.form_of(part) for name, part in self._state_parts().items()}
         self._constants = _frozen_attributes(self.method)
         self._separate = states.Separator() if states.count_arrays(self.state) > 1 else None
-        self.tally.compute = perf_counter() - began - self.tally.exchange - self.tally.waiting
+        self.counters.compute = (
+            perf_counter() - began - self.counters.exchange - self.counters.waiting
+        )
 
     def end(self) -> None:
         """Free the run's channels and its state."""
-        self.users._post.close()
+        self.users._exchange.close()
         del self.state, self.users
 
     def _default_rule(self) -> StepRule:
@@ -95,8 +99,8 @@ class Block:
 
     def advance(self, until: int) -> None:
         """Iterate up to x(until)."""
-        users, update, tally = self.users, self.method.update, self.tally
-        began, not_computing = perf_counter(), tally.exchange + tally.waiting
+        users, update, counters = self.users, self.method.update, self.counters
+        began, not_computing = perf_counter(), counters.exchange + counters.waiting
         delays = self.run.network.depth > 0
         for k in range(self.k, until):
             users._begin_iteration(k)
@@ -104,12 +108,14 @@ class Block:
             if self.state is None:
                 self._require_estimates("update")
             if delays:
-                users._post.require_all_rounds()
+                users._exchange.require_all_rounds()
             if self._separate:
                 self._separate(self.state)
-        users._post.flush()
-        self.team.lockstep.meetings += 1
-        tally.compute += perf_counter() - began - (tally.exchange + tally.waiting - not_computing)
+        users._exchange.flush()
+        self.comm.lockstep.meetings += 1
+        counters.compute += (
+            perf_counter() - began - (counters.exchange + counters.waiting - not_computing)
+        )
         first_stretch, self.k = self.k == 0, until
         self._require_estimates("update")
         if first_stretch:
@@ -123,7 +129,9 @@ class Block:
 
     def require_finite(self) -> None:
         if not (finite := np.isfinite(self.x).all(axis=(1, 2))).all():
-            raise self.users._diverged(self.layout.own_users[finite.argmin()], self.k, "estimate")
+            raise self.users._diverged(
+                self.partition.own_users[finite.argmin()], self.k, "estimate"
+            )
 
     def averages(self) -> Floats:
         """v(k) = W(k) x(k), by a round of its own."""
@@ -137,7 +145,7 @@ class Block:
                 own = self.method.assess(self.users, self.state)
             if own is not None:
                 sizes = [math.inf if math.isnan(v) else v for v in (own.primal, own.dual, own.gap)]
-                primal, dual, gap = self.team.poll(*sizes)
+                primal, dual, gap = self.comm.allreduce_max(*sizes)
                 own = Residuals(primal, dual, gap, own.certificate)
             self._assessed = self.k, own
         return self._assessed[1]
@@ -150,7 +158,7 @@ class Block:
         """Those of the first sample, which only the first group of ranks has."""
         with self.users._off_the_record(self.k):
             duals = self.method.duals(self.users, self.state)
-        rows = slice(None if self.layout.group is self.layout.groups[0] else 0)
+        rows = slice(None if self.partition.group is self.partition.groups[0] else 0)
         return {name: Entries(own.labels[rows], own.values[rows]) for name, own in duals.items()}
 
     def step(self, k: int) -> float:
@@ -166,8 +174,8 @@ class Block:
     def labelled(self, entries: Entries) -> Entries:
         """Entries of this block under the global numbers of their users and samples."""
         labels = entries.labels.copy()
-        labels[:, 0] = self.layout.own_users[labels[:, 0]]
-        labels[:, 1] += self.layout.group.samples.start
+        labels[:, 0] = self.partition.own_users[labels[:, 0]]
+        labels[:, 1] += self.partition.group.samples.start
         return Entries(labels, entries.values)
 
     def _state_parts(self) -> dict[str, states.Saved]:
@@ -187,7 +195,7 @@ class Block:
                     f"{self.run.method_name}.update sets self.{name}, which a checkpoint would "
                     "lose; keep it in the state"
                 )
-        for name, history in self.users._post.histories.items():
+        for name, history in self.users._exchange.histories.items():
             # The oldest messages can no longer be asked for.
             by_point = history[:-1].transpose(1, 2, 0, 3)
             if parse_history_name(name)[0]:
@@ -207,7 +215,7 @@ class Block:
             by_link, dtype, width = parse_history_name(name)
             rows = len(self.users.links) if by_link else len(x)
             shape = self.run.network.depth + 1, rows, x.shape[1], width
-            self.users._post.histories[name] = np.zeros(shape, dtype)
+            self.users._exchange.histories[name] = np.zeros(shape, dtype)
         for name, part in self.saved_parts().items():
             if name in names:
                 part.restore(read(name))

@@ -1,10 +1,10 @@
 """The checks of each run's assumptions, brought together for a study. Root makes them."""
 
-from mpiprox.algorithms import assumptions
-from mpiprox.algorithms.steps import check_steps
+from mpiprox.common.needs import Finding, Need
 from mpiprox.engine.study import Study
-from mpiprox.needs import Finding, Need
 from mpiprox.network.checks import check_network
+from mpiprox.runtime import assumptions
+from mpiprox.runtime.steps import check_steps
 
 
 def on_set_up(study: Study, *, thorough: bool) -> list[Finding]:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Ints
+from mpiprox.common.arrays import Ints
 from mpiprox.engine.memory import memory_shortage
 from mpiprox.engine.study import Study
 from mpiprox.network.graph import Graph, distinct
-from mpiprox.parallel.layout import Layout, possible_groups, shares
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.partition import Partition, possible_groups, shares
+from mpiprox.runtime.tile import Tile
 
 # In seconds. Only orders of magnitude matter; the scaling benchmark measures the first four.
 _ITERATION, _NUMBER, _MESSAGE, _BYTE = 5e-6, 1e-9, 11e-6, 0.2e-9
@@ -41,41 +41,43 @@ class Forecast:
 
 
 def fastest_groups(
-    team: Team, study: Study, layout: Layout, tiles: list[Tile], bytes_per_user: int
+    comm: Communicator, study: Study, partition: Partition, tiles: list[Tile], bytes_per_user: int
 ) -> Forecast:
     """On root, whose tiles stand for all users."""
     users, samples, _ = study.shape
-    model, now = _Model(team, study, tiles, bytes_per_user), len(layout.groups)
-    possible = possible_groups(team.size, users, samples)
-    seconds = {now: model.seconds(now, layout)}
+    model, now = _Model(comm, study, tiles, bytes_per_user), len(partition.groups)
+    possible = possible_groups(comm.size, users, samples)
+    seconds = {now: model.seconds(now, partition)}
     for groups in possible:
-        is_even = team.size % groups == 0 or groups == possible[-1]
+        is_even = comm.size % groups == 0 or groups == possible[-1]
         if groups <= now or not is_even:
             continue
-        if not memory_shortage(team, study.shape, study.copies, groups, bytes_per_user):
+        if not memory_shortage(comm, study.shape, study.copies, groups, bytes_per_user):
             seconds[groups] = model.seconds(groups, None)
     best = min(seconds, key=seconds.__getitem__)
     return Forecast(best, seconds[best], seconds[now])
 
 
 class _Model:
-    def __init__(self, team: Team, study: Study, tiles: list[Tile], bytes_per_user: int) -> None:
-        self._team, self._study = team, study
+    def __init__(
+        self, comm: Communicator, study: Study, tiles: list[Tile], bytes_per_user: int
+    ) -> None:
+        self._comm, self._study = comm, study
         calls = np.sum([tile.python_calls() for tile in tiles], axis=0)
         for_all_samples, for_each_point = calls / sum(tile.size for tile in tiles)
         self._per_user = _PYTHON_CALL * for_all_samples
         self._per_point = _PYTHON_CALL * for_each_point + _NUMBER * study.problem.dimension
         self._building = _BUILDING_USER + _BUILDING_BYTE * bytes_per_user
 
-    def seconds(self, groups: int, layout: Layout | None) -> float:
+    def seconds(self, groups: int, partition: Partition | None) -> float:
         """Those of the slowest group. Without a layout, its users are placed in order."""
         users, samples, _ = self._study.shape
-        split = shares(self._team.size, samples, groups)
+        split = shares(self._comm.size, samples, groups)
         slowest = 0.0
         for ranks, own_samples in {(len(ranks), len(own)) for ranks, own in split}:
             owner = np.arange(users) * ranks // users
-            if layout:
-                group = next(group for group in layout.groups if len(group.ranks) == ranks)
+            if partition:
+                group = next(group for group in partition.groups if len(group.ranks) == ranks)
                 owner = group.owner - group.ranks.start
             slowest = max(slowest, self._of_group(owner, own_samples))
         return slowest
@@ -86,7 +88,7 @@ class _Model:
         iteration = _ITERATION + users * (self._per_user + samples * self._per_point)
         if messages:
             # On a shared core, a rank that waits for a message also waits for its next turn.
-            iteration += self._team.nap + messages * _MESSAGE
+            iteration += self._comm.nap + messages * _MESSAGE
             iteration += rows * 8 * samples * study.problem.dimension * _BYTE
         return float(users * self._building + len(study.runs) * study.keys.iterations * iteration)
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from mpiprox.algorithms.method import Method
-from mpiprox.errors import InputError
-from mpiprox.parallel.team import Team
+from mpiprox.common.errors import InputError
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.readers.limits import shortage
+from mpiprox.runtime.method import Method
 
 #: The graph, the plans and the draws made in advance.
 _BYTES_PER_USER = 600
@@ -23,11 +23,11 @@ def copies_held(methods: list[Method[Any]], samples: int, degree: float, delays:
 
 
 def require_memory(
-    team: Team, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
+    comm: Communicator, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
 ) -> None:
     """On root. `copies` counts the arrays the size of all estimates."""
     users, samples, dimension = shape
-    if lack := memory_shortage(team, shape, copies, groups, data_per_user):
+    if lack := memory_shortage(comm, shape, copies, groups, data_per_user):
         size = f"{users:,} users × {samples:,} samples × {dimension:,} coordinates"
         if groups > 1:
             raise InputError(f"{size} in {groups} groups {lack}; use fewer groups, or more hosts")
@@ -35,8 +35,8 @@ def require_memory(
 
 
 def memory_shortage(
-    team: Team, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
+    comm: Communicator, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
 ) -> str | None:
     users, samples, dimension = shape
     per_user = samples * (8 * dimension * copies + _BYTES_PER_POINT) + groups * data_per_user
-    return shortage(users * per_user // team.size + users * _BYTES_PER_USER, team.ranks_here)
+    return shortage(users * per_user // comm.size + users * _BYTES_PER_USER, comm.ranks_here)

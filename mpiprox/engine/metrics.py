@@ -3,9 +3,9 @@ their errors never end a run."""
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
-from mpiprox.needs import Finding
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.common.needs import Finding
 from mpiprox.problems.problem import Problem
 
 #: Each is the value of all coordinates of a trial point.

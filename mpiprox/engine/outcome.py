@@ -7,22 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpiprox.algorithms.residuals import Residuals
-from mpiprox.algorithms.steps import StepRule
-from mpiprox.console import write
+from mpiprox.common.console import write
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import Keys
+from mpiprox.common.needs import Finding, Need
+from mpiprox.common.status import Status
 from mpiprox.engine.study import PlannedRun
-from mpiprox.errors import InputError
-from mpiprox.keys import Keys
-from mpiprox.needs import Finding, Need
+from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.steps import StepRule
 
 if TYPE_CHECKING:
-    from mpiprox.results.journal import Journal
-
-RUNNING, STOPPED, COMPLETED = "running", "stopped", "completed"
-AGREED, OPTIMAL = "agreed-and-feasible", "optimality-conditions-met"
-INFEASIBLE, UNBOUNDED = "infeasible", "unbounded"
-#: Only in a sweep; elsewhere it is an error.
-DIVERGED = "diverged"
+    from mpiprox.results.history import History
 
 _FEWEST_ITERATIONS_TO_JUDGE = 100
 _RESTS_LEFT_OUT = "the method took gradients but no prox, so the nonsmooth terms had no effect"
@@ -49,31 +44,31 @@ class Ending:
 
 def iterations_left(stored: tuple[str, int, float] | None, keys: Keys) -> int | None:
     """For a run with this status, iteration and tolerance in its file; None if it is finished."""
-    status, done, met = stored or (RUNNING, 0, 0)
-    ended = status == COMPLETED and done == keys.iterations
-    suffices = status in (AGREED, OPTIMAL) and met <= (keys.tolerance or 0)
-    if ended or suffices or status in (INFEASIBLE, UNBOUNDED, DIVERGED):
+    status, done, met = stored or (Status.RUNNING, 0, 0)
+    ended = status == Status.COMPLETED and done == keys.iterations
+    suffices = status in (Status.AGREED, Status.OPTIMAL) and met <= (keys.tolerance or 0)
+    if ended or suffices or status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED):
         return None
     return keys.iterations - done
 
 
-def message(ending: Ending, journal: "Journal") -> str:
+def message(ending: Ending, history: "History") -> str:
     status, k, tolerance = ending.status, ending.k, ending.tolerance
-    if status == OPTIMAL:
+    if status == Status.OPTIMAL:
         return f"at iteration {k} the optimality conditions hold to within {tolerance:g}"
-    if status == INFEASIBLE:
+    if status == Status.INFEASIBLE:
         return f"at iteration {k} the duals prove that the sets have no common point"
-    if status == UNBOUNDED:
+    if status == Status.UNBOUNDED:
         return (
             f"at iteration {k} there is a feasible point, and a direction from it in which the "
             "objective falls without end"
         )
-    if status == DIVERGED:
+    if status == Status.DIVERGED:
         return f"by iteration {k} the estimates have grown a millionfold; try a smaller step"
-    if status in (RUNNING, STOPPED):
-        what = "stopped" if status == STOPPED else "checkpoint"
-        return f"{what} at iteration {k}; {_distance(ending, journal)}; --resume continues"
-    words = _agreed(ending) if status == AGREED else _completed(ending, journal)
+    if status in (Status.RUNNING, Status.STOPPED):
+        what = "stopped" if status == Status.STOPPED else "checkpoint"
+        return f"{what} at iteration {k}; {_distance(ending, history)}; --resume continues"
+    words = _agreed(ending) if status == Status.AGREED else _completed(ending, history)
     return "; ".join([*words, *_left_out(ending)])
 
 
@@ -89,18 +84,18 @@ def _agreed(ending: Ending) -> list[str]:
     return words
 
 
-def _completed(ending: Ending, journal: "Journal") -> list[str]:
+def _completed(ending: Ending, history: "History") -> list[str]:
     unmet = f" without meeting the tolerance {ending.tolerance:g}" if ending.tolerance else ""
-    words = [f"ran all {ending.k} iterations{unmet}", _distance(ending, journal)]
+    words = [f"ran all {ending.k} iterations{unmet}", _distance(ending, history)]
     has_steps = ending.run.method.steps != "none"
     if ending.residuals and ending.residuals.worst <= 1e-6 and not ending.tolerance:
         return words
     if ending.apart:
         return [*words, "the sets seem to have no common point; check them with `mpiprox solve`"]
     is_solver = ending.run.method_name == "pdhg"
-    if _grows(journal, ending.k, ending.step):
+    if _grows(history, ending.k, ending.step):
         words.append("the estimates seem to be growing without bound")
-        first, last = next(journal.records.pieces())[1][0], journal.last_record()
+        first, last = next(history.records.pieces())[1][0], history.last_record()
         if has_steps and last["total_objective"][0] > first["total_objective"][0]:
             return [*words, "the objective has risen too, so try a smaller step"]
         words.append("the problem may be unbounded, or its solution far away")
@@ -114,10 +109,10 @@ def _completed(ending: Ending, journal: "Journal") -> list[str]:
     return [*words, f"to get nearer, try {', or '.join(remedies)}"]
 
 
-def _distance(ending: Ending, journal: "Journal") -> str:
+def _distance(ending: Ending, history: "History") -> str:
     if ending.residuals:
         return f"the relative {ending.residuals}"
-    last = journal.last_record()
+    last = history.last_record()
     words = f"the worst disagreement is {last['worst_disagreement'].max():.1e}"
     if ending.totals["with_sets"]:
         words += f" and the worst D {last['worst_feasibility'].max():.1e}"
@@ -140,7 +135,7 @@ def _left_out_rests(ending: Ending) -> bool:
 
 def require_whole_objective(ending: Ending) -> None:
     """Only at the end is it known that a method takes no prox, since it may take one rarely."""
-    if ending.status in (RUNNING, STOPPED) or not _left_out_rests(ending):
+    if ending.status in (Status.RUNNING, Status.STOPPED) or not _left_out_rests(ending):
         return
     if ending.totals["perhaps_smooth"] and Need.COMPOSITE not in ending.run.method.needs:
         raise InputError(
@@ -151,13 +146,13 @@ def require_whole_objective(ending: Ending) -> None:
     write(sys.stderr, f"mpiprox: warning: run {ending.run.name}: {_RESTS_LEFT_OUT}\n")
 
 
-def _grows(journal: "Journal", k: int, step: StepRule) -> bool:
+def _grows(history: "History", k: int, step: StepRule) -> bool:
     """A heuristic: one of the largest coordinates, or the disagreement, has grown by a tenth in
     each of the last two doublings of k, and as fast as ever for the steps taken."""
     if k < _FEWEST_ITERATIONS_TO_JUDGE:
         return False
     when, sizes = [0, 0, k], [np.zeros(0)] * 3
-    for _, rows in journal.records.pieces():
+    for _, rows in history.records.pieces():
         for n, until in enumerate((k // 4, k // 2, k)):
             for row in rows[rows["iteration"] <= until][-1:]:
                 when[n] = int(row["iteration"])
@@ -175,13 +170,13 @@ def _grows(journal: "Journal", k: int, step: StepRule) -> bool:
     )
 
 
-def has_blown_up(journal: "Journal", k: int) -> bool:
+def has_blown_up(history: "History", k: int) -> bool:
     """A heuristic: the estimates have grown a millionfold, tenfold in the second half alone, and
     the objective has risen."""
-    first = half = next(journal.records.pieces())[1][0]
-    for _, rows in journal.records.pieces():
+    first = half = next(history.records.pieces())[1][0]
+    for _, rows in history.records.pieces():
         half = next(iter(rows[rows["iteration"] <= k // 2][-1:]), half)
-    last = journal.last_record()
+    last = history.last_record()
     start, middle, end = (
         np.abs(row["average"]).max() + row["worst_disagreement"].max()
         for row in (first, half, last)
@@ -190,10 +185,10 @@ def has_blown_up(journal: "Journal", k: int) -> bool:
     return bool(end > 1e6 * (1 + start) and end >= 10 * middle and not has_fallen)
 
 
-def has_stalled(journal: "Journal", k: int) -> bool:
+def has_stalled(history: "History", k: int) -> bool:
     """Whether D plus the disagreement is above rounding level, and has stopped falling."""
     early, late, size = [0.0, 0], [0.0, 0], 0.0
-    for _, rows in journal.records.pieces():
+    for _, rows in history.records.pieces():
         error = (rows["feasibility"] + rows["disagreement"]).mean(axis=1)
         when = rows["iteration"] / max(k, 1)
         for total, window in (early, (when >= 0.05) & (when <= 0.25)), (late, when > 0.5):

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from mpiprox.algorithms.steps import OwnSteps
+from mpiprox.common.trail import Trail
 from mpiprox.engine.study import PlannedRun
 from mpiprox.network.schedules import FunctionOfK
-from mpiprox.trail import Trail
+from mpiprox.runtime.steps import OwnSteps
 
 
 class OwnFunctions:

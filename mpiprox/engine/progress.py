@@ -3,8 +3,8 @@
 import sys
 import time
 
-from mpiprox import console
-from mpiprox.algorithms.residuals import Residuals
+from mpiprox.common import console
+from mpiprox.runtime.residuals import Residuals
 
 _TERMINAL_SECONDS = 0.2
 _FIRST_LOG_SECONDS, _LONGEST_LOG_SECONDS = 2.0, 60.0

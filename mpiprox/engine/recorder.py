@@ -5,23 +5,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.algorithms.algorithm import AsMethod
-from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Entries, Floats, relative_to
+from mpiprox.common.arrays import Entries, Floats, relative_to
 from mpiprox.engine.block import Block
 from mpiprox.engine.metrics import figures_at
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.gathering import (
     gather_entries,
     gather_measures,
     sum_each_over_users,
     sum_over_users,
 )
-from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.partition import Partition
 from mpiprox.problems.probing import probe
+from mpiprox.runtime.algorithm import AsMethod
+from mpiprox.runtime.tile import Tile
 
 if TYPE_CHECKING:
-    from mpiprox.results.journal import Journal
+    from mpiprox.results.history import History
 
 
 #: The rows of what `measure` gives.
@@ -35,14 +35,14 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
     the distance to x* if that is known; the average; and the longest way that a point travels when
     it is projected onto all its sets."""
     x, optimum = block.x, block.study.optimum
-    average = sum_over_users(block.team, block.layout, x)[None] / block.layout.users
+    average = sum_over_users(block.comm, block.partition, x)[None] / block.partition.users
     measures, furthest = np.empty((4 if optimum is None else 5, *x.shape[:2])), 0.0
     if optimum is not None:
         kernels.distances(x, np.tile(optimum, (1, x.shape[1], 1)), measures[DISTANCE])
     for tile in block.tiles:
         own, points = measures[:, tile.rows], x[tile.rows]
         own[OBJECTIVE] = tile.objective.value(points)
-        own[FEASIBILITY], travelled = tile.sets.sweep(points)
+        own[FEASIBILITY], travelled = tile.sets.project_cyclically(points)
         kernels.distances(points, average, own[DISAGREEMENT])
         own[OBJECTIVE_AT_AVERAGE] = tile.objective.value_where_defined(
             average.repeat(tile.size, axis=0)
@@ -54,56 +54,67 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
 
 
 def total_value(
-    team: Team, layout: Layout, tiles: list[Tile], point: Floats, *, may_fail: bool = False
+    comm: Communicator,
+    partition: Partition,
+    tiles: list[Tile],
+    point: Floats,
+    *,
+    may_fail: bool = False,
 ) -> float:
     """Σ f_i at one point of shape (d,). With `may_fail`, an error of a user's code gives NaN."""
     values = []
     for tile in tiles:
         value = tile.objective.value_where_defined if may_fail else tile.objective.value
         values.append(value(np.tile(point, (tile.size, 1, 1))))
-    return sum_over_users(team, layout, np.concatenate(values)[..., None]).item()
+    return sum_over_users(comm, partition, np.concatenate(values)[..., None]).item()
 
 
-def probe_sums(team: Team, layout: Layout, tiles: list[Tile]) -> list[float]:
+def probe_sums(comm: Communicator, partition: Partition, tiles: list[Tile]) -> list[float]:
     """The sums of `probe` over all users. It is empty if a user's code cannot take the points."""
     try:
         rows = [
-            probe(tile.objective, tile.sets, tile.labels.users, layout.users, tile.shape[2])
+            probe(tile.objective, tile.sets, tile.labels.users, partition.users, tile.shape[2])
             for tile in tiles
         ]
     except Exception:
         rows = []
-    if team.poll(not rows)[0]:
+    if comm.allreduce_max(not rows)[0]:
         return []
-    return sum_each_over_users(team, layout, np.concatenate(rows)[:, None]).ravel().tolist()
+    return sum_each_over_users(comm, partition, np.concatenate(rows)[:, None]).ravel().tolist()
 
 
 def precise_average(block: Block) -> Floats:
     """Of the group's first sample, with all the digits of every coordinate: (1, d)."""
-    return sum_each_over_users(block.team, block.layout, block.x[:, :1]) / block.layout.users
+    return sum_each_over_users(block.comm, block.partition, block.x[:, :1]) / block.partition.users
 
 
 def counted(block: Block) -> list[int]:
     """This rank's terms of the counts."""
-    return block.tally.shares(block.team.is_root, block.layout.group is block.layout.groups[0])
+    return block.counters.shares(
+        block.comm.is_root, block.partition.group is block.partition.groups[0]
+    )
 
 
-def record(block: Block, journal: "Journal | None") -> float:
+def record(block: Block, history: "History | None") -> float:
     """Add a record. Returns how far this rank's users are from agreeing and being feasible."""
-    team, layout = block.team, block.layout
+    comm, partition = block.comm, block.partition
     own, average, furthest = measure(block)
     # The paper's methods are too rough to need it, and spare themselves the further sum.
     if not isinstance(block.method, AsMethod):
         average = precise_average(block)
-    nanoseconds = round(1e9 * (block.tally.compute + block.tally.exchange + block.tally.waiting))
-    measures, totals = gather_measures(team, layout, own, np.array([*counted(block), nanoseconds]))
-    if journal is not None:
-        row = np.zeros((), journal.record_type)
+    nanoseconds = round(
+        1e9 * (block.counters.compute + block.counters.exchange + block.counters.waiting)
+    )
+    measures, totals = gather_measures(
+        comm, partition, own, np.array([*counted(block), nanoseconds])
+    )
+    if history is not None:
+        row = np.zeros((), history.record_type)
         row["iteration"], row["average"] = block.k, average[0]
-        for name, count in journal.known(totals[:-1]).items():
+        for name, count in history.known(totals[:-1]).items():
             row[name] = count
         for name, values in zip(MEASURES, measures, strict=False):
-            if layout.samples == 1:
+            if partition.samples == 1:
                 row[name] = values[:, 0]
             else:
                 row[name], row[f"{name}_std"] = values.mean(axis=1), values.std(axis=1)
@@ -111,25 +122,25 @@ def record(block: Block, journal: "Journal | None") -> float:
         row["worst_feasibility"] = measures[FEASIBILITY].max(axis=0)
         row["worst_disagreement"] = measures[DISAGREEMENT].max(axis=0)
         row["objective_at_average"] = measures[OBJECTIVE_AT_AVERAGE].sum(axis=0)
-        row["seconds"] = totals[-1] / 1e9 / team.size
+        row["seconds"] = totals[-1] / 1e9 / comm.size
         if (optimum := block.study.optimum) is not None:
             size = relative_to(np.linalg.norm(optimum))
             row["worst_user_distance"] = measures[DISTANCE].max(axis=0) / size
-        if journal.metrics:
+        if history.metrics:
             figures, _ = figures_at(block.study.problem, average[0])
-            row["metric_values"] = [figures.get(name, np.nan) for name in journal.metrics]
-        journal.records.append(row)
+            row["metric_values"] = [figures.get(name, np.nan) for name in history.metrics]
+        history.records.append(row)
     if block.study.records.saves_at(block.k):
-        _save_estimates(block, journal)
+        _save_estimates(block, history)
     error = np.maximum(furthest, own[DISAGREEMENT].max())
     return np.inf if np.isnan(error) else float(error)
 
 
-def _save_estimates(block: Block, journal: "Journal | None") -> None:
+def _save_estimates(block: Block, history: "History | None") -> None:
     for name in block.study.records.snapshots:
         entries = block.labelled(Entries.of(block.averages() if name == "saved_v" else block.x))
-        for piece in gather_entries(block.team, block.layout, entries):
-            assert journal is not None
-            journal.snapshots[name].append(piece.values)
-    if journal is not None:
-        journal.saved_at.append(np.array((block.k, block.step(block.k)), journal.SAVED_TYPE))
+        for piece in gather_entries(block.comm, block.partition, entries):
+            assert history is not None
+            history.snapshots[name].append(piece.values)
+    if history is not None:
+        history.saved_at.append(np.array((block.k, block.step(block.k)), history.SAVED_TYPE))

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpiprox.arrays import Entries, Floats
-from mpiprox.engine import outcome
+from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.counters import COUNTS, UNKNOWN
+from mpiprox.common.status import Status
 from mpiprox.engine.block import Block
 from mpiprox.engine.recorder import MEASURES, counted, measure
 from mpiprox.engine.study import PlannedRun
@@ -19,7 +20,6 @@ from mpiprox.parallel.gathering import gather_measures
 from mpiprox.results import migration
 from mpiprox.results.checkpoint import read_entries, read_estimates
 from mpiprox.results.opening import open_result
-from mpiprox.tally import COUNTS, UNKNOWN
 
 
 class Difference(NamedTuple):
@@ -47,7 +47,7 @@ class Replay:
             stored = file["runs"][self._run.name]
             found = None
             for own in self._differences(stored, until):
-                found = block.team.share(next(filter(None, block.team.collect(own)), None))
+                found = block.comm.broadcast(next(filter(None, block.comm.gather(own)), None))
                 if found:
                     break
             block.end()
@@ -60,7 +60,7 @@ class Replay:
                 return
             self._advance(k)
             yield self._in_record(stored, record, with_counts=until is None)
-        if until is None and stored.attrs["status"] != outcome.DIVERGED:
+        if until is None and stored.attrs["status"] != Status.DIVERGED:
             self._advance(int(stored.attrs["iterations"]))
             yield next(filter(None, list(self._at_the_end(stored))), None)
 
@@ -76,8 +76,10 @@ class Replay:
     def _in_record(self, stored: h5py.Group, record: int, with_counts: bool) -> Difference | None:
         block = self._block
         own, average, _ = measure(block)
-        measures, counts = gather_measures(block.team, block.layout, own, np.array(counted(block)))
-        if not block.team.is_root:
+        measures, counts = gather_measures(
+            block.comm, block.partition, own, np.array(counted(block))
+        )
+        if not block.comm.is_root:
             return None
         size_of_x = _size(stored["x"][0]) + _size(average)
         for name, now in zip(MEASURES, measures.mean(axis=2), strict=False):
@@ -94,12 +96,12 @@ class Replay:
 
     def _at_the_end(self, stored: h5py.Group) -> Iterator[Difference | None]:
         block = self._block
-        own = block.layout.own_users, block.layout.group.samples
+        own = block.partition.own_users, block.partition.group.samples
         x = np.empty(block.x.shape)
         read_estimates(stored["x"], *own, x)
         yield self._compare("an estimate", block.x, x)
         groups = {"checkpoint": {name: p.entries() for name, p in block.saved_parts().items()}}
-        if stored.attrs["status"] != outcome.RUNNING:
+        if stored.attrs["status"] != Status.RUNNING:
             groups["duals"] = block.duals()
         for group, parts in groups.items():
             place = stored.file.get(f"{group}/{self._run.name}", {})

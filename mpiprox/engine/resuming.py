@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from mpiprox.common.errors import InputError
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.study import Study
-from mpiprox.errors import InputError
 
 
 def stored_runs(

@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from mpiprox.errors import Stopped
+from mpiprox.common.errors import Stopped
 
 _STOPPING = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 #: If one of these is repeated, the process has a few seconds to stop, and is then ended.

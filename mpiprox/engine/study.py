@@ -4,14 +4,14 @@ import bisect
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from mpiprox.algorithms.method import Method
-from mpiprox.algorithms.steps import StepRule
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
+from mpiprox.common.keys import Keys
 from mpiprox.engine.warm_start import WarmStart
-from mpiprox.keys import Keys
 from mpiprox.network.compression import Compressor
 from mpiprox.network.network import Network
 from mpiprox.problems.problem import Problem
+from mpiprox.runtime.method import Method
+from mpiprox.runtime.steps import StepRule
 
 # The default distance between records, by the number of digits of k.
 _STRIDES = {1: 1, 2: 10, 3: 50}

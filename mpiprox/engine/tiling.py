@@ -4,22 +4,22 @@ import itertools
 
 import numpy as np
 
-from mpiprox.algorithms.assumptions import Survey, any_apart
-from mpiprox.algorithms.draws import Draws
-from mpiprox.algorithms.tile import Tile
-from mpiprox.arrays import Bools, Floats, Ints, aligned_zeros
+from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
 from mpiprox.engine.study import Study
 from mpiprox.operators.objective import is_plain
 from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_balls, stack_sets
-from mpiprox.parallel.courier import TeamCourier
-from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.courier import RankCourier
+from mpiprox.parallel.partition import Partition
 from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import ProblemOnRows, User
 from mpiprox.problems.repeatable import SecondCalls
 from mpiprox.readers.examples import Parcels
+from mpiprox.runtime.assumptions import Survey, any_apart
+from mpiprox.runtime.draws import Draws
+from mpiprox.runtime.tile import Tile
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
 _TILE_BYTES = 2_000_000
@@ -31,11 +31,11 @@ _BYTES_WORTH_A_TILE = 100_000
 _MOST_DRAWS_AHEAD, _MOST_DRAWS_KEPT = 50, 2**20
 
 
-def _tile_members(layout: Layout, study: Study) -> list[Ints]:
+def _tile_members(partition: Partition, study: Study) -> list[Ints]:
     """If a rank's users fall into a few stretches with and without neighbours on other ranks, the
     tiles follow these, so that the second kind can be worked on while messages travel."""
-    own, graph, owner = layout.own_users, study.network.graph, layout.group.owner
-    user_bytes = 8 * len(layout.group.samples) * study.problem.dimension
+    own, graph, owner = partition.own_users, study.network.graph, partition.group.owner
+    user_bytes = 8 * len(partition.group.samples) * study.problem.dimension
     waits = np.zeros(graph.users, dtype=bool)
     waits[graph.receiver[owner[graph.receiver] != owner[graph.sender]]] = True
     changes = np.flatnonzero(waits[own[1:]] != waits[own[:-1]]) + 1
@@ -46,44 +46,46 @@ def _tile_members(layout: Layout, study: Study) -> list[Ints]:
     return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
 
 
-def _deal_rows(team: Team, layout: Layout, problem: ProblemOnRows) -> None:
+def _deal_rows(comm: Communicator, partition: Partition, problem: ProblemOnRows) -> None:
     """Root has read the data, and sends each rank the rows of its own users."""
-    courier, source = TeamCourier(team), problem.examples.take
-    if team.is_root:
-        for rank in range(1, team.size):
-            for user in layout.holdings[rank][0].tolist():
+    courier, source = RankCourier(comm), problem.examples.take
+    if comm.is_root:
+        for rank in range(1, comm.size):
+            for user in partition.holdings[rank][0].tolist():
                 if rows := problem.rows_of(user):
                     courier.send(source(*rows), rank)
         return
     assert isinstance(source, Parcels)
-    for user in layout.own_users.tolist():
+    for user in partition.own_users.tolist():
         if rows := problem.rows_of(user):
             source.add(*rows, courier.receive())
 
 
-def build_tiles(team: Team, layout: Layout, study: Study) -> tuple[list[Tile], Survey]:
+def build_tiles(
+    comm: Communicator, partition: Partition, study: Study
+) -> tuple[list[Tile], Survey]:
     """This rank's tiles; and a survey, which on root is of all ranks' users."""
-    if isinstance(study.problem, ProblemOnRows) and team.size > 1:
-        _deal_rows(team, layout, study.problem)
-    builder = _Builder(layout, study)
-    for numbers in _tile_members(layout, study):
+    if isinstance(study.problem, ProblemOnRows) and comm.size > 1:
+        _deal_rows(comm, partition, study.problem)
+    builder = _Builder(partition, study)
+    for numbers in _tile_members(partition, study):
         if isinstance(study.problem.user, Crowds):
             builder.add_crowd(numbers, study.problem.user.many(numbers))
         else:
             builder.add_users(numbers)
     survey = builder.survey
-    for found in team.collect([survey.first, survey.least_chance]):
+    for found in comm.gather([survey.first, survey.least_chance]):
         survey.absorb(*found)
     return builder.tiles, survey
 
 
 class _Builder:
-    def __init__(self, layout: Layout, study: Study) -> None:
-        self._study, self._samples = study, layout.group.samples
+    def __init__(self, partition: Partition, study: Study) -> None:
+        self._study, self._samples = study, partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
         self._second_calls = SecondCalls(study.problem)
         self.tiles: list[Tile] = []
-        points = len(layout.own_users) * len(self._samples)
+        points = len(partition.own_users) * len(self._samples)
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
 
     def add_users(self, numbers: Ints) -> None:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiprox.arrays import Entries, Floats, Ints
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.arrays import Entries, Floats, Ints
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.status import Status
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,10 @@ class WarmStart:
             users, _, dimension = run.group["x"].shape
             if dimension != shape[2]:
                 raise InputError(f"{self.file} has dimension {dimension}, the problem {shape[2]}")
-            if run.status in ("infeasible", "unbounded") or not np.isfinite(run.solution).all():
+            if (
+                run.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+                or not np.isfinite(run.solution).all()
+            ):
                 raise InputError(f"run {name} of {self.file} is {run.status}; it has no solution")
             stored = result.group.get(f"duals/{name}", {})
             parts = stored.items() if name in same and users == shape[0] else ()

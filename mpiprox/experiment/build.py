@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import KEYS, Form, Keys
+from mpiprox.common.needs import OF_NETWORK, Need
 from mpiprox.engine.memory import copies_held
 from mpiprox.engine.study import PlannedRun, Records, Study
 from mpiprox.engine.warm_start import WarmStart
-from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.options import call_with, conformed, parameters_of
 from mpiprox.experiment.parts import built_in, find, function_of_k, label, listed, own_code, split
 from mpiprox.experiment.runs import Choice, chosen_runs, stored_steps
-from mpiprox.keys import KEYS, Form, Keys
-from mpiprox.needs import OF_NETWORK, Need
 from mpiprox.network.compression import COMPRESSORS, Compressor
 from mpiprox.network.families import FAMILIES, fits_paper
 from mpiprox.network.faults import FAULTS

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import RunError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import RunError
+from mpiprox.common.status import Status
 from mpiprox.experiment.polishing import polish
 from mpiprox.experiment.whitening import whitening_axes
 from mpiprox.operators.conic import Answer, answers, constraints_of, load_cvxpy, solve
@@ -72,14 +73,14 @@ class _Central:
             first = next(found)
         except RunError:
             if whitened := self._whitened():
-                return "optimal", whitened
+                return Status.SOLVED, whitened
             raise
-        if first.status == "unbounded" and self._program.constraints:
+        if first.status == Status.UNBOUNDED and self._program.constraints:
             # The solver has only found a direction of endless descent, and no point to start from.
             any_point = cvxpy.Problem(cvxpy.Minimize(0), self._program.constraints)
-            if solve(any_point) == "infeasible":
-                return "infeasible", None
-        if first.status != "optimal":
+            if solve(any_point) == Status.INFEASIBLE:
+                return Status.INFEASIBLE, None
+        if first.status != Status.SOLVED:
             return first.status, None
         best = self._refined(itertools.chain([first], found), self._x)
         whitened = self._whitened()
@@ -98,7 +99,9 @@ class _Central:
         except RunError:
             return None
         return (
-            self._refined(itertools.chain([first], found), x) if first.status == "optimal" else None
+            self._refined(itertools.chain([first], found), x)
+            if first.status == Status.SOLVED
+            else None
         )
 
     def _refined(self, found: Iterator[Answer], x: "Expression") -> _Optimum:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.experiment.options import call_with, parameters_of
 from mpiprox.experiment.parts import find, label, listed, split
 from mpiprox.operators import pyproximal  # noqa: F401

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpiprox.errors import InputError
-from mpiprox.keys import KEYS, Keys, require_keys_of_a_run, require_known
-from mpiprox.needs import Finding
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import KEYS, Keys, require_keys_of_a_run, require_known
+from mpiprox.common.needs import Finding
 from mpiprox.parallel.leaving import end_job_on_uncaught_exception, require_all_present
 from mpiprox.parallel.world import world
 
@@ -91,10 +91,10 @@ class Experiment(Keys):
         Returns:
             The `Result` on rank 0, and None on the other ranks.
         """
-        with launched(comm) as team:
+        with launched(comm) as communicator:
             from mpiprox.experiment.launch import run_study
 
-            return run_study(team, self, verbose=progress)
+            return run_study(communicator, self, verbose=progress)
 
     def check(self, comm: Any = None) -> list[Finding]:
         """Test each method's assumptions, and run nothing. `comm` is as for `run`.
@@ -103,10 +103,10 @@ class Experiment(Keys):
             On rank 0, a finding for each assumption. It has the name in `assumption`, a `verdict`
             of "holds", "fails" or "not checkable", and a `detail`.
         """
-        with launched(comm) as team:
+        with launched(comm) as communicator:
             from mpiprox.experiment.launch import check_study
 
-            return check_study(team, self)
+            return check_study(communicator, self)
 
 
 @contextlib.contextmanager
@@ -117,8 +117,8 @@ def launched(comm: Any) -> Iterator[Any]:
     require_all_present(comm)
     import threadpoolctl
 
-    from mpiprox.parallel.team import together
+    from mpiprox.parallel.communicator import together
 
     # One BLAS thread: more would fight the other ranks, and their number would change the bits.
-    with together(comm) as team, threadpoolctl.threadpool_limits(1):
-        yield team
+    with together(comm) as communicator, threadpoolctl.threadpool_limits(1):
+        yield communicator

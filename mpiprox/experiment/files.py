@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mpiprox.algorithms.algorithm import Algorithm
-from mpiprox.algorithms.method import Method
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import KEYS, Form
 from mpiprox.experiment.parts import label, own_code
-from mpiprox.keys import KEYS, Form
 from mpiprox.network.compression import Compressor
 from mpiprox.network.families import FAMILIES
+from mpiprox.runtime.algorithm import Algorithm
+from mpiprox.runtime.method import Method
 
 _FILE_OPTIONS = {"test", "file", "per_user", "dealt"}
 _FILE_KEYS = _FILE_OPTIONS | {

@@ -11,70 +11,75 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiprox import kernels
+from mpiprox.common.errors import InputError, Stopped
+from mpiprox.common.keys import Keys
+from mpiprox.common.needs import Finding
 from mpiprox.engine import findings as checks
 from mpiprox.engine import signals
-from mpiprox.engine.archive import Archive, Front
 from mpiprox.engine.block import Block
-from mpiprox.engine.dealing import Dealt, deal
+from mpiprox.engine.checkpointer import Checkpointer, FileHeader
+from mpiprox.engine.distribution import Distribution, distribute
 from mpiprox.engine.loop import Loop
 from mpiprox.engine.memory import require_memory
 from mpiprox.engine.metrics import metric_names
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.recorder import probe_sums, total_value
 from mpiprox.engine.study import Study
-from mpiprox.errors import InputError, Stopped
 from mpiprox.experiment.build import build_study, validated
-from mpiprox.keys import Keys
-from mpiprox.needs import Finding
 from mpiprox.network.graph import some
-from mpiprox.parallel.courier import TeamCourier
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.courier import RankCourier
 from mpiprox.problems.problem import Problem
 from mpiprox.readers.once import reading_through
 
 if TYPE_CHECKING:
+    from mpiprox.results.atomic_file import AtomicFile
     from mpiprox.results.reference import Reference
     from mpiprox.results.result import Result
-    from mpiprox.results.store import Store
 
 
-def check_study(team: Team, experiment: Keys) -> list[Finding]:
+def check_study(comm: Communicator, experiment: Keys) -> list[Finding]:
     e = validated(experiment)
-    study = build(team, dataclasses.replace(e, allow_violations=True))
-    findings = checks.on_set_up(study, thorough=True) if team.is_root else []
-    return findings + deal(team, study).findings
+    study = build(comm, dataclasses.replace(e, allow_violations=True))
+    findings = checks.on_set_up(study, thorough=True) if comm.is_root else []
+    return findings + distribute(comm, study).findings
 
 
 def run_study(
-    team: Team, experiment: Keys, *, verbose: bool, folder: Path | None = None
+    comm: Communicator, experiment: Keys, *, verbose: bool, folder: Path | None = None
 ) -> "Result | None":
     """Without an output, the file gets a new name in `folder`; without that, it is temporary."""
     began, e = time.perf_counter(), validated(experiment)
-    progress, store, scratch = Progress(team.is_root, verbose), None, None
+    progress, store, scratch = Progress(comm.is_root, verbose), None, None
     lasting = bool(e.output or folder)
     with contextlib.ExitStack() as stack:
         stack.callback(progress.clear)
         # A KeyboardInterrupt could break into a collective, so several ranks always listen.
-        if lasting or team.size > 1:
+        if lasting or comm.size > 1:
             stack.enter_context(signals.listening())
         if not lasting:
             e = dataclasses.replace(e, checkpoint_every=0)
-        if team.is_root:
+        if comm.is_root:
             from mpiprox.experiment import output
             from mpiprox.results.snapshot import Scratch
 
             scratch = None if lasting else Scratch()
             store = output.claim(e, scratch.path if scratch else folder or Path())
             stack.callback(store.close)
-        team.poll()
-        study = build(team, e)
-        dealt, archive = prepare(team, study, store, lasting)
-        loop = Loop(Block(team, dealt.layout, archive.study, dealt.tiles), archive, progress, began)
-        _announce(team, study, dealt, archive, progress)
+        comm.allreduce_max()
+        study = build(comm, e)
+        distribution, checkpointer = prepare(comm, study, store, lasting)
+        loop = Loop(
+            Block(comm, distribution.partition, checkpointer.study, distribution.tiles),
+            checkpointer,
+            progress,
+            began,
+        )
+        _announce(comm, study, distribution, checkpointer, progress)
         loop.run()
         # A command ends now anyway, but a script might go on to further runs.
-        if folder is None and (number := team.poll(max(signals.received, default=0))[0]):
-            kept = f"; its result is in {archive.path}" if lasting else ""
+        if folder is None and (number := comm.allreduce_max(max(signals.received, default=0))[0]):
+            kept = f"; its result is in {checkpointer.path}" if lasting else ""
             raise Stopped(f"stopped by {signal.Signals(int(number)).name} as the study ended{kept}")
     if store is None:
         return None
@@ -85,25 +90,25 @@ def run_study(
     return result
 
 
-def examine(team: Team, study: Study) -> tuple[Dealt, list[Finding], list[str]]:
+def examine(comm: Communicator, study: Study) -> tuple[Distribution, list[Finding], list[str]]:
     """Deal a study out, unless it must be refused. Root also gets the findings, and the names of
     the problem's metrics."""
-    findings = checks.on_set_up(study, thorough=False) if team.is_root else []
+    findings = checks.on_set_up(study, thorough=False) if comm.is_root else []
     _refuse_violations(findings, study.keys)
-    metrics, on_metrics = metric_names(study.problem) if team.is_root else ([], [])
-    dealt = deal(team, study)
-    _refuse_violations(dealt.findings, study.keys)
-    return dealt, findings + on_metrics + dealt.findings, metrics
+    metrics, on_metrics = metric_names(study.problem) if comm.is_root else ([], [])
+    distribution = distribute(comm, study)
+    _refuse_violations(distribution.findings, study.keys)
+    return distribution, findings + on_metrics + distribution.findings, metrics
 
 
 def prepare(
-    team: Team,
+    comm: Communicator,
     study: Study,
-    store: "Store | None",
+    store: "AtomicFile | None",
     lasting: bool,
     reference: "Reference | None" = None,
     code: dict[str, str] | None = None,
-) -> tuple[Dealt, Archive]:
+) -> tuple[Distribution, Checkpointer]:
     """Check a study, against its output too if that is resumed, and deal it out.
 
     The archive's study knows x* if the problem, a `reference` on root or the output does. `code`
@@ -120,48 +125,52 @@ def prepare(
             stored = sameness.require_same_settings(identity, study, store.path)
             identity.begun_by = stored.begun_by
         reference = reference or output.stored_reference(study, store.path)
-    dealt, findings, metrics = examine(team, study)
+    distribution, findings, metrics = examine(comm, study)
     if lasting:
-        probes = probes_of(team, study, dealt)
+        probes = probes_of(comm, study, distribution)
         if identity:
             identity.probes = probes
     if study.optimum is not None:
-        value = total_value(team, dealt.layout, dealt.tiles, study.optimum)
+        value = total_value(comm, distribution.partition, distribution.tiles, study.optimum)
         if store:
             reference = output.given_reference(study.optimum, value)
     else:
         on_root = None if reference is None or reference.x is None else reference.x.ravel().tolist()
-        if known := team.share(on_root):
+        if known := comm.broadcast(on_root):
             study = dataclasses.replace(study, optimum=np.array(known))
-    front = Front(identity.attributes() if identity else {}, findings, metrics, reference)
-    archive = Archive(team, study, store, front, lasting)
-    if archive.stored_runs:
+    header = FileHeader(identity.attributes() if identity else {}, findings, metrics, reference)
+    checkpointer = Checkpointer(comm, study, store, header, lasting)
+    if checkpointer.stored_runs:
         from mpiprox.experiment.sameness import require_same_behaviour
 
-        block = Block(team, dealt.layout, study, dealt.tiles)
-        require_same_behaviour(block, archive.path, identity, stored)
-    return dealt, archive
+        block = Block(comm, distribution.partition, study, distribution.tiles)
+        require_same_behaviour(block, checkpointer.path, identity, stored)
+    return distribution, checkpointer
 
 
-def probes_of(team: Team, study: Study, dealt: Dealt) -> list[float]:
+def probes_of(comm: Communicator, study: Study, distribution: Distribution) -> list[float]:
     """A ready-made problem needs none, since its settings and files say all about it."""
-    return [] if study.problem._is_ready_made else probe_sums(team, dealt.layout, dealt.tiles)
+    return (
+        []
+        if study.problem._is_ready_made
+        else probe_sums(comm, distribution.partition, distribution.tiles)
+    )
 
 
-def build(team: Team, e: Keys) -> Study:
+def build(comm: Communicator, e: Keys) -> Study:
     def admit(problem: Problem, samples: int, copies: float) -> None:
-        if team.is_root:
+        if comm.is_root:
             shape = problem.users, samples, problem.dimension
-            groups = min(e.groups, team.size) if isinstance(e.groups, int) else 1
-            require_memory(team, shape, copies, groups, problem.bytes_per_user)
-        team.poll()
+            groups = min(e.groups, comm.size) if isinstance(e.groups, int) else 1
+            require_memory(comm, shape, copies, groups, problem.bytes_per_user)
+        comm.allreduce_max()
 
     # Only root holds an earlier Result.
-    e = dataclasses.replace(e, start_from=team.share(e.start_from))
-    with reading_through(TeamCourier(team)):
+    e = dataclasses.replace(e, start_from=comm.broadcast(e.start_from))
+    with reading_through(RankCourier(comm)):
         study = build_study(e, admit)
     own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint)).encode())
-    most, minus_least = team.poll(own, -own)
+    most, minus_least = comm.allreduce_max(own, -own)
     if most != -minus_least:
         raise InputError(
             "the ranks have built different networks or problems; give anything random a seed, "
@@ -176,15 +185,21 @@ def _refuse_violations(findings: list[Finding], e: Keys) -> None:
             raise InputError(f"{finding.sentence()} (--allow-violations runs it all the same)")
 
 
-def _announce(team: Team, study: Study, dealt: Dealt, archive: Archive, progress: Progress) -> None:
+def _announce(
+    comm: Communicator,
+    study: Study,
+    distribution: Distribution,
+    checkpointer: Checkpointer,
+    progress: Progress,
+) -> None:
     users, samples, dimension = study.shape
-    groups = len(dealt.layout.groups)
-    ranks = f"{team.size} in {groups} groups" if groups > 1 else team.size
+    groups = len(distribution.partition.groups)
+    ranks = f"{comm.size} in {groups} groups" if groups > 1 else comm.size
     progress.note(
         f"users {users}, dimension {dimension}, samples {samples}, "
         f"iterations {study.keys.iterations}, ranks {ranks}, kernels {kernels.VARIANT}"
     )
-    if team.is_root and (links := study.network.usual_links).names:
+    if comm.is_root and (links := study.network.usual_links).names:
         count = (
             f"{len(links.sender) // 2} two-way"
             if links.undirected
@@ -193,16 +208,16 @@ def _announce(team: Team, study: Study, dealt: Dealt, archive: Archive, progress
         progress.note(f"network: {count} links between {some(list(links.names[:5]), users)}")
     if study.problem.summary:
         progress.note(f"data: {study.problem.summary}")
-    if archive.lasting:
-        progress.note(f"output: {archive.path}")
-    if dealt.hint:
-        progress.note(f"hint: {dealt.hint}")
+    if checkpointer.lasting:
+        progress.note(f"output: {checkpointer.path}")
+    if distribution.hint:
+        progress.note(f"hint: {distribution.hint}")
     if kernels.AVAILABLE == ("numpy",):
         progress.warn(
             "no compiled kernels, so NumPy's run, much slower; reinstall with a C compiler"
         )
     elif kernels.REQUESTED != kernels.VARIANT:
         progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
-    for finding in archive.front.findings:
+    for finding in checkpointer.header.findings:
         if finding.verdict == "fails":
             progress.warn(finding.sentence())

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 
 _WORDS = {
     int: "a whole number",

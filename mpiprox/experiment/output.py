@@ -5,22 +5,23 @@ import re
 import time
 from pathlib import Path
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import Keys
+from mpiprox.common.status import Status
 from mpiprox.engine.study import Study
-from mpiprox.errors import InputError
 from mpiprox.experiment import files
-from mpiprox.keys import Keys
 from mpiprox.results import reference
+from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.lock import Busy
 from mpiprox.results.opening import open_result
 from mpiprox.results.reference import Reference
-from mpiprox.results.store import Store
 
 
-def claim(e: Keys, folder: Path) -> Store:
+def claim(e: Keys, folder: Path) -> AtomicFile:
     """The experiment's output, or else a new name in `folder`."""
     if e.output is not None:
-        store = Store(Path(e.output))
+        store = AtomicFile(Path(e.output))
         if store.path.exists() and not (e.force or e.resume):
             store.close()
             raise InputError(f"{e.output} exists; --resume continues it, and --force replaces it")
@@ -29,7 +30,7 @@ def claim(e: Keys, folder: Path) -> Store:
     for attempt in itertools.count(1):
         name = f"{stem}.h5" if attempt == 1 else f"{stem}-{attempt}.h5"
         try:
-            store = Store(folder / name)
+            store = AtomicFile(folder / name)
         except Busy:
             continue
         if not store.path.exists():
@@ -58,4 +59,4 @@ def stored_reference(study: Study, path: Path) -> Reference | None:
 
 
 def given_reference(x: Floats, value: float) -> Reference:
-    return Reference("optimal", x, value, seconds=0)
+    return Reference(Status.SOLVED, x, value, seconds=0)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.experiment.options import call_with
 
 _MODULE = re.compile(r"[A-Za-z_][\w.]*")

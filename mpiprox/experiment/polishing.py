@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.arrays import Bools, Floats
+from mpiprox.common.arrays import Bools, Floats
 from mpiprox.operators.convex_set import ConvexSet, is_plain_set
 from mpiprox.operators.objective import Objective, batched_objective
 from mpiprox.operators.separable import Separable

@@ -6,29 +6,29 @@ import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from mpiprox.algorithms.algorithm import Algorithm, AsMethod
-from mpiprox.algorithms.method import Method
-from mpiprox.algorithms.steps import OwnSteps, PowerSteps, StepRule, constant
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.keys import Keys
+from mpiprox.common.needs import Need
 from mpiprox.experiment.options import call_with, conformed
 from mpiprox.experiment.parts import built_in, function_of_k, label, listed, own_code, split
-from mpiprox.keys import Keys
-from mpiprox.needs import Need
 from mpiprox.network.faults import FAULTS
+from mpiprox.runtime.algorithm import Algorithm, AsMethod
+from mpiprox.runtime.method import Method
+from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
 
 # Given as text, so that a rank imports only what it runs.
 METHODS = {
-    "proximal": "algorithms.proximal:Proximal",
-    "subgradient": "algorithms.subgradient:Subgradient",
-    "primal-dual": "algorithms.primal_dual:PrimalDual",
-    "pdhg": "algorithms.pdhg:PDHG",
-    "dgd": "algorithms.dgd:DGD",
-    "extra": "algorithms.extra:Extra",
-    "nids": "algorithms.nids:NIDS",
-    "gradient-tracking": "algorithms.gradient_tracking:GradientTracking",
-    "push-diging": "algorithms.push_diging:PushDIGing",
-    "admm": "algorithms.admm:ADMM",
-    "choco": "algorithms.choco:Choco",
+    "proximal": "methods.proximal:Proximal",
+    "subgradient": "methods.subgradient:Subgradient",
+    "primal-dual": "methods.primal_dual:PrimalDual",
+    "pdhg": "methods.pdhg:PDHG",
+    "dgd": "methods.dgd:DGD",
+    "extra": "methods.extra:Extra",
+    "nids": "methods.nids:NIDS",
+    "gradient-tracking": "methods.gradient_tracking:GradientTracking",
+    "push-diging": "methods.push_diging:PushDIGing",
+    "admm": "methods.admm:ADMM",
+    "choco": "methods.choco:Choco",
 }
 #: The default steps of an `Algorithm`.
 PAPERS_STEPS = 1, 1e-3

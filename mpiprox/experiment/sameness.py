@@ -20,22 +20,23 @@ import h5py
 import numpy as np
 
 from mpiprox import __version__
-from mpiprox.algorithms.steps import PowerSteps
-from mpiprox.arrays import Floats
-from mpiprox.checksums import checksum
+from mpiprox.common.arrays import Floats
+from mpiprox.common.checksums import checksum
+from mpiprox.common.counters import TIME_PARTS
+from mpiprox.common.errors import InputError
+from mpiprox.common.status import Status
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
 from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.replay import Replay
 from mpiprox.engine.resuming import progress_of
 from mpiprox.engine.study import PlannedRun, Study
-from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.runs import METHODS
 from mpiprox.problems.probing import probes_differ
 from mpiprox.results import migration, reference
 from mpiprox.results.opening import open_result
-from mpiprox.tally import TIME_PARTS
+from mpiprox.runtime.steps import PowerSteps
 
 _THIS_RELEASE = f"mpiprox {__version__}"
 _FIRST_ITERATIONS = 8
@@ -178,7 +179,7 @@ def require_same_behaviour(
         if probes_differ(now.probes, stored.probes):
             raise Changed(path, "the problem has changed (an objective or a set differs)")
         plan = _plan(block.study, path, now, stored)
-    edited, tolerance, reach = block.team.share(plan)
+    edited, tolerance, reach = block.comm.broadcast(plan)
     for run in (run for run in block.study.runs if run.name in reach):
         replay = Replay(block, run, path, tolerance)
         found = replay.first_difference(reach[run.name])
@@ -234,7 +235,7 @@ def _seconds(run: h5py.Group) -> float:
 
 def _has_other_metrics(study: Study, run: h5py.Group) -> bool:
     """A run that goes on may gain or lose a metric."""
-    if run.attrs["status"] == outcome.DIVERGED:
+    if run.attrs["status"] == Status.DIVERGED:
         return False
     then = json.loads(run.attrs["metrics"])
     now, _ = figures_at(study.problem, run["average"][-1])

@@ -6,7 +6,7 @@ there, and a conic solver stops short along the direction in which the columns n
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.operators.terms import terms_of
 from mpiprox.problems.problem import User
 

@@ -7,7 +7,7 @@ point, of the anchor, and of the point's image. `duals` has those three of each 
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints, offsets, sums_by
+from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
 
 __all__ = ["pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 
 
 def _key(seed: int, purpose: str) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints
 
 Step = float | Floats
 _WORD = np.uint64(0xFFFFFFFF)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.needs import Finding, Need
+from mpiprox.common.arrays import Floats
+from mpiprox.common.needs import Finding, Need
 from mpiprox.network.graph import Graph, Weights, some
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import LinkFailures

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
 
 Code = tuple[NDArray[Any], ...]
 #: Gives each message that many random numbers in [0, 1), as an array (messages, count).

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import sums_by
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import sums_by
+from mpiprox.common.errors import InputError
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.readers.limits import refuse_too_many
 

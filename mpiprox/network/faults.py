@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiprox.arrays import Bools, Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Bools, Floats, Ints
+from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 
 

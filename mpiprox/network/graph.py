@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Bools, Floats, Ints, real_array, sums_by
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Bools, Floats, Ints, real_array, sums_by
+from mpiprox.common.errors import InputError
 from mpiprox.readers.limits import refuse_too_many
 from mpiprox.readers.links import EdgeList
 

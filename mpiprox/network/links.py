@@ -3,8 +3,8 @@
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Bools, Floats, Ints, offsets
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Bools, Floats, Ints, offsets
+from mpiprox.common.errors import InputError
 from mpiprox.network.graph import Graph
 
 

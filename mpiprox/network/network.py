@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiprox.arrays import Bools, Floats, Ints, sums_by
-from mpiprox.errors import InputError
-from mpiprox.keys import Rule
-from mpiprox.needs import Need
+from mpiprox.common.arrays import Bools, Floats, Ints, sums_by
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import Rule
+from mpiprox.common.needs import Need
 from mpiprox.network.faults import Fault, Traffic
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.schedules import Base, Fixed, FunctionOfK, Schedule

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiprox.arrays import Ints, offsets
+from mpiprox.common.arrays import Ints, offsets
 from mpiprox.network.graph import Graph
 
 # A user's own step costs about as much as averaging this many more neighbours.

@@ -10,13 +10,13 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
+from mpiprox.common.trail import Trail
 from mpiprox.kernels import streams
 from mpiprox.network import families
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.sources import on_users_of, users_named
 from mpiprox.readers.options import Hints
-from mpiprox.trail import Trail
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mpiprox.arrays import Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Ints
+from mpiprox.common.errors import InputError
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.readers.links import Matrix, from_networkx
 from mpiprox.readers.options import ArrayOptions, Form

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.kernels import streams
 
 

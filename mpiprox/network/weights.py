@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
-from mpiprox.keys import Rule
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import Rule
 from mpiprox.network.graph import Graph, Weights, some
 
 _SCALING_ROUNDS = 500

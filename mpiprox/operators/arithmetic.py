@@ -6,7 +6,7 @@ The signs are set here, because `Objective` cannot import the classes that are b
 import numbers
 from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled, Sliced
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted

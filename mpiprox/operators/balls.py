@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, as_block, nonnegative_array, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind
 from mpiprox.operators.convex_set import ConvexSet
 

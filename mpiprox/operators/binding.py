@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 
 #: The kernels' hold on an operator.
 Bound = Any

@@ -10,8 +10,8 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, nonnegative_array, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, nonnegative_array, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound, vector
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room

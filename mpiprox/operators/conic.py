@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiprox.errors import InputError, RunError
+from mpiprox.common.errors import InputError, RunError
+from mpiprox.common.status import Status
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
 
 _VERDICTS = {
-    "Solved": "optimal",
-    "AlmostSolved": "optimal",
-    "PrimalInfeasible": "infeasible",
-    "DualInfeasible": "unbounded",
+    "Solved": Status.SOLVED,
+    "AlmostSolved": Status.SOLVED,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
 }
 #: The solver's tolerances. It tries the next if one gives no verdict.
 _AIMS = 1e-11, 1e-7
@@ -78,7 +79,7 @@ def answers(program: Any, size: float = 0) -> Iterator[Answer]:
         with _quietly():
             program.unpack_results(found, chain, inverse)
         yield Answer(found.verdict, found.error)
-        if found.verdict != "optimal":
+        if found.verdict != Status.SOLVED:
             return
         with _quietly():
             found = corrected(data, found, attempt, abs(program.value))

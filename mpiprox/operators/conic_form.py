@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import lsqr
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.status import Status
 
 #: Relative errors: one that needs no second solve, and the largest with which an answer is kept.
 _PRECISE, _ROUGH = 1e-8, 1e-5
@@ -27,7 +28,7 @@ def checked_answer(
     """None if there is no reliable one. `attempt` solves a program that CVXPY has compiled."""
     form = _Form(data, size)
     found = _most_reliable(form, attempt)
-    if found and found.verdict == "optimal":
+    if found and found.verdict == Status.SOLVED:
         found.error = form.error(found)
     return found
 
@@ -39,7 +40,7 @@ def corrected(
     form = _Form(data, size)
     moved = data | {"b": form.b - form.A @ found.x, "c": form.c + form.P @ found.x}
     again = checked_answer(moved, attempt, size + found.error)
-    if not again or again.verdict != "optimal":
+    if not again or again.verdict != Status.SOLVED:
         return None
     again.x += found.x
     again.error += _EPSILON * form.terms(again)
@@ -54,7 +55,7 @@ def _most_reliable(form: "_Form", attempt: Callable[[dict[str, Any]], Any]) -> A
     second = units.undone(attempt(form.in_units(units)))
     if sound := [found for found in (first, second) if form.holds(found, _ROUGH)]:
         return min(sound, key=form.error)
-    if second and second.verdict == "optimal":
+    if second and second.verdict == Status.SOLVED:
         # Where all terms of the objective vanish, no error is small beside them.
         has_objective = form.c.any() or form.P.count_nonzero()
         if not has_objective or form.error(second) <= _ZERO * units.objective:
@@ -92,7 +93,7 @@ class _Form:
 
     def holds(self, found: Any, tolerance: float) -> bool:
         """Whether it is an optimum whose error is small beside the terms of the gap."""
-        if not found or found.verdict != "optimal":
+        if not found or found.verdict != Status.SOLVED:
             return False
         return bool(self.error(found) <= tolerance * (self.terms(found) + self._size))
 
@@ -105,9 +106,9 @@ class _Form:
 
     def is_proof(self, found: Any, units: _Units) -> bool:
         """Whether it shows that there is no optimum, by a direction that holds in these units."""
-        if not found or found.verdict == "optimal":
+        if not found or found.verdict == Status.SOLVED:
             return False
-        if found.verdict == "infeasible":
+        if found.verdict == Status.INFEASIBLE:
             direction, rest = found.z * units.s, self.A.T @ found.z * units.x
         else:
             blocked = np.where(np.isfinite(self.b), self.A @ found.x + found.s, 0) / units.s

@@ -5,8 +5,8 @@ from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 
-from mpiprox.arrays import Floats, point_by_point
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, point_by_point
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound
 
 T = TypeVar("T", bound="ConvexSet")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiprox.arrays import Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Ints
+from mpiprox.common.errors import InputError
 
 
 def common_dimension(dimensions: list[int | None]) -> int | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 
 #: An eigenvalue below this share of the largest has lost half of its digits, or more.
 WEAK = 1e-8

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, norms, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, norms, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, aligned_zeros, as_block, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, aligned_zeros, as_block, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.network.spectrum import largest_eigenvalue
 from mpiprox.operators.binding import LANES, Bound, bind, padded
 

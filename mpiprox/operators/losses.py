@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, padded
 from mpiprox.operators.linear_map import LinearMap
 from mpiprox.operators.objective import Objective, Step, Use, is_by_coordinate, unsolved

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, checked_shape, nonnegative_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, checked_shape, nonnegative_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective, Step
 from mpiprox.operators.simple_sets import L1Ball

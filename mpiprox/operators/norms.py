@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, nonnegative_array, norms, offsets, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, nonnegative_array, norms, offsets, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, vector
 from mpiprox.operators.coordinates import require_room
 from mpiprox.operators.objective import Objective, Step, Use

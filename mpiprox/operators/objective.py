@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal, TypeGuard, TypeVar
 
 import numpy as np
 
-from mpiprox.arrays import Floats, point_by_point
-from mpiprox.errors import InputError, RunError
+from mpiprox.common.arrays import Floats, point_by_point
+from mpiprox.common.errors import InputError, RunError
 from mpiprox.operators.binding import Bound, bound
 
 Step = float | Floats

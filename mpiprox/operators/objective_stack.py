@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, aligned_zeros
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, aligned_zeros
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bound
 from mpiprox.operators.objective import (
     Objective,

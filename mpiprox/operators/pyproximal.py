@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators import foreign
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Scaled, Shifted

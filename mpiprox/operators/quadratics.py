@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, padded
 from mpiprox.operators.gram import WEAK, semidefinite_root, weak_root
 from mpiprox.operators.linear_map import LinearMap

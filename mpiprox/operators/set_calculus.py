@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, real_array
+from mpiprox.common.arrays import Floats, real_array
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import Bound, bind, bound, vector
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, is_plain_set, project_points

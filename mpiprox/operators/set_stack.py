@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, aligned_zeros, norms, offsets
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, aligned_zeros, norms, offsets
+from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import bound
@@ -59,7 +59,7 @@ class Piece:
         """Project each point onto the set in its row, in place."""
         raise NotImplementedError
 
-    def sweep(self, v: Floats, travelled: Floats) -> None:
+    def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         """Project each point onto its user's sets in turn, adding each move to `travelled`."""
         raise NotImplementedError
 
@@ -73,7 +73,7 @@ class BallPiece(Piece):
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         kernels.project_balls(v, index, self.centres, self.radii)
 
-    def sweep(self, v: Floats, travelled: Floats) -> None:
+    def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         kernels.sweep_balls(v, self.starts, self.centres, self.radii, travelled)
 
 
@@ -91,7 +91,7 @@ class SlabPiece(Piece):
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         kernels.project_slabs(v, index, *self.stored)
 
-    def sweep(self, v: Floats, travelled: Floats) -> None:
+    def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         kernels.sweep_slabs(v, self.starts, *self.stored, travelled)
 
     def matrix(self, rows: slice, d: int) -> Any:
@@ -119,7 +119,7 @@ class CompiledPiece(Piece):
         if kernels.compiled.project_drawn(self._bound, v, index) is not None:
             raise empty_inequality()
 
-    def sweep(self, v: Floats, travelled: Floats) -> None:
+    def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         arguments = self._bound, v, self.starts, travelled, np.empty(self.d)
         if kernels.compiled.sweep_each(*arguments) is not None:
             raise empty_inequality()
@@ -144,7 +144,7 @@ class PythonPiece(Piece):
                     rng = streams.generator(seed, "observe", draw, samples[s], user)
                     points[s] = _projected(convex_set.observe(rng), points[s])
 
-    def sweep(self, v: Floats, travelled: Floats) -> None:
+    def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         for place in self._places:
             user = self.labels.users[place]
             for stored in self.sets[self.starts[place] : self.starts[place + 1]]:
@@ -222,13 +222,13 @@ class SetStack:
         #: Whether the kernels can project onto these sets in the same pass as the step.
         self.fuses = all(isinstance(piece, BallPiece | SlabPiece) for piece in pieces)
 
-    def sweep(self, x: Floats) -> tuple[Floats, Floats]:
+    def project_cyclically(self, x: Floats) -> tuple[Floats, Floats]:
         """‖x − T(x)‖, which is D, and the length of the path from x to T(x).
 
         Only the second is sure to be zero just when x lies in every set.
         """
         moved, (distance, travelled) = x.copy(), np.zeros((2, *x.shape[:2]))
         for piece in self.pieces:
-            piece.sweep(moved, travelled)
+            piece.project_cyclically(moved, travelled)
         kernels.distances(x, moved, distance)
         return distance, travelled

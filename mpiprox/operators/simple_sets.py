@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, first_entry, nonnegative_array, norms, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, first_entry, nonnegative_array, norms, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, padded, vector
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.linear_map import LinearMap

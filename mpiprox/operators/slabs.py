@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.arrays import Floats, Ints, as_block, real_array, sums_by
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, as_block, real_array, sums_by
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 
 

@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mpiprox.arrays import Floats, norms
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, norms
+from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound, bind, bound, vector
 from mpiprox.operators.calculus import Derived, Sliced
 from mpiprox.operators.coordinates import common_dimension

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.coordinates import require_room
 from mpiprox.operators.losses import KinkedLoss, Logistic

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.implicit_sets import FixedPoints

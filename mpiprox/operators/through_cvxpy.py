@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError, RunError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError, RunError
+from mpiprox.common.status import Status
 from mpiprox.operators.conic import answers, load_cvxpy
 from mpiprox.operators.objective import Objective, Step
 
@@ -40,9 +41,9 @@ class Nearest:
             status, nearest = self._solve(float(x @ x))
         except RunError:
             status, nearest = "unsolved", x
-        if status == "infeasible" and self._program.constraints:
+        if status == Status.INFEASIBLE and self._program.constraints:
             raise InputError("no point satisfies the CVXPY constraints of one user")
-        if status != "optimal":
+        if status != Status.SOLVED:
             raise RunError(
                 "CVXPY found no reliable prox or projection; scale the data, take a smaller step, "
                 "or keep the solution away from where the objective's slope is infinite"
@@ -56,7 +57,7 @@ class Nearest:
             if count and answer.error > error / 10:
                 break
             nearest, error = np.array(self._y.value), answer.error
-            if answer.status != "optimal" or error <= _PRECISE * (1 + abs(self._program.value)):
+            if answer.status != Status.SOLVED or error <= _PRECISE * (1 + abs(self._program.value)):
                 break
         return answer.status, nearest
 

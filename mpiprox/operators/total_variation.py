@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, nonnegative_array
+from mpiprox.common.arrays import Floats, nonnegative_array
 from mpiprox.operators.binding import Bound, bind
 from mpiprox.operators.objective import Objective, Step, Use
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Ints
+from mpiprox.common.arrays import Ints
 from mpiprox.parallel.mpi import MPI
 
 

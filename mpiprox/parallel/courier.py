@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.readers.once import Courier
 
 
-class TeamCourier(Courier):
-    def __init__(self, team: Team) -> None:
+class RankCourier(Courier):
+    def __init__(self, comm: Communicator) -> None:
         super().__init__()
-        self._team, self.is_root, self.ranks = team, team.is_root, team.size
-        self.ranks_here = team.ranks_here
+        self._comm, self.is_root, self.ranks = comm, comm.is_root, comm.size
+        self.ranks_here = comm.ranks_here
 
     def broadcast(self, outcome: Any, kinds: tuple[type, ...]) -> Any:
         if self.ranks == 1:
@@ -24,10 +24,10 @@ class TeamCourier(Courier):
         if self.is_root:
             shared = [f.name for f in dataclasses.fields(outcome) if not f.metadata.get("stays")]
             fields = {name: _packed(getattr(outcome, name), arrays) for name in shared}
-        kind, fields, forms = self._team.share([type(outcome).__name__, fields, _forms(arrays)])
+        kind, fields, forms = self._comm.broadcast([type(outcome).__name__, fields, _forms(arrays)])
         arrays = arrays or _empty(forms)
         for array in arrays:
-            self._team.broadcast(array)
+            self._comm.broadcast_array(array)
         if self.is_root:
             return outcome
         make = next(known for known in kinds if known.__name__ == kind)
@@ -35,18 +35,18 @@ class TeamCourier(Courier):
 
     def send(self, value: Any, rank: int) -> None:
         arrays: list[NDArray[Any]] = []
-        self._team.send_value([_packed(value, arrays), _forms(arrays)], rank)
+        self._comm.send_value([_packed(value, arrays), _forms(arrays)], rank)
         for array in arrays:
-            self._team.send(array, rank)
-        self._team.wait()
+            self._comm.send(array, rank)
+        self._comm.wait()
 
     def receive(self) -> Any:
         """What root sends."""
-        value, forms = self._team.receive_value(0)
+        value, forms = self._comm.receive_value(0)
         arrays = _empty(forms)
         for array in arrays:
-            self._team.receive(array, 0)
-        self._team.wait()
+            self._comm.receive(array, 0)
+        self._comm.wait()
         return _unpacked(value, arrays)
 
 

@@ -2,7 +2,7 @@
 
 import os
 
-from mpiprox.errors import Failure, InputError, RunError, Stopped
+from mpiprox.common.errors import Failure, InputError, RunError, Stopped
 
 #: The iteration in which it happened, its kind, and its message.
 Report = tuple[int, str, str]

@@ -11,8 +11,8 @@ import sys
 import time
 from typing import Any
 
-from mpiprox.console import write
-from mpiprox.errors import RunError
+from mpiprox.common.console import write
+from mpiprox.common.errors import RunError
 from mpiprox.parallel.lineage import is_surely_a_rank
 
 #: A launcher may kill the rank that prints a message as soon as another one exits with an error.

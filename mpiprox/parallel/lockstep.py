@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.parallel.mpi import MPI
 
 _LONG_WAIT = 2.0

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Bools, Floats, Ints
+from mpiprox.common.arrays import Bools, Floats, Ints
 from mpiprox.network.graph import Weights, distinct
 from mpiprox.network.links import Links
 from mpiprox.network.network import Network
 from mpiprox.parallel.channels import Channel
-from mpiprox.parallel.layout import Layout
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.partition import Partition
 
 #: Messages of shape (users or links, samples, width), followed by any older ones, by age.
 Rows = NDArray[Any]
@@ -54,10 +54,12 @@ class Plan:
 class Router:
     """Each row that another rank needs goes there once, in one message for that rank."""
 
-    def __init__(self, team: Team, layout: Layout, network: Network, tiles: Ints) -> None:
+    def __init__(
+        self, comm: Communicator, partition: Partition, network: Network, tiles: Ints
+    ) -> None:
         """Tile n has this rank's users from place tiles[n] to tiles[n + 1]."""
-        self._team, self._owner, self._users = team, layout.group.owner, layout.own_users
-        self._owned = self._owner == team.rank
+        self._comm, self._owner, self._users = comm, partition.group.owner, partition.own_users
+        self._owned = self._owner == comm.rank
         # Leaving out the other ranks' links pays only if there will be many plans.
         is_constant = network.period == 1 and not any(fault.reroutes for fault in network.faults)
         self._network, self._tiles = network if is_constant else network.seen_by(self._owned), tiles
@@ -106,7 +108,7 @@ class Router:
             *(self._tiles_by_waiting(starts, is_remote) if links is None else ([], [])),
             receives=receives,
             sends=sends,
-            channel=self._team.open(receives, sends, rows),
+            channel=self._comm.open(receives, sends, rows),
             received=inbox,
             user_messages=int(user_messages),
             bytes_sent=len(sent) * rows[:1].nbytes,
@@ -114,7 +116,7 @@ class Router:
 
     def from_other_rows(self, plan: Plan, rows: Rows) -> Plan:
         """The same round from another array of the same form. The two share their tables."""
-        return replace(plan, channel=self._team.open(plan.receives, plan.sends, rows))
+        return replace(plan, channel=self._comm.open(plan.receives, plan.sends, rows))
 
     def _inbox(self, count: int, like: Rows) -> Rows:
         kind = like.shape[1:], like.dtype

@@ -5,7 +5,7 @@ import sys
 import warnings
 from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.parallel.lineage import is_child_of_a_rank
 
 # The launchers' variables for size and rank. Slurm's come last: mpirun itself may use srun.

@@ -6,8 +6,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled
 from mpiprox.operators.losses import Hinge, Logistic
 from mpiprox.operators.separable import ElasticNet, Separable

@@ -5,8 +5,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints, sums_by
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, sums_by
+from mpiprox.common.errors import InputError
 from mpiprox.operators.matrices import NuclearNorm
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable

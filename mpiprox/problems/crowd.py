@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
 from mpiprox.problems.problem import User

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.problems.model import LinearModel
 from mpiprox.readers.cells import Label
 from mpiprox.readers.examples import Examples

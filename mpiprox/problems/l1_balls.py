@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiprox.arrays import Ints, nonnegative_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Ints, nonnegative_array
+from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.arrays import Floats, Ints, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import as_category, as_id
 
 

@@ -6,7 +6,7 @@ of `probe`, so its points and weights must stay as they are.
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.kernels import streams
 from mpiprox.operators.objective_stack import ObjectiveStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_sets
@@ -26,7 +26,7 @@ def probe(objective: ObjectiveStack, sets: SetStack, numbers: Ints, users: int, 
         points = np.tile(size * direction, (len(numbers), 1, 1))
         with np.errstate(all="ignore"):
             found[0, n] = objective.value(points)[:, 0]
-            found[1, n] = sets.sweep(points)[1][:, 0]
+            found[1, n] = sets.project_cyclically(points)[1][:, 0]
     sizes = np.where(np.isfinite(found), np.abs(found), 0).reshape(-1, len(numbers)).T
     # With a weight for each user, it shows if two have changed places.
     return (1 + numbers[:, None] / users) * sizes
@@ -44,7 +44,7 @@ def probe_users(users: list[User], d: int, seed: int) -> list[float]:
 def evaluate(users: list[User], points: Floats, seed: int) -> tuple[Floats, Floats]:
     """f_i, and the distance to the user's sets, at points of shape (users, samples, d)."""
     objective, sets = _stacked(users, points.shape[2], points.shape[1], seed)
-    return objective.value(points), sets.sweep(points)[1]
+    return objective.value(points), sets.project_cyclically(points)[1]
 
 
 def _stacked(users: list[User], d: int, samples: int, seed: int) -> tuple[ObjectiveStack, SetStack]:

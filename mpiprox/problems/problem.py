@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.arrays import Floats, checked_shape, nonnegative_array, real_array
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, checked_shape, nonnegative_array, real_array
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import Objective

@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.losses import AbsoluteDeviation
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares

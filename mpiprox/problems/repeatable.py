@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.checksums import checksum
-from mpiprox.errors import InputError
+from mpiprox.common.checksums import checksum
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.probing import PROBE_SIZES

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers import stored
 from mpiprox.readers.examples import Classes, Examples, Rows, dense
 from mpiprox.readers.limits import require_room

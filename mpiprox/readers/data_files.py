@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers import stored
 from mpiprox.readers.array_examples import from_arrays
 from mpiprox.readers.examples import Examples

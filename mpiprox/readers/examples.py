@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.readers.cells import Label, as_label
 
 #: Features, dense or sparse, and a target for each row: a number, or its place among the classes.

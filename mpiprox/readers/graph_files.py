@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers import graph_formats, stored
 from mpiprox.readers.graph_sheets import graph_in, trace_in
 from mpiprox.readers.limits import refuse_too_many, require_room

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers import pajek
 from mpiprox.readers.limits import refuse_too_many
 from mpiprox.readers.links import EdgeList, Matrix, from_networkx

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import Row, column_of, is_whole, is_word, number
 from mpiprox.readers.evidence import named_ends
 from mpiprox.readers.layout import Body, below_titles, counts_from

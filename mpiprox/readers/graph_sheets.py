@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers import evidence
 from mpiprox.readers.cells import (
     FAILED_FORMULA,

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints, offsets
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints, offsets
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import is_missing, number
 from mpiprox.readers.examples import Classes, Examples, Rows
 from mpiprox.readers.sheet import SAMPLE_ROWS

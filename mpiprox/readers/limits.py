@@ -6,7 +6,7 @@ import re
 import resource
 from pathlib import Path
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.once import current_courier
 
 #: The most one-way links of a network, and so the most entries of its matrix.

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import is_whole, looks_numeric, number
 
 NO_WEIGHTS = "the edges have no weights"

@@ -14,8 +14,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers import mps_fields
 from mpiprox.readers.mps_fields import Entry
 from mpiprox.readers.once import once

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.limits import require_room
 from mpiprox.readers.spool import Spool
 from mpiprox.readers.stored_array import StoredArray

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import Row, cell_at, is_whole, number
 from mpiprox.readers.limits import refuse_too_many, require_room
 from mpiprox.readers.links import EdgeList, from_networkx

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import column_of, is_missing, is_word, looks_numeric, number
 from mpiprox.readers.evidence import INDEX_HEADINGS
 from mpiprox.readers.layout import Body, Evidence, Layout, counts_from, heading_key, is_rising

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiprox.arrays import Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Ints
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import (
     FAILED_FORMULA,
     Row,

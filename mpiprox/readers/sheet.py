@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import (
     FAILED_FORMULA,
     MISSING,

@@ -6,8 +6,8 @@ from typing import Unpack
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers import evidence, stored
 from mpiprox.readers.layout import find_layout
 from mpiprox.readers.once import once

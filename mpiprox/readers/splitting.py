@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import commonest_width, looks_numeric
 from mpiprox.readers.text import Line
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiprox.errors import RunError
+from mpiprox.common.errors import RunError
 
 _IN_MEMORY = 2**24
 

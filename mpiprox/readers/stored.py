@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers import matlab
 from mpiprox.readers.npz import in_npz
 from mpiprox.readers.stored_array import StoredArray

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.readers.text import reading
 
 

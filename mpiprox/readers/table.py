@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, is_word, number
 from mpiprox.readers.layout import Layout
 from mpiprox.readers.limits import require_room

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.readers import evidence
 from mpiprox.readers.cells import as_category, column_of, mostly_numeric, number
 from mpiprox.readers.examples import Classes, Examples, Rows

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.errors import Failure, InputError
+from mpiprox.common.errors import Failure, InputError
 
 LARGEST_TEXT_FILE = 2**31
 LONGEST_LINE = 2**26

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers import text
 from mpiprox.readers.cells import Row
 from mpiprox.readers.options import Hints

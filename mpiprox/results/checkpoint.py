@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import h5py
 import numpy as np
 
-from mpiprox.arrays import Entries, Floats, Ints
+from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.results.datasets import slabs
 
 

@@ -96,7 +96,7 @@ def fill(dataset: h5d.DatasetID, block: NDArray[Any], *corner: int) -> None:
 def set_attributes(group: h5py.Group, values: Mapping[str, Any]) -> None:
     """Each is text, a number or an array of numbers."""
     for name, value in values.items():
-        array = np.array(value, _TEXT) if isinstance(value, str) else np.asarray(value)
+        array = np.array(str(value), _TEXT) if isinstance(value, str) else np.asarray(value)
         if h5a.exists(group.id, name.encode()):
             h5a.delete(group.id, name.encode())
         space = h5s.create_simple(array.shape)

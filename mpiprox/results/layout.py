@@ -5,8 +5,8 @@ import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from mpiprox.common.counters import COUNTS
 from mpiprox.results.datasets import slabs
-from mpiprox.tally import COUNTS
 
 FORMAT_VERSION = 2
 _SEAL = b"mpiprox crc32 "

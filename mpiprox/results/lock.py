@@ -12,8 +12,8 @@ import threading
 import time
 from pathlib import Path
 
-from mpiprox.errors import InputError
-from mpiprox.file_names import hidden_beside
+from mpiprox.common.errors import InputError
+from mpiprox.common.file_names import hidden_beside
 
 _BEAT_SECONDS, _SILENT_BEATS = 1.0, 5
 _NOTE_BYTES = 400

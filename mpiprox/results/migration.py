@@ -6,10 +6,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.counters import UNKNOWN
 from mpiprox.parallel.histories import history_name
 from mpiprox.readers.options import Hints
-from mpiprox.tally import UNKNOWN
 
 
 def counts_by_record(run: h5py.Group, name: str) -> Ints:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import h5py
 
-from mpiprox.errors import InputError
+from mpiprox.common.counters import COUNTS, MPI_COUNTS, TIME_PARTS
+from mpiprox.common.errors import InputError
 from mpiprox.results.datasets import read_through
 from mpiprox.results.layout import (
     FORMAT_VERSION,
@@ -14,7 +15,6 @@ from mpiprox.results.layout import (
     require_unbroken_seal,
 )
 from mpiprox.results.snapshot import Snapshot
-from mpiprox.tally import COUNTS, MPI_COUNTS, TIME_PARTS
 
 # What files of every format hold.
 _ROOT_ATTRIBUTES = ["experiment", "digests", "run_names", "assumptions"]

@@ -5,7 +5,7 @@ import json
 
 import h5py
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.problems.problem import Problem
 from mpiprox.results.datasets import Writer, anew

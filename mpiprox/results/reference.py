@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import h5py
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.results import problem_part
 from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, Ints, relative_to
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.arrays import Floats, Ints, relative_to
+from mpiprox.common.counters import COUNTS
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.problems.model import MatrixModel
 from mpiprox.results import migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries
@@ -17,7 +18,6 @@ from mpiprox.results.datasets import read_numbers
 from mpiprox.results.opening import take_snapshot
 from mpiprox.results.reference import Reference
 from mpiprox.results.snapshot import Snapshot
-from mpiprox.tally import COUNTS
 from mpiprox.views import frames
 from mpiprox.views.cases import Case
 from mpiprox.views.comparable import Comparable

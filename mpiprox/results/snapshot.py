@@ -14,7 +14,7 @@ from typing import Any
 
 import h5py
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
 from mpiprox.results.lock import is_held_by_another
 
 #: Larger files are left on disk, as long as that takes only a small share of the descriptors.

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpiprox.checksums import checksum
+from mpiprox.common.checksums import checksum
+from mpiprox.common.errors import Failure, InputError
+from mpiprox.common.keys import Keys
 from mpiprox.engine import outcome
 from mpiprox.engine.block import Block
 from mpiprox.engine.own_functions import OwnFunctions
 from mpiprox.engine.resuming import stored_runs
 from mpiprox.engine.study import Study
-from mpiprox.errors import Failure, InputError
 from mpiprox.experiment import files, output
 from mpiprox.experiment.build import validated
 from mpiprox.experiment.launch import build, examine, probes_of
@@ -26,8 +27,7 @@ from mpiprox.experiment.sameness import (
     require_same_behaviour,
     require_same_settings,
 )
-from mpiprox.keys import Keys
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.results import reference, snapshot
 from mpiprox.results.opening import open_result
 from mpiprox.sweeps.combinations import Combination
@@ -73,15 +73,15 @@ class Checker:
         #: The failed assumptions that do not stop a run, and the doubts about files, each once.
         self.warnings: dict[str, None] = {}
 
-    def note_code(self, alone: Team, number: int, combination: Combination) -> None:
+    def note_code(self, alone: Communicator, number: int, combination: Combination) -> None:
         """For all combinations before any `check`, whose replays may add to the code's logs."""
         keys = for_one_rank(combination.keys)
         if files.names_code(files.plain([keys.problem, keys.algorithm, keys.compression or ""])):
             self._code[number] = code_checksums(build(alone, keys))
 
-    def check(self, alone: Team, number: int, combination: Combination) -> Checked:
+    def check(self, alone: Communicator, number: int, combination: Combination) -> Checked:
         study = build(alone, for_one_rank(combination.keys))
-        dealt, findings, _ = examine(alone, study)
+        distribution, findings, _ = examine(alone, study)
         self.warnings |= {f.sentence(): None for f in findings if f.verdict == "fails"}
         identity = Identity.of(study)
         identity.code = self._code.get(number, {})
@@ -93,8 +93,8 @@ class Checker:
         if self._force:
             return checked
         if files.names_code(study.settings):
-            identity.probes = probes_of(alone, study, dealt)
-            block = Block(alone, dealt.layout, study, dealt.tiles)
+            identity.probes = probes_of(alone, study, distribution)
+            block = Block(alone, distribution.partition, study, distribution.tiles)
             return self._search(checked, identity, block)
         if not (self._folder / name).exists():
             return checked

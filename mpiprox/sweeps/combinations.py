@@ -8,10 +8,10 @@ import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.keys import KEYS, Form, Keys, key_meant
 from mpiprox.experiment.parts import label, listed, own_code, split
 from mpiprox.experiment.runs import takes_steps
-from mpiprox.keys import KEYS, Form, Keys, key_meant
 from mpiprox.views.cases import Label, Labels
 
 MOST_COMBINATIONS = 100_000

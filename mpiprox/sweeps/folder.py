@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from mpiprox.errors import InputError
+from mpiprox.common.errors import InputError
+from mpiprox.common.status import Status
 from mpiprox.results import result
+from mpiprox.results.atomic_file import replace_text, write_failure
 from mpiprox.results.lock import Lock
-from mpiprox.results.store import replace_text, write_failure
 from mpiprox.views.cases import Case, Label, Labels
 from mpiprox.views.comparable import Comparable
 from mpiprox.views.summaries import ending, table_of
@@ -18,8 +19,6 @@ from mpiprox.views.table import Cell
 
 INDEX, SUMMARY = "sweep.json", "summary.csv"
 _FORMAT = 1
-#: The status of a run that has not begun.
-WAITING = "waiting"
 
 
 @dataclass
@@ -82,7 +81,7 @@ class Sweep(Comparable):
         for entry in self._entries:
             begun = {case.run.name: ending(case) for case in self._cases_of(entry)}
             for name in entry.runs:
-                waiting = {"algorithm": None, "step": None, "run": name, "status": WAITING}
+                waiting = {"algorithm": None, "step": None, "run": name, "status": Status.WAITING}
                 yield begun.get(name) or entry.labels | waiting | entry.labels
 
 

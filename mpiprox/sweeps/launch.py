@@ -7,17 +7,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mpiprox.engine import outcome, signals
+from mpiprox.common.errors import InputError
+from mpiprox.common.file_names import require_short_enough
+from mpiprox.common.keys import Keys
+from mpiprox.common.status import Status
+from mpiprox.engine import signals
 from mpiprox.engine.progress import Progress
-from mpiprox.errors import InputError
 from mpiprox.experiment import files
 from mpiprox.experiment.build import validated
 from mpiprox.experiment.experiment import Experiment, launched
-from mpiprox.file_names import require_short_enough
-from mpiprox.keys import Keys
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
 from mpiprox.sweeps.combinations import Grid, swept_values
-from mpiprox.sweeps.folder import WAITING, Sweep, write_summary
+from mpiprox.sweeps.folder import Sweep, write_summary
 from mpiprox.sweeps.planning import Planner
 from mpiprox.sweeps.references import References
 from mpiprox.sweeps.watch import Watch
@@ -47,18 +48,20 @@ def sweep(
     Returns:
         The `Sweep` on rank 0, and None on the other ranks.
     """
-    with launched(comm) as team:
+    with launched(comm) as communicator:
         lists = swept_values(files.anchored(dict(values or {}), Path.cwd()))
         if not isinstance(experiment, Keys):
-            settings = team.share(files.read_settings(Path(experiment)) if team.is_root else None)
+            settings = communicator.broadcast(
+                files.read_settings(Path(experiment)) if communicator.is_root else None
+            )
             lists = swept_values(settings.pop("sweep", {})) | lists
             experiment = Experiment.from_settings(settings)
         base = dataclasses.replace(experiment, output=Path(output) if output else experiment.output)
-        return run_sweep(team, base, lists, reference=reference, verbose=progress)
+        return run_sweep(communicator, base, lists, reference=reference, verbose=progress)
 
 
 def run_sweep(
-    team: Team, base: Keys, values: Any, *, reference: bool, verbose: bool
+    communicator: Communicator, base: Keys, values: Any, *, reference: bool, verbose: bool
 ) -> Sweep | None:
     if base.output is None:
         raise InputError("a sweep needs a folder for its results; give --output")
@@ -66,11 +69,11 @@ def run_sweep(
     job = validated(Keys(output=base.output, force=base.force, wall_time=base.wall_time))
     if base.groups not in (None, 1, "auto"):
         raise InputError("groups would have no effect: in a sweep, each combination has one rank")
-    folder, progress = Path(job.output or ""), Progress(team.is_root, verbose)
+    folder, progress = Path(job.output or ""), Progress(communicator.is_root, verbose)
     grid, planner = Grid(base, values), None
     with signals.listening():
         try:
-            with team.within() as inner:
+            with communicator.within() as inner:
                 watch, planner = Watch(inner, job), Planner(inner, job, grid, progress)
                 references = References(folder) if reference else None
                 to_do = planner.check(watch, references)
@@ -80,6 +83,6 @@ def run_sweep(
             statuses = write_summary(folder) if planner and planner.has_index else []
     counts = Counter(statuses)
     progress.note(", ".join(f"{status} {count}" for status, count in counts.items()))
-    if counts.keys() & {WAITING, outcome.RUNNING, outcome.STOPPED}:
+    if counts.keys() & {Status.WAITING, Status.RUNNING, Status.STOPPED}:
         progress.warn("other jobs have taken the unfinished runs; if those jobs end early, rerun")
-    return Sweep(folder) if team.is_root else None
+    return Sweep(folder) if communicator.is_root else None

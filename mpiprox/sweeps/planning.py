@@ -5,11 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from mpiprox.common.errors import Failure, InputError
+from mpiprox.common.keys import Keys
 from mpiprox.engine.progress import Progress
-from mpiprox.errors import Failure, InputError
-from mpiprox.keys import Keys
-from mpiprox.parallel.team import Team, on_its_own
-from mpiprox.results.store import Store
+from mpiprox.parallel.communicator import Communicator, on_its_own
+from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.sweeps.checking import Checked, Checker
 from mpiprox.sweeps.combinations import Combination, Grid
 from mpiprox.sweeps.folder import INDEX, SUMMARY, Entry, write_index
@@ -22,32 +22,34 @@ T = TypeVar("T")
 class Planner:
     """`job` has the folder as its output, and the other keys that steer a job."""
 
-    def __init__(self, team: Team, job: Keys, grid: Grid, progress: Progress) -> None:
-        self._team, self._job, self._grid, self._progress = team, job, grid, progress
+    def __init__(self, comm: Communicator, job: Keys, grid: Grid, progress: Progress) -> None:
+        self._comm, self._job, self._grid, self._progress = comm, job, grid, progress
         self._folder = Path(job.output or "")
         #: On root, whether the folder has this sweep's index.
         self.has_index = False
 
     def check(self, watch: Watch, references: References | None) -> list[Checked]:
         """Returns the combinations that are unfinished, or lack only their reference."""
-        team = self._team
+        comm = self._comm
         checker = Checker(self._folder, self._job.force, references)
-        if team.is_root:
+        if comm.is_root:
             self._require_free_folder()
-        team.poll()
+        comm.allreduce_max()
         self._for_own_share(checker.note_code, watch)
         own = [vars(one) for one in self._for_own_share(checker.check, watch)]
-        parts = team.collect([own, list(checker.warnings)])
+        parts = comm.gather([own, list(checker.warnings)])
         for warning in dict.fromkeys(text for _, texts in parts for text in texts):
             self._progress.warn(warning)
         checked = [Checked(**one) for found, _ in parts for one in found]
         checked.sort(key=lambda one: one.number)
-        to_do = self._write_index(_with_own_files(checked)) if team.is_root else []
-        return [Checked(**one) for one in team.share([vars(one) for one in to_do])]
+        to_do = self._write_index(_with_own_files(checked)) if comm.is_root else []
+        return [Checked(**one) for one in comm.broadcast([vars(one) for one in to_do])]
 
-    def _for_own_share(self, call: Callable[[Team, int, Combination], T], watch: Watch) -> list[T]:
+    def _for_own_share(
+        self, call: Callable[[Communicator, int, Combination], T], watch: Watch
+    ) -> list[T]:
         found = []
-        for number in range(self._team.rank, len(self._grid), self._team.size):
+        for number in range(self._comm.rank, len(self._grid), self._comm.size):
             watch.stop_if_asked()
             combination = self._grid[number]
             try:
@@ -77,7 +79,7 @@ class Planner:
             raise InputError(f"cannot make the folder {self._folder}: {error.strerror}") from None
         if self._job.force:
             for one in first.values():
-                with contextlib.closing(Store(self._folder / one.file)) as store:
+                with contextlib.closing(AtomicFile(self._folder / one.file)) as store:
                     store.path.unlink(missing_ok=True)
         write_index(self._folder, list(entries.values()))
         self.has_index = True
@@ -85,7 +87,7 @@ class Planner:
         runs = sum(len(entry.runs) for entry in entries.values())
         self._progress.note(
             f"combinations {len(entries)}, runs {runs}, left to do {len(to_do)}, ranks "
-            f"{self._team.size}\noutput: {self._folder}"
+            f"{self._comm.size}\noutput: {self._folder}"
         )
         present = {path.name for path in self._folder.glob("*.h5")}
         if others := present - {one.file for one in checked}:

@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiprox.checksums import checksum
+from mpiprox.common.checksums import checksum
+from mpiprox.common.errors import Failure
+from mpiprox.common.keys import Keys
 from mpiprox.engine.study import Study
-from mpiprox.errors import Failure
 from mpiprox.experiment.build import PROBLEMS
 from mpiprox.experiment.central import all_users, solve_users
 from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
-from mpiprox.keys import Keys
 from mpiprox.problems.probing import evaluate, probe_users
 from mpiprox.problems.problem import User
+from mpiprox.results.atomic_file import replace_text, write_failure
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
-from mpiprox.results.store import replace_text, write_failure
 
 _MOST_REMEMBERED = 64
 #: Two central solves of one problem agree better than this.

@@ -4,15 +4,15 @@ import math
 import signal
 import time
 
+from mpiprox.common.errors import Stopped
+from mpiprox.common.keys import Keys
 from mpiprox.engine import signals
-from mpiprox.errors import Stopped
-from mpiprox.keys import Keys
-from mpiprox.parallel.team import Team
+from mpiprox.parallel.communicator import Communicator
 
 
 class Watch:
-    def __init__(self, team: Team, job: Keys) -> None:
-        self._team, self._job = team, job
+    def __init__(self, comm: Communicator, job: Keys) -> None:
+        self._comm, self._job = comm, job
         self._deadline = time.perf_counter() + (job.wall_time or math.inf)
 
     def seconds_left(self) -> float | None:
@@ -22,7 +22,7 @@ class Watch:
     def stop_if_asked(self) -> None:
         if signals.received:
             raise self.stopped(signal.Signals(next(iter(signals.received))).name)
-        self._team.heed_alarm()
+        self._comm.heed_alarm()
         if time.perf_counter() > self._deadline:
             raise self.stopped("the wall time")
 

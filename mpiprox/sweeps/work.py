@@ -10,17 +10,17 @@ import signal
 import time
 from pathlib import Path
 
+from mpiprox.common.errors import Failure, RunError, Stopped
+from mpiprox.common.keys import Keys
 from mpiprox.engine import signals
 from mpiprox.engine.block import Block
 from mpiprox.engine.loop import Loop
 from mpiprox.engine.progress import Progress
-from mpiprox.errors import Failure, RunError, Stopped
 from mpiprox.experiment.launch import build, prepare
-from mpiprox.keys import Keys
-from mpiprox.parallel.team import Team, on_its_own
+from mpiprox.parallel.communicator import Communicator, on_its_own
+from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.lock import Busy, lock_file_of
 from mpiprox.results.reference import write as write_reference
-from mpiprox.results.store import Store
 from mpiprox.sweeps.checking import Checked, for_one_rank, version_of
 from mpiprox.sweeps.combinations import Grid
 from mpiprox.sweeps.references import References
@@ -31,16 +31,16 @@ _SECONDS_BETWEEN_NOTES = 5
 
 class Work:
     def __init__(
-        self, team: Team, folder: Path, grid: Grid, progress: Progress, watch: Watch
+        self, comm: Communicator, folder: Path, grid: Grid, progress: Progress, watch: Watch
     ) -> None:
-        self._team, self._folder, self._grid, self._progress = team, folder, grid, progress
+        self._comm, self._folder, self._grid, self._progress = comm, folder, grid, progress
         self._watch, self._last_note = watch, time.perf_counter()
 
     def run(self, to_do: list[Checked], references: References | None) -> None:
-        team = self._team
+        comm = self._comm
         failures = {}
         to_do = [one for one in to_do if references or not one.is_finished]
-        start = team.rank * len(to_do) // team.size
+        start = comm.rank * len(to_do) // comm.size
         for one in to_do[start:] + to_do[:start]:
             self._watch.stop_if_asked()
             path = self._folder / one.file
@@ -57,9 +57,9 @@ class Work:
             except Failure as error:
                 failures[one.number] = combination.named(error)
             self._note_progress(to_do)
-        if number := team.poll(max(signals.received, default=0))[0]:
+        if number := comm.allreduce_max(max(signals.received, default=0))[0]:
             raise self._watch.stopped(signal.Signals(int(number)).name)
-        parts = team.collect([references and references.obstacle, list(failures.items())])
+        parts = comm.gather([references and references.obstacle, list(failures.items())])
         if obstacle := next((text for text, _ in parts if text), None):
             self._progress.warn(f"no optimum to measure against: {obstacle}")
         if failed := {number: text for _, own in parts for number, text in own}:
@@ -72,7 +72,10 @@ class Work:
         keys = dataclasses.replace(
             for_one_rank(keys), wall_time=self._watch.seconds_left(), accept_edits=True
         )
-        with contextlib.closing(Store(self._folder / one.file)) as store, on_its_own() as alone:
+        with (
+            contextlib.closing(AtomicFile(self._folder / one.file)) as store,
+            on_its_own() as alone,
+        ):
             study = build(alone, keys)
             reference = references.of(study) if references and study.optimum is None else None
             if one.is_finished:
@@ -80,14 +83,16 @@ class Work:
                     with store.revision(fresh=False) as file:
                         write_reference(file, reference)
                 return
-            dealt, archive = prepare(alone, study, store, True, reference, one.code)
-            block = Block(alone, dealt.layout, archive.study, dealt.tiles)
+            distribution, checkpointer = prepare(alone, study, store, True, reference, one.code)
+            block = Block(alone, distribution.partition, checkpointer.study, distribution.tiles)
             silent = Progress(is_root=False, verbose=False)
-            alarmed = self._team.is_alarmed
-            Loop(block, archive, silent, began, keeps_diverged=True, is_called_off=alarmed).run()
+            alarmed = self._comm.is_alarmed
+            Loop(
+                block, checkpointer, silent, began, keeps_diverged=True, is_called_off=alarmed
+            ).run()
 
     def _note_progress(self, to_do: list[Checked]) -> None:
-        if self._team.is_root and time.perf_counter() > self._last_note + _SECONDS_BETWEEN_NOTES:
+        if self._comm.is_root and time.perf_counter() > self._last_note + _SECONDS_BETWEEN_NOTES:
             written = sum(version_of(self._folder / one.file) != one.seen for one in to_do)
             self._progress.note(f"{written} of {len(to_do)} combinations written")
             self._last_note = time.perf_counter()

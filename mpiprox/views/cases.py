@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
+from mpiprox.common.status import Status
 from mpiprox.views.measures import axis_of, measures_of
 
 Label = str | int | float | bool
@@ -48,7 +49,7 @@ class Case:
 
     def last(self, measure: str) -> float:
         """The mean over the samples at the last record; NaN if there is none to speak of."""
-        if self.status == "diverged" or measure not in self.measures:
+        if self.status == Status.DIVERGED or measure not in self.measures:
             return math.nan
         with np.errstate(all="ignore"):
             return float(self.measures[measure][-1].mean())

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
 from mpiprox.views import frames, summaries
 from mpiprox.views.cases import Case, Label, varying
 from mpiprox.views.curves import Scale, plot

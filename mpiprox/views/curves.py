@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.status import Status
 from mpiprox.views.cases import Case, grouped, in_words, varying
 from mpiprox.views.measures import AXES, described, floor_of
 from mpiprox.views.ranking import require_measure, score
@@ -29,7 +30,7 @@ STYLES: list[dict[str, Any]] = [
 _MOST_POINTS = 1000
 #: Stands for the values of a run after it has diverged.
 _HUGE = 1e300
-_UNFINISHED = "running", "stopped"
+_UNFINISHED = Status.RUNNING, Status.STOPPED
 #: A floor below this is rounding, which the runs have too.
 _ROUNDING = 1e-14
 FLOOR_LABEL = "error of the reference"
@@ -59,7 +60,7 @@ def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
         latest = np.searchsorted(recorded, iteration, side="right") - 1
         own = case.measures[measure][latest]
         own = np.clip(np.abs(own) if described(measure).vanishes else own, -_HUGE, _HUGE)
-        if case.status == "diverged":
+        if case.status == Status.DIVERGED:
             own[iteration > recorded[-1]] = _HUGE
         elif case.status in _UNFINISHED:
             own[iteration > recorded[-1]] = np.nan

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.views.cases import SEED, Case, varying
 from mpiprox.views.measures import AXES, described
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats, relative_to
-from mpiprox.tally import COUNTS, UNKNOWN
+from mpiprox.common.arrays import Floats, relative_to
+from mpiprox.common.counters import COUNTS, UNKNOWN
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpiprox.errors import InputError, unknown
+from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.status import Status
 from mpiprox.views.cases import Case, grouped, varying
 from mpiprox.views.measures import MEASURES, described
 
@@ -42,7 +43,7 @@ def with_best_steps(cases: Sequence[Case], measure: str, highest: bool = False) 
     """A method that diverged with all its steps keeps the first."""
     require_measure(cases, measure)
     for case in cases:
-        if measure not in case.measures and case.status != "diverged":
+        if measure not in case.measures and case.status != Status.DIVERGED:
             raise InputError(f"run {case.run.name} of {case.file or 'the result'} has no {measure}")
     best: list[Case] = []
     for setting in grouped(cases, [key for key in varying(cases) if key != "step"]).values():

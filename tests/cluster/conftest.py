@@ -1,7 +1,8 @@
 import subprocess
 
 import pytest
-from commands import ENVIRONMENT, ROOT
+
+from tests.helpers.commands import ENVIRONMENT, ROOT
 
 
 @pytest.fixture(scope="session")

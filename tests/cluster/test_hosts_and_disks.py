@@ -5,9 +5,17 @@ import subprocess
 import sys
 
 import pytest
-from commands import ENVIRONMENT, MPIRUN, assert_refused, assert_same_bits, run, succeed, wait_until
 
 import mpiprox as mp
+from tests.helpers.commands import (
+    ENVIRONMENT,
+    MPIRUN,
+    assert_refused,
+    assert_same_bits,
+    run,
+    succeed,
+    wait_until,
+)
 
 SETTINGS = {
     "users": 12,

@@ -8,27 +8,37 @@ import tarfile
 import tomllib
 
 import pytest
-from commands import ENVIRONMENT, MPIRUN, ROOT, SMALL, assert_refused, finish, succeed, wait_until
 
 import mpiprox as mp
+from tests.helpers.commands import (
+    ENVIRONMENT,
+    MPIRUN,
+    ROOT,
+    SMALL,
+    assert_refused,
+    finish,
+    succeed,
+    wait_until,
+)
 
 NEWEST = "3.14"
 #: These rest on what a Python version changes: annotations, bytecode, processes and the C API.
 NEAR_TO_PYTHON = [
-    f"tests/test_{name}.py"
-    for name in (
-        "released",
-        "kernels",
-        "formats",
-        "checkpoints",
-        "sweeps",
-        "stopping",
-        "methods",
-        "docstrings",
-    )
+    "tests/test_released.py",
+    "tests/test_docstrings.py",
+    "tests/kernels/test_kernels.py",
+    "tests/results/test_formats.py",
+    "tests/engine/test_checkpoints.py",
+    "tests/engine/test_stopping.py",
+    "tests/experiment/test_sameness.py",
+    "tests/sweeps/test_sweeps.py",
+    "tests/methods/test_methods.py",
 ]
 WITH_RANKS = [
-    f"tests/test_{name}.py" for name in ("on_ranks", "command", "checkpoints", "stopping")
+    "tests/test_on_ranks.py",
+    "tests/cli/test_command.py",
+    "tests/engine/test_checkpoints.py",
+    "tests/engine/test_stopping.py",
 ]
 
 

@@ -5,9 +5,16 @@ import time
 
 import numpy as np
 import pytest
-from commands import assert_same_bits, finish, rank_processes, start, succeed, wait_until
 
 import mpiprox as mp
+from tests.helpers.commands import (
+    assert_same_bits,
+    finish,
+    rank_processes,
+    start,
+    succeed,
+    wait_until,
+)
 
 INTERVAL = 0.4
 KILLS_OF_EACH = 25

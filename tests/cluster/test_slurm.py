@@ -6,10 +6,18 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from commands import ENVIRONMENT, ROOT, SMALL, assert_refused, assert_same_bits, succeed, wait_until
-from test_sweeps import STUDY, assert_equal_to_single_runs
 
 import mpiprox as mp
+from tests.helpers.commands import (
+    ENVIRONMENT,
+    ROOT,
+    SMALL,
+    assert_refused,
+    assert_same_bits,
+    succeed,
+    wait_until,
+)
+from tests.sweeps.test_sweeps import STUDY, assert_equal_to_single_runs
 
 LONG = {
     "users": 12,

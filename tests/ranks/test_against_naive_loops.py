@@ -1,10 +1,10 @@
-import naive
 import networkx
 import numpy as np
 import pytest
 
 import mpiprox as mp
 from mpiprox.kernels.streams import uniform
+from tests.helpers import naive
 
 pytestmark = pytest.mark.mpi
 USERS, SAMPLES, ITERATIONS = 9, 2, 14
@@ -183,7 +183,7 @@ def test_own_operators_mixed_with_built_in_ones():
     [(INSTANCE.problem(), 0), (INSTANCE.problem(), 0.25), (mp.Problem(USERS, 5, mixed_user), 0)],
 )
 def test_the_primal_dual_method(problem, down):
-    from mpiprox.algorithms.primal_dual.balancing import norm_and_share
+    from mpiprox.methods.primal_dual.balancing import norm_and_share
     from mpiprox.network.families import paper
 
     schedule = {"name": "link-failures", "probability": down} if down else "fixed"

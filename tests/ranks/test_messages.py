@@ -2,9 +2,10 @@
 
 from collections import Counter
 
-import naive
 import numpy as np
 import pytest
+
+from tests.helpers import naive
 
 pytestmark = pytest.mark.mpi
 USERS, SAMPLES, D, ITERATIONS = 12, 2, 3, 9
@@ -15,7 +16,7 @@ def spied(comm):
     """A communicator that notes the calls made on it, and the persistent sends that are started."""
     from mpi4py import MPI
 
-    from mpiprox.parallel.team import Team
+    from mpiprox.parallel.communicator import Communicator
 
     log, prepared = [], {}
 
@@ -30,20 +31,20 @@ def spied(comm):
             prepared[id(request)] = rank, data[2].size if isinstance(data, list) else data.nbytes
             return request
 
-    class SpiedTeam(Team):
+    class SpiedTeam(Communicator):
         def start(self, requests):
             log.extend(prepared.get(id(request)) for request in requests)
-            Team.start(requests)
+            Communicator.start(requests)
 
         def close(self, channel):
             for request in channel.sends:
                 del prepared[id(request)]
             super().close(channel)
 
-    team = SpiedTeam(Spy(private := comm.Dup()))
-    team.introduce()
-    yield team, log
-    team.close_all()
+    communicator = SpiedTeam(Spy(private := comm.Dup()))
+    communicator.introduce()
+    yield communicator, log
+    communicator.close_all()
     private.Free()
 
 
@@ -61,26 +62,34 @@ def spied(comm):
 def test_exactly_the_rows_of_the_kth_graph_are_sent_and_nothing_else(spied, schedule, weights):
     from mpiprox import Experiment
     from mpiprox.engine.block import Block
-    from mpiprox.engine.dealing import deal
+    from mpiprox.engine.distribution import distribute
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.launch import build
 
-    team, log = spied
+    communicator, log = spied
     study = build(
-        team, validated(Experiment(users=USERS, dimension=D, samples=SAMPLES, schedule=schedule))
+        communicator,
+        validated(Experiment(users=USERS, dimension=D, samples=SAMPLES, schedule=schedule)),
     )
-    layout, tiles, *_ = deal(team, study)
-    block, owner, total = Block(team, layout, study, tiles), layout.group.owner, Counter()
+    partition, tiles, *_ = distribute(communicator, study)
+    block, owner, total = (
+        Block(communicator, partition, study, tiles),
+        partition.group.owner,
+        Counter(),
+    )
     block.begin(study.runs[0])
-    assert team.size == 1 or "Iallreduce" in log, "the spy sees nothing"
+    assert communicator.size == 1 or "Iallreduce" in log, "the spy sees nothing"
     for k in range(ITERATIONS):
         log.clear()
         block.advance(k + 1)
         links = zip(*np.nonzero(weights(k)), strict=True)
-        rows = {(owner[i], j) for i, j in links if owner[j] == team.rank != owner[i]}
+        rows = {(owner[i], j) for i, j in links if owner[j] == communicator.rank != owner[i]}
         expected = [
             (rank, 8 * SAMPLES * D * count) for rank, count in Counter(r for r, _ in rows).items()
         ]
         assert Counter(filter(None, log)) == Counter(expected)
         total.update(messages=len(expected), bytes=sum(size for _, size in expected))
-    assert (block.tally.mpi_messages, block.tally.mpi_bytes) == (total["messages"], total["bytes"])
+    assert (block.counters.mpi_messages, block.counters.mpi_bytes) == (
+        total["messages"],
+        total["bytes"],
+    )

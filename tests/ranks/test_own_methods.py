@@ -4,15 +4,15 @@ import contextlib
 import dataclasses
 from dataclasses import dataclass
 
-import naive
-import naive_methods as loops
 import networkx as nx
 import numpy as np
 import pytest
-from commands import assert_same_bits
 
 import mpiprox as mp
-from mpiprox.algorithms.proximal import Proximal
+from mpiprox.methods.proximal import Proximal
+from tests.helpers import naive
+from tests.helpers import naive_methods as loops
+from tests.helpers.commands import assert_same_bits
 
 pytestmark = pytest.mark.mpi
 USERS, D = 7, 4

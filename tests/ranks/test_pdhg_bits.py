@@ -2,15 +2,15 @@
 
 import dataclasses
 
-import naive
 import numpy as np
 import pytest
 import scipy.sparse
-from commands import assert_same_bits
-from random_problems import Program, mixed_problem
 
 import mpiprox as mp
-from mpiprox.algorithms.pdhg import screening
+from mpiprox.methods.pdhg import screening
+from tests.helpers import naive
+from tests.helpers.commands import assert_same_bits
+from tests.helpers.random_problems import Program, mixed_problem
 
 pytestmark = pytest.mark.mpi
 

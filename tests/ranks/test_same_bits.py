@@ -4,9 +4,9 @@ import math
 import numpy as np
 import pytest
 import scipy.sparse
-from commands import assert_same_bits
 
 import mpiprox as mp
+from tests.helpers.commands import assert_same_bits
 
 pytestmark = pytest.mark.mpi
 D = 6
@@ -148,14 +148,14 @@ def test_a_sample_does_not_depend_on_how_many_run(name):
 
 
 def test_messages_and_gathers_that_go_in_pieces(monkeypatch, comm, alone):
-    from mpiprox.parallel import gathering, team
+    from mpiprox.parallel import communicator, gathering
 
     expected = experiment("paper").run(alone)
-    monkeypatch.setattr(team, "LARGEST_MESSAGE", 600)
+    monkeypatch.setattr(communicator, "LARGEST_MESSAGE", 600)
     # MPI may start a list of requests in any order, and each rank in another.
     order = -1 if comm.rank % 2 else 1
     start = staticmethod(lambda requests: [request.Start() for request in requests[::order]])
-    monkeypatch.setattr(team.Team, "start", start)
+    monkeypatch.setattr(communicator.Communicator, "start", start)
     monkeypatch.setattr(gathering, "PIECE_BYTES", 2000)
     if shared := experiment("paper").run():
         assert_same_bits(shared, expected)

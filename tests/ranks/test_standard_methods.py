@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import itertools
 
-import naive
-import naive_methods as loops
 import networkx as nx
 import numpy as np
 import pytest
-from commands import assert_same_bits
-from test_against_naive_loops import NETWORKS, PAPER, USERS
 
 import mpiprox as mp
 from mpiprox.kernels.streams import uniform
+from tests.helpers import naive
+from tests.helpers import naive_methods as loops
+from tests.helpers.commands import assert_same_bits
+from tests.ranks.test_against_naive_loops import NETWORKS, PAPER, USERS
 
 pytestmark = pytest.mark.mpi
 ITERATIONS = 7

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
 from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
 
 #: Rows with a larger share of entries that are not zero are faster in full.

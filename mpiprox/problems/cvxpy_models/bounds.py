@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.simple_sets import Box
 from mpiprox.problems.cvxpy_models.affine import Picked

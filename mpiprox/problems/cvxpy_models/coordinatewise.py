@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from mpiprox.arrays import Floats, sums_by
+from mpiprox.common.arrays import Floats, sums_by
 from mpiprox.operators.calculus import Shifted
 from mpiprox.operators.losses import PositiveParts
 from mpiprox.operators.objective import Objective

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.through_cvxpy import Nearest, ProxByCvxpy
 from mpiprox.problems.cvxpy_models.unknowns import substituted

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Shifted
 from mpiprox.operators.convex_set import ConvexSet

@@ -6,8 +6,8 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 
 Node = cvxpy.Expression | cvxpy.Constraint
 _LONGEST_QUOTE = 200

@@ -7,8 +7,8 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
-from mpiprox.arrays import Floats, Ints
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.losses import AbsoluteDeviation, Logistic, PositiveParts
 from mpiprox.operators.matrices import NuclearNorm

@@ -8,7 +8,7 @@ import numpy as np
 from cvxpy import atoms
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.arrays import Floats
+from mpiprox.common.arrays import Floats
 from mpiprox.problems.cvxpy_models.affine import Affine, Reader, value_of
 from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
 

@@ -7,8 +7,8 @@ import cvxpy
 import numpy as np
 from cvxpy import atoms, constraints
 
-from mpiprox.arrays import Floats
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.cvxpy_models import level_sets

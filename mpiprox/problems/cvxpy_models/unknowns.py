@@ -7,8 +7,8 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
-from mpiprox.arrays import Ints, offsets
-from mpiprox.errors import InputError
+from mpiprox.common.arrays import Ints, offsets
+from mpiprox.common.errors import InputError
 
 _UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
 _WITH_MODELS_OF_THEIR_OWN = {"indicator", "perspective", "SuppFuncAtom", "PartialProblem"}

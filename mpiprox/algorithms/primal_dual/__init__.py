@@ -1,5 +1,0 @@
-"""The primal-dual method with one random projection in an iteration."""
-
-from mpiprox.algorithms.primal_dual.method import PrimalDual
-
-__all__ = ["PrimalDual"]

@@ -1,0 +1,282 @@
+"""The keys of an experiment. Each is declared here once, as a key of the file, a flag and an
+argument of `Experiment`."""
+
+import enum
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from mpiprox.common.errors import InputError, unknown
+
+#: A name, "FILE.py:NAME", a dict of a "name" and its options, or the Python object itself.
+Part = Any
+Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "given"]
+
+
+class Form(enum.Enum):
+    """What kind of value a key takes."""
+
+    VALUE = enum.auto()
+    SWITCH = enum.auto()
+    FILE = enum.auto()
+    PART = enum.auto()
+    PARTS = enum.auto()
+    #: Numbers or parts.
+    STEPS = enum.auto()
+    #: Whole numbers, or "all".
+    ITERATIONS = enum.auto()
+
+
+@dataclass(frozen=True)
+class Key:
+    help: str
+    form: Form = Form.VALUE
+    #: What stands for the value in `--help`.
+    metavar: str | None = None
+    least: float | None = None
+    #: Whether it steers a job without changing the result.
+    of_job: bool = False
+    #: Whether the name of its part is that of a file.
+    names_file: bool = False
+    #: The heading in `--help` of this key and those that follow.
+    heading: str | None = None
+
+
+def key(default: Any, *details: Any, kw_only: bool = False, **named: Any) -> Any:
+    return field(default=default, kw_only=kw_only, metadata={"key": Key(*details, **named)})
+
+
+@dataclass(frozen=True)
+class Keys:
+    problem: Part = key(
+        "l1-balls",
+        "What to minimise: l1-balls (the paper's problem, and the default), svm, logistic, lasso, "
+        "lad, completion, lp, operators, or a Problem of your own.",
+        Form.PART,
+        heading="the problem",
+    )
+    data: str | Path | None = key(None, "The file that holds the problem's data.", Form.FILE)
+    users: int | None = key(
+        None,
+        "How many users share the problem. Each has its own objective, sets and estimate of x. "
+        "The default is 48, unless the data or the network fix it.",
+        metavar="M",
+        least=1,
+    )
+    dimension: int | None = key(
+        None,
+        "The length of x, for l1-balls (default: 100) and operators.",
+        metavar="D",
+        least=1,
+    )
+    network: Part = key(
+        None,
+        "The graph along which users send messages: a file, or paper, ring, path, star, complete, "
+        "grid, torus, hypercube, exponential, erdos-renyi, random-geometric, random-regular or "
+        "small-world. The default is 'paper' for 6, 9, 12, ... users, and else 'ring'.",
+        Form.PART,
+        heading="the network",
+    )
+    weights: Rule | None = key(
+        None,
+        "How a user weighs its neighbours in an average: metropolis, lazy-metropolis, max-degree, "
+        "out-degree, or 'given' for the graph's own numbers. The default is 'given' for the "
+        "paper's network and for weight matrices, out-degree for push-diging on a directed "
+        "graph, and else metropolis.",
+        metavar="RULE",
+    )
+    schedule: Part = key(
+        "fixed",
+        "Which links are up in each iteration: fixed (all, the default), matchings, periodic, "
+        "one-peer-exponential, link-failures, gossip, sleep, trace, or a function of k.",
+        Form.PART,
+    )
+    faults: Part = key(
+        (),
+        "What goes wrong with messages: any of loss, delay, noise and quantisation. By default "
+        "nothing does.",
+        Form.PARTS,
+    )
+    compression: Part = key(
+        None,
+        "How messages are shortened: top-k, random-k or quantise. By default they are not.",
+        Form.PART,
+        kw_only=True,
+    )
+    algorithm: Part = key(
+        ("proximal", "subgradient"),
+        "The methods to run, one after another: any of proximal, subgradient, primal-dual, pdhg, "
+        "dgd, extra, nids, gradient-tracking, push-diging, admm, choco, or your own. The default "
+        "is the first two, which are the paper's.",
+        Form.PARTS,
+        heading="the runs",
+    )
+    step: Part = key(
+        None,
+        "One or more step sizes, or functions of the iteration k. Each method that takes a step "
+        "runs once with each. A number is a constant step, except that proximal, subgradient, dgd "
+        "and choco take step / (k + step_offset)^step_power. The default is 1 and 0.001 for "
+        "proximal and subgradient; the others work a step out from the problem.",
+        Form.STEPS,
+    )
+    step_offset: float = key(
+        1, "A larger offset makes a diminishing step fall later. The default is 1.", metavar="X"
+    )
+    step_power: float = key(
+        1,
+        "How fast a diminishing step falls. The default is 1. A power outside (1/2, 1] gives a "
+        "warning, because the paper's proof does not cover it.",
+        metavar="X",
+    )
+    projections: int = key(
+        1,
+        "How many sets a user draws and projects onto, one after another, in each iteration. The "
+        "default is 1.",
+        metavar="B",
+        least=1,
+    )
+    samples: int | None = key(
+        None,
+        "How many independent repetitions each run makes side by side, each with its own random "
+        "start and draws. The default is 100 for l1-balls, and else 1.",
+        metavar="S",
+        least=1,
+    )
+    iterations: int = key(
+        1000,
+        "How many times each user exchanges messages and updates its estimate, unless the run "
+        "stops earlier on its tolerance. The default is 1000. Multiplied by projections, it must "
+        "be below 2^32.",
+        metavar="K",
+        least=0,
+    )
+    tolerance: float | None = key(
+        None,
+        "Stop early once the errors are below this. pdhg and primal-dual test the conditions for "
+        "optimality. The other methods test only that all users agree and lie in their sets. By "
+        "default, or with 0, a run makes all its iterations.",
+        metavar="X",
+        least=0,
+    )
+    start_from: Part = key(
+        None,
+        "An earlier result whose solution and duals are the start. If it has several runs, add "
+        "run=NAME.",
+        Form.PART,
+        metavar="FILE",
+        names_file=True,
+        kw_only=True,
+    )
+    seed: int = key(
+        0,
+        "The number from which every random value follows. The default is 0.",
+        metavar="N",
+        least=0,
+    )
+    allow_violations: bool = key(
+        False, "Run even if an assumption of a method does not hold.", Form.SWITCH
+    )
+    record_every: int | None = key(
+        None,
+        "Measure the objective, the feasibility and the disagreement at every Nth iteration. By "
+        "default such a record is taken at every iteration up to 10, every 10th up to 100, every "
+        "50th up to 1000, every 200th up to 10000, every 2000th up to 100000, and so on. The "
+        "first and the last are always recorded.",
+        metavar="N",
+        least=1,
+        heading="the output",
+    )
+    save_estimates: list[int] | Literal["all"] | None = key(
+        None,
+        "The iterations at which every user's estimate is saved, or all for every record. By "
+        "default only the last estimates are kept.",
+        Form.ITERATIONS,
+    )
+    theory: bool = key(
+        False, "Also save what is needed to evaluate the paper's bounds on the error.", Form.SWITCH
+    )
+    output: str | Path | None = key(
+        None,
+        "The HDF5 file for the result, which is also the checkpoint. Without it a command makes "
+        "up a new name, and Python uses a temporary file.",
+        Form.FILE,
+        of_job=True,
+    )
+    force: bool = key(False, "Replace the output if it exists.", Form.SWITCH, of_job=True)
+    resume: bool = key(
+        False,
+        "Go on from where the output stopped, or start it if there is none.",
+        Form.SWITCH,
+        of_job=True,
+    )
+    accept_edits: bool = key(
+        False,
+        "Let a resume or a sweep go on after an edit to your code that cannot affect the results. "
+        "The first iterations must still come out the same.",
+        Form.SWITCH,
+        of_job=True,
+        kw_only=True,
+    )
+    checkpoint_every: float = key(
+        60,
+        "The seconds between checkpoints. The default is 60, and 0 turns them off.",
+        metavar="SECONDS",
+        least=0,
+        of_job=True,
+    )
+    wall_time: float | None = key(
+        None,
+        "Stop with a checkpoint before this many seconds have passed. In Python without an output, "
+        "the result so far is returned. By default, or with 0, there is no limit.",
+        metavar="SECONDS",
+        least=0,
+        of_job=True,
+    )
+    groups: int | Literal["auto"] | None = key(
+        None,
+        "Split the ranks into this many groups, each with all the users and a share of the "
+        "samples; auto picks the fastest split. The result is the same. The default is as few "
+        "groups as possible.",
+        metavar="G",
+        least=1,
+        of_job=True,
+        heading="the ranks",
+        kw_only=True,
+    )
+
+
+KEYS: dict[str, Key] = {declared.name: declared.metadata["key"] for declared in fields(Keys)}
+
+#: What other packages call some of the keys, written without case and underscores.
+_OTHER_NAMES = {
+    "iterations": "maxiter maxiters maxiterations maxit niter niters iters numiter epochs",
+    "tolerance": "tol eps epsilon rtol atol",
+    "algorithm": "method methods solver optimizer optimiser",
+    "step": "stepsize lr learningrate alpha",
+    "network": "graph topology",
+    "users": "agents nodes nagents workers clients m",
+    "samples": "trials repeats repetitions runs",
+    "dimension": "dim d",
+    "seed": "randomstate rng",
+    "start_from": "warmstart",
+    "wall_time": "timelimit timeout maxtime",
+}
+
+
+def key_meant(name: str) -> str | None:
+    """The key for which this is another package's name."""
+    word = name.lower().replace("_", "").replace("-", "")
+    return next((own for own, others in _OTHER_NAMES.items() if word in others.split()), None)
+
+
+def require_known(names: Iterable[str]) -> None:
+    for name in names:
+        if name not in KEYS:
+            raise unknown("key", name, KEYS, key_meant(name))
+
+
+def require_keys_of_a_run(settings: dict[str, Any]) -> None:
+    if "sweep" in settings:
+        raise InputError("the file has a [sweep] table; run it with `mpiprox sweep` or mp.sweep")
+    require_known(settings)

@@ -1,0 +1,45 @@
+"""NIDS: Li, Shi and Yan, IEEE Trans. Signal Processing 67, 2019."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.needs import Need
+from mpiprox.kernels import weighted_sum
+from mpiprox.runtime.default_steps import largest_smoothness
+from mpiprox.runtime.method import Method
+from mpiprox.runtime.users import Users
+
+
+@dataclass
+class State:
+    x: Floats
+    z: Floats
+    #: x − α G of the iteration before.
+    descended: Floats
+
+
+class NIDS(Method[State]):
+    """With H = (I + W)/2, G = ∇s(x) and x(k) = prox_{α r}(z(k)):
+
+    z(1) = x(0) − α G(0);   z(k+1) = z(k) − x(k) + H (2x(k) − x(k−1) − α (G(k) − G(k−1)))
+    """
+
+    needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
+    copies = 8
+    _copies_for_all_samples = 2
+
+    def default_step(self, users: Users) -> float:
+        return 1 / largest_smoothness(users)
+
+    def start(self, users: Users, x: Floats) -> State:
+        return State(x, x, np.zeros(x.shape))
+
+    def update(self, users: Users, state: State, k: int) -> State:
+        step = self.step(k)
+        z = descended = weighted_sum(1, state.x, -step, users.gradient(state.x))
+        if k > 0:
+            message = weighted_sum(1, state.x, 1, descended, -1, state.descended)
+            z = weighted_sum(1, state.z, -1, state.x, 0.5, message, 0.5, users.mix(message))
+        return State(users.prox_of_rest(z, step), z, descended)

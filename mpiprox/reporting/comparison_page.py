@@ -1,0 +1,88 @@
+"""The report on a sweep, or on many result files: one table, and small multiples."""
+
+from collections.abc import Sequence
+
+from mpiprox.reporting.page import Page
+from mpiprox.reporting.panels import MOST_PANELS, Multiples, line_keys
+from mpiprox.views.cases import SEED, Case, grouped, varying
+from mpiprox.views.curves import STYLES, leading_measure
+from mpiprox.views.measures import described
+from mpiprox.views.ranking import with_best_steps
+from mpiprox.views.summaries import LEVEL, compared_measures, comparison
+
+BANDS = (
+    "A line is the median over {}, and its band spans their 10th to 90th percentile. A line that "
+    "leaves a logarithmic axis at the bottom is exactly zero there. A grey strip marks the "
+    "estimated error of the reference; a line that levels off there shows that error, and not its "
+    "method's."
+)
+
+
+def comparison_page(title: str, cases: Sequence[Case], experiment: str) -> Page:
+    page = Page(title)
+    add_comparison(page, cases)
+    page.heading("The experiment of the first run")
+    page.listing(experiment)
+    return page
+
+
+def add_comparison(page: Page, cases: Sequence[Case]) -> None:
+    measures = compared_measures(cases)
+    seeds = len(grouped(cases, [SEED]))
+    sizes = [f"{len(grouped(cases, [key]))} values of {key}" for key in varying(cases)]
+    sizes += [f"{seeds} seeds"] if seeds > 1 else []
+    page.paragraph(f"{len(cases)} runs" + (f": {', '.join(sizes)}." if sizes else "."))
+    page.heading("Comparison")
+    page.table(table := comparison(cases))
+    reached = any(f"{LEVEL:g}" in column for column in table.columns)
+    page.define([*measures, "error"] if reached else measures)
+    if not any("gap" in case.measures for case in cases):
+        page.paragraph("The optimum is not known, so nothing here tells how far a run is from it.")
+
+    page.heading("Convergence")
+    multiples = _multiples(page, cases)
+    page.paragraph(BANDS.format("the seeds and the samples"))
+    if multiples.left_out:
+        page.paragraph(
+            f"Only the first {MOST_PANELS} panels are drawn, and {multiples.left_out} are not. "
+            "In Python, Sweep.select chooses others."
+        )
+    leading = leading_measure(cases)
+    _add_multiples(page, multiples, leading, "iteration")
+    _add_multiples(page, multiples, leading, "bits")
+    for measure in measures:
+        if measure != leading:
+            _add_multiples(page, multiples, measure, "iteration")
+
+
+def _multiples(page: Page, cases: Sequence[Case]) -> Multiples:
+    """Many steps of several methods would be too many lines, so then each shows its best."""
+    are_many = len(grouped(cases, ["algorithm", "step"])) > len(STYLES)
+    is_rankable = all("error" in case.measures for case in cases)
+    if not (are_many and is_rankable and {"algorithm", "step"} <= set(varying(cases))):
+        return Multiples(cases, line_keys(cases), [])
+    page.paragraph("Each method is drawn with its best step, the one with the least last error.")
+    page.define(["error"])
+    return Multiples(with_best_steps(cases, "error"), ["algorithm"], ["step"])
+
+
+def _add_multiples(page: Page, multiples: Multiples, measure: str, axis: str) -> None:
+    if not (panels := multiples.panels(measure, axis)):
+        return
+    label = described(measure).label
+    against, name = (
+        ("", measure) if axis == "iteration" else (f" against {axis}", f"{measure}-{axis}")
+    )
+    page.heading(f"{label[0].upper()}{label[1:]}{against}", level=3)
+    page.define([measure])
+    alone = {
+        f"{name}-{n}-{panel.title}" if len(panels) > 1 else name: multiples.alone(
+            panel, panels, measure, axis
+        )
+        for n, panel in enumerate(panels, 1)
+    }
+    page.figures(alone, "", as_png=len(panels) == 1)
+    if len(panels) > 1:
+        together = multiples.together(panels, measure, axis)
+        for form in "pdf", "png":
+            page.keep(name, together, form)

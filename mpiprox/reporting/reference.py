@@ -1,0 +1,116 @@
+"""Adding the true optimum to a result."""
+
+import contextlib
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from mpiprox.common.errors import InputError
+from mpiprox.common.status import Status
+from mpiprox.experiment import files
+from mpiprox.experiment.build import build_problem, validated
+from mpiprox.experiment.central import all_users, solve_users
+from mpiprox.experiment.experiment import Experiment
+from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.probing import probe_users, probes_differ
+from mpiprox.problems.problem import Problem, User
+from mpiprox.reporting import theory
+from mpiprox.reporting.tables import settings_of
+from mpiprox.results.atomic_file import AtomicFile
+from mpiprox.results.datasets import Writer, anew
+from mpiprox.results.reference import read as read_reference
+from mpiprox.results.reference import write as write_reference
+from mpiprox.results.result import Result, load
+
+
+def add_reference(
+    result: Result | str | os.PathLike[str], source: Problem | Experiment | None = None
+) -> Result:
+    """Solve a result's problem centrally, and store x* and f* in its file.
+
+    The terms of the rate propositions are added too, if the run saved what they need. Under
+    `mpirun`, call it on rank 0 alone.
+
+    Args:
+        result: A `Result`, or the path of its file.
+        source: The `Problem` or the `Experiment`. It is needed if the problem was Python code, or
+            if its data have moved.
+
+    Returns:
+        A new `Result`, whose runs have `gap`, `distance` and `worst_distance`.
+    """
+    opened = result if isinstance(result, Result) else load(result)
+    path = opened.path if opened.path.exists() else opened.snapshot.as_file()
+    with contextlib.closing(AtomicFile(path, brief=True)) as store:
+        current = load(path)
+        problem = _problem(current, source)
+        users = all_users(problem)
+        _require_same_problem(current, users, problem.dimension)
+        # One that was added earlier may come from a `conic` form that has since been mended. One
+        # without an estimate of its error may be rough.
+        is_refined = current.reference is not None and current.reference.value_error is not None
+        is_trusted = problem._is_ready_made and is_refined
+        known = read_reference(current.group, only_in_advance=not is_trusted)
+        reference = known or solve_users(users, problem.dimension)
+        terms = {}
+        if reference.x is not None:
+            terms = {
+                name: theory.terms(run, users, reference)
+                for name, run in current.items()
+                if "saved_v" in run.group
+                and run.algorithm != "primal-dual"
+                and np.isfinite(run.step)
+            }
+        with store.revision(fresh=False) as file:
+            if known is None:
+                write_reference(file, reference)
+            stored_terms = anew(file, "theory")
+            for name, columns in terms.items():
+                writer = Writer(stored_terms.create_group(name))
+                for column, values in columns.items():
+                    writer.write(column, ("saved",), values)
+    updated = load(path)
+    updated.snapshot.keeps_alive = opened.snapshot.keeps_alive
+    return updated
+
+
+def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
+    settings = settings_of(result)
+    if isinstance(source, Problem):
+        problem = source
+    else:
+        known = {key: settings[key] for key in ("users", "dimension", "seed")}
+        if source is None:
+            part: dict[str, Any] = {
+                key: settings[key] for key in ("problem", "data") if key in settings
+            }
+            files.refuse_code(part)
+            source = Experiment(**part)
+        experiment = validated(Experiment(source.problem, source.data, **known))
+        used = files.named_files({"problem": experiment.problem, "data": experiment.data})
+        for path in used:
+            if files.digest(path) not in result.digests:
+                raise InputError(f"{path} has changed since the run")
+        problem = build_problem(experiment, experiment.users)
+    if (problem.users, problem.dimension) != (settings["users"], settings["dimension"]):
+        raise InputError(f"{result.path} is the result of a problem of another size")
+    return problem
+
+
+def _require_same_problem(result: Result, users: list[User], dimension: int) -> None:
+    """By the probes that a resume compares, and by the objectives at a run's last estimates."""
+    seed = settings_of(result)["seed"]
+    stored = json.loads(result.group.attrs.get("probes", "[]"))
+    if stored and probes_differ(probe_users(users, dimension, seed), stored):
+        raise InputError(f"{result.path} is the result of another problem: F or a set differs")
+    for run in result.values():
+        if run.iteration[-1] == run.iterations and run.status != Status.DIVERGED:
+            x = run.group["x"]
+            values = [
+                batched_objective(u.objective).value(x[i]).mean() for i, u in enumerate(users)
+            ]
+            if not np.allclose(values, run.group["objective"][-1], rtol=1e-9):
+                raise InputError(f"{result.path} is the result of another problem: F differs")
+            return

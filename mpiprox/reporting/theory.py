@@ -1,0 +1,52 @@
+"""The terms of the paper's two rate propositions, from the first sample's saved estimates."""
+
+import numpy as np
+
+from mpiprox.common.arrays import Floats, norms
+from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.problem import User
+from mpiprox.reporting.projection import Intersection
+from mpiprox.results.reference import Reference
+from mpiprox.results.result import Run
+
+#: Each γ under its number in the proximal algorithm's proposition.
+GAMMAS = {
+    "gamma1": "Σ d(v_i, X)²",
+    "gamma2": "Σ ‖v_i − prox(v_i)‖²",
+    "gamma3": "α²",
+    "gamma4": "α Σ ‖v_i − mean v‖",
+    "gamma5": "α (f(mean z) − f*)",
+}
+
+
+def terms(run: Run, users: list[User], reference: Reference) -> dict[str, Floats]:
+    """z_i is the projection of v_i onto X. The subgradient algorithm has no `gamma2`."""
+    assert reference.x is not None
+    assert reference.value is not None
+    feasible = Intersection([part for user in users for part in user.sets], reference.x.size)
+    objectives = [batched_objective(user.objective) for user in users]
+    iterations, rows = run.saved_iteration, []
+    for saved, alpha in enumerate(run.saved_step):
+        x, v = run.group["saved_x"][saved, :, 0], run.group["saved_v"][saved, :, 0]
+        nearest, z = (np.array([*map(feasible.project, points)]) for points in (x, v))
+        row = {
+            "feasibility_error": ((x - nearest) ** 2).sum(),
+            "iteration_error": ((x - reference.x.ravel()) ** 2).sum(),
+            "gamma1": ((v - z) ** 2).sum(),
+            "gamma3": alpha**2,
+            "gamma4": alpha * norms(v - v.mean(axis=0)).sum(),
+            "gamma5": alpha * (sum(f.value(z.mean(axis=0)) for f in objectives) - reference.value),
+        }
+        if run.algorithm == "proximal":
+            moved = [f.prox(point, alpha) for f, point in zip(objectives, v, strict=True)]
+            row["gamma2"] = ((v - moved) ** 2).sum()
+        rows.append(row)
+    columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    sums = {f"{name}_sum": running_sum(iterations, values) for name, values in columns.items()}
+    return {"iteration": iterations, **columns, **sums}
+
+
+def running_sum(iterations: Floats, values: Floats) -> Floats:
+    """The sum over every k so far; iterations that were not saved are interpolated linearly."""
+    skipped = np.diff(iterations) - 1
+    return np.cumsum(values + np.append(0, skipped * (values[1:] + values[:-1]) / 2))

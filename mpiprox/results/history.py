@@ -1,0 +1,128 @@
+"""One run's records and saved estimates as they accumulate on root, and their place in the file."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.counters import COUNTS, UNKNOWN
+from mpiprox.results import migration
+from mpiprox.results.datasets import Writer, fill, set_attributes, slabs
+from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
+from mpiprox.results.spill_file import SpillFile
+
+
+class History:
+    """`snapshots` names the whole arrays that are saved at chosen records."""
+
+    SAVED_TYPE = np.dtype([("saved_iteration", np.int64), ("saved_step", np.float64)])
+
+    def __init__(
+        self,
+        output: Path,
+        shape: tuple[int, int, int],
+        snapshots: list[str],
+        metrics: list[str],
+        knows_optimum: bool,
+    ) -> None:
+        self.shape, self.metrics = shape, metrics
+        sizes = dict(zip(POINT_AXES, shape, strict=True), metric=len(metrics))
+        self._axes = RECORD_FIELDS | LATER_FIELDS
+        if not knows_optimum:
+            del self._axes["worst_user_distance"]
+        if not metrics:
+            del self._axes["metric_values"]
+        self._fields = {
+            name: np.dtype((np.float64, tuple(map(sizes.get, axes))) if axes else np.int64)
+            for name, axes in self._axes.items()
+        }
+        # One sample has no spread. Those datasets are left unwritten, and HDF5 reads them as zeros.
+        self._filled = [name for name in self._fields if shape[1] > 1 or not name.endswith("_std")]
+        filled = [(name, self._fields[name]) for name in self._filled]
+        self.record_type = np.dtype([*filled, ("seconds", np.float64)])
+        self.records = SpillFile(output, self.record_type)
+        self.saved_at = SpillFile(output, self.SAVED_TYPE)
+        one_user = np.dtype((np.float64, shape[1:]))
+        self.snapshots = {name: SpillFile(output, one_user) for name in snapshots}
+        #: The counts that the file of a resumed run did not hold.
+        self._unknown: set[str] = set()
+
+    def known(self, counts: Iterable[int]) -> dict[str, int]:
+        """The `COUNTS` by name."""
+        named = zip(COUNTS, counts, strict=True)
+        return {name: UNKNOWN if name in self._unknown else count for name, count in named}
+
+    def close(self) -> None:
+        for spill_file in self.records, self.saved_at, *self.snapshots.values():
+            spill_file.close()
+
+    def last_record(self) -> Any:
+        return next(self.records.pieces(len(self.records) - 1))[1][0]
+
+    def last_iteration(self) -> int | None:
+        return int(self.last_record()["iteration"]) if len(self.records) else None
+
+    def take_over(self, run: h5py.Group, keep: Callable[[int], bool]) -> None:
+        """Continue a stored run. Its last record is dropped if it was made only for being last."""
+        count = _kept(run["iteration"], keep)
+        counts = {name: migration.counts_by_record(run, name) for name in COUNTS}
+        self._unknown = {name for name in COUNTS if counts[name][0] == UNKNOWN}
+        history, absent = migration.metric_history(run), np.full(len(run["iteration"]), np.nan)
+        stored = dict(run) | counts | {"seconds": migration.seconds_by_record(run)}
+        stored["metric_values"] = np.transpose([history.get(name, absent) for name in self.metrics])
+        for part in slabs(count, self.record_type.itemsize):
+            rows = np.empty(part.stop - part.start, self.record_type)
+            for name in *self._filled, "seconds":
+                rows[name] = stored[name][part] if name in stored else np.nan
+            self.records.append(rows)
+        if "saved_iteration" not in run:
+            return
+        saved = _kept(run["saved_iteration"], keep)
+        columns = [run[name][:saved] for name in self.SAVED_TYPE.names or ()]
+        self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
+        for name, spill_file in self.snapshots.items():
+            for snapshot in range(saved):
+                for part in slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
+                    spill_file.append(run[name][snapshot, part])
+
+    def write(self, run: h5py.Group, estimates: Iterable[Entries]) -> None:
+        writer = Writer(run)
+        set_attributes(run, {"record_seconds": self._write_records(writer)})
+        if self.metrics:
+            writer.write("metric_name", ("metric",), self.metrics)
+        if len(self.saved_at):
+            self._write_snapshots(writer)
+        dataset = writer.create("x", POINT_AXES, self.shape)
+        for labels, values in estimates:
+            fill(dataset, values.reshape(-1, *self.shape[1:]), labels[0, 0])
+
+    def _write_records(self, writer: Writer) -> Floats:
+        """Returns their seconds. Like all times these become an attribute, so that the datasets
+        have the same bits in every job."""
+        count, datasets, seconds = len(self.records), {}, []
+        for name, field in self._fields.items():
+            axes, shape = ("record", *self._axes[name]), (count, *field.shape)
+            datasets[name] = writer.create(name, axes, shape, field.base)
+        for part, rows in self.records.pieces():
+            for name in self._filled:
+                fill(datasets[name], rows[name], part.start)
+            seconds.append(rows["seconds"].copy())
+        return np.concatenate(seconds)
+
+    def _write_snapshots(self, writer: Writer) -> None:
+        when = np.concatenate([rows for _, rows in self.saved_at.pieces()])
+        for name in self.SAVED_TYPE.names or ():
+            writer.write(name, ("saved",), when[name])
+        users = self.shape[0]
+        for name, spill_file in self.snapshots.items():
+            dataset = writer.create(name, ("saved", *POINT_AXES), (len(when), *self.shape))
+            for snapshot in range(len(when)):
+                for part, rows in spill_file.pieces(snapshot * users, (snapshot + 1) * users):
+                    fill(dataset, rows[None], snapshot, part.start)
+
+
+def _kept(iterations: Any, keep: Callable[[int], bool]) -> int:
+    return len(iterations) - (not keep(int(iterations[-1])))

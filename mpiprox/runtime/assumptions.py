@@ -1,0 +1,228 @@
+"""What the methods of a study assume of the users and of the messages, tested."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from mpiprox.common.arrays import Bools, Floats
+from mpiprox.common.errors import InputError
+from mpiprox.common.needs import Finding, Need
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.convex_set import ObservedSets
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.sums import leaves
+from mpiprox.problems.problem import User
+
+_WITH_SETS = "proximal, subgradient, primal-dual and pdhg handle sets"
+_NONSMOOTH = (
+    "dgd, extra, nids and admm handle nonsmooth terms, and an objective of your own counts as "
+    "smooth if it has `smoothness` and `subgradient`"
+)
+
+
+def _lack(f: Objective | None, method: Literal["prox", "subgradient"]) -> str | None:
+    try:
+        if f is not None:
+            f.require(method)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _term_without_prox(user: User) -> str | None:
+    return next(filter(None, (_lack(term, "prox") for term in leaves(user.objective))), None)
+
+
+def _nonsmooth(user: User) -> str | None:
+    rest = user.objective.smooth_and_rest()[1]
+    return None if rest is None else type(rest).__name__
+
+
+def _through_cvxpy(user: User) -> str | None:
+    slow = [f._slow for f in leaves(user.objective)] + [part._slow for part in user.sets]
+    return next(filter(None, slow), None)
+
+
+def _never_drawn(user: User) -> str | None:
+    if user.probabilities is None or user.probabilities.all():
+        return None
+    return str(user.probabilities.argmin() + 1)
+
+
+def _first_set(user: User, test: Callable[..., bool]) -> str | None:
+    return next((type(part).__name__ for part in user.sets if test(part)), None)
+
+
+def _balls_apart(part: object) -> bool:
+    if not isinstance(part, Balls) or part.count < 2:
+        return False
+    return bool(any_apart(part.centres, part.radii))
+
+
+def any_apart(centres: Floats, radii: Floats) -> Bools:
+    """Whether a ball misses the first one, for balls along the last axis of `radii`."""
+    gaps = centres - centres[..., :1, :]
+    apart = np.sqrt(np.einsum("...j,...j", gaps, gaps))
+    return np.any(apart > (1 + 1e-12) * (radii + radii[..., :1]), axis=-1)
+
+
+#: Things that a user may have: for which needs they matter, and how to find one.
+_TRAITS: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
+    "nonsmooth": ({Need.SMOOTH}, _nonsmooth),
+    "no prox": ({Need.PROX}, lambda user: _lack(user.objective, "prox")),
+    "no prox of rest": (
+        {Need.COMPOSITE},
+        lambda user: _lack(user.objective.smooth_and_rest()[1], "prox"),
+    ),
+    "no prox of term": ({Need.PROX_OF_TERMS}, _term_without_prox),
+    "no subgradient": ({Need.SUBGRADIENT}, lambda user: _lack(user.objective, "subgradient")),
+    "not Lipschitz": (
+        {Need.LIPSCHITZ},
+        lambda user: None if user.objective.lipschitz else type(user.objective).__name__,
+    ),
+    "sets": ({Need.NO_SETS}, lambda user: _first_set(user, lambda part: True)),
+    "slow": (set(Need), _through_cvxpy),
+    "slow prox": ({Need.PROX}, lambda user: user.objective._slow),
+    "slow prox of rest": (
+        {Need.COMPOSITE},
+        lambda user: getattr(user.objective.smooth_and_rest()[1], "_slow", None),
+    ),
+    "never drawn": ({Need.DRAWS}, _never_drawn),
+    "observed": (
+        {Need.DRAWS, Need.EXACT_SETS},
+        lambda user: _first_set(user, lambda part: isinstance(part, ObservedSets)),
+    ),
+    "inexact": (
+        {Need.DRAWS, Need.EXACT_SETS},
+        lambda user: _first_set(user, lambda part: not part.exact),
+    ),
+    "disjoint": ({Need.DRAWS, Need.EXACT_SETS}, lambda user: _first_set(user, _balls_apart)),
+}
+
+
+class Survey:
+    """For each trait that some of the `needs` ask about, the first user that has it."""
+
+    def __init__(self, needs: Collection[Need]) -> None:
+        self._tests = {name: test for name, (of, test) in _TRAITS.items() if of & set(needs)}
+        #: A trait's name gives the user's name, and what was found there.
+        self.first: dict[str, tuple[str, str]] = {}
+        self.least_chance = 1.0
+
+    def note(self, name: str, user: User) -> None:
+        for trait, test in self._tests.items():
+            if trait not in self.first and (found := test(user)):
+                self.first[trait] = name, found
+        chance = 1 / max(user.count, 1) if user.probabilities is None else user.probabilities.min()
+        self.least_chance = min(self.least_chance, float(chance))
+
+    def absorb(self, first: dict[str, tuple[str, str]], least_chance: float) -> None:
+        """Add what a later rank has found."""
+        self.first = first | self.first
+        self.least_chance = min(self.least_chance, least_chance)
+
+    def findings(self, needs: Collection[Need]) -> list[Finding]:
+        return [*self._on_sets(needs), *self._on_objectives(needs), *self._on_speed(needs)]
+
+    def _on_speed(self, needs: Collection[Need]) -> Iterable[Finding]:
+        text = (
+            "user {user} needs CVXPY for {found}, which is slow: each call takes milliseconds, "
+            "and is accurate to four digits or more"
+        )
+        traits = "slow", "slow prox", "slow prox of rest"
+        notes = (self._words(trait, text) for trait in traits if _TRAITS[trait][0] & set(needs))
+        if note := next(filter(None, notes), None):
+            yield Finding("speed", "fails", note, binding=False)
+
+    def _words(self, trait: str, text: str) -> str:
+        """The text about the first user with the trait, or nothing."""
+        if trait not in self.first:
+            return ""
+        user, found = self.first[trait]
+        return text.format(user=user, found=found)
+
+    def _on_objectives(self, needs: Collection[Need]) -> Iterable[Finding]:
+        if Need.SMOOTH in needs:
+            flaw = self._words("nonsmooth", "user {user} has {found}")
+            yield Finding.on("smoothness", "smooth objectives", not flaw, f"{flaw}; {_NONSMOOTH}")
+        for need, trait, assumption, wanted in (
+            (Need.PROX, "no prox", "prox", "a prox of each objective"),
+            (Need.COMPOSITE, "no prox of rest", "prox", "a prox of each nonsmooth part"),
+            (Need.PROX_OF_TERMS, "no prox of term", "prox", "a prox of each term"),
+            (Need.SUBGRADIENT, "no subgradient", "subgradient", "a subgradient of each objective"),
+        ):
+            if need in needs:
+                flaw = self._words(trait, "user {user}: {found}")
+                yield Finding.on(assumption, wanted, not flaw, flaw)
+        if Need.LIPSCHITZ in needs:
+            text = "{found} of user {user} is not known to be Lipschitz; bounded sets would suffice"
+            if doubt := self._words("not Lipschitz", text):
+                yield Finding("bounded subgradients", "not checkable", doubt)
+            else:
+                yield Finding("bounded subgradients", "holds", "every objective is Lipschitz")
+
+    def _on_sets(self, needs: Collection[Need]) -> Iterable[Finding]:
+        if Need.NO_SETS in needs:
+            flaw = self._words("sets", "user {user} has {found}")
+            yield Finding.on("no sets", "a problem without sets", not flaw, f"{flaw}; {_WITH_SETS}")
+        if Need.DRAWS in needs:
+            yield self._on_draws()
+        if not {Need.DRAWS, Need.EXACT_SETS} & set(needs):
+            return
+        yield self._on_projections(strict=Need.EXACT_SETS in needs)
+        text = "the sets have no common point: two balls of user {user} do not meet"
+        if flaw := self._words("disjoint", text):
+            yield Finding("a common point", "fails", flaw, binding=False)
+        else:
+            yield Finding("a common point", "not checkable", "`mpiprox solve` may decide it")
+        detail = (
+            "it holds if all sets are polyhedral, or if their intersection has an interior point"
+        )
+        yield Finding("regularity", "not checkable", detail)
+
+    def _on_draws(self) -> Finding:
+        if flaw := self._words("never drawn", "user {user} never draws its set {found}"):
+            return Finding("draws", "fails", flaw)
+        if doubt := self._words("observed", "the sets of user {user} are observed"):
+            return Finding("draws", "not checkable", doubt)
+        detail = f"every set has probability at least {self.least_chance:.3g}"
+        return Finding("draws", "holds", detail)
+
+    def _on_projections(self, strict: bool) -> Finding:
+        if strict:
+            flaw = self._words(
+                "observed", "needs stored sets, to keep a dual for each, not observed ones"
+            ) or self._words(
+                "inexact", "needs true projections, which {found} of user {user} lacks"
+            )
+            if flaw:
+                return Finding("projections", "fails", f"{flaw}; use proximal or subgradient")
+        text = "{found} of user {user} is no metric projection; the paper's proof does not cover it"
+        if flaw := self._words("inexact", text):
+            return Finding("projections", "fails", flaw, binding=False)
+        return Finding("projections", "holds", "every set has a metric projection")
+
+
+def on_messages(
+    needs: Collection[Need], withstands: Collection[str], disturbances: list[str]
+) -> list[Finding]:
+    """`disturbances` are the names of the run's faults, and perhaps "compression"."""
+    name, uncovered = "exact messages", ", ".join(d for d in disturbances if d not in withstands)
+    if not uncovered:
+        covered = f"the guarantee covers {', '.join(disturbances)}"
+        return [Finding(name, "holds", covered)] if disturbances else []
+    if Need.EXACT_MESSAGES in needs:
+        advice = "proximal runs all the same, admm is made for loss, and choco for compression"
+        return [Finding.on(name, f"exact messages, with no {uncovered}", False, advice)]
+    detail = f"the convergence guarantee does not cover this run's messages ({uncovered})"
+    return [Finding(name, "fails", detail, binding=False)]
+
+
+def merged(by_method: Iterable[tuple[str, Finding]]) -> list[Finding]:
+    """Each finding once, with all the methods that it concerns."""
+    methods: dict[Finding, dict[str, None]] = {}
+    for method, finding in by_method:
+        methods.setdefault(finding, {})[method] = None
+    return [replace(finding, methods=tuple(names)) for finding, names in methods.items()]

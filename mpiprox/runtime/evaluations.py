@@ -1,0 +1,164 @@
+"""The calls on the objectives and the sets of a rank's users."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.counters import Counters
+from mpiprox.common.errors import InputError
+from mpiprox.operators.objective import Objective, Step, unbatched
+from mpiprox.operators.objective_stack import Part
+from mpiprox.operators.sums import leaves
+from mpiprox.parallel.exchange import NeighbourExchange
+from mpiprox.runtime.arguments import points, prox_steps
+from mpiprox.runtime.tile import Tile
+
+#: An objective from these modules lacks `smoothness` only if it is not smooth.
+_WITH_KNOWN_KINKS = {
+    f"mpiprox.operators.{name}"
+    for name in ("losses", "matrices", "norms", "separable", "total_variation")
+}
+
+
+class Evaluations:
+    """The part of `Users` that sends no message."""
+
+    #: (users, samples, d) on this rank.
+    shape: tuple[int, int, int]
+    #: The users in small groups, for `mix_tiles`.
+    tiles: list[Tile]
+    #: What the run has cost so far. A method that evaluates operators by itself adds to it.
+    counters: Counters
+    _exchange: NeighbourExchange
+    #: Whether the method assumes smooth objectives, so that `gradient` must serve all of each.
+    _all_as_smooth: bool
+    _took_subgradients = False
+
+    def uniform(self, *shape: int) -> Floats:
+        raise NotImplementedError
+
+    def gradient(self, x: ArrayLike, batch: int | None = None) -> Floats:
+        """∇s_i(x_i), where s_i is the smooth part of f_i.
+
+        If the rest has no prox, or the method needs `SMOOTH`, it is a subgradient of all of f_i.
+
+        With `batch`, an unbiased estimate from that many of the user's rows, drawn with
+        replacement; a user with no more rows than that takes them all.
+        """
+        x, gradient = points(x, self.shape, "gradient"), np.empty(self.shape)
+        if batch is None:
+            for rows, smooth in self._smooth_parts:
+                smooth.stack.subgradient(x[rows], gradient[rows])
+                self.counters.gradients += smooth.count
+            return gradient
+        if batch < 1:
+            raise InputError(f"batch is {batch}; it must be at least 1")
+        uniform = self.uniform(batch)
+        for rows, smooth in self._smooth_parts:
+            smooth.stack.subgradient(x[rows], gradient[rows], uniform[rows])
+            self.counters.batch_gradients += smooth.count
+        return gradient
+
+    def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
+        """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
+        x, steps = points(x, self.shape, "prox_of_rest").copy(), prox_steps(step, self.shape)
+        for rows, rest in self._rests:
+            rest.stack.prox(x[rows], _of_rows(steps, rows))
+            self.counters.proxes += rest.count
+        return x
+
+    def prox(self, x: ArrayLike, step: ArrayLike) -> Floats:
+        """prox_{step f_i}(x_i).
+
+        The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
+        coordinate if f_i allows that, as sums over the coordinates do.
+        """
+        x, steps = points(x, self.shape, "prox").copy(), prox_steps(step, self.shape)
+        for tile in self.tiles:
+            tile.objective.prox(x[tile.rows], _of_rows(steps, tile.rows))
+        self.counters.proxes += len(x)
+        return x
+
+    def subgradient(self, x: ArrayLike) -> Floats:
+        """A subgradient of all of f_i at x_i."""
+        x, slopes = points(x, self.shape, "subgradient"), np.empty(self.shape)
+        for tile in self.tiles:
+            tile.objective.subgradient(x[tile.rows], slopes[tile.rows])
+        self.counters.gradients += len(x)
+        self._took_subgradients = True
+        return slopes
+
+    def value(self, x: ArrayLike) -> Floats:
+        """f_i(x_i), of shape (users, samples, 1)."""
+        x = points(x, self.shape, "value")
+        values = [tile.objective.value(x[tile.rows]) for tile in self.tiles]
+        return np.concatenate(values)[..., None]
+
+    def project(self, x: ArrayLike) -> Floats:
+        """The projection onto the set Ω_i(k) that each user draws in this iteration."""
+        x = points(x, self.shape, "project").copy()
+        for tile in self.tiles:
+            tile.project(x[tile.rows], self._exchange.k)
+        return x
+
+    @property
+    def smoothness(self) -> Floats:
+        """L_i, a Lipschitz constant of ∇s_i, of shape (users, 1, 1)."""
+        return self._smoothness.copy()
+
+    @cached_property
+    def _smoothness(self) -> Floats:
+        parts = [f for tile in self.tiles for f in self._parts_of(tile)[0].stack.objectives()]
+        return np.array([*map(_smoothness_of, parts)], dtype=np.float64).reshape(-1, 1, 1)
+
+    @cached_property
+    def _smooth_parts(self) -> list[tuple[slice, Part]]:
+        return [(tile.rows, self._parts_of(tile)[0]) for tile in self.tiles]
+
+    @cached_property
+    def _rests(self) -> list[tuple[slice, Part]]:
+        """Of the tiles that have any."""
+        rests = [(tile.rows, self._parts_of(tile)[1]) for tile in self.tiles]
+        return [(rows, rest) for rows, rest in rests if rest.count]
+
+    def _parts_of(self, tile: Tile) -> tuple[Part, Part]:
+        return tile.objective.parts(self._all_as_smooth)
+
+    def _unserved(self) -> dict[str, int]:
+        """How many users have what only projections, and only proxes, would take into account;
+        and how many of those rests may be smooth without saying so."""
+        only_gradients = "_smooth_parts" in vars(self) and not self._took_subgradients
+        rests = [rest for _, rest in self._rests] if only_gradients else []
+        objectives = (f for rest in rests for f in rest.stack.objectives())
+        return {
+            "with_sets": sum(tile.users_with_sets for tile in self.tiles),
+            "with_rest": sum(rest.count for rest in rests),
+            "perhaps_smooth": sum(_perhaps_smooth(f) is not None for f in objectives),
+        }
+
+
+def _perhaps_smooth(f: Objective) -> str | None:
+    """The name of a term that has no `smoothness`, but is not known to have a kink."""
+    for term in leaves(f):
+        kind = type(unbatched(term))
+        if term.smoothness is None and kind.__module__ not in _WITH_KNOWN_KINKS:
+            return kind.__name__
+    return None
+
+
+def _smoothness_of(f: Objective) -> float:
+    if f.smoothness is not None:
+        return f.smoothness
+    if name := _perhaps_smooth(f):
+        raise InputError(
+            f"{name} has no `smoothness`, a Lipschitz constant of its gradient, which the method "
+            "asks for, perhaps to choose a step; give it one, or give --step"
+        )
+    smooth = f.smooth_and_rest()[0]
+    return 0.0 if smooth is None else _smoothness_of(smooth)
+
+
+def _of_rows(steps: Step, rows: slice) -> Step:
+    return steps[rows] if isinstance(steps, np.ndarray) else steps

@@ -1,0 +1,113 @@
+"""A few users with all their samples: the unit that is updated while messages travel."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.counters import Counters
+from mpiprox.common.errors import InputError
+from mpiprox.operators.objective import Step
+from mpiprox.operators.objective_stack import ObjectiveStack, shaped
+from mpiprox.operators.set_stack import PythonPiece, SetStack
+from mpiprox.runtime.draws import Draws
+
+F = TypeVar("F", bound=Callable[..., Floats])
+
+
+def fused(update: F) -> F:
+    """Let the kernels make one pass of an average and of all the calls in an `update`.
+
+    The function then works in the engine's own buffers, and v holds no numbers until it has
+    returned. A function that overrides or wraps a marked one is not marked.
+
+    Args:
+        update: A function of (tile, v, k) that only hands v to the tile's `prox`, `descend` and
+            `project`, and keeps neither v nor `tile.x`.
+
+    Returns:
+        The same function, marked.
+    """
+    update._fused = update  # type: ignore[attr-defined]
+    return update
+
+
+def is_fused(update: Callable[..., Floats]) -> bool:
+    function = getattr(update, "__func__", update)
+    return getattr(function, "_fused", None) is function
+
+
+class Tile:
+    """What an `Algorithm` sees. Arrays have shape (users, samples, d).
+
+    `prox`, `descend` and `project` overwrite their argument and return it; given `x`, they work
+    on a copy.
+    """
+
+    #: The current estimates x(k).
+    x: Floats
+    #: Whatever the algorithm's `start` returned.
+    state: Any
+
+    def __init__(
+        self,
+        objective: ObjectiveStack,
+        sets: SetStack,
+        draws: Draws,
+        starts: dict[int, Floats],
+        rows: slice,
+    ) -> None:
+        """`starts` are by place in the tile; `rows` are the users' places on the rank."""
+        self.objective, self.sets, self.draws = objective, sets, draws
+        self.labels, self.starts, self.rows = draws.labels, starts, rows
+        self.size, self.users_with_sets = len(sets.counts), int(np.count_nonzero(sets.counts))
+        self.shape = self.size, len(self.labels.samples), objective.dimension
+        self.projections = draws.per_iteration
+        self.fuses = objective.fuses and sets.fuses
+        self.counters = Counters()
+        #: The average that the engine last handed out, which needs no checking.
+        self.average: Floats | None = None
+        self.x = np.empty(0)
+
+    def prox(self, v: Floats, step: Step) -> Floats:
+        """prox_{step f_i}(v_i)."""
+        self.counters.proxes += self.size
+        return self.objective.prox(v if v is self.average else self._to_overwrite(v), step)
+
+    def descend(self, v: Floats, step: Step) -> Floats:
+        """v_i − step g_i, for a subgradient g_i of f_i at v_i."""
+        self.counters.gradients += self.size
+        return self.objective.descend(v if v is self.average else self._to_overwrite(v), step)
+
+    def project(self, v: Floats, k: int) -> Floats:
+        """The projection onto the set Ω_i(k), or onto each of a mini-batch in turn."""
+        self.counters.projections += self.users_with_sets * self.projections
+        if v is not self.average:
+            v = self._to_overwrite(v)
+        for draw in range(k * self.projections, (k + 1) * self.projections):
+            for piece, index in self.draws.at(draw):
+                piece.project(v, index, draw)
+        return v
+
+    def python_calls(self) -> tuple[float, float]:
+        """About how many calls of operators in Python a step takes: those that are made once for
+        all samples, and those that are made for each."""
+        calls = [(f.batched, 1.0) for f in self.objective.in_python()]
+        for piece in self.sets.pieces:
+            if isinstance(piece, PythonPiece):
+                chances = 1 / np.repeat(self.sets.counts, piece.counts)
+                calls += zip([part.batched for part in piece.sets], chances, strict=True)
+        once = sum(chance for is_batched, chance in calls if is_batched)
+        return once, sum(chance for _, chance in calls) - once
+
+    def _to_overwrite(self, v: Floats) -> Floats:
+        v = shaped(v, self.shape, "the argument of prox, descend or project")
+        if np.may_share_memory(v, self.x):
+            if self.average is None:
+                raise InputError(
+                    "in `start`, prox, descend and project cannot take users.x itself: give them a "
+                    "copy, and to move the start, assign the result to users.x[...]"
+                )
+            return v.copy()
+        return np.require(v, np.float64, ["C", "W"])

@@ -1,0 +1,270 @@
+"""All that a method can do with a rank's users."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.common.arrays import Floats, Ints, offsets
+from mpiprox.common.counters import Counters
+from mpiprox.common.errors import Diverged, InputError
+from mpiprox.common.needs import Need
+from mpiprox.kernels import streams
+from mpiprox.network.compression import Codec, Compressor
+from mpiprox.network.links import Links
+from mpiprox.network.network import Network
+from mpiprox.network.schedules import LinkFailures
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.exchange import NeighbourExchange
+from mpiprox.parallel.gathering import sum_each_over_users
+from mpiprox.parallel.partition import Partition
+from mpiprox.runtime.arguments import is_ready, points, stretched
+from mpiprox.runtime.evaluations import Evaluations
+from mpiprox.runtime.mixing import Inbox, Message, Mixer, TileUpdate, width_of
+from mpiprox.runtime.tile import Tile
+
+
+class Users(Evaluations):
+    """The users of one rank, with all their samples, as a `Method` sees them.
+
+    Arrays have shape (users, samples, ...). No call changes its arguments, and what it returns is
+    yours. All ranks must make the same calls of `mix`, `exchange`, `sum` and `max`.
+    """
+
+    #: The number of users in the whole network.
+    count: int
+    #: The numbers of this rank's users, from 0.
+    numbers: Ints
+    #: The run's compressor, if it has one.
+    compressor: Compressor | None
+
+    def __init__(
+        self,
+        comm: Communicator,
+        partition: Partition,
+        network: Network,
+        tiles: list[Tile],
+        compressor: Compressor | None,
+        run_name: str,
+        needs: Collection[Need] = (),
+    ) -> None:
+        self._comm, self._partition, self._network, self._run_name = (
+            comm,
+            partition,
+            network,
+            run_name,
+        )
+        self.count, self.numbers, self.tiles = partition.users, partition.own_users, tiles
+        self.shape = len(self.numbers), *tiles[0].shape[1:]
+        self.compressor, self.counters = compressor, Counters()
+        self._all_as_smooth = Need.SMOOTH in needs
+        for tile in tiles:
+            tile.counters, tile.state = self.counters, None
+        cuts = offsets([tile.size for tile in tiles])
+        self._exchange = NeighbourExchange(comm, partition, network, cuts, self.counters)
+        self._mixer = Mixer(self._exchange, tiles, self._diverged)
+        self._codecs: dict[int, Codec] = {}
+        #: How many times random numbers have been asked for in this iteration.
+        self._drawn = 0
+
+    @property
+    def tally(self) -> Counters:
+        """The released name of `counters`."""
+        return self.counters
+
+    # Messages
+
+    def mix(self, *arrays: ArrayLike | Message) -> Any:
+        """One round: Σ_j w_ij(k) a_j for each array a; a tuple if several are given.
+
+        A user's own term is exact, and its neighbours' are as they arrive. In place of a lost
+        message it takes its own.
+        """
+        if not arrays:
+            raise InputError("mix needs an array to send")
+        # Arrays that can be sent as they are save small problems a third of their time.
+        are_ready = self.compressor is None
+        for array in arrays:
+            are_ready = are_ready and is_ready(array, self.shape)
+        if are_ready:
+            mixed = self._mixer.mix_flat(arrays, [])  # type: ignore[arg-type]
+        else:
+            mixed = self._mixer.mix([self._message(array, None) for array in arrays])
+        return mixed[0] if len(mixed) == 1 else tuple(mixed)
+
+    def exchange(self, messages: ArrayLike) -> Inbox:
+        """One round in which each link that is up carries its own message, (links, samples, ...).
+
+        Returns `message`, `arrived` and `weight` by link. Send `x[users.links.user]` to hear each
+        neighbour's x.
+        """
+        return self._mixer.exchange(self._message(messages, self.links), self.links)
+
+    def compress(self, array: ArrayLike) -> Message:
+        """A message for `mix` whose `value` is what the neighbours will hear, Q(array).
+
+        The sender's own term of the sum is then Q(array) too.
+        """
+        exact = self._message(array, None)
+        if exact._codec is None or exact._code is None:
+            return Message(exact.value.copy())
+        heard = exact._codec.decode(exact._code).reshape(exact.value.shape)
+        return Message(heard, exact._code, exact._codec)
+
+    def mix_tiles(self, x: Floats, update: TileUpdate, *, in_place: bool = False) -> Floats:
+        """One round that sends x, and gives the new x: `update(tile, v, k)` for each `Tile`, as
+        soon as its average v is there, while the other tiles' messages still travel.
+
+        With `in_place`, and an `update` that is marked `fused`, nothing is copied: the result lies
+        in one of two buffers, and lasts only until the next call, to which it should be given.
+        """
+        x = points(x, self.shape, "mix_tiles")
+        coded = [self._message(x, None)] if self.compressor else []
+        following = self._mixer.mix_tiles(x, coded, update)
+        return following if in_place else following.copy()
+
+    def sum(self, array: ArrayLike) -> Floats:
+        """The sum over all users of the network; its first axis has length 1."""
+        with self._network_wide(array, "sum") as terms:
+            total = sum_each_over_users(self._comm, self._partition, terms)
+        return total[None]
+
+    def max(self, array: ArrayLike) -> Floats:
+        """The largest value among all users of the network; its first axis has length 1."""
+        with self._network_wide(array, "max") as terms:
+            largest = terms.max(axis=0, keepdims=True) + 0.0  # Which zero wins must not matter.
+            self._comm.allreduce(largest, np.maximum, self._partition.group.ranks)
+        return largest
+
+    # The network
+
+    @cached_property
+    def links(self) -> Links:
+        return Links(self._network.known_links, self._partition.group.owner == self._comm.rank)
+
+    @property
+    def degree(self) -> Floats:
+        """How many links each user has, of shape (users, 1, 1)."""
+        return self.links.total(np.ones((len(self.links), 1, 1)))
+
+    @property
+    def in_degree(self) -> Floats:
+        """How many users each one ever hears from, of shape (users, 1, 1)."""
+        return self._counted(self._network.known_links.receiver)
+
+    @property
+    def out_degree(self) -> Floats:
+        """How many users each one ever sends to, of shape (users, 1, 1)."""
+        return self._counted(self._network.known_links.sender)
+
+    @property
+    def uptime(self) -> float:
+        """The probability that a link is up under `link-failures`, and else 1."""
+        schedule = self._network.schedule
+        return 1 - schedule.probability if isinstance(schedule, LinkFailures) else 1.0
+
+    def from_weights(self, function: Callable[[Callable[[int | None], Any]], Any]) -> Any:
+        """The numbers that `function(weights)` gives on one rank, for choosing constants.
+
+        `weights(k)` is W(k) as a SciPy matrix, and `weights(None)` is W with no link down.
+        """
+        network = self._network
+
+        def weights(k: int | None) -> Any:
+            if k is None and network.schedule.random:
+                return network.base.weights.matrix()
+            return network.weights(k or 0).matrix()
+
+        found = np.asarray(function(weights)).tolist() if self._comm.is_root else None
+        self._comm.lockstep.sums += 1
+        return self._comm.broadcast_by_messages(found)
+
+    # Random numbers
+
+    def uniform(self, *shape: int) -> Floats:
+        """New seeded numbers in [0, 1), of shape (users, samples, *shape)."""
+        return self._uniform(self.numbers, math.prod(shape)).reshape(*self.shape[:2], *shape)
+
+    def normal(self, *shape: int) -> Floats:
+        """New seeded standard normal numbers, of shape (users, samples, *shape)."""
+        radius = np.sqrt(-2 * np.log(1 - self.uniform(*shape)))
+        return radius * np.cos(2 * np.pi * self.uniform(*shape))
+
+    def common_uniform(self) -> float:
+        """A new seeded number in [0, 1) that is the same for all users and samples."""
+        return float(
+            streams.uniform(self._network.seed, self._purpose(), 0, 0, self._exchange.k)[0]
+        )
+
+    def _uniform(self, numbers: Ints, count: int) -> Floats:
+        labels = numbers[:, None], self._partition.group.samples, self._exchange.k
+        drawn = streams.uniform(self._network.seed, self._purpose(), *labels, count=count)
+        return np.ascontiguousarray(drawn.transpose(1, 2, 0))
+
+    def _purpose(self) -> str:
+        self._drawn += 1
+        return f"{'start' if self._exchange.turn < 0 else 'method'} {self._drawn}"
+
+    # Preparing messages and sums
+
+    def _message(self, array: ArrayLike | Message, links: Links | None) -> Message:
+        if isinstance(array, Message) and links is None:
+            return array
+        numbers = self.numbers if links is None else links._numbers
+        value = stretched(
+            array, len(numbers), self.shape[1], "mix" if links is None else "exchange"
+        )
+        if self.compressor is None:
+            return Message(value)
+        width = width_of(value)
+        if width not in self._codecs:
+            self._codecs[width] = Codec(self.compressor, width)
+        seed, purpose, codec = self._network.seed, self._purpose(), self._codecs[width]
+        labels, used = (numbers[:, None], self._partition.group.samples, self._exchange.k), 0
+
+        def uniform(count: int) -> Floats:
+            nonlocal used
+            drawn = streams.uniform(seed, purpose, *labels, start=used, count=count)
+            used += count
+            return np.ascontiguousarray(drawn.reshape(count, -1).T)
+
+        return Message(value, codec.encode(value.reshape(*value.shape[:2], width), uniform), codec)
+
+    @contextlib.contextmanager
+    def _network_wide(self, array: ArrayLike, call: str) -> Iterator[Floats]:
+        began = perf_counter()
+        self._comm.lockstep.sums += 1
+        # What is the same in all samples is added up once.
+        samples = 1 if np.shape(array)[1:2] == (1,) else self.shape[1]
+        yield stretched(array, self.shape[0], samples, call)
+        self.counters.sums += 1
+        self.counters.waiting += perf_counter() - began
+
+    def _counted(self, ends: Ints) -> Floats:
+        return np.bincount(ends, minlength=self.count)[self.numbers, None, None].astype(np.float64)
+
+    # For the engine
+
+    def _begin_iteration(self, k: int) -> None:
+        self._exchange.k, self._exchange.turn, self._drawn = k, 0, 0
+
+    def _diverged(self, user: int, k: int, what: str) -> Diverged:
+        return Diverged(self._network.graph.name(user), k, self._run_name, what)
+
+    @contextlib.contextmanager
+    def _off_the_record(self, k: int) -> Iterator[None]:
+        """What is done inside is not counted, and leaves no trace in later rounds."""
+        counters, histories = copy.copy(self.counters), copy.deepcopy(self._exchange.histories)
+        self._begin_iteration(k)
+        self._exchange.on_record = False
+        yield
+        self._exchange.on_record = True
+        self._exchange.flush()
+        self._exchange.histories = histories
+        self.counters.take(counters)

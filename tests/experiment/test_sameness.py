@@ -1,0 +1,462 @@
+"""A resume or a sweep after an edit gives a fresh run's numbers, or refuses; never the old ones."""
+
+import dataclasses
+import functools
+import importlib
+import json
+import logging
+import shutil
+import sys
+import threading
+import time
+from pathlib import Path
+
+import cvxpy as cp
+import h5py
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mpiprox as mp
+from mpiprox.common.checksums import checksum
+from mpiprox.experiment import sameness
+from tests.helpers import own_code
+from tests.helpers.commands import assert_refused, assert_same_bits, python, run, succeed
+from tests.helpers.own_code import Damped, Near
+
+HERE = Path(__file__).parents[1]
+
+
+def experiment(algorithm, problem=None, **keys):
+    keys = {"step": 1, "iterations": 30} | keys
+    return mp.Experiment(problem or own_code.problem(), algorithm=algorithm, **keys)
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).glob("*.h5")}
+
+
+@pytest.fixture
+def too_long_to_replay(monkeypatch):
+    monkeypatch.setattr(sameness, "_LONGEST_REPLAY_SECONDS", 0)
+
+
+class Asking(mp.Algorithm):
+    """From iteration 20, long after the first ones, it damps by `read(held)`."""
+
+    def __init__(self, held, read):
+        self.held = held
+        self.read = read
+
+    def update(self, users, v, k):
+        return users.prox(v, (self.read(self.held) if k >= 20 else 1) * self.step(k))
+
+
+@dataclasses.dataclass(slots=True)
+class Slots:
+    value: float
+
+
+class Table(dict):
+    pass
+
+
+def from_text(source, name):
+    exec(source, names := {"mp": mp, "functools": functools})
+    return names[name]
+
+
+def asking_source(source):
+    return Asking(None, from_text(source, "read"))
+
+
+LATE_EDITS = {
+    "slots": lambda v: Asking(Slots(v), lambda held: held.value),
+    "slice": lambda v: Asking(slice(v), lambda held: held.stop),
+    "text": lambda v: Asking("ab"[:v], len),
+    "dict": lambda v: Asking({"a": [v]}, lambda held: held["a"][0]),
+    "subclass of dict": lambda v: Asking(Table(a=v), lambda held: held["a"]),
+    "set": lambda v: Asking({v}, min),
+    "pandas": lambda v: Asking(pd.DataFrame({"a": [v]}), lambda held: held.a[0]),
+    "mask": lambda v: Asking(np.ma.array([1, 1], mask=[0, v == 1]), np.ma.count),
+    "sparse": lambda v: Asking(sp.eye_array(v), lambda held: held.nnz),
+    "partial": lambda v: Asking(0, functools.partial(max, v)),
+    "constant": lambda v: asking_source(f"def read(_): return {v}"),
+    "global dict": lambda v: asking_source(f"S = dict(a={v})\ndef read(_): return S['a']"),
+    "cached helper": lambda v: asking_source(
+        f"@functools.cache\ndef helper(): return {v}\ndef read(_): return helper()"
+    ),
+    "class attribute": lambda v: asking_source(f"class C: a = {v}\ndef read(_): return C.a"),
+    "static method": lambda v: asking_source(
+        f"class C:\n @staticmethod\n def a(): return {v}\ndef read(_): return C.a()"
+    ),
+    "property": lambda v: asking_source(
+        f"class C:\n @property\n def a(self): return {v}\ndef read(_): return C().a"
+    ),
+}
+
+
+@pytest.mark.parametrize("make", LATE_EDITS.values(), ids=LATE_EDITS)
+def test_the_checksum_tells_an_edit_from_a_copy(make):
+    assert checksum(make(1)) == checksum(make(1)) != checksum(make(2))
+
+
+@pytest.mark.parametrize("iterations", [30, 40], ids=["finished", "extended"])
+@pytest.mark.parametrize("edit", ["slots", "global dict"])
+def test_an_edit_that_acts_late_is_refused_by_a_resume(tmp_path, edit, iterations):
+    keys = {"output": tmp_path / "r.h5", "resume": True}
+    experiment(LATE_EDITS[edit](1), **keys).run()
+    before = files_in(tmp_path)
+    with pytest.raises(mp.InputError, match=r"the method has changed .* iteration 30 of Asking-1"):
+        experiment(LATE_EDITS[edit](2), iterations=iterations, **keys).run()
+    assert files_in(tmp_path) == before
+
+
+def test_an_edit_is_seen_between_the_last_record_and_the_checkpoint_and_in_the_state(tmp_path):
+    @dataclasses.dataclass
+    class State:
+        x: np.ndarray
+        total: np.ndarray
+
+    def summing(weight):
+        class Summing(mp.Method):
+            def start(self, users, x):
+                return State(x, np.zeros_like(x))
+
+            def update(self, users, state, k):
+                return State(users.mix(state.x), state.total + weight * state.x)
+
+        return Summing
+
+    keys = {"output": tmp_path / "r.h5", "resume": True}
+    experiment(summing(1), **keys).run()
+    with pytest.raises(mp.InputError, match="the method's total at iteration 30"):
+        experiment(summing(2), **keys).run()
+
+
+@pytest.mark.parametrize(
+    "reader",
+    [
+        "import helper\ndef read(_): return helper.damping()",
+        "from helper import damping\ndef read(_): return damping()",
+        "def read(_):\n import helper\n return helper.damping()",
+    ],
+    ids=["module", "name", "inside"],
+)
+def test_an_edit_to_an_imported_helper_gives_a_sweep_new_results(tmp_path, monkeypatch, reader):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for damping in 1, 1, 25:
+        (tmp_path / "helper.py").write_text(f"def damping(): return {damping}")
+        importlib.invalidate_caches()
+        own = experiment(asking_source(reader))
+        swept = mp.sweep(own, {"seed": [0]}, output=tmp_path / "s", reference=False)
+        np.testing.assert_array_equal(swept.runs[0].x, own.run().runs[0].x)
+        del sys.modules["helper"]
+    assert len(files_in(tmp_path / "s")) == 2
+
+
+class FromFile(Near):
+    """Its gradient depends on something that no checksum of the code can see."""
+
+    def subgradient(self, x):
+        return x - self.centre + float(Path("slip.txt").read_text())
+
+
+@pytest.mark.parametrize("record_every", [None, 1000])
+def test_a_replay_shows_what_the_checksum_cannot(tmp_path, monkeypatch, record_every):
+    monkeypatch.chdir(tmp_path)
+    problem = mp.Problem(4, 2, lambda i: mp.User(FromFile([i, 1])))
+    own = experiment("nids", problem, iterations=100, record_every=record_every)
+    resumed = dataclasses.replace(own, output="r.h5", resume=True)
+    Path("slip.txt").write_text("1")
+    resumed.run()
+    np.testing.assert_allclose(mp.sweep(own, output="s").runs[0].solution, [0.5, 0], atol=1e-9)
+    Path("slip.txt").write_text("0")
+    for accept_edits in False, True:
+        with pytest.raises(mp.InputError, match="the method or the problem has changed"):
+            dataclasses.replace(resumed, accept_edits=accept_edits).run()
+    np.testing.assert_allclose(mp.sweep(own, output="s").runs[0].solution, [1.5, 1])
+
+
+def logging_method():
+    class Logging(Damped):
+        def update(self, users, v, k):
+            log.append(time.time())
+            return super().update(users, v, k)
+
+    log = []
+    return Logging({"damping": 0.5}), log
+
+
+def test_a_log_is_no_edit_since_a_whole_replay_comes_out_the_same(tmp_path):
+    method, _ = logging_method()
+    for iterations in 10, 30:
+        experiment(method, iterations=iterations, output=tmp_path / "r.h5", resume=True).run()
+    assert_same_bits(tmp_path / "r.h5", experiment(method).run())
+    mp.sweep(experiment(method), {"seed": [0, 1]}, output=tmp_path / "s")
+    before = files_in(tmp_path / "s")
+    mp.sweep(experiment(method), {"seed": [0, 1]}, output=tmp_path / "s")
+    assert files_in(tmp_path / "s") == before
+
+
+def test_unchanged_code_replays_only_the_first_iterations(tmp_path, too_long_to_replay):
+    for expected in 60, 16:
+        method, log = logging_method()
+        mp.sweep(experiment(method), {"seed": [0, 1]}, output=tmp_path)
+        assert len(log) == expected
+
+
+def test_a_doubt_about_a_long_run_needs_the_flag(tmp_path, too_long_to_replay, capsys):
+    first, edited = Damped({"damping": 0.5}), Damped({"damping": 0.5, "note": "harmless"})
+    keys = {"output": tmp_path / "r.h5", "resume": True}
+    experiment(first, iterations=10, **keys).run()
+    with pytest.raises(mp.InputError, match=r"the method has changed.*--accept-edits"):
+        experiment(edited, **keys).run()
+    experiment(edited, iterations=20, accept_edits=True, **keys).run()
+    assert_same_bits(experiment(edited, **keys).run(), experiment(first).run())
+
+    folder = tmp_path / "s"
+    mp.sweep(experiment(first), output=folder)
+    mp.sweep(experiment(edited, accept_edits=True), output=folder)
+    assert len(files_in(folder)) == 1
+    mp.sweep(experiment(edited), output=folder)
+    assert len(files_in(folder)) == 2
+    assert "--accept-edits" in capsys.readouterr().err
+
+
+def test_code_that_is_random_of_its_own_still_resumes(tmp_path):
+    class Noisy(mp.Algorithm):
+        def update(self, users, v, k):
+            return v + np.random.default_rng().normal(size=v.shape)
+
+    for iterations in 10, 20:
+        own = experiment(Noisy, iterations=iterations, output=tmp_path / "r.h5", resume=True)
+        assert own.run().runs[0].iterations == iterations
+
+
+def test_methods_that_differ_only_after_a_sweeps_end_keep_files_of_their_own(tmp_path):
+    methods = [Damped({"damping": damping, "from": 20}) for damping in (0.5, 0.25)]
+    mp.sweep(experiment(methods[0], iterations=10), {"algorithm": methods[:1]}, output=tmp_path)
+    for iterations in 10, 30:
+        own = experiment(methods[0], iterations=iterations)
+        swept = mp.sweep(own, {"algorithm": methods}, output=tmp_path)
+        for found, method in zip(swept.runs, methods, strict=True):
+            alone = experiment(method, iterations=iterations).run().runs[0]
+            np.testing.assert_array_equal(found.x, alone.x)
+    assert len(files_in(tmp_path)) == 2
+
+
+def test_steps_that_differ_late_keep_files_of_their_own(tmp_path):
+    steps = [lambda k: 1 / (k + 1), lambda k: 1 / (k + 1) if k < 20 else 0.5]
+    swept = mp.sweep(experiment("proximal"), {"step": steps}, output=tmp_path)
+    np.testing.assert_array_equal(
+        swept.runs[1].x, experiment("proximal", step=steps[1]).run().runs[0].x
+    )
+    assert not np.allclose(swept.runs[0].x, swept.runs[1].x)
+
+
+class Factorised(Near):
+    """Its centre lies in an object that cannot be looked into."""
+
+    def __init__(self, factor):
+        self.factor = factor
+        self.slip = [0.0]
+
+    @property
+    def centre(self):
+        return 1 / self.factor.solve(np.ones(2))
+
+
+def test_each_problem_of_a_sweep_has_its_own_optimum(tmp_path):
+    def problem(factor):
+        return mp.Problem([mp.User(Factorised(factor)) for _ in range(3)], 2)
+
+    factors = [scipy.sparse.linalg.splu(c * sp.eye_array(2, format="csc")) for c in (2.0, 11.0)]
+    own = experiment("admm", {"name": problem})
+    for _ in range(2):
+        swept = mp.sweep(own, {"problem.factor": factors}, output=tmp_path)
+        found = [mp.load(tmp_path / name).reference.x for name in swept.summary().file]
+        np.testing.assert_allclose(found, [[2, 2], [11, 11]], rtol=1e-6)
+    assert len(files_in(tmp_path)) == 2
+
+
+def test_a_mended_conic_form_gives_a_new_reference(tmp_path):
+    def problem(slip):
+        class Slipping(Near):
+            def conic(self, x):
+                return super().conic(x - slip)
+
+        return mp.Problem(3, 2, lambda i: mp.User(Slipping([i, 1])))
+
+    experiment("admm", problem(0), output=tmp_path / "r.h5").run()
+    for slip in 5, 0:
+        swept = mp.sweep(experiment("admm", problem(slip)), output=tmp_path / "s")
+        added = mp.add_reference(tmp_path / "r.h5", problem(slip))
+    assert swept.summary().distance[0] < 1e-3
+    np.testing.assert_allclose(added.reference.x, [1, 1], rtol=1e-6)
+
+
+def test_a_reference_is_refused_for_a_problem_with_other_sets(tmp_path):
+    result = experiment("proximal", output=tmp_path / "r.h5").run()
+    with pytest.raises(mp.InputError, match="another problem"):
+        mp.add_reference(result, own_code.problem(radius=1))
+
+
+def test_an_edited_metric_is_refused(tmp_path):
+    def own(power):
+        problem = dataclasses.replace(own_code.problem(), metrics=lambda x: {"m": x[0] ** power})
+        return experiment("proximal", problem, output=tmp_path / "r.h5", resume=True)
+
+    own(1).run()
+    with pytest.raises(mp.InputError, match="metrics have changed"):
+        own(2).run()
+
+
+class Unpicklable:
+    def __reduce_ex__(self, protocol):
+        raise RuntimeError
+
+    def __getattr__(self, name):
+        raise KeyError(name)
+
+
+def long_expression():
+    return functools.reduce(lambda e, _: 0.5 * e + 1, range(600), cp.Variable())
+
+
+HELD = {
+    "table": lambda: pd.DataFrame({"a": [1.0, 2], "b": ["x", None]}),
+    "logger": lambda: logging.getLogger("held"),
+    "lock": threading.Lock,
+    "generator": lambda: (n for n in range(3)),
+    "graph": lambda: nx.path_graph(2000),
+    "nested": lambda: functools.reduce(lambda inner, _: [inner], range(5000), []),
+    "expression": long_expression,
+    "dates": lambda: np.array(["2020-01-01"], "M8[D]"),
+    "texts": lambda: np.array(["a"], "T"),
+    "objects": lambda: np.zeros(2, [("a", "O")]),
+    "huge number": lambda: 10**5000,
+    "unpicklable": Unpicklable,
+}
+
+
+@pytest.mark.parametrize("make", HELD.values(), ids=HELD)
+def test_whatever_an_objective_holds_it_runs_and_resumes(tmp_path, make, too_long_to_replay):
+    def own(iterations):
+        users = [mp.User(Near([i, 1])) for i in range(3)]
+        users[0].objective.held = make()
+        keys = {"iterations": iterations, "output": tmp_path / "r.h5", "resume": True}
+        return experiment("proximal", mp.Problem(users, 2), **keys)
+
+    own(3).run()
+    assert own(5).run().runs[0].iterations == 5
+
+
+VALUES = st.recursive(
+    st.none() | st.integers() | st.text(max_size=3) | st.floats(allow_nan=False),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=3)
+    ),
+    max_leaves=6,
+)
+
+
+@given(VALUES, VALUES)
+def test_plain_values_have_equal_checksums_just_if_they_are_equal(one, other):
+    assert checksum(one) == checksum(json.loads(json.dumps(one)))
+    assert (checksum(one) == checksum(other)) == (repr(one) == repr(other))
+
+
+def test_using_built_in_operators_is_no_edit():
+    a, b = np.arange(6.0).reshape(3, 2) + np.eye(3, 2), np.array([1.0, -1, 1])
+    objectives = [mp.LeastSquares(a, b), mp.Logistic(a, b) + mp.WeightedL1(), mp.Hinge(a, b)]
+    sets = [mp.Balls([[0, 0]], [5]), mp.Box(-3, 3), mp.Simplex()]
+    problem = mp.Problem([mp.User(f, [c]) for f, c in zip(objectives, sets, strict=True)])
+    before = checksum(problem)
+    experiment(["proximal", "subgradient", "pdhg", "primal-dual"], problem, iterations=5).run()
+    assert checksum(problem) == before
+
+
+METHOD_FILE = """
+import mpiprox as mp
+KINDS = {"plain", "damped", "other"}
+class Mine(mp.Algorithm):
+    def update(self, users, v, k):
+        return users.prox(v, self.step(k) * (DAMPING if k > 15 and "damped" in KINDS else 1))
+"""
+
+
+def test_a_file_of_code_on_several_ranks(tmp_path, write):
+    def command(iterations, source, ranks):
+        write("mine.py", source + METHOD_FILE)
+        size = ["--users", 6, "--dimension", 3, "--samples", 2, "--iterations", iterations]
+        keys = ["--algorithm", "mine.py:Mine", "--step", 1, "--output", "r.h5", "--resume"]
+        return run(*size, *keys, ranks=ranks, cwd=tmp_path, PYTHONDONTWRITEBYTECODE="1")
+
+    succeed(command(20, "DAMPING = 1", 0))
+    succeed(command(25, "DAMPING = 1  # A comment changes nothing.", 3))
+    assert_refused(command(30, "DAMPING = 2", 2), "the method has changed", "iteration 20")
+
+
+def test_the_checksum_is_the_same_in_every_process():
+    script = (
+        f"{METHOD_FILE}\nfrom mpiprox.common.checksums import checksum\nprint(checksum(Mine()))"
+    )
+    found = {succeed(python("-c", script, PYTHONHASHSEED=seed)).stdout for seed in "12"}
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_a_released_file_with_own_code_resumes_unless_that_was_edited(tmp_path, folder):
+    keys = {"output": shutil.copy(HERE / folder / "own_code.h5", tmp_path), "resume": True}
+    with pytest.raises(mp.InputError, match="has changed"):
+        own_code.experiment(slip=0.1, **keys).run()
+    for iterations in 40, 50:
+        resumed = own_code.experiment(iterations=iterations, **keys).run()
+    fresh = own_code.experiment(iterations=50).run()
+    np.testing.assert_allclose(resumed["Damped-1"].x, fresh["Damped-1"].x, rtol=1e-12)
+
+
+def test_a_released_sweep_with_own_code_is_not_redone_unless_that_was_edited(tmp_path):
+    folder = Path(shutil.copytree(HERE / "format_2" / "own_sweep", tmp_path / "s"))
+    before, summary = files_in(folder), mp.load(folder).summary()
+    assert own_code.sweep(folder).summary().file.tolist() == summary.file.tolist()
+    assert files_in(folder) == before
+    assert not set(own_code.sweep(folder, slip=0.1).summary().file) & set(before)
+
+
+@pytest.mark.parametrize("what", ["mpiprox 9.9", "Python"])
+def test_a_new_version_is_no_edit(tmp_path, monkeypatch, too_long_to_replay, what):
+    keys = {"output": tmp_path / "r.h5", "resume": True}
+    own_code.experiment(iterations=10, **keys).run()
+    own_code.sweep(tmp_path / "s")
+    before = files_in(tmp_path / "s")
+    monkeypatch.setattr(sameness, "checksum", lambda *_: "from other bytecode or attributes")
+    if what == "Python":
+        monkeypatch.setattr("platform.python_version", lambda: "3.99.0")
+    else:
+        monkeypatch.setattr(sameness, "_THIS_RELEASE", what)
+    assert_same_bits(own_code.experiment(**keys).run(), own_code.experiment().run())
+    own_code.sweep(tmp_path / "s")
+    assert files_in(tmp_path / "s") == before
+
+
+def test_the_version_is_later_than_that_of_every_released_file():
+    def number(text):
+        return tuple(map(int, text.removeprefix("mpiprox ").split(".")))
+
+    for path in HERE.glob("format_*/*.h5"):
+        with h5py.File(path, locking=False) as file:
+            assert number(file.attrs["package"]) < number(mp.__version__)
+
+
+def test_the_wall_time_ends_a_run_without_an_output(capsys):
+    result = experiment(["proximal", "subgradient"], iterations=10**9, wall_time=0.01).run()
+    assert [own.status for own in result.runs] == ["stopped"]
+    assert "stopped by the wall time" in capsys.readouterr().err
