@@ -12,6 +12,7 @@ from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.gathering import (
     gather_entries,
     gather_measures,
+    mean_over_users,
     sum_each_over_users,
     sum_over_users,
 )
@@ -35,7 +36,7 @@ def measure(block: Block) -> tuple[Floats, Floats, float]:
     the distance to x* if that is known; the average; and the longest way that a point travels when
     it is projected onto all its sets."""
     x, optimum = block.x, block.study.optimum
-    average = sum_over_users(block.comm, block.partition, x)[None] / block.partition.users
+    average = mean_over_users(block.comm, block.partition, x, precise=False)[None]
     measures, furthest = np.empty((4 if optimum is None else 5, *x.shape[:2])), 0.0
     if optimum is not None:
         kernels.distances(x, np.tile(optimum, (1, x.shape[1], 1)), measures[DISTANCE])
@@ -85,7 +86,7 @@ def probe_sums(comm: Communicator, partition: Partition, tiles: list[Tile]) -> l
 
 def precise_average(block: Block) -> Floats:
     """Of the group's first sample, with all the digits of every coordinate: (1, d)."""
-    return sum_each_over_users(block.comm, block.partition, block.x[:, :1]) / block.partition.users
+    return mean_over_users(block.comm, block.partition, block.x[:, :1])
 
 
 def counted(block: Block) -> list[int]:

@@ -36,6 +36,15 @@ def sum_each_over_users(comm: Communicator, partition: Partition, terms: Floats)
     return total.reshape(terms.shape[1:])
 
 
+def mean_over_users(
+    comm: Communicator, partition: Partition, terms: Floats, *, precise: bool = True
+) -> Floats:
+    """Every mean over the users is taken here. One that is not `precise` is cheaper, and rounds
+    all coordinates of a sample to the last place of the largest."""
+    add_up = sum_each_over_users if precise else sum_over_users
+    return add_up(comm, partition, terms) / partition.users
+
+
 def gather_measures(
     comm: Communicator, partition: Partition, own: Floats, counts: Ints
 ) -> tuple[Floats, Ints]:

@@ -22,7 +22,7 @@ from mpiprox.network.network import Network
 from mpiprox.network.schedules import LinkFailures
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.exchange import NeighbourExchange
-from mpiprox.parallel.gathering import sum_each_over_users
+from mpiprox.parallel.gathering import mean_over_users, sum_each_over_users
 from mpiprox.parallel.partition import Partition
 from mpiprox.runtime.arguments import is_ready, points, stretched
 from mpiprox.runtime.evaluations import Evaluations
@@ -34,7 +34,7 @@ class Users(Evaluations):
     """The users of one rank, with all their samples, as a `Method` sees them.
 
     Arrays have shape (users, samples, ...). No call changes its arguments, and what it returns is
-    yours. All ranks must make the same calls of `mix`, `exchange`, `sum` and `max`.
+    yours. All ranks must make the same calls of `mix`, `exchange`, `sum`, `mean` and `max`.
     """
 
     #: The number of users in the whole network.
@@ -134,6 +134,12 @@ class Users(Evaluations):
         with self._network_wide(array, "sum") as terms:
             total = sum_each_over_users(self._comm, self._partition, terms)
         return total[None]
+
+    def mean(self, array: ArrayLike) -> Floats:
+        """The mean over all users of the network; its first axis has length 1."""
+        with self._network_wide(array, "mean") as terms:
+            mean = mean_over_users(self._comm, self._partition, terms)
+        return mean[None]
 
     def max(self, array: ArrayLike) -> Floats:
         """The largest value among all users of the network; its first axis has length 1."""
