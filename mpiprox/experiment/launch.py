@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiprox import kernels
 from mpiprox.common.errors import InputError, Stopped
 from mpiprox.common.keys import Keys
 from mpiprox.common.needs import Finding
@@ -25,8 +24,8 @@ from mpiprox.engine.metrics import metric_names
 from mpiprox.engine.progress import Progress
 from mpiprox.engine.recorder import probe_sums, total_value
 from mpiprox.engine.study import Study
+from mpiprox.experiment.announcement import announce
 from mpiprox.experiment.build import build_study, validated
-from mpiprox.network.graph import some
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.courier import RankCourier
 from mpiprox.problems.problem import Problem
@@ -75,7 +74,7 @@ def run_study(
             progress,
             began,
         )
-        _announce(comm, study, distribution, checkpointer, progress)
+        announce(comm, study, distribution, checkpointer, progress)
         loop.run()
         # A command ends now anyway, but a script might go on to further runs.
         if folder is None and (number := comm.allreduce_max(max(signals.received, default=0))[0]):
@@ -183,41 +182,3 @@ def _refuse_violations(findings: list[Finding], e: Keys) -> None:
     for finding in findings:
         if finding.refuses and not e.allow_violations:
             raise InputError(f"{finding.sentence()} (--allow-violations runs it all the same)")
-
-
-def _announce(
-    comm: Communicator,
-    study: Study,
-    distribution: Distribution,
-    checkpointer: Checkpointer,
-    progress: Progress,
-) -> None:
-    users, samples, dimension = study.shape
-    groups = len(distribution.partition.groups)
-    ranks = f"{comm.size} in {groups} groups" if groups > 1 else comm.size
-    progress.note(
-        f"users {users}, dimension {dimension}, samples {samples}, "
-        f"iterations {study.keys.iterations}, ranks {ranks}, kernels {kernels.VARIANT}"
-    )
-    if comm.is_root and (links := study.network.usual_links).names:
-        count = (
-            f"{len(links.sender) // 2} two-way"
-            if links.undirected
-            else f"{len(links.sender)} one-way"
-        )
-        progress.note(f"network: {count} links between {some(list(links.names[:5]), users)}")
-    if study.problem.summary:
-        progress.note(f"data: {study.problem.summary}")
-    if checkpointer.lasting:
-        progress.note(f"output: {checkpointer.path}")
-    if distribution.hint:
-        progress.note(f"hint: {distribution.hint}")
-    if kernels.AVAILABLE == ("numpy",):
-        progress.warn(
-            "no compiled kernels, so NumPy's run, much slower; reinstall with a C compiler"
-        )
-    elif kernels.REQUESTED != kernels.VARIANT:
-        progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
-    for finding in checkpointer.header.findings:
-        if finding.verdict == "fails":
-            progress.warn(finding.sentence())
