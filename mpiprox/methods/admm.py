@@ -7,7 +7,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Need
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.state import per_link
 from mpiprox.runtime.users import Users
 
@@ -29,7 +29,7 @@ class ADMM(Method[State]):
     needs = Need.UNDIRECTED, Need.PROX, Need.NO_SETS
     withstands = ("loss",)
     copies = 0
-    _copies_by_link = 4
+    _traits = Traits(copies_by_link=4)
     theta: float = 0.5
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Need
 from mpiprox.runtime.default_steps import largest_smoothness, least_eigenvalue
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.steps import StepRule, slowly_falling
 from mpiprox.runtime.users import Users
 
@@ -32,7 +32,7 @@ class Choco(Method[State]):
     withstands = ("compression",)
     steps = "diminishing"
     copies = 6
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
     gamma: float | None = None
     batch: int | None = None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mpiprox.common.arrays import Floats
 from mpiprox.common.needs import Need
 from mpiprox.runtime.default_steps import largest_smoothness, least_eigenvalue
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.state import Estimates
 from mpiprox.runtime.steps import StepRule, slowly_falling
 from mpiprox.runtime.users import Users
@@ -21,7 +21,7 @@ class DGD(Method[Estimates]):
     needs = Need.DOUBLY_STOCHASTIC, Need.COMPOSITE, Need.NO_SETS
     steps = "diminishing"
     copies = 1
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
     batch: int | None = None
 
     def default_step(self, users: Users) -> StepRule:

@@ -7,7 +7,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats
 from mpiprox.common.needs import Need
 from mpiprox.runtime.default_steps import largest_smoothness, least_eigenvalue
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.users import Users
 
 
@@ -26,7 +26,7 @@ class Extra(Method[State]):
     """
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
 
     def default_step(self, users: Users) -> float:
         return 0.9 * (1 + users.from_weights(least_eigenvalue)) / largest_smoothness(users)

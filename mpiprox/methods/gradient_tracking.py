@@ -6,7 +6,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.needs import Need
 from mpiprox.kernels import weighted_sum
 from mpiprox.runtime.default_steps import tracking_step
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.users import Users
 
 
@@ -22,7 +22,7 @@ class GradientTracking(Method[State]):
 
     needs = Need.DOUBLY_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
     copies = 5
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users)

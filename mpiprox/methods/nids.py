@@ -8,7 +8,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.needs import Need
 from mpiprox.kernels import weighted_sum
 from mpiprox.runtime.default_steps import largest_smoothness
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.users import Users
 
 
@@ -28,7 +28,7 @@ class NIDS(Method[State]):
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.NO_SETS
     copies = 8
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
 
     def default_step(self, users: Users) -> float:
         return 1 / largest_smoothness(users)

@@ -7,7 +7,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats
 from mpiprox.common.needs import Need
 from mpiprox.runtime.default_steps import tracking_step
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.users import Users
 
 
@@ -28,7 +28,7 @@ class PushDIGing(Method[State]):
 
     needs = Need.COLUMN_STOCHASTIC, Need.SMOOTH, Need.NO_SETS
     copies = 7
-    _copies_for_all_samples = 2
+    _traits = Traits(copies_for_all_samples=2)
 
     def default_step(self, users: Users) -> float:
         return tracking_step(users, steps_before_mixing=True)

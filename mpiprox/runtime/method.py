@@ -1,7 +1,8 @@
 """The contract between a method and the engine."""
 
 import math
-from typing import Generic, Literal, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeVar
 
 from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.errors import InputError
@@ -11,6 +12,24 @@ from mpiprox.runtime.steps import StepRule
 from mpiprox.runtime.users import Users
 
 S = TypeVar("S")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the engine must know of a built-in method, beyond what a user's method declares."""
+
+    #: The numbers that stand for `step` if none is given. Each makes a run.
+    default_steps: tuple[float, ...] = ()
+    #: Whether its records may take the cheaper mean, which loses the digits of small coordinates.
+    has_rough_average: bool = False
+    #: Whether it is the method behind `mpiprox solve`.
+    is_solver: bool = False
+    #: Whether its iterates rest on heuristics that a later release may improve.
+    tunes_itself: bool = False
+    #: For the check of the memory, how many vectors of length d it keeps besides its `copies`:
+    #: for each link and sample, and for each user whatever the number of samples.
+    copies_by_link: int = 0
+    copies_for_all_samples: int = 0
 
 
 class Method(Generic[S]):
@@ -43,13 +62,11 @@ class Method(Generic[S]):
     steps: Literal["constant", "diminishing", "none"] = "constant"
     #: About how many arrays the size of x it keeps besides x, for the check of the memory.
     copies: int = 4
-    #: And how many vectors of length d: for each link and sample, and for each user only once.
-    _copies_by_link: int = 0
-    _copies_for_all_samples: int = 0
     #: Whether users without a `start` begin at a random point in each sample, and not at zero.
     starts_at_random: bool = True
     #: k ↦ α_k, set before `start`.
     step: StepRule
+    _traits = Traits()
 
     def start(self, users: Users, x: Floats) -> S:
         """The state at iteration 0, from the starting points x."""
@@ -87,3 +104,11 @@ class Method(Generic[S]):
 
     def take_duals(self, users: Users, state: S, duals: dict[str, Entries]) -> None:
         """Put the duals of an earlier run, perhaps on a changed problem, into a new state."""
+
+
+#: The engine never looks into a method's state, so its type does not matter there.
+AnyMethod = Method[Any]
+
+
+def traits_of(method: AnyMethod) -> Traits:
+    return method._traits

@@ -28,7 +28,7 @@ from mpiprox.methods.pdhg.state import (
     X,
 )
 from mpiprox.methods.pdhg.sums import totals
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
 
@@ -56,7 +56,7 @@ class PDHG(Method[State]):
     steps = "none"
     starts_at_random = False
     copies = 17
-    _copies_for_all_samples = 17
+    _traits = Traits(is_solver=True, tunes_itself=True, copies_for_all_samples=17)
 
     def start(self, users: Users, x: Floats) -> State:
         self._form = form = Form(users)

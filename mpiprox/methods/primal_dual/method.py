@@ -17,7 +17,7 @@ from mpiprox.methods.primal_dual import assessment, balancing, handover
 from mpiprox.methods.primal_dual.duals import Duals, PooledDuals, SlabDuals, StoredDuals
 from mpiprox.methods.primal_dual.favoured_draws import FavouredDraws
 from mpiprox.operators.set_stack import SlabPiece
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.state import Tiled
 from mpiprox.runtime.tile import Tile, fused
@@ -67,6 +67,7 @@ class PrimalDual(Method[Tiled]):
         Need.EXACT_SETS,
     )
     steps = "none"
+    _traits = Traits(tunes_itself=True)
     copies = 20
     tau: float | None = None
     adapt_until: int | None = None
