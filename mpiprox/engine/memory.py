@@ -1,24 +1,23 @@
 """Refusing a run that cannot fit in memory, before anything large is allocated."""
 
-from typing import Any
-
 from mpiprox.common.errors import InputError
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.readers.limits import shortage
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import AnyMethod, traits_of
 
 #: The graph, the plans and the draws made in advance.
 _BYTES_PER_USER = 600
 _BYTES_PER_POINT = 400
 
 
-def copies_held(methods: list[Method[Any]], samples: int, degree: float, delays: int) -> float:
+def copies_held(methods: list[AnyMethod], samples: int, degree: float, delays: int) -> float:
     """The most arrays the size of all estimates that a run holds at once, if a user has `degree`
     neighbours on average, and messages wait for up to `delays` rounds."""
-    own = (
-        method.copies + method._copies_by_link * degree + method._copies_for_all_samples / samples
-        for method in methods
-    )
+    own = []
+    for method in methods:
+        traits = traits_of(method)
+        by_link = traits.copies_by_link * degree
+        own.append(method.copies + by_link + traits.copies_for_all_samples / samples)
     return 2 + max(own) + 2 * delays
 
 

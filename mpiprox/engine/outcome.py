@@ -13,6 +13,7 @@ from mpiprox.common.keys import Keys
 from mpiprox.common.needs import Finding, Need
 from mpiprox.common.status import Status
 from mpiprox.engine.study import PlannedRun
+from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.steps import StepRule
 
@@ -92,7 +93,7 @@ def _completed(ending: Ending, history: "History") -> list[str]:
         return words
     if ending.apart:
         return [*words, "the sets seem to have no common point; check them with `mpiprox solve`"]
-    is_solver = ending.run.method_name == "pdhg"
+    is_solver = traits_of(ending.run.method).is_solver
     if _grows(history, ending.k, ending.step):
         words.append("the estimates seem to be growing without bound")
         first, last = next(history.records.pieces())[1][0], history.last_record()

@@ -18,7 +18,7 @@ from mpiprox.parallel.gathering import (
 )
 from mpiprox.parallel.partition import Partition
 from mpiprox.problems.probing import probe
-from mpiprox.runtime.algorithm import AsMethod
+from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.tile import Tile
 
 if TYPE_CHECKING:
@@ -100,8 +100,7 @@ def record(block: Block, history: "History | None") -> float:
     """Add a record. Returns how far this rank's users are from agreeing and being feasible."""
     comm, partition = block.comm, block.partition
     own, average, furthest = measure(block)
-    # The paper's methods are too rough to need it, and spare themselves the further sum.
-    if not isinstance(block.method, AsMethod):
+    if not traits_of(block.method).has_rough_average:
         average = precise_average(block)
     nanoseconds = round(
         1e9 * (block.counters.compute + block.counters.exchange + block.counters.waiting)

@@ -13,7 +13,7 @@ from mpiprox.experiment.options import call_with, conformed
 from mpiprox.experiment.parts import built_in, function_of_k, label, listed, own_code, split
 from mpiprox.network.faults import FAULTS
 from mpiprox.runtime.algorithm import Algorithm, AsMethod
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, traits_of
 from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
 
 # Given as text, so that a rank imports only what it runs.
@@ -30,8 +30,6 @@ METHODS = {
     "admm": "methods.admm:ADMM",
     "choco": "methods.choco:Choco",
 }
-#: The default steps of an `Algorithm`.
-PAPERS_STEPS = 1, 1e-3
 
 
 class Choice(NamedTuple):
@@ -65,9 +63,8 @@ def takes_steps(e: Keys) -> bool:
 
 def stored_steps(e: Keys, runs: list[Choice]) -> list[Any] | None:
     """The value of `step` for a result file, which leaves out steps that are the default."""
-    stepped = [run.method for run in runs if run.method.steps != "none"]
-    are_papers = all(isinstance(method, AsMethod) for method in stepped)
-    if e.step is None or (are_papers and listed(e.step) == list(PAPERS_STEPS)):
+    defaults = [traits_of(run.method).default_steps for run in runs if run.method.steps != "none"]
+    if e.step is None or all(tuple(listed(e.step)) == own for own in defaults):
         return None
     return listed(e.step)
 
@@ -108,9 +105,8 @@ def _require_sound_declarations(name: str, method: Method[Any]) -> None:
 def _rules(e: Keys, name: str, method: Method[Any]) -> Iterator[tuple[str, StepRule | None]]:
     if method.steps == "none":
         yield "", None
-    elif e.step is not None or isinstance(method, AsMethod):
-        steps = PAPERS_STEPS if e.step is None else listed(e.step)
-        for part in steps:
+    elif e.step is not None or traits_of(method).default_steps:
+        for part in traits_of(method).default_steps if e.step is None else listed(e.step):
             yield _rule(e, part, method)
     elif type(method).default_step is Method.default_step:
         raise InputError(f"{name} has no default step; give one with --step")

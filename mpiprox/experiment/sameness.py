@@ -30,12 +30,12 @@ from mpiprox.engine.block import Block
 from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.replay import Replay
 from mpiprox.engine.resuming import progress_of
-from mpiprox.engine.study import PlannedRun, Study
+from mpiprox.engine.study import Study
 from mpiprox.experiment import files
-from mpiprox.experiment.runs import METHODS
 from mpiprox.problems.probing import probes_differ
 from mpiprox.results import migration, reference
 from mpiprox.results.opening import open_result
+from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.steps import PowerSteps
 
 _THIS_RELEASE = f"mpiprox {__version__}"
@@ -205,7 +205,7 @@ def _plan(
         runs = [(run, file["runs"][run.name]) for run in study.runs if run.name in file["runs"]]
         reach: dict[str, int | None] = {}
         for run, kept in runs:
-            is_retuned = not is_own_release and _tunes_itself(run)
+            is_retuned = not is_own_release and traits_of(run.method).tunes_itself
             reach[run.name] = _routine_reach(kept) if now.code and not is_retuned else 0
         if edited and not accepted:
             if sum(_seconds(kept) for _, kept in runs) > _LONGEST_REPLAY_SECONDS:
@@ -215,11 +215,6 @@ def _plan(
             reach = dict.fromkeys(reach)
     is_strict = is_own_release and not (edited and accepted)
     return edited, _TOLERANCE if is_strict else _LOOSE_TOLERANCE, reach
-
-
-def _tunes_itself(run: PlannedRun) -> bool:
-    """The heuristics of such a built-in method, and so its iterates, may change with a release."""
-    return run.method.steps == "none" and run.method_name in METHODS
 
 
 def _routine_reach(run: h5py.Group) -> int:

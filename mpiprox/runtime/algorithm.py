@@ -5,7 +5,7 @@ from typing import Any
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Need
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.state import Tiled
 from mpiprox.runtime.steps import StepRule
 from mpiprox.runtime.tile import Tile
@@ -40,9 +40,11 @@ class AsMethod(Method[Tiled]):
     """An `Algorithm` on the contract of all methods."""
 
     copies = 2
+    _traits = Traits(default_steps=(1, 1e-3), has_rough_average=True)
 
     def __init__(self, algorithm: Algorithm) -> None:
-        self.algorithm, self.needs = algorithm, algorithm.needs
+        self.algorithm = algorithm
+        self.needs = algorithm.needs
         self.steps = "diminishing" if algorithm.takes_steps else "none"
 
     def start(self, users: Users, x: Floats) -> Tiled:
