@@ -36,7 +36,7 @@ def _write_csv(path, table):
 
 
 def _ours(path):
-    examples = open_examples(path, {}, words=False)
+    examples = open_examples(path, {}, classify=False)
     return examples.take(0, examples.rows)[0]
 
 

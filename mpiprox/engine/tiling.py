@@ -10,13 +10,13 @@ from mpiprox.operators.objective import is_plain
 from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_balls, stack_sets
+from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.parallel.courier import RankCourier
 from mpiprox.parallel.partition import Partition
 from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import ProblemOnRows, User
 from mpiprox.problems.repeatable import SecondCalls
-from mpiprox.readers.examples import Parcels
+from mpiprox.readers.examples import ReceivedRows
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
 from mpiprox.runtime.tile import Tile
@@ -48,17 +48,17 @@ def _tile_members(partition: Partition, study: Study) -> list[Ints]:
 
 def _deal_rows(comm: Communicator, partition: Partition, problem: ProblemOnRows) -> None:
     """Root has read the data, and sends each rank the rows of its own users."""
-    courier, source = RankCourier(comm), problem.examples.take
+    broadcaster, source = RankBroadcaster(comm), problem.examples.take
     if comm.is_root:
         for rank in range(1, comm.size):
             for user in partition.holdings[rank][0].tolist():
                 if rows := problem.rows_of(user):
-                    courier.send(source(*rows), rank)
+                    broadcaster.send(source(*rows), rank)
         return
-    assert isinstance(source, Parcels)
+    assert isinstance(source, ReceivedRows)
     for user in partition.own_users.tolist():
         if rows := problem.rows_of(user):
-            source.add(*rows, courier.receive())
+            source.add(*rows, broadcaster.receive())
 
 
 def build_tiles(

@@ -26,8 +26,8 @@ from mpiprox.engine.recorder import probe_sums, total_value
 from mpiprox.engine.study import Study
 from mpiprox.experiment.announcement import announce
 from mpiprox.experiment.build import build_study, validated
+from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.parallel.courier import RankCourier
 from mpiprox.problems.problem import Problem
 from mpiprox.readers.once import reading_through
 
@@ -166,7 +166,7 @@ def build(comm: Communicator, e: Keys) -> Study:
 
     # Only root holds an earlier Result.
     e = dataclasses.replace(e, start_from=comm.broadcast(e.start_from))
-    with reading_through(RankCourier(comm)):
+    with reading_through(RankBroadcaster(comm)):
         study = build_study(e, admit)
     own = zlib.crc32(repr((study.shape, e.seed, study.network.fingerprint)).encode())
     most, minus_least = comm.allreduce_max(own, -own)

@@ -16,7 +16,7 @@ from mpiprox.kernels import streams
 from mpiprox.network import families
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.network.sources import on_users_of, users_named
-from mpiprox.readers.options import Hints
+from mpiprox.readers.options import SheetOptions
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class OnePeerExponential(Periodic):
 class Trace(Schedule):
     """Recorded rows of (k, sender, receiver), repeated after the last k."""
 
-    def __init__(self, file: Path, both_ways: bool = False, **hints: Unpack[Hints]) -> None:
+    def __init__(self, file: Path, both_ways: bool = False, **hints: Unpack[SheetOptions]) -> None:
         from mpiprox.readers.graph_files import read_trace
 
         self.edges = read_trace(file, hints)

@@ -9,14 +9,14 @@ import numpy as np
 from mpiprox.common.arrays import Ints
 from mpiprox.common.errors import InputError
 from mpiprox.network.graph import Graph, Weights
-from mpiprox.readers.links import Matrix, from_networkx
-from mpiprox.readers.options import ArrayOptions, Form
+from mpiprox.readers.links import GraphMatrix, from_networkx
+from mpiprox.readers.options import ArrayOptions, GraphForm
 
 
 def graph_file(
     file: Path,
     directed: bool | None = None,
-    form: Form | None = None,
+    form: GraphForm | None = None,
     **options: Unpack[ArrayOptions],
 ) -> Graph:
     from mpiprox.readers.graph_files import read_graph
@@ -24,7 +24,7 @@ def graph_file(
 
     found = read_graph(file, directed, form, options)
     with reading(file):
-        if isinstance(found, Matrix):
+        if isinstance(found, GraphMatrix):
             graph = Graph.from_matrix(found.entries, found.names)
         else:
             graph = Graph.from_edges(found)

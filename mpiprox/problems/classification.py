@@ -24,7 +24,7 @@ from mpiprox.problems.data import (
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
 from mpiprox.readers.cells import Label, as_label
 from mpiprox.readers.examples import Examples
-from mpiprox.readers.once import current_courier
+from mpiprox.readers.once import current_broadcaster
 from mpiprox.readers.options import DataOptions
 
 _POSITIVE_WORDS = {"yes", "y", "t", "positive", "pos", "present", "+"}
@@ -148,7 +148,7 @@ class _Classes:
         self._positive = _positive_class(train, positive)
         self._files = {"training": train}
         # Only root works out the metrics.
-        if test is not None and current_courier().is_root:
+        if test is not None and current_broadcaster().is_root:
             self._files["test"] = _test_examples(test, options, train)
             if positive is None and (new := set(self._files["test"].classes) - set(train.classes)):
                 raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
@@ -202,7 +202,7 @@ def _positive_class(train: Examples, positive: str | float | None) -> Label:
 def _test_examples(path: Path, options: DataOptions, train: Examples) -> Examples:
     from mpiprox.readers.data_files import open_examples
 
-    test = open_examples(path, options, words=True, like=train)
+    test = open_examples(path, options, classify=True, like=train)
     theirs, ours = ([name.casefold() for name in file.names] for file in (test, train))
     differs = test.features != train.features or (theirs and ours and theirs != ours)
     # A LIBSVM file ends at the last feature that it uses.

@@ -13,7 +13,7 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 from mpiprox.problems.model import MatrixModel, places_among
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
-from mpiprox.readers.once import current_courier, once
+from mpiprox.readers.once import current_broadcaster, once
 from mpiprox.readers.options import RatingOptions
 from mpiprox.readers.ratings import Ratings, read_ratings
 
@@ -48,7 +48,7 @@ def completion(
 
     # Only root works out the metrics.
     files, summary = {}, train.summary
-    if current_courier().is_root:
+    if current_broadcaster().is_root:
         files["training"] = train.take(0, train.rows)
         if test is not None:
             files["test"], words = _test_values(test, options, train)

@@ -11,27 +11,29 @@ from mpiprox.problems.model import LinearModel
 from mpiprox.readers.cells import Label
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.limits import require_room
-from mpiprox.readers.once import current_courier, once
+from mpiprox.readers.once import current_broadcaster, once
 from mpiprox.readers.options import DataOptions
 
 
 def read_once(
-    data: Path, users: int, options: DataOptions, words: bool, standardise: bool
+    data: Path, users: int, options: DataOptions, classify: bool, standardise: bool
 ) -> Examples:
-    return once(_read, (Examples,), data, users, options, words, standardise)
+    return once(_read, (Examples,), data, users, options, classify, standardise)
 
 
-def _read(data: Path, users: int, options: DataOptions, words: bool, standardise: bool) -> Examples:
+def _read(
+    data: Path, users: int, options: DataOptions, classify: bool, standardise: bool
+) -> Examples:
     from mpiprox.readers.data_files import open_examples
 
-    examples = open_examples(data, options, words=words)
+    examples = open_examples(data, options, classify=classify)
     rows, features = examples.rows, examples.features
     # Before anything of that length is made: every rank holds the names, and a user a few vectors.
-    per_feature = 100 * current_courier().ranks + 32 * users
+    per_feature = 100 * current_broadcaster().ranks + 32 * users
     if standardise:
         per_feature += 8 * rows
     require_room(features * per_feature, f"{data}: {features:,} features for {users} users")
-    return examples.standardised_by_own() if standardise else examples
+    return examples.standardised_by_own_moments() if standardise else examples
 
 
 def with_ones(features: Any) -> Any:
@@ -46,7 +48,7 @@ def with_ones(features: Any) -> Any:
 def predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
     # A LIBSVM test file may end at another feature than the training file.
     w = np.append(w, np.zeros(examples.features))[: examples.features]
-    for features, labels in examples.pieces_again():
+    for features, labels in examples.cached_chunks():
         yield features @ w + b, labels
 
 

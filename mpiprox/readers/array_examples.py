@@ -21,7 +21,7 @@ _TARGET_NAMES = "y", "label", "labels", "target", "class", "b"
 _USUAL_PAIRS = ("X", "y"), ("A", "b")
 
 
-def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
+def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
     if options.get("missing") == "drop" or options.get("categorical"):
         raise InputError("`missing` and `categorical` apply only to tables")
     arrays = stored.open_arrays(path)
@@ -39,7 +39,7 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
         if targets is None:
             rows = matrix.numbers(start, stop) if rows is None else rows
             return dense(rows[:, [-1]])[:, 0]
-        if words and targets.is_text:
+        if classify and targets.is_text:
             return targets.rows(start, stop).astype(str)
         return targets.numbers(start, stop)
 
@@ -58,10 +58,10 @@ def from_arrays(path: Path, options: DataOptions, words: bool) -> Examples:
         if isinstance(features, np.ndarray):
             features = np.ascontiguousarray(features)
         cells = cells_of(start, stop, rows)
-        return features, classes_of(cells) if words else cells
+        return features, classes_of(cells) if classify else cells
 
     stride = max(1, 2**20 // (max(width, 1) if targets is None else 1))
-    for start in range(0, count if words and width else 0, stride):
+    for start in range(0, count if classify and width else 0, stride):
         classes_of(cells_of(start, min(count, start + stride)))
     return Examples(
         str(path),

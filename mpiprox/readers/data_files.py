@@ -15,23 +15,23 @@ from mpiprox.readers.workbooks import open_binary_sheet
 
 
 def open_examples(
-    path: Path, options: DataOptions, *, words: bool, like: Examples | None = None
+    path: Path, options: DataOptions, *, classify: bool, like: Examples | None = None
 ) -> Examples:
-    """With `words`, the targets are classes, which need not be numbers.
+    """With `classify`, the targets are classes, which need not be numbers.
 
     A test file is read `like` its training file, so that their features are the same.
     """
     with reading(path):
         if stored.holds_arrays(path):
-            examples = from_arrays(path, options, words)
+            examples = from_arrays(path, options, classify)
         elif sheet := open_binary_sheet(path, options):
-            examples = from_table(path, sheet, options, words, like)
+            examples = from_table(path, sheet, options, classify, like)
         elif is_libsvm(text := Text(path)):
             if options:
                 raise InputError(f"`{next(iter(options))}` does not apply to a LIBSVM file")
-            examples = from_libsvm(text, words, like.first_index if like else None)
+            examples = from_libsvm(text, classify, like.first_index if like else None)
         else:
-            examples = from_table(path, Sheet(text, options), options, words, like)
+            examples = from_table(path, Sheet(text, options), options, classify, like)
         if not examples.rows or not examples.features:
             raise InputError("it needs at least one row, with a feature and a target")
     return examples

@@ -81,7 +81,7 @@ def of_table(sheet: Sheet) -> Evidence:
     def has_labels(header: list[str] | None, body: Body) -> bool | None:
         first = column_of(body, 0)
         # Where the user lists the features, the answer makes no difference.
-        if sheet.width < 3 or "features" in sheet.hints:
+        if sheet.width < 3 or "features" in sheet.options:
             return False
         if header is not None:
             return None if _may_head_labels(header, first) else False

@@ -16,7 +16,7 @@ Rows = tuple[Any, Floats]
 _MOST_ENTRIES_KEPT = 2**23
 
 
-class Parcels:
+class ReceivedRows:
     """What a rank other than root takes from: the ranges of rows that root has sent it."""
 
     def __init__(self) -> None:
@@ -53,7 +53,9 @@ class Examples:
     #: If the features are standardised, the means and deviations that were taken out.
     standardised_by: Floats | None = None
     #: take(start, stop) gives those rows.
-    take: Callable[[int, int], Rows] = field(default_factory=Parcels, metadata={"stays": True})
+    take: Callable[[int, int], Rows] = field(
+        default_factory=ReceivedRows, metadata={"root_only": True}
+    )
 
     @property
     def path(self) -> Path:
@@ -68,7 +70,7 @@ class Examples:
         stride = max(1, min(4096, 2**22 // self.features))
         return (self.take(at, min(self.rows, at + stride)) for at in range(0, self.rows, stride))
 
-    def pieces_again(self) -> Iterable[Rows]:
+    def cached_chunks(self) -> Iterable[Rows]:
         """The same for a caller that comes back at every record; a small file is read only once."""
         return self._kept_pieces if self.entries <= _MOST_ENTRIES_KEPT else self.pieces()
 
@@ -76,7 +78,7 @@ class Examples:
     def _kept_pieces(self) -> list[Rows]:
         return list(self.pieces())
 
-    def standardised_by_own(self) -> "Examples":
+    def standardised_by_own_moments(self) -> "Examples":
         mean = sum(dense(rows).sum(axis=0) for rows, _ in self.pieces()) / self.rows
         squares = sum(((dense(rows) - mean) ** 2).sum(axis=0) for rows, _ in self.pieces())
         deviation = np.sqrt(squares / self.rows)

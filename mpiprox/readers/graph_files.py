@@ -6,27 +6,27 @@ from mpiprox.common.errors import InputError
 from mpiprox.readers import graph_formats, stored
 from mpiprox.readers.graph_sheets import graph_in, trace_in
 from mpiprox.readers.limits import refuse_too_many, require_room
-from mpiprox.readers.links import EdgeList, Matrix
+from mpiprox.readers.links import EdgeList, GraphMatrix
 from mpiprox.readers.once import once
-from mpiprox.readers.options import ArrayOptions, Form, Hints
+from mpiprox.readers.options import ArrayOptions, GraphForm, SheetOptions
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.text import Text, reading
 from mpiprox.readers.workbooks import open_binary_sheet
 
 
 def read_graph(
-    path: Path, directed: bool | None, form: Form | None, options: ArrayOptions
-) -> EdgeList | Matrix:
-    return once(_graph, (EdgeList, Matrix), path, directed, form, options)
+    path: Path, directed: bool | None, form: GraphForm | None, options: ArrayOptions
+) -> EdgeList | GraphMatrix:
+    return once(_graph, (EdgeList, GraphMatrix), path, directed, form, options)
 
 
-def read_trace(path: Path, hints: Hints) -> EdgeList:
-    return once(_trace, (EdgeList,), path, hints)
+def read_trace(path: Path, options: SheetOptions) -> EdgeList:
+    return once(_trace, (EdgeList,), path, options)
 
 
 def _graph(
-    path: Path, directed: bool | None, form: Form | None, options: ArrayOptions
-) -> EdgeList | Matrix:
+    path: Path, directed: bool | None, form: GraphForm | None, options: ArrayOptions
+) -> EdgeList | GraphMatrix:
     with reading(path, "a graph"):
         if stored.holds_arrays(path):
             return _stored_matrix(path, options.get("array"))
@@ -39,18 +39,20 @@ def _graph(
         return graph_in(_sheet(text, options), form, directed)
 
 
-def _trace(path: Path, hints: Hints) -> EdgeList:
+def _trace(path: Path, options: SheetOptions) -> EdgeList:
     with reading(path, "a trace"):
-        sheet = open_binary_sheet(path, hints, graph=True) or _sheet(Text(path, exact=True), hints)
+        sheet = open_binary_sheet(path, options, graph=True) or _sheet(
+            Text(path, exact=True), options
+        )
         return trace_in(sheet)
 
 
-def _sheet(text: Text, hints: Hints) -> Sheet:
+def _sheet(text: Text, options: SheetOptions) -> Sheet:
     refuse_too_many(text.count_lines())
-    return Sheet(text, hints, graph=True)
+    return Sheet(text, options, graph=True)
 
 
-def _stored_matrix(path: Path, name: str | None) -> Matrix:
+def _stored_matrix(path: Path, name: str | None) -> GraphMatrix:
     arrays = stored.open_arrays(path)
     if name is None:
         square = [
@@ -67,4 +69,4 @@ def _stored_matrix(path: Path, name: str | None) -> Matrix:
         raise InputError(f"{name} must be a matrix, but has shape {array.shape}")
     refuse_too_many(array.shape[0])
     require_room(16 * array.entries, f"the {array.entries:,} entries of {name}", dealt=False)
-    return Matrix(array.numbers(0, array.shape[0]))
+    return GraphMatrix(array.numbers(0, array.shape[0]))

@@ -10,7 +10,7 @@ from typing import Any
 from mpiprox.common.errors import InputError
 from mpiprox.readers import pajek
 from mpiprox.readers.limits import refuse_too_many
-from mpiprox.readers.links import EdgeList, Matrix, from_networkx
+from mpiprox.readers.links import EdgeList, GraphMatrix, from_networkx
 from mpiprox.readers.text import Text, first_bytes, suffix
 
 _REAL = r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
@@ -29,7 +29,7 @@ _ANGLE = re.compile("[<>]")
 _ONE_PLAIN_GRAPH = "DOT is read only with one graph, and no subgraphs or ports"
 
 
-def reader_for(text: Text) -> Callable[[Text], EdgeList | Matrix] | None:
+def reader_for(text: Text) -> Callable[[Text], EdgeList | GraphMatrix] | None:
     """By how the text starts, or else by the file's ending. None for rows of cells."""
     read = _by_opening(text.start().lstrip()) or _by_opening(_below_comments(text))
     ending = suffix(text.path)
@@ -38,7 +38,7 @@ def reader_for(text: Text) -> Callable[[Text], EdgeList | Matrix] | None:
     return read or next((read for endings, _, read in _FORMATS if ending in endings), None)
 
 
-def _by_opening(start: str) -> Callable[[Text], EdgeList | Matrix] | None:
+def _by_opening(start: str) -> Callable[[Text], EdgeList | GraphMatrix] | None:
     return next((read for _, pattern, read in _FORMATS if re.match(pattern, start)), None)
 
 
@@ -155,7 +155,7 @@ def _dot_tokens(content: str) -> Iterator[str]:
             yield token[0]
 
 
-def _matrix_market(text: Text) -> Matrix:
+def _matrix_market(text: Text) -> GraphMatrix:
     import scipy.io
 
     lines = ((line, row.strip()) for line, row in text.lines() if row.strip())
@@ -179,7 +179,7 @@ def _matrix_market(text: Text) -> Matrix:
         if not entry.fullmatch(row):
             raise InputError(f"line {line} is no entry of a {kind[2]} matrix: {row!r}")
         kept.append(row)
-    return Matrix(scipy.io.mmread(io.BytesIO("\n".join([*kept, ""]).encode())))
+    return GraphMatrix(scipy.io.mmread(io.BytesIO("\n".join([*kept, ""]).encode())))
 
 
 _FORMATS: list[tuple[tuple[str, ...], str, Callable[[Text], Any]]] = [

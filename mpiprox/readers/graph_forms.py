@@ -7,7 +7,7 @@ from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import Row, column_of, is_whole, is_word, number
 from mpiprox.readers.evidence import named_ends
 from mpiprox.readers.layout import Body, below_titles, counts_from
-from mpiprox.readers.options import Form
+from mpiprox.readers.options import GraphForm
 from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
 
 #: Two nodes, a weight and a time.
@@ -15,7 +15,7 @@ _WIDEST_EDGE = 4
 _WORDS = {"edges": "a list of edges", "adjacency": "an adjacency list", "matrix": "a matrix"}
 
 
-def _either(first: Form, second: Form) -> InputError:
+def _either(first: GraphForm, second: GraphForm) -> InputError:
     return InputError(
         f'it could be {_WORDS[first]} or {_WORDS[second]}; set form = "{first}" or '
         f'form = "{second}"'

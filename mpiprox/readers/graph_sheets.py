@@ -21,8 +21,8 @@ from mpiprox.readers.cells import (
 )
 from mpiprox.readers.graph_forms import is_adjacency, is_matrix
 from mpiprox.readers.layout import Layout, below_titles, counts_from, find_layout, heading_key
-from mpiprox.readers.links import NO_WEIGHTS, EdgeList, Matrix, between_names, refuse_fractions
-from mpiprox.readers.options import Form
+from mpiprox.readers.links import NO_WEIGHTS, EdgeList, GraphMatrix, between_names, refuse_fractions
+from mpiprox.readers.options import GraphForm
 from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet, doubt
 from mpiprox.readers.table import Table
 
@@ -30,7 +30,7 @@ _WRITTEN_WEIGHT = re.compile(r"""[{,]\s*['"]weight['"]:\s*(?:np\.\w+\()?([-+.\de
 _PUNCTUATED = re.compile(r"[\[(]+\d+|\d+[\]):]+|\w+;|<?--?>|--")
 
 
-def graph_in(sheet: Sheet, form: Form | None, directed: bool | None) -> EdgeList | Matrix:
+def graph_in(sheet: Sheet, form: GraphForm | None, directed: bool | None) -> EdgeList | GraphMatrix:
     told, remarks = form is not None, "\n".join(text for _, text in sheet.above)
     konect = re.match(r"%\s*(sym|asym|bip)\b", remarks)
     if konect and re.match(r"%\s*\w+\s+dynamic", remarks):
@@ -79,7 +79,7 @@ def trace_in(sheet: Sheet) -> EdgeList:
     return replace(edges, time=np.array(times))
 
 
-def _matrix(sheet: Sheet) -> Matrix:
+def _matrix(sheet: Sheet) -> GraphMatrix:
     head = below_titles(sheet, sheet.head)
     labels = [cells[0] for _, cells in sheet.rows(head[0][0])]
     layout = find_layout(sheet, evidence.of_matrix(sheet, len(labels)))
@@ -91,12 +91,12 @@ def _matrix(sheet: Sheet) -> Matrix:
         )
     labels = labels[-len(entries) :]
     if not layout.has_header:
-        return Matrix(entries, tuple(labels) if layout.labels else None)
+        return GraphMatrix(entries, tuple(labels) if layout.labels else None)
     names = [layout.names[column] for column in layout.columns]
     if layout.labels and labels != names and sorted(labels) == sorted(names):
         raise InputError("its rows and its columns list the nodes in different orders")
     refuse_fractions(names)
-    return Matrix(entries, tuple(names))
+    return GraphMatrix(entries, tuple(names))
 
 
 def _multiline(rows: list[Row]) -> EdgeList | None:

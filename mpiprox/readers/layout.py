@@ -61,7 +61,7 @@ def find_layout(sheet: Sheet, evidence: Evidence, rows: list[Row] | None = None)
     rows = below_titles(sheet, given)
     titles = given[: len(given) - len(rows)]
     header, first_line = _header(sheet, evidence, rows, titled=bool(titles))
-    if header is None and not sheet.graph and sheet.hints.get("header") is not False:
+    if header is None and not sheet.graph and sheet.options.get("header") is not False:
         header = _header_in_another_style(sheet, titles)
     body = [cells for line, cells in rows if line >= first_line]
     if not body:
@@ -73,7 +73,7 @@ def find_layout(sheet: Sheet, evidence: Evidence, rows: list[Row] | None = None)
     labels = _label_columns(sheet, evidence, header, body)
     unnamed = range(len(names)) if header is None else [c for c, n in enumerate(names) if not n]
     left_out = _empty_columns(body, set(unnamed))
-    if sheet.hints.get("row_labels") is not False:
+    if sheet.options.get("row_labels") is not False:
         left_out |= {c for c, n in enumerate(names) if heading_key(n) in evidence.label_headings}
     columns = [column for column in range(labels, len(names)) if column not in left_out]
     return Layout(names, header is not None, first_line, labels, columns, body)
@@ -140,7 +140,7 @@ def _header(
 ) -> tuple[list[str] | None, int]:
     """The headings, and the line at which the data start."""
     (line, first), below = rows[0], [cells for _, cells in rows[1:]]
-    wanted = sheet.hints.get("header")
+    wanted = sheet.options.get("header")
     # Without a header, the marked lines above may be data too.
     headless = None, line if titled else 1
     if wanted is False:
@@ -192,8 +192,8 @@ def _without_mark(sheet: Sheet, text: str) -> list[str]:
 
 def _leaves_out_corner(sheet: Sheet, body: Body) -> bool:
     """R writes no heading above its row labels. But the last heading may be the missing one."""
-    if "row_labels" in sheet.hints:
-        return sheet.hints["row_labels"]
+    if "row_labels" in sheet.options:
+        return sheet.options["row_labels"]
     first = column_of(body, 0)
     if len(set(first)) < len(first) or any(looks_numeric(c) and not is_whole(c) for c in first):
         return False
@@ -203,7 +203,7 @@ def _leaves_out_corner(sheet: Sheet, body: Body) -> bool:
 
 
 def _label_columns(sheet: Sheet, evidence: Evidence, header: list[str] | None, body: Body) -> int:
-    wanted, first = sheet.hints.get("row_labels"), column_of(body, 0)
+    wanted, first = sheet.options.get("row_labels"), column_of(body, 0)
 
     def heads_labels(name: str) -> bool:
         return bool(_OLD_INDEX.fullmatch(name)) or heading_key(name) in evidence.label_headings

@@ -47,7 +47,7 @@ def is_libsvm(text: Text) -> bool:
     return sparse > 0 and 2 * sparse >= sum(len(row.split(None, 1)) > 1 for row in head)
 
 
-def from_libsvm(text: Text, words: bool, first_index: int | None) -> Examples:
+def from_libsvm(text: Text, classify: bool, first_index: int | None) -> Examples:
     """Without a `first_index`, features count from 1, or from 0 if that occurs."""
     import scipy.sparse
 
@@ -59,9 +59,9 @@ def from_libsvm(text: Text, words: bool, first_index: int | None) -> Examples:
     highest = 0
     for block in text.blocks():
         is_plain = not text.is_small and first_line <= block[0]
-        parsed = _by_arrow(block[1], words) if is_plain else None
-        parsed = parsed or _pair_by_pair(block, first_line, words)
-        read = classes.place if words else number
+        parsed = _by_arrow(block[1], classify) if is_plain else None
+        parsed = parsed or _pair_by_pair(block, first_line, classify)
+        read = classes.place if classify else number
         target_of: dict[str, Any] = {label: read(label) for label in dict.fromkeys(parsed.labels)}
         if len(classes) > MOST_SPELLINGS:
             raise InputError(f"it has over {MOST_SPELLINGS:,} labels, too many to be classes")
@@ -101,20 +101,20 @@ def _is_title(row: str) -> bool:
     return bool(rest) and number(first) is None and not re.search(r"(^|\s)\d+:", row)
 
 
-def _is_usable(label: str, words: bool) -> bool:
+def _is_usable(label: str, classify: bool) -> bool:
     if number(label) is not None:
         return True
-    return words and not is_missing(label) and ":" not in label and "," not in label
+    return classify and not is_missing(label) and ":" not in label and "," not in label
 
 
-def _pair_by_pair(block: Block, first_line: int, words: bool) -> _Parsed:
+def _pair_by_pair(block: Block, first_line: int, classify: bool) -> _Parsed:
     """The definition of what a block holds, and the way to find a bad pair."""
     labels, rows = [], []
     for line, text in _content(lines_of(block)):
         if line >= first_line:
             # Fixed-width output pads a value: '2: .50'.
             label, *pairs = re.sub(r":\s+(?=[^\s:]+(\s|$))", ":", text).split()
-            if not _is_usable(label, words):
+            if not _is_usable(label, classify):
                 raise InputError(f"row {line}: the label is missing or unusable: {label!r}")
             labels.append(label)
             rows.append(_entries(line, pairs))
@@ -141,7 +141,7 @@ def _entries(line: int, pairs: list[str]) -> dict[int, float]:
     return entries
 
 
-def _by_arrow(content: bytes, words: bool) -> _Parsed | None:
+def _by_arrow(content: bytes, classify: bool) -> _Parsed | None:
     """The same as `_pair_by_pair`, or None if the block holds anything out of the ordinary.
 
     With each pair on a line of its own, the pairs are a table of two columns.
@@ -158,7 +158,11 @@ def _by_arrow(content: bytes, words: bool) -> _Parsed | None:
     counts = [row[1].count(b":") if len(row) > 1 else 0 for row in rows]
     pairs = b"\n".join([row[1] for row in rows if len(row) > 1]).translate(_SPACES_TO_LINES)
     # Arrow would take 0x10 for a column.
-    if b"x" in pairs or b"X" in pairs or not all(_is_usable(each, words) for each in set(labels)):
+    if (
+        b"x" in pairs
+        or b"X" in pairs
+        or not all(_is_usable(each, classify) for each in set(labels))
+    ):
         return None
     try:
         table = csv.read_csv(

@@ -7,7 +7,7 @@ import resource
 from pathlib import Path
 
 from mpiprox.common.errors import InputError
-from mpiprox.readers.once import current_courier
+from mpiprox.readers.once import current_broadcaster
 
 #: The most one-way links of a network, and so the most entries of its matrix.
 MOST_LINKS = 50_000_000
@@ -47,8 +47,10 @@ def shortage(per_rank: float, ranks_here: int) -> str | None:
 
 def require_room(size: float, what: str, *, dealt: bool = True) -> None:
     """On root: refuse bytes that are to be `dealt` to the ranks, or else held by root alone."""
-    courier = current_courier()
-    lack = shortage(size / courier.ranks, courier.ranks_here) if dealt else shortage(size, 1)
+    broadcaster = current_broadcaster()
+    lack = (
+        shortage(size / broadcaster.ranks, broadcaster.ranks_here) if dealt else shortage(size, 1)
+    )
     if lack:
         raise InputError(f"{what} {lack}")
 

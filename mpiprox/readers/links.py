@@ -31,7 +31,7 @@ class EdgeList:
 
 
 @dataclass(frozen=True)
-class Matrix:
+class GraphMatrix:
     """Entry (i, j) belongs to the link on which i receives from j."""
 
     entries: Any

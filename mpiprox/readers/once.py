@@ -1,4 +1,4 @@
-"""Reading a file once for a whole job: root reads, and a courier takes the outcome to the rest."""
+"""Reading a file once for a whole job: root reads it, and broadcasts the outcome."""
 
 import contextlib
 import contextvars
@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 Outcome = TypeVar("Outcome")
 
 
-class Courier:
-    """That of a process on its own. `parallel/courier.py` has the one for several ranks."""
+class Broadcaster:
+    """That of a process on its own. `parallel/broadcaster.py` has the one for several ranks."""
 
     is_root = True
     ranks = 1
@@ -24,17 +24,17 @@ class Courier:
         return outcome
 
 
-_current: contextvars.ContextVar[Courier] = contextvars.ContextVar("courier")
+_current: contextvars.ContextVar[Broadcaster] = contextvars.ContextVar("broadcaster")
 
 
-def current_courier() -> Courier:
-    return _current.get(None) or Courier()
+def current_broadcaster() -> Broadcaster:
+    return _current.get(None) or Broadcaster()
 
 
 @contextlib.contextmanager
-def reading_through(courier: Courier) -> Iterator[None]:
+def reading_through(broadcaster: Broadcaster) -> Iterator[None]:
     """Within this block, all ranks must call `once` in the same order."""
-    token = _current.set(courier)
+    token = _current.set(broadcaster)
     try:
         yield
     finally:
@@ -43,8 +43,8 @@ def reading_through(courier: Courier) -> Iterator[None]:
 
 def once(read: Callable[..., Outcome], kinds: tuple[type, ...], *arguments: Any) -> Outcome:
     """read(*arguments), called on root alone, and only the first time that it is asked for."""
-    courier, key = current_courier(), (read, repr(arguments))
-    if key not in courier.delivered:
-        outcome = read(*arguments) if courier.is_root else None
-        courier.delivered[key] = courier.broadcast(outcome, kinds)
-    return courier.delivered[key]
+    broadcaster, key = current_broadcaster(), (read, repr(arguments))
+    if key not in broadcaster.delivered:
+        outcome = read(*arguments) if broadcaster.is_root else None
+        broadcaster.delivered[key] = broadcaster.broadcast(outcome, kinds)
+    return broadcaster.delivered[key]

@@ -2,11 +2,11 @@
 
 from typing import Literal, TypedDict
 
-Form = Literal["edges", "adjacency", "matrix"]
+GraphForm = Literal["edges", "adjacency", "matrix"]
 Columns = list[str | int] | str | int
 
 
-class Hints(TypedDict, total=False):
+class SheetOptions(TypedDict, total=False):
     """How any table, edge list, trace or matrix is written, where that is in doubt."""
 
     header: bool
@@ -17,18 +17,18 @@ class Hints(TypedDict, total=False):
     sheet: str | int
 
 
-class ArrayOptions(Hints, total=False):
+class ArrayOptions(SheetOptions, total=False):
     #: Which array is meant, in a file that holds several.
     array: str
 
 
-class RatingOptions(Hints, total=False):
+class RatingOptions(SheetOptions, total=False):
     #: Those of the row id, the column id and the value.
     columns: list[str | int]
     missing: Literal["refuse", "drop"]
 
 
-class DataOptions(Hints, total=False):
+class DataOptions(SheetOptions, total=False):
     """Where the target and the features are, and what to do with text and gaps."""
 
     target: str | int

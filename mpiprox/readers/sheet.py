@@ -17,7 +17,7 @@ from mpiprox.readers.cells import (
     looks_numeric,
     mostly_numeric,
 )
-from mpiprox.readers.options import Hints
+from mpiprox.readers.options import SheetOptions
 from mpiprox.readers.splitting import (
     find_delimiter,
     is_quoted,
@@ -38,17 +38,17 @@ _MISSING_AS_WRITTEN = [*MISSING, "NA", "N/A", "#N/A", "NaN", "NULL", "<NA>"]
 class Sheet:
     """Delimited text. In a `graph`, cells may be what NetworkX writes."""
 
-    def __init__(self, text: Text, hints: Hints, *, graph: bool = False) -> None:
-        self.text, self.path, self.hints, self.graph = text, text.path, hints, graph
+    def __init__(self, text: Text, options: SheetOptions, *, graph: bool = False) -> None:
+        self.text, self.path, self.options, self.graph = text, text.path, options, graph
         #: The first cell of each line that was left out as a comment, with its line.
         self.left_out: dict[str, int] = {}
-        given = hints.get("delimiter", "")
+        given = options.get("delimiter", "")
         self.delimiter = _NAMED_DELIMITERS.get(given, given)
         self._first_line = 1
         sample = self._sample()
         plain = [line for line in sample if not self._is_marked(line[1])]
-        if len(plain) < 2 and "comments" not in hints and _rows_are_marked(sample):
-            self.hints = hints | {"comments": False}
+        if len(plain) < 2 and "comments" not in options and _rows_are_marked(sample):
+            self.options = options | {"comments": False}
             plain = self._sample()
         if not plain:
             raise InputError("the file holds no rows")
@@ -91,7 +91,7 @@ class Sheet:
         """Whether a line starts like a comment."""
         # A tab at the start may be an empty first cell.
         text = text.lstrip(" " if self.delimiter in ("", "\t") else " \t")
-        if text[:1] not in ("#", "%") or self.hints.get("comments") is False:
+        if text[:1] not in ("#", "%") or self.options.get("comments") is False:
             return False
         return not FAILED_FORMULA.match(text) and text[1:2] not in (",", ";", "|")
 
@@ -115,7 +115,7 @@ class Sheet:
 
     def _is_comment(self, line: int, text: str) -> bool:
         """A marked line is a comment only if it could not be one of the rows."""
-        if self.hints.get("comments"):
+        if self.options.get("comments"):
             return True
         cells = self.cells(text)
         first, bare = cells[0], cells[0].lstrip("#% ")
@@ -189,7 +189,9 @@ class Sheet:
         delimiter = self.delimiter.encode()
         if self.delimiter == " ":
             content = b"\n".join([b" ".join(line.split()) for line in content.split(b"\n")])
-        has_marks = (b"#" in content or b"%" in content) and self.hints.get("comments") is not False
+        has_marks = (b"#" in content or b"%" in content) and self.options.get(
+            "comments"
+        ) is not False
         if has_marks and _MARKED_LINE.search(content):
             return None
         has_quotes = b'"' in content
@@ -223,8 +225,8 @@ class Sheet:
 
     def decimal_mark(self, first_line: int, columns: list[int]) -> str:
         """From the first number in those columns that shows it beyond doubt."""
-        if "decimal" in self.hints:
-            return self.hints["decimal"]
+        if "decimal" in self.options:
+            return self.options["decimal"]
         usual, other = (",", ".") if self.delimiter == ";" else (".", ",")
         doubtful = None
         first_rows = (row for row in self.head if row[0] >= first_line)

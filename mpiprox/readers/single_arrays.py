@@ -11,7 +11,7 @@ from mpiprox.common.errors import InputError
 from mpiprox.readers import evidence, stored
 from mpiprox.readers.layout import find_layout
 from mpiprox.readers.once import once
-from mpiprox.readers.options import ArrayOptions, Hints
+from mpiprox.readers.options import ArrayOptions, SheetOptions
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.stored_array import StoredArray
 from mpiprox.readers.table import Table
@@ -38,10 +38,10 @@ def open_array(file: Path, **options: Unpack[ArrayOptions]) -> StoredArray:
     return array.as_vector() if file.suffix.lower() == ".mat" else array
 
 
-def _read_table(path: Path, hints: Hints) -> _Numbers:
+def _read_table(path: Path, options: SheetOptions) -> _Numbers:
     with reading(path):
         if stored.holds_arrays(path):
             return _Numbers(None)
-        sheet = open_binary_sheet(path, hints) or Sheet(Text(path), hints)
+        sheet = open_binary_sheet(path, options) or Sheet(Text(path), options)
         matrix = Table(sheet, find_layout(sheet, evidence.of_table(sheet))).matrix()
     return _Numbers(np.squeeze(matrix, axis=1) if matrix.shape[1] == 1 else matrix)

@@ -79,7 +79,7 @@ class Table:
         truths = {c for c in columns if cell_at(layout.sample[0], c).lower() in TRUTHS}
         types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
         # Columns that looked like margins must stay empty, unless the user has chosen others.
-        if "features" not in sheet.hints:
+        if "features" not in sheet.options:
             # R's row names are unused too, but have a heading.
             unused = (c for c in range(layout.labels, len(layout.names)) if c not in types)
             self._margins = [c for c in unused if not is_word(layout.names[c])]

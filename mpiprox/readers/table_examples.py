@@ -20,7 +20,7 @@ MOST_INDICATORS = 1000
 
 
 def from_table(
-    path: Path, sheet: Sheet, options: DataOptions, words: bool, like: Examples | None
+    path: Path, sheet: Sheet, options: DataOptions, classify: bool, like: Examples | None
 ) -> Examples:
     layout = find_layout(sheet, evidence.of_table(sheet))
     table = Table(sheet, layout)
@@ -35,7 +35,7 @@ def from_table(
 
     spool, targets, drop = Spool(), Spool(), options.get("missing") == "drop"
     try:
-        text = categorical | {target} if words else categorical
+        text = categorical | {target} if classify else categorical
         for piece in table.pieces([*features, target], text, drop):
             spool.append(piece[:, :-1])
             targets.append(piece[:, -1])
@@ -56,7 +56,7 @@ def from_table(
     def take(start: int, stop: int) -> Rows:
         values = spool.read(start * width, stop * width).reshape(stop - start, width)
         own = targets.read(start, stop)
-        own = class_of[own.astype(np.int64)] if words else own
+        own = class_of[own.astype(np.int64)] if classify else own
         if not indicators:
             return values, own
         columns = [

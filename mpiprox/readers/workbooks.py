@@ -11,7 +11,7 @@ from typing import Any
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers import text
 from mpiprox.readers.cells import Row
-from mpiprox.readers.options import Hints
+from mpiprox.readers.options import SheetOptions
 from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
 from mpiprox.readers.splitting import without_empty_end
 from mpiprox.readers.text import Text, first_bytes
@@ -37,14 +37,14 @@ def is_workbook(path: Path) -> bool:
     return magic == b"\xd0\xcf\x11\xe0"
 
 
-def open_binary_sheet(path: Path, hints: Hints, *, graph: bool = False) -> Sheet | None:
+def open_binary_sheet(path: Path, options: SheetOptions, *, graph: bool = False) -> Sheet | None:
     """None if the file is neither a workbook nor Parquet."""
     if is_workbook(path):
-        content = _as_text(_chosen_sheet(path, hints.get("sheet")))
-        return Sheet(Text(path, content=content), hints | {"delimiter": ","}, graph=graph)
-    if "sheet" in hints:
+        content = _as_text(_chosen_sheet(path, options.get("sheet")))
+        return Sheet(Text(path, content=content), options | {"delimiter": ","}, graph=graph)
+    if "sheet" in options:
         raise InputError("`sheet` applies only to a workbook")
-    return _ParquetSheet(path, hints, graph) if is_parquet(path) else None
+    return _ParquetSheet(path, options, graph) if is_parquet(path) else None
 
 
 def _chosen_sheet(path: Path, wanted: str | int | None) -> list[list[Any]]:
@@ -136,14 +136,14 @@ def _spelt(value: Any) -> str:
 class _ParquetSheet(Sheet):
     """Row 1 is the columns' names. The index that pandas stores is left out."""
 
-    def __init__(self, path: Path, hints: Hints, graph: bool) -> None:
+    def __init__(self, path: Path, options: SheetOptions, graph: bool) -> None:
         from pyarrow import parquet
 
         self._file = parquet.ParquetFile(path)
         schema = self._file.schema_arrow
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self._names = [name for name in schema.names if name not in index]
-        self.path, self.hints, self.graph = path, hints | {"header": True}, graph
+        self.path, self.options, self.graph = path, options | {"header": True}, graph
         self.delimiter, self.above, self.left_out = ",", [], {}
         first = next(self._file.iter_batches(SAMPLE_ROWS, columns=self._names), None)
         if first is None or not self._names:
@@ -208,4 +208,4 @@ class _ParquetSheet(Sheet):
         return False
 
     def decimal_mark(self, first_line: int, columns: list[int]) -> str:
-        return self.hints.get("decimal", ".")
+        return self.options.get("decimal", ".")

@@ -9,7 +9,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.counters import UNKNOWN
 from mpiprox.parallel.histories import history_name
-from mpiprox.readers.options import Hints
+from mpiprox.readers.options import SheetOptions
 
 
 def counts_by_record(run: h5py.Group, name: str) -> Ints:
@@ -67,7 +67,7 @@ def with_new_hints(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     for key in old.keys() & {"problem", "network", "schedule"}:
         if not isinstance(new.get(key), dict):
             continue
-        answered = new[key].keys() & {*Hints.__annotations__, "form"}
+        answered = new[key].keys() & {*SheetOptions.__annotations__, "form"}
         if answered:
             stored = old[key] if isinstance(old[key], dict) else {"name": old[key]}
             settings[key] = {name: new[key][name] for name in answered} | stored

@@ -50,7 +50,7 @@ def taken(examples, first, end):
 
 
 def assert_clean(path, **layout):
-    examples = open_examples(path, layout, words=True)
+    examples = open_examples(path, layout, classify=True)
     assert (examples.rows, examples.features) == X.shape
     for first, end in (2, 4), (0, 4), (1, 1):
         features, labels = taken(examples, first, end)
@@ -58,8 +58,8 @@ def assert_clean(path, **layout):
         assert labels == Y[first:end]
 
 
-def contents(path, words=True, **options):
+def contents(path, classify=True, **options):
     """A data file's features as lists, and its targets."""
-    examples = open_examples(path, options, words=words)
+    examples = open_examples(path, options, classify=classify)
     features, targets = taken(examples, 0, examples.rows)
     return scipy.sparse.csr_array(features).toarray().tolist(), targets

@@ -66,7 +66,7 @@ def test_pickles_are_never_loaded(tmp_path):
     np.savez(tmp_path / "d.npz", X=trap, y=[1])
     for name in "d.npy", "d.npz":
         with pytest.raises(mp.InputError, match="objects"):
-            open_examples(tmp_path / name, {}, words=False).take(0, 1)
+            open_examples(tmp_path / name, {}, classify=False).take(0, 1)
     assert not (tmp_path / "sprung").exists()
 
 

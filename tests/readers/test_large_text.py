@@ -120,7 +120,7 @@ def test_reading_and_predicting_are_linear_in_the_columns(write, monkeypatch, ce
         options = {"categorical": True, "features": ",".join(table.columns[:-1])}
 
         def read_and_predict():
-            examples = open_examples(path, options, words=False)
+            examples = open_examples(path, options, classify=False)
             x = np.arange(examples.features)
             model = LinearModel(examples.features, intercept=False, has_headings=True)
             predicted = model.predict(x, list(examples.names), table)

@@ -47,7 +47,7 @@ def test_many_users_cost_few_passes(tmp_path, monkeypatch, layout, shuffled, mos
         return data
 
     monkeypatch.setattr(zipfile.ZipExtFile, "read", counted)
-    examples, starts = open_examples(path, {}, words=True), np.arange(0, len(X), 200)
+    examples, starts = open_examples(path, {}, classify=True), np.arange(0, len(X), 200)
     for start in np.random.default_rng(0).permutation(starts) if shuffled else starts:
         features, places = examples.take(start, start + 200)
         np.testing.assert_array_equal(features, X[start : start + 200])

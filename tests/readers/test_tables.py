@@ -83,14 +83,14 @@ def test_columns_can_be_chosen_and_incomplete_rows_dropped(write):
 )
 def test_bad_or_doubtful_text_is_named(write, content, words):
     with pytest.raises(mp.InputError, match=f"data.csv: .*{words}"):
-        open_examples(write("data.csv", content), {}, words=True)
+        open_examples(write("data.csv", content), {}, classify=True)
 
 
 def test_text_past_the_limit_is_refused(write, monkeypatch):
     monkeypatch.setattr(text, "LARGEST_TEXT_FILE", 1000)
     for path in write("big.csv", CSV * 99), write("bomb.csv.gz", gzip.compress(CSV.encode() * 99)):
         with pytest.raises(mp.InputError, match="convert it to HDF5"):
-            open_examples(path, {}, words=True)
+            open_examples(path, {}, classify=True)
 
 
 ROWS, TARGETS = [[1.5, 2], [2.5, 0], [3.5, 1]], [7, 9, 8]
@@ -154,8 +154,8 @@ def test_no_row_is_lost_or_gained(write, content):
 def test_a_doubt_names_the_option_that_settles_it(write, content, option, features):
     path = write("t.csv", content)
     with pytest.raises(mp.InputError, match=next(iter(option))):
-        contents(path, words=False)
-    assert contents(path, words=False, **option)[0] == features
+        contents(path, classify=False)
+    assert contents(path, classify=False, **option)[0] == features
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_text_columns_become_indicators(tmp_path, name):
         contents(path, categorical=True)
     for categorical, columns in (True, ["island"]), (["year", "island"], ["island", "year"]):
         options = {"categorical": categorical, "missing": "drop"}
-        names = list(open_examples(path, options, words=True).names)
+        names = list(open_examples(path, options, classify=True).names)
         dummies = pd.get_dummies(BIRDS.dropna(), columns=columns, prefix_sep="=")
         assert sorted([*names, "label"]) == sorted(dummies.columns)
         expected = dummies[names].to_numpy(float).tolist(), dummies["label"].tolist()

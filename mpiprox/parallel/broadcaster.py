@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.readers.once import Courier
+from mpiprox.readers.once import Broadcaster
 
 
-class RankCourier(Courier):
+class RankBroadcaster(Broadcaster):
     def __init__(self, comm: Communicator) -> None:
         super().__init__()
         self._comm, self.is_root, self.ranks = comm, comm.is_root, comm.size
@@ -22,7 +22,9 @@ class RankCourier(Courier):
         arrays: list[NDArray[Any]] = []
         fields = {}
         if self.is_root:
-            shared = [f.name for f in dataclasses.fields(outcome) if not f.metadata.get("stays")]
+            shared = [
+                f.name for f in dataclasses.fields(outcome) if not f.metadata.get("root_only")
+            ]
             fields = {name: _packed(getattr(outcome, name), arrays) for name in shared}
         kind, fields, forms = self._comm.broadcast([type(outcome).__name__, fields, _forms(arrays)])
         arrays = arrays or _empty(forms)
