@@ -84,6 +84,7 @@ class _Builder:
         self._study, self._samples = study, partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
         self._second_calls = SecondCalls(study.problem)
+        self._keeps_users = any(run.method._reads_users for run in study.runs)
         self.tiles: list[Tile] = []
         points = len(partition.own_users) * len(self._samples)
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
@@ -102,6 +103,7 @@ class _Builder:
                     if user.probabilities is not None
                 },
                 {n: user.start for n, user in own.items() if user.start is not None},
+                users[part] if self._keeps_users else [],
             )
 
     def add_crowd(self, numbers: Ints, crowd: Crowd) -> None:
@@ -111,7 +113,8 @@ class _Builder:
         a, b = table = aligned_zeros((2, *crowd.a.shape))
         table[...], labels = (crowd.a, crowd.b), self._labels(numbers)
         sets = stack_balls(crowd.centres, crowd.radii, labels)
-        self._add(SeparableStack((a, b, None, None), 0.0), sets, labels, {}, {})
+        kept = [*map(crowd.user, range(len(numbers)))] if self._keeps_users else []
+        self._add(SeparableStack((a, b, None, None), 0.0), sets, labels, {}, {}, kept)
 
     def _surveyed(self, number: int) -> User:
         user = self._study.problem.build(number)
@@ -129,11 +132,12 @@ class _Builder:
         labels: Labels,
         probabilities: dict[int, Floats],
         starts: dict[int, Floats],
+        kept: list[User],
     ) -> None:
         first = self.tiles[-1].rows.stop if self.tiles else 0
         draws = Draws(sets, probabilities, labels, self._study.keys.projections, self._ahead)
         rows = slice(first, first + len(labels.users))
-        self.tiles.append(Tile(objective, sets, draws, starts, rows))
+        self.tiles.append(Tile(objective, sets, draws, starts, rows, kept))
 
 
 def _fuses(user: User) -> bool:

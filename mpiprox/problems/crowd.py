@@ -21,6 +21,11 @@ class Crowd(NamedTuple):
     centres: Floats
     radii: Floats
 
+    def user(self, place: int) -> User:
+        """One of them, on views of these arrays."""
+        a, b, centres, radii = (part[place] for part in self)
+        return User(WeightedL1(a, b), Balls(centres, radii))
+
 
 class Crowds:
     """A problem's function `user`, which can also give the users with some numbers all at once."""
@@ -29,5 +34,4 @@ class Crowds:
         self.many = many
 
     def __call__(self, i: int) -> User:
-        a, b, centres, radii = (part[0] for part in self.many(np.array([i])))
-        return User(WeightedL1(a, b), Balls(centres, radii))
+        return self.many(np.array([i])).user(0)

@@ -11,6 +11,7 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import ObjectiveStack, shaped
 from mpiprox.operators.set_stack import PythonPiece, SetStack
+from mpiprox.problems.problem import User
 from mpiprox.runtime.draws import Draws
 
 F = TypeVar("F", bound=Callable[..., Floats])
@@ -57,6 +58,7 @@ class Tile:
         draws: Draws,
         starts: dict[int, Floats],
         rows: slice,
+        kept: list[User],
     ) -> None:
         """`starts` are by place in the tile; `rows` are the users' places on the rank."""
         self.objective, self.sets, self.draws = objective, sets, draws
@@ -65,6 +67,7 @@ class Tile:
         self.shape = self.size, len(self.labels.samples), objective.dimension
         self.projections = draws.per_iteration
         self.fuses = objective.fuses and sets.fuses
+        self._kept = kept
         self.counters = Counters()
         #: The average that the engine last handed out, which needs no checking.
         self.average: Floats | None = None
@@ -111,3 +114,8 @@ class Tile:
                 )
             return v.copy()
         return np.require(v, np.float64, ["C", "W"])
+
+
+def kept_users(tiles: list[Tile]) -> list[User]:
+    """The rank's users as the problem built them, in order, for a method that `_reads_users`."""
+    return [user for tile in tiles for user in tile._kept]
