@@ -13,18 +13,17 @@ if TYPE_CHECKING:
 
 DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
 FEWEST_USERS = 4
-_DEAL_ROWS = "svm", "logistic", "lp", "lasso", "lad", "completion"
 _FIT_ANY_USERS = None, "ring", "path", "star", "complete"
 _MOST_LINES = 2000
 
 
 def with_defaults(settings: dict[str, Any], ranks: int) -> dict[str, Any]:
     """Few users agree soonest, so data are dealt to no more than the ranks need."""
-    from mpiprox.experiment.parts import split
+    from mpiprox.experiment.build import problem_traits
 
-    deals_rows = split(settings.get("problem"), "problem")[0] in _DEAL_ROWS
+    distributes_rows = problem_traits(settings.get("problem")).distributes_rows
     is_free = settings.get("network") in _FIT_ANY_USERS and "schedule" not in settings
-    users = {"users": max(FEWEST_USERS, ranks)} if deals_rows and is_free else {}
+    users = {"users": max(FEWEST_USERS, ranks)} if distributes_rows and is_free else {}
     return DEFAULTS | users | settings
 
 

@@ -26,6 +26,7 @@ from mpiprox.network.network import Network
 from mpiprox.network.schedules import SCHEDULES, FunctionOfK, Schedule, Trace
 from mpiprox.network.sources import as_graph, graph_file
 from mpiprox.problems.problem import Problem
+from mpiprox.problems.traits import Traits
 
 # Given as text, so that a rank imports only what it runs.
 PROBLEMS = {
@@ -73,6 +74,14 @@ def _as_file(start: Any) -> Any:
     return place if start.group.name == "/" else place | {"run": start.name}
 
 
+def problem_traits(part: object) -> Traits:
+    """What a problem of `PROBLEMS` declares. Any other has the defaults."""
+    name = split(part, "problem")[0]
+    if isinstance(name, str) and name in PROBLEMS:
+        return getattr(built_in(name, "problem", PROBLEMS), "traits", Traits())
+    return Traits()
+
+
 def build_problem(e: Keys, users: int | None) -> Problem:
     name, options = split(e.problem, "problem")
     found, what = built_in(name, "problem", PROBLEMS), f"problem {label(name)}"
@@ -98,9 +107,10 @@ def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     if graph and e.users not in (None, graph.users):
         raise InputError(f"users is {e.users}, but the network has {graph.users}")
     chosen, compressor = chosen_runs(e), _compressor(e.compression)
-    e = _with_fitting_svm(e, chosen)
+    traits = problem_traits(e.problem)
+    e = _with_options_for_methods(e, traits, chosen)
     problem = build_problem(e, graph.users if graph else e.users)
-    samples = e.samples or (100 if split(e.problem, "problem")[0] == "l1-balls" else 1)
+    samples = e.samples or traits.samples
     faults = [_fault(part) for part in listed(e.faults)]
     methods, delays = [run.method for run in chosen], sum(fault.depth for fault in faults)
     without_links = copies_held(methods, samples, 0, delays)
@@ -133,12 +143,12 @@ def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     )
 
 
-def _with_fitting_svm(e: Keys, chosen: list[Choice]) -> Keys:
-    """Slack variables serve only the methods that draw sets."""
-    name, options = split(e.problem, "problem")
-    if name != "svm" or any(Need.DRAWS in run.method.needs for run in chosen):
+def _with_options_for_methods(e: Keys, traits: Traits, chosen: list[Choice]) -> Keys:
+    """With the problem's own defaults for the case that no method draws sets."""
+    if not traits.options_without_draws or any(Need.DRAWS in run.method.needs for run in chosen):
         return e
-    return dataclasses.replace(e, problem={"name": name, "slack": False} | options)
+    name, options = split(e.problem, "problem")
+    return dataclasses.replace(e, problem={"name": name, **traits.options_without_draws, **options})
 
 
 def _warm_start(e: Keys) -> WarmStart | None:

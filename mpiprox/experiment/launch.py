@@ -29,6 +29,7 @@ from mpiprox.experiment.build import build_study, validated
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.problems.problem import Problem
+from mpiprox.problems.traits import is_ready_made
 from mpiprox.readers.once import reading_through
 
 if TYPE_CHECKING:
@@ -151,7 +152,7 @@ def probes_of(comm: Communicator, study: Study, distribution: Distribution) -> l
     """A ready-made problem needs none, since its settings and files say all about it."""
     return (
         []
-        if study.problem._is_ready_made
+        if is_ready_made(study.problem)
         else probe_sums(comm, distribution.partition, distribution.tiles)
     )
 

@@ -22,6 +22,7 @@ from mpiprox.problems.data import (
     with_ones,
 )
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.cells import Label, as_label
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.once import current_broadcaster
@@ -30,6 +31,8 @@ from mpiprox.readers.options import DataOptions
 _POSITIVE_WORDS = {"yes", "y", "t", "positive", "pos", "present", "+"}
 
 
+# Slack variables serve only the methods that draw sets.
+@Traits(distributes_rows=True, options_without_draws={"slack": False})
 def svm(
     data: Path,
     users: int = DEFAULT_USERS,
@@ -77,7 +80,7 @@ def svm(
     return ProblemOnRows(
         users,
         d,
-        with_slacks if slack else with_losses,
+        ReadyMade(with_slacks if slack else with_losses),
         examples=train,
         rows_of=lambda i: share_of(i, users, n),
         metrics=metrics,
@@ -88,6 +91,7 @@ def svm(
     )
 
 
+@Traits(distributes_rows=True)
 def logistic(
     data: Path,
     users: int = DEFAULT_USERS,
@@ -121,7 +125,7 @@ def logistic(
     return ProblemOnRows(
         users,
         p + 1,
-        user,
+        ReadyMade(user),
         examples=train,
         rows_of=lambda i: share_of(i, users, train.rows),
         metrics=metrics,

@@ -13,6 +13,7 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 from mpiprox.problems.model import MatrixModel, places_among
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.once import current_broadcaster, once
 from mpiprox.readers.options import RatingOptions
 from mpiprox.readers.ratings import Ratings, read_ratings
@@ -21,6 +22,7 @@ from mpiprox.readers.ratings import Ratings, read_ratings
 Known = tuple[Ints, Floats]
 
 
+@Traits(distributes_rows=True)
 def completion(
     data: Path,
     users: int = DEFAULT_USERS,
@@ -61,7 +63,7 @@ def completion(
 
     return ProblemOnRows(
         users,
-        user=lambda i: User(objective(i), start=np.zeros(d)),
+        user=ReadyMade(lambda i: User(objective(i), start=np.zeros(d))),
         shape=shape,
         examples=train,
         rows_of=rows_of,

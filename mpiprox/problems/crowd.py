@@ -9,6 +9,7 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
 from mpiprox.problems.problem import User
+from mpiprox.problems.traits import ReadyMade
 
 
 class Crowd(NamedTuple):
@@ -27,11 +28,12 @@ class Crowd(NamedTuple):
         return User(WeightedL1(a, b), Balls(centres, radii))
 
 
-class Crowds:
+class Crowds(ReadyMade):
     """A problem's function `user`, which can also give the users with some numbers all at once."""
 
     def __init__(self, many: Callable[[Ints], Crowd]) -> None:
+        super().__init__(self._one)
         self.many = many
 
-    def __call__(self, i: int) -> User:
+    def _one(self, i: int) -> User:
         return self.many(np.array([i])).user(0)

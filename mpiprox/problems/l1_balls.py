@@ -12,8 +12,10 @@ from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
 from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.traits import ReadyMade, Traits
 
 
+@Traits(samples=100)
 def l1_balls(
     seed: int,
     users: int | None = None,
@@ -67,4 +69,4 @@ def _from_file(path: Path) -> Problem:
         r = nonnegative_array(f"{path}: the radius r[{i}]", r, 1)
         return User(WeightedL1(a, b), Balls(c, r), start=start)
 
-    return Problem(m, d, user, bytes_per_user=8 * d * (n + 4))
+    return Problem(m, d, ReadyMade(user), bytes_per_user=8 * d * (n + 4))

@@ -7,9 +7,11 @@ import numpy as np
 from mpiprox.operators.separable import Linear
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.mps import Sense, read_mps
 
 
+@Traits(distributes_rows=True)
 def lp(data: Path, users: int = DEFAULT_USERS, sense: Sense | None = None) -> Problem:
     """The rows are dealt out, and so are the bounds, one set for each bounded column.
 
@@ -37,7 +39,7 @@ def lp(data: Path, users: int = DEFAULT_USERS, sense: Sense | None = None) -> Pr
     return Problem(
         users,
         d,
-        user,
+        ReadyMade(user),
         metrics=lambda x: {"objective": float(cost @ x + offset)},
         summary=f"{rows} rows, {d} columns, {'maximise' if program.maximise else 'minimise'}",
         bytes_per_user=32 * d + 16 * program.matrix.nnz // users,

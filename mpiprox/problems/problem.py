@@ -192,12 +192,6 @@ class Problem:
             size = f"shape {self.shape}" if self.shape else f"{self.dimension} coordinates"
             raise InputError(f"the solution must have {size}, as the problem has")
 
-    @property
-    def _is_ready_made(self) -> bool:
-        """Whether its users come from our own code and from files."""
-        module = str(getattr(self.user, "__module__", ""))
-        return module.startswith("mpiprox.problems.") and not isinstance(self.user, _Listed)
-
     def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)

@@ -23,12 +23,14 @@ from mpiprox.problems.data import (
     with_ones,
 )
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.options import DataOptions
 
 Bound = float | list[float] | None
 
 
+@Traits(distributes_rows=True)
 def lasso(
     data: Path,
     users: int = DEFAULT_USERS,
@@ -57,6 +59,7 @@ def lasso(
     return fit.problem(objective, lambda errors: float(errors @ errors) / 2, norm)
 
 
+@Traits(distributes_rows=True)
 def lad(
     data: Path,
     users: int = DEFAULT_USERS,
@@ -117,7 +120,7 @@ class _Regression:
         return ProblemOnRows(
             users,
             d,
-            lambda i: User(objective(i), self.sets, start=np.zeros(d)),
+            ReadyMade(lambda i: User(objective(i), self.sets, start=np.zeros(d))),
             examples=examples,
             rows_of=rows_of,
             metrics=metrics,

@@ -14,6 +14,7 @@ from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.probing import PROBE_SIZES
 from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.traits import is_ready_made
 
 #: A rank builds its first user again whatever that costs, and the others while this lasts.
 _SECONDS = 0.5
@@ -22,7 +23,7 @@ _ADVICE = "it must give the same user every time, so seed by i: np.random.defaul
 
 class SecondCalls:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._seconds_left = problem, 0.0 if problem._is_ready_made else _SECONDS
+        self._problem, self._seconds_left = problem, 0.0 if is_ready_made(problem) else _SECONDS
 
     def require_same(self, index: int, first: User) -> None:
         if self._seconds_left <= 0:

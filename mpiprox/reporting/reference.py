@@ -16,6 +16,7 @@ from mpiprox.experiment.experiment import Experiment
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.probing import probe_users, probes_differ
 from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.traits import is_ready_made
 from mpiprox.reporting import theory
 from mpiprox.reporting.tables import settings_of
 from mpiprox.results.atomic_file import AtomicFile
@@ -51,7 +52,7 @@ def add_reference(
         # One that was added earlier may come from a `conic` form that has since been mended. One
         # without an estimate of its error may be rough.
         is_refined = current.reference is not None and current.reference.value_error is not None
-        is_trusted = problem._is_ready_made and is_refined
+        is_trusted = is_ready_made(problem) and is_refined
         known = read_reference(current.group, only_in_advance=not is_trusted)
         reference = known or solve_users(users, problem.dimension)
         terms = {}

@@ -15,6 +15,7 @@ from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
 from mpiprox.problems.probing import evaluate, probe_users
 from mpiprox.problems.problem import User
+from mpiprox.problems.traits import is_ready_made
 from mpiprox.results.atomic_file import replace_text, write_failure
 from mpiprox.results.lock import Lock
 from mpiprox.results.reference import Reference
@@ -58,7 +59,7 @@ class References:
         users = all_users(study.problem)
         d = study.problem.dimension
         content = checksum(d, [(user.objective, user.sets) for user in users])
-        if not study.problem._is_ready_made:
+        if not is_ready_made(study.problem):
             content = checksum(content, probe_users(users, d, seed=0))
         path = self._folder / f"{content[:32]}.json"
         try:

@@ -1,0 +1,47 @@
+"""What the ready-made problems declare about themselves, so that nothing tests for their names."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from mpiprox.problems.problem import Problem, User
+
+Maker = TypeVar("Maker", bound=Callable[..., Problem])
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What an experiment must know of a problem before it builds it.
+
+    An instance decorates the function that makes the problem.
+    """
+
+    #: The number of samples, if the experiment gives none.
+    samples: int = 1
+    #: Whether the rows of a file are distributed to the users, so that the solution is the same
+    #: for any number of users.
+    distributes_rows: bool = False
+    #: Defaults for its options when no method draws sets. They become part of the stored settings.
+    options_without_draws: Mapping[str, object] = field(default_factory=dict)
+
+    def __call__(self, maker: Maker) -> Maker:
+        maker.traits = self  # type: ignore[attr-defined]
+        return maker
+
+
+class ReadyMade:
+    """Marks a function `user(i)` that depends only on the experiment's settings and data files.
+
+    Such a function gives the same user on every call and in every job, so the checks that guard
+    against changes in a researcher's own code are skipped for it.
+    """
+
+    def __init__(self, user: Callable[[int], User]) -> None:
+        self._user = user
+
+    def __call__(self, i: int) -> User:
+        return self._user(i)
+
+
+def is_ready_made(problem: Problem) -> bool:
+    return isinstance(problem.user, ReadyMade)
