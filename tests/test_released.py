@@ -9,7 +9,7 @@ import pytest
 
 import mpiprox as mp
 from mpiprox.operators.objective_stack import stack_objectives
-from tests.helpers.commands import ROOT, python, succeed
+from tests.helpers.commands import RELEASED, python, succeed
 from tests.helpers.interface import interface
 
 RING = {"network": "ring", "algorithm": "proximal", "step": 1, "iterations": 200}
@@ -24,7 +24,7 @@ def released(file):
     return set(file.read_text().splitlines())
 
 
-RELEASES = sorted((ROOT / "tests" / "released").glob("*.txt"))
+RELEASES = sorted(RELEASED.glob("*.txt"))
 
 
 @pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.stem)
@@ -65,7 +65,7 @@ def test_only_a_run_starts_mpi():
 import sys
 from mpiprox import *
 Experiment(Problem([User(Huber(1, [0]))]))
-load({str(ROOT / "tests" / "format_1" / "result.h5")!r}).summary()
+load({str(RELEASED / "format_1" / "result.h5")!r}).summary()
 assert "mpi4py.MPI" not in sys.modules
 """
     succeed(python("-c", script))

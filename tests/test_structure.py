@@ -66,6 +66,12 @@ def test_a_circle_within_a_folder_would_be_seen(tmp_path):
         graphlib.TopologicalSorter(module_graph(folder.parent)).prepare()
 
 
+def test_test_modules_share_code_only_through_the_helpers():
+    for path in (ROOT / "tests").rglob("*.py"):
+        for top, *inner in imports(path):
+            assert top != "tests" or inner[0] == "helpers", (path, inner)
+
+
 def test_every_public_operator_can_be_named_in_an_experiment_file():
     kinds = mp.Objective, mp.ConvexSet
     public = {name: getattr(mp, name) for name in mp.__all__}

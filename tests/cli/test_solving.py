@@ -12,9 +12,9 @@ import scipy.sparse
 import mpiprox as mp
 from tests.helpers.commands import assert_refused, assert_same_bits, python, succeed
 from tests.helpers.random_problems import mixed_problem
-from tests.methods.test_answers import INSTANCE, SIGNS, TARGETS, A
+from tests.helpers.runs import OPTIMAL
+from tests.helpers.small_problems import INSTANCE, SIGNS, TARGETS, A
 
-OPTIMAL = "optimality-conditions-met"
 BOTH = pytest.mark.parametrize("algorithm", ["primal-dual", "pdhg"])
 BAKERY = """NAME bakery
 OBJSENSE

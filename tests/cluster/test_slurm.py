@@ -17,7 +17,7 @@ from tests.helpers.commands import (
     succeed,
     wait_until,
 )
-from tests.sweeps.test_sweeps import STUDY, assert_equal_to_single_runs
+from tests.helpers.sweeps import STUDY, assert_equal_to_single_runs
 
 LONG = {
     "users": 12,

@@ -26,10 +26,8 @@ import mpiprox as mp
 from mpiprox.common.checksums import checksum
 from mpiprox.experiment import sameness
 from tests.helpers import own_code
-from tests.helpers.commands import assert_refused, assert_same_bits, python, run, succeed
+from tests.helpers.commands import RELEASED, assert_refused, assert_same_bits, python, run, succeed
 from tests.helpers.own_code import Damped, Near
-
-HERE = Path(__file__).parents[1]
 
 
 def experiment(algorithm, problem=None, **keys):
@@ -414,7 +412,7 @@ def test_the_checksum_is_the_same_in_every_process():
 
 @pytest.mark.parametrize("folder", ["format_1", "format_2"])
 def test_a_released_file_with_own_code_resumes_unless_that_was_edited(tmp_path, folder):
-    keys = {"output": shutil.copy(HERE / folder / "own_code.h5", tmp_path), "resume": True}
+    keys = {"output": shutil.copy(RELEASED / folder / "own_code.h5", tmp_path), "resume": True}
     with pytest.raises(mp.InputError, match="has changed"):
         own_code.experiment(slip=0.1, **keys).run()
     for iterations in 40, 50:
@@ -424,7 +422,7 @@ def test_a_released_file_with_own_code_resumes_unless_that_was_edited(tmp_path, 
 
 
 def test_a_released_sweep_with_own_code_is_not_redone_unless_that_was_edited(tmp_path):
-    folder = Path(shutil.copytree(HERE / "format_2" / "own_sweep", tmp_path / "s"))
+    folder = Path(shutil.copytree(RELEASED / "format_2" / "own_sweep", tmp_path / "s"))
     before, summary = files_in(folder), mp.load(folder).summary()
     assert own_code.sweep(folder).summary().file.tolist() == summary.file.tolist()
     assert files_in(folder) == before
@@ -451,7 +449,7 @@ def test_the_version_is_later_than_that_of_every_released_file():
     def number(text):
         return tuple(map(int, text.removeprefix("mpiprox ").split(".")))
 
-    for path in HERE.glob("format_*/*.h5"):
+    for path in RELEASED.glob("format_*/*.h5"):
         with h5py.File(path, locking=False) as file:
             assert number(file.attrs["package"]) < number(mp.__version__)
 

@@ -11,6 +11,8 @@ import h5py
 import numpy as np
 
 ROOT = Path(__file__).parents[2]
+#: The interfaces of the releases, and files that they wrote. Never rewrite them.
+RELEASED = ROOT / "tests" / "released"
 TIME_OUT = 120
 # Taken before any test starts MPI in this process, which would add to it.
 ENVIRONMENT = os.environ | {

@@ -1,6 +1,6 @@
 """What a user's code can rely on, as lines of text. A release is recorded by
 
-python tests/helpers/interface.py > tests/released/NUMBER.txt
+python tests/helpers/interface.py > tests/released/interface_NUMBER.txt
 """
 
 import argparse

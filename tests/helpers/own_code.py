@@ -1,4 +1,4 @@
-"""A problem and methods in Python. Both releases wrote the own_* files of format_*/ from them."""
+"""A problem and methods in Python. Both releases wrote released/format_*/own_* from them."""
 
 import numpy as np
 

@@ -7,6 +7,7 @@ import mpiprox as mp
 from mpiprox import kernels
 from mpiprox.kernels import _compiled, pdhg_twins, streams, twins
 from tests.helpers.commands import SMALL, assert_same_bits, run, succeed
+from tests.helpers.kernels import each_variant
 
 SHAPES = st.tuples(st.integers(1, 4), st.integers(1, 7), st.integers(1, 37))
 SEEDS = st.integers(0, 2**32)
@@ -103,15 +104,6 @@ def outcome(module, name, arguments):
         slots, vectors = copies[7:9]
         copies[7:10] = [np.where(slots[..., None] >= 0, vectors[slots], 0), copies[9][:1]]
     return [part for part in copies if isinstance(part, np.ndarray)]
-
-
-def each_variant():
-    try:
-        for variant in _compiled.variants():
-            _compiled.choose(variant)
-            yield variant
-    finally:
-        _compiled.choose(kernels.VARIANT if kernels.VARIANT != "numpy" else "plain")
 
 
 @given(SEEDS, SHAPES)

@@ -6,36 +6,12 @@ import pytest
 import scipy.sparse
 
 import mpiprox as mp
-from mpiprox.operators.conic import solve
 from tests.helpers import naive
 from tests.helpers.commands import assert_same_bits
+from tests.helpers.optima import instance_optimum, optimum
+from tests.helpers.runs import only_run
 from tests.helpers.sample_files import MPS
-
-RNG = np.random.default_rng(3)
-A = RNG.normal(size=(40, 4))
-TARGETS = A @ [2, 0, -1, 0] + 1 + 0.3 * RNG.normal(size=40)
-SIGNS = np.sign(A @ [1, -1, 0.5, 0] + 0.3 + RNG.normal(size=40))
-
-
-def optimum(objective, constraints=lambda x: [], size=5):
-    x = cp.Variable(size)
-    program = cp.Problem(cp.Minimize(objective(x)), constraints(x))
-    assert solve(program) == "optimal"
-    return x.value, program.value
-
-
-def only_run(problem, **settings):
-    (run,) = mp.Experiment(problem, **{"algorithm": "primal-dual"} | settings).run().values()
-    return run
-
-
-def table(path, targets):
-    path.write_text(
-        "".join(
-            f"{','.join(map(repr, row.tolist()))},{y}\n" for row, y in zip(A, targets, strict=True)
-        )
-    )
-    return path
+from tests.helpers.small_problems import INSTANCE, SIGNS, TARGETS, A, table
 
 
 def residuals(x):
@@ -158,21 +134,6 @@ def test_lp(tmp_path):
     np.testing.assert_allclose(run.x, 2, atol=1e-7)
     assert run.metrics["objective"] == pytest.approx(18)
     assert mp.add_reference(result).reference.value == pytest.approx(-18)
-
-
-INSTANCE = naive.Instance.random(users=6, d=5)
-
-
-def instance_optimum():
-    def inside(x):
-        return [
-            cp.norm(x - INSTANCE.c[at]) <= INSTANCE.r[at] for at in np.ndindex(INSTANCE.r.shape)
-        ]
-
-    return optimum(
-        lambda x: sum(a @ cp.abs(x - b) for a, b in zip(INSTANCE.a, INSTANCE.b, strict=True)),
-        inside,
-    )
 
 
 @pytest.mark.parametrize("schedule", ["fixed", {"name": "link-failures", "probability": 0.5}])

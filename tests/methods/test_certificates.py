@@ -8,7 +8,7 @@ import pytest
 
 import mpiprox as mp
 from tests.helpers import hard_problems as hard
-from tests.methods.test_pdhg import OPTIMAL, solve
+from tests.helpers.runs import OPTIMAL, solve
 
 EVERY_SET = pytest.mark.parametrize("kind", hard.SETS)
 UNDECIDED = "completed"

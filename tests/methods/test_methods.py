@@ -12,7 +12,8 @@ from mpiprox.methods.primal_dual import PrimalDual
 from tests.helpers import naive
 from tests.helpers import naive_methods as loops
 from tests.helpers.commands import assert_refused, python, run, succeed
-from tests.methods.test_answers import SIGNS, A, optimum, table
+from tests.helpers.optima import optimum
+from tests.helpers.small_problems import SIGNS, A, table
 
 SMOOTH, COMPOSITE = loops.Ridge.random(8), loops.Ridge.random(8, l1=2)
 UNBALANCED = nx.DiGraph([*naive.ring_edges(8), (0, 2), (0, 4), (0, 6)])

@@ -12,22 +12,12 @@ from hypothesis import strategies as st
 import mpiprox as mp
 from mpiprox.methods.pdhg import PDHG, screening
 from tests.helpers import naive
+from tests.helpers.optima import instance_optimum
 from tests.helpers.random_problems import Program, mixed_problem
-from tests.methods.test_answers import INSTANCE, SIGNS, TARGETS, A, instance_optimum, table
+from tests.helpers.runs import OPTIMAL, solve
+from tests.helpers.small_problems import INSTANCE, SIGNS, TARGETS, A, table
 
 SEEDS = st.integers(0, 2**31)
-OPTIMAL = "optimality-conditions-met"
-
-
-def solve(problem, **keys):
-    keys = {
-        "algorithm": "pdhg",
-        "tolerance": 1e-6,
-        "iterations": 20_000,
-        "record_every": 1000,
-    } | keys
-    (run,) = mp.Experiment(problem, **keys).run().values()
-    return run
 
 
 def first_steps(problem, **keys):

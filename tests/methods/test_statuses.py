@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 import mpiprox as mp
 from mpiprox.runtime.optimality import Evidence
+from tests.helpers.optima import instance_optimum
 from tests.helpers.random_problems import Program
-from tests.methods.test_answers import INSTANCE, instance_optimum, only_run
+from tests.helpers.runs import OPTIMAL, only_run
+from tests.helpers.small_problems import INSTANCE
 
-OPTIMAL = "optimality-conditions-met"
 BOTH = pytest.mark.parametrize("algorithm", ["primal-dual", "pdhg"])
 RESIDUALS = "primal_residual", "dual_residual", "duality_gap"
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mpiprox as mp
+from tests.helpers.runs import OPTIMAL
 
-OPTIMAL = "optimality-conditions-met"
 #: The corners of a triangle with a right angle, and the point with the least sum of distances.
 CORNERS, FERMAT = np.array([[0.0, 0], [1, 0], [0, 1]]), np.full(2, (3 - 3**0.5) / 6)
 

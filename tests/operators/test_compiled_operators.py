@@ -16,7 +16,7 @@ from mpiprox.operators.losses import PositiveParts
 from mpiprox.operators.objective import batched_objective, has
 from mpiprox.operators.objective_stack import stack_objectives
 from mpiprox.operators.set_stack import CompiledPiece, Labels, PythonPiece, stack_sets
-from tests.kernels.test_kernels import each_variant
+from tests.helpers.kernels import each_variant
 
 SEEDS, DIMENSIONS = st.integers(0, 2**32), st.integers(1, 21) | st.just(300)
 SAMPLES = 3

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.operators.conic import solve
 from mpiprox.operators.convex_set import project_points
 from mpiprox.operators.objective import batched_objective
+from tests.helpers.optima import nearest
 
 D = 6
 RNG = np.random.default_rng(1)
@@ -93,13 +93,6 @@ SETS = {
     ),
     "cone": (mp.SecondOrderCone(), lambda x: [cp.SOC(x[-1], x[:-1])]),
 }
-
-
-def nearest(point, penalty=lambda x: 0, constraints=lambda x: []):
-    x = cp.Variable(len(point))
-    program = cp.Problem(cp.Minimize(penalty(x) + cp.sum_squares(x - point) / 2), constraints(x))
-    assert solve(program) == "optimal"
-    return x.value
 
 
 @pytest.mark.parametrize("name", OBJECTIVES | SETS)

@@ -13,7 +13,7 @@ from mpiprox.kernels.streams import uniform
 from tests.helpers import naive
 from tests.helpers import naive_methods as loops
 from tests.helpers.commands import assert_same_bits
-from tests.ranks.test_against_naive_loops import NETWORKS, PAPER, USERS
+from tests.helpers.naive_networks import NETWORKS, PAPER, USERS
 
 pytestmark = pytest.mark.mpi
 ITERATIONS = 7

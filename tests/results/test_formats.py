@@ -10,16 +10,15 @@ import pytest
 import tomli_w
 
 import mpiprox as mp
-
-HERE = Path(__file__).parents[1]
+from tests.helpers.commands import RELEASED
 
 
 @pytest.mark.parametrize(
-    "path", sorted(HERE.glob("format_*/**/*.h5")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+    "path", sorted(RELEASED.glob("format_*/**/*.h5")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_every_stored_value_loads_unchanged(path):
     result = mp.load(path)
-    assert result.format_version == int(path.relative_to(HERE).parts[0].removeprefix("format_"))
+    assert result.format_version == int(path.relative_to(RELEASED).parts[0].removeprefix("format_"))
     with h5py.File(path, locking=False) as file:
         assert sorted(result) == sorted(file["runs"])
         for name, stored in file["runs"].items():
@@ -29,7 +28,7 @@ def test_every_stored_value_loads_unchanged(path):
 
 
 def test_a_stored_sweep_opens_and_is_known_to_be_finished(tmp_path):
-    folder = Path(shutil.copytree(HERE / "format_2" / "sweep", tmp_path / "sweep"))
+    folder = Path(shutil.copytree(RELEASED / "format_2" / "sweep", tmp_path / "sweep"))
     before = {path.name: path.read_bytes() for path in folder.glob("*.h5")}
     assert mp.load(folder).summary().status.tolist() == ["completed", "diverged"]
     mp.sweep(folder / "sweep.toml", output=folder)
@@ -37,7 +36,7 @@ def test_a_stored_sweep_opens_and_is_known_to_be_finished(tmp_path):
 
 
 def test_a_result_of_format_1_has_its_figures_and_repeats(tmp_path):
-    result = mp.load(HERE / "format_1" / "result.h5")
+    result = mp.load(RELEASED / "format_1" / "result.h5")
     assert result.reference.value == pytest.approx(1.575893295)
     assert result["primal-dual"].gap[-1] == pytest.approx([0.00349664, -0.02685331], abs=1e-8)
     assert "rate propositions" in mp.write_report(result, tmp_path / "report").read_text()
@@ -49,7 +48,10 @@ def test_a_result_of_format_1_has_its_figures_and_repeats(tmp_path):
 
 @pytest.mark.parametrize("file", ["format_1/checkpoint.h5", "format_1/result.h5"])
 def test_a_checkpoint_keeps_its_records_and_converges(tmp_path, file):
-    path, old = Path(shutil.copy(HERE / file, tmp_path)), mp.load(HERE / file)["primal-dual"]
+    path, old = (
+        Path(shutil.copy(RELEASED / file, tmp_path)),
+        mp.load(RELEASED / file)["primal-dual"],
+    )
     mp.Experiment.from_file(path, output=path, resume=True, iterations=4000).run()
     resumed = mp.add_reference(path)["primal-dual"]
     np.testing.assert_array_equal(resumed.objective[: len(old.iteration)], old.objective)
@@ -60,7 +62,7 @@ def test_a_checkpoint_keeps_its_records_and_converges(tmp_path, file):
 
 @pytest.mark.parametrize("file", ["solvers.h5", "links.h5"])
 def test_a_checkpoint_of_format_2_keeps_its_counts_and_converges(tmp_path, file):
-    source = HERE / "format_2" / file
+    source = RELEASED / "format_2" / file
     path, old = Path(shutil.copy(source, tmp_path)), mp.load(source)
     mp.Experiment.from_file(path, output=path, resume=True, iterations=2000).run()
     for name, resumed in mp.add_reference(path).items():

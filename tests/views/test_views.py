@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import mpiprox as mp
 from mpiprox.views.curves import FLOOR_LABEL, STYLES, Line, converges_linearly
-from tests.helpers.commands import ROOT, assert_same_bits
+from tests.helpers.commands import RELEASED, assert_same_bits
 
 RNG = np.random.default_rng(0)
 ROWS, TARGETS = RNG.normal(size=(4, 6, 3)), RNG.normal(size=(4, 6))
@@ -75,7 +75,7 @@ def test_metrics_that_are_undefined_at_the_start_do_not_end_a_run():
 
 
 def test_older_files_give_what_they_have_and_resume_with_the_rest(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "format_1" / "result.h5", tmp_path)
+    path = shutil.copy(RELEASED / "format_1" / "result.h5", tmp_path)
     old = mp.load(path)
     assert "objective_at_average" not in old.to_dataframe()
     assert old.summary().step.tolist()[0] == 1
