@@ -9,19 +9,19 @@ from typing import Any, NoReturn
 from mpiprox import __version__
 from mpiprox.cli import solving
 from mpiprox.common.errors import InputError, unknown
-from mpiprox.common.keys import KEYS, Form, Keys, key_meant
+from mpiprox.common.keys import KEYS, Keys, ValueKind, key_meant
 from mpiprox.experiment.parts import listed
 
 _WORDS = {"nargs": "+", "action": "extend"}
 #: How argparse takes each form of key.
-_ARGUMENTS: dict[Form, dict[str, Any]] = {
-    Form.VALUE: {},
-    Form.SWITCH: {"action": "store_true"},
-    Form.FILE: {"metavar": "FILE"},
-    Form.PART: {"metavar": "NAME", **_WORDS},
-    Form.PARTS: {"metavar": "NAME", **_WORDS},
-    Form.STEPS: {"metavar": "STEP", **_WORDS},
-    Form.ITERATIONS: {"metavar": "K", **_WORDS},
+_ARGUMENTS: dict[ValueKind, dict[str, Any]] = {
+    ValueKind.VALUE: {},
+    ValueKind.SWITCH: {"action": "store_true"},
+    ValueKind.FILE: {"metavar": "FILE"},
+    ValueKind.PART: {"metavar": "NAME", **_WORDS},
+    ValueKind.PARTS: {"metavar": "NAME", **_WORDS},
+    ValueKind.STEPS: {"metavar": "STEP", **_WORDS},
+    ValueKind.ITERATIONS: {"metavar": "K", **_WORDS},
 }
 _RUN_EPILOGUE = """\
 A NAME may be followed by its options as KEY=VALUE, and may be your own code, FILE.py:NAME.
@@ -139,7 +139,7 @@ def _add_experiment(command: argparse.ArgumentParser) -> None:
     for name, key in KEYS.items():
         if key.heading:
             group = command.add_argument_group(key.heading)
-        details = dict(_ARGUMENTS[key.form])
+        details = dict(_ARGUMENTS[key.kind])
         if key.metavar:
             details["metavar"] = key.metavar
         group.add_argument(_flag(name), default=None, help=key.help, **details)
@@ -166,14 +166,14 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def _read(name: str, words: Any, earlier: Any) -> Any:
-    match KEYS[name].form:
-        case Form.PART:
+    match KEYS[name].kind:
+        case ValueKind.PART:
             return _one_part(name, words, earlier)
-        case Form.PARTS | Form.STEPS:
+        case ValueKind.PARTS | ValueKind.STEPS:
             return _parts(name, words)
-        case Form.ITERATIONS:
+        case ValueKind.ITERATIONS:
             return "all" if words == ["all"] else [*map(_value, words)]
-        case Form.VALUE:
+        case ValueKind.VALUE:
             return _value(words)
     return words
 
@@ -195,7 +195,7 @@ def _parts(key: str, words: list[str]) -> list[Any]:
     parts: list[Any] = []
     for word in words:
         if not (option := re.fullmatch(r"([\w-]+)=(.*)", word)):
-            parts += listed(_value(word)) if KEYS[key].form is Form.STEPS else [word]
+            parts += listed(_value(word)) if KEYS[key].kind is ValueKind.STEPS else [word]
             continue
         if not parts:
             raise InputError(f"--{key} needs a name before the option {word}")

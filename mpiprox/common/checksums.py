@@ -13,10 +13,10 @@ import itertools
 import os
 import site
 import sys
-import sysconfig
 import types
 import warnings
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,31 @@ def checksum(*values: object) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return _Walk().through(values)
+
+
+class FunctionChecksum:
+    """A running checksum of the values of a user's function of k, to compare when a run resumes.
+
+    The function's wrapper notes each value here as the run asks for it, so that the function need
+    not be called a second time.
+    """
+
+    def __init__(self) -> None:
+        #: Whether values should be noted. Until `extend` is first called, nobody would use them.
+        self.is_active = False
+        self._noted: dict[int, int] = {}
+
+    def note(self, k: int, value: bytes) -> None:
+        self._noted[k] = zlib.crc32(value)
+
+    def extend(self, checksum: int, over: range, call: Callable[[int], object]) -> int:
+        """Add the values at the k in `over` to `checksum`. `call(k)` must note a missing value."""
+        self.is_active = True
+        for k in over:
+            if k not in self._noted:
+                call(k)
+            checksum = zlib.crc32(self._noted.pop(k).to_bytes(4), checksum)
+        return checksum
 
 
 class _Walk:
@@ -197,6 +222,8 @@ def _package(module: str | None) -> str:
 
 @functools.cache
 def _is_installed(file: str | None) -> bool:
+    import sysconfig
+
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     prefixes = tuple(os.path.join(os.path.realpath(folder), "") for folder in folders)
     return file is not None and os.path.realpath(file).startswith(prefixes)

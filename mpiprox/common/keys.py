@@ -14,7 +14,7 @@ Part = Any
 Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "given"]
 
 
-class Form(enum.Enum):
+class ValueKind(enum.Enum):
     """What kind of value a key takes."""
 
     VALUE = enum.auto()
@@ -31,10 +31,10 @@ class Form(enum.Enum):
 @dataclass(frozen=True)
 class Key:
     help: str
-    form: Form = Form.VALUE
+    kind: ValueKind = ValueKind.VALUE
     #: What stands for the value in `--help`.
     metavar: str | None = None
-    least: float | None = None
+    minimum: float | None = None
     #: Whether it steers a job without changing the result.
     of_job: bool = False
     #: Whether the name of its part is that of a file.
@@ -53,29 +53,29 @@ class Keys:
         "l1-balls",
         "What to minimise: l1-balls (the paper's problem, and the default), svm, logistic, lasso, "
         "lad, completion, lp, operators, or a Problem of your own.",
-        Form.PART,
+        ValueKind.PART,
         heading="the problem",
     )
-    data: str | Path | None = key(None, "The file that holds the problem's data.", Form.FILE)
+    data: str | Path | None = key(None, "The file that holds the problem's data.", ValueKind.FILE)
     users: int | None = key(
         None,
         "How many users share the problem. Each has its own objective, sets and estimate of x. "
         "The default is 48, unless the data or the network fix it.",
         metavar="M",
-        least=1,
+        minimum=1,
     )
     dimension: int | None = key(
         None,
         "The length of x, for l1-balls (default: 100) and operators.",
         metavar="D",
-        least=1,
+        minimum=1,
     )
     network: Part = key(
         None,
         "The graph along which users send messages: a file, or paper, ring, path, star, complete, "
         "grid, torus, hypercube, exponential, erdos-renyi, random-geometric, random-regular or "
         "small-world. The default is 'paper' for 6, 9, 12, ... users, and else 'ring'.",
-        Form.PART,
+        ValueKind.PART,
         heading="the network",
     )
     weights: Rule | None = key(
@@ -90,18 +90,18 @@ class Keys:
         "fixed",
         "Which links are up in each iteration: fixed (all, the default), matchings, periodic, "
         "one-peer-exponential, link-failures, gossip, sleep, trace, or a function of k.",
-        Form.PART,
+        ValueKind.PART,
     )
     faults: Part = key(
         (),
         "What goes wrong with messages: any of loss, delay, noise and quantisation. By default "
         "nothing does.",
-        Form.PARTS,
+        ValueKind.PARTS,
     )
     compression: Part = key(
         None,
         "How messages are shortened: top-k, random-k or quantise. By default they are not.",
-        Form.PART,
+        ValueKind.PART,
         kw_only=True,
     )
     algorithm: Part = key(
@@ -109,7 +109,7 @@ class Keys:
         "The methods to run, one after another: any of proximal, subgradient, primal-dual, pdhg, "
         "dgd, extra, nids, gradient-tracking, push-diging, admm, choco, or your own. The default "
         "is the first two, which are the paper's.",
-        Form.PARTS,
+        ValueKind.PARTS,
         heading="the runs",
     )
     step: Part = key(
@@ -118,7 +118,7 @@ class Keys:
         "runs once with each. A number is a constant step, except that proximal, subgradient, dgd "
         "and choco take step / (k + step_offset)^step_power. The default is 1 and 0.001 for "
         "proximal and subgradient; the others work a step out from the problem.",
-        Form.STEPS,
+        ValueKind.STEPS,
     )
     step_offset: float = key(
         1, "A larger offset makes a diminishing step fall later. The default is 1.", metavar="X"
@@ -134,14 +134,14 @@ class Keys:
         "How many sets a user draws and projects onto, one after another, in each iteration. The "
         "default is 1.",
         metavar="B",
-        least=1,
+        minimum=1,
     )
     samples: int | None = key(
         None,
         "How many independent repetitions each run makes side by side, each with its own random "
         "start and draws. The default is 100 for l1-balls, and else 1.",
         metavar="S",
-        least=1,
+        minimum=1,
     )
     iterations: int = key(
         1000,
@@ -149,7 +149,7 @@ class Keys:
         "stops earlier on its tolerance. The default is 1000. Multiplied by projections, it must "
         "be below 2^32.",
         metavar="K",
-        least=0,
+        minimum=0,
     )
     tolerance: float | None = key(
         None,
@@ -157,13 +157,13 @@ class Keys:
         "optimality. The other methods test only that all users agree and lie in their sets. By "
         "default, or with 0, a run makes all its iterations.",
         metavar="X",
-        least=0,
+        minimum=0,
     )
     start_from: Part = key(
         None,
         "An earlier result whose solution and duals are the start. If it has several runs, add "
         "run=NAME.",
-        Form.PART,
+        ValueKind.PART,
         metavar="FILE",
         names_file=True,
         kw_only=True,
@@ -172,10 +172,10 @@ class Keys:
         0,
         "The number from which every random value follows. The default is 0.",
         metavar="N",
-        least=0,
+        minimum=0,
     )
     allow_violations: bool = key(
-        False, "Run even if an assumption of a method does not hold.", Form.SWITCH
+        False, "Run even if an assumption of a method does not hold.", ValueKind.SWITCH
     )
     record_every: int | None = key(
         None,
@@ -184,37 +184,39 @@ class Keys:
         "50th up to 1000, every 200th up to 10000, every 2000th up to 100000, and so on. The "
         "first and the last are always recorded.",
         metavar="N",
-        least=1,
+        minimum=1,
         heading="the output",
     )
     save_estimates: list[int] | Literal["all"] | None = key(
         None,
         "The iterations at which every user's estimate is saved, or all for every record. By "
         "default only the last estimates are kept.",
-        Form.ITERATIONS,
+        ValueKind.ITERATIONS,
     )
     theory: bool = key(
-        False, "Also save what is needed to evaluate the paper's bounds on the error.", Form.SWITCH
+        False,
+        "Also save what is needed to evaluate the paper's bounds on the error.",
+        ValueKind.SWITCH,
     )
     output: str | Path | None = key(
         None,
         "The HDF5 file for the result, which is also the checkpoint. Without it a command makes "
         "up a new name, and Python uses a temporary file.",
-        Form.FILE,
+        ValueKind.FILE,
         of_job=True,
     )
-    force: bool = key(False, "Replace the output if it exists.", Form.SWITCH, of_job=True)
+    force: bool = key(False, "Replace the output if it exists.", ValueKind.SWITCH, of_job=True)
     resume: bool = key(
         False,
         "Go on from where the output stopped, or start it if there is none.",
-        Form.SWITCH,
+        ValueKind.SWITCH,
         of_job=True,
     )
     accept_edits: bool = key(
         False,
         "Let a resume or a sweep go on after an edit to your code that cannot affect the results. "
         "The first iterations must still come out the same.",
-        Form.SWITCH,
+        ValueKind.SWITCH,
         of_job=True,
         kw_only=True,
     )
@@ -222,7 +224,7 @@ class Keys:
         60,
         "The seconds between checkpoints. The default is 60, and 0 turns them off.",
         metavar="SECONDS",
-        least=0,
+        minimum=0,
         of_job=True,
     )
     wall_time: float | None = key(
@@ -230,7 +232,7 @@ class Keys:
         "Stop with a checkpoint before this many seconds have passed. In Python without an output, "
         "the result so far is returned. By default, or with 0, there is no limit.",
         metavar="SECONDS",
-        least=0,
+        minimum=0,
         of_job=True,
     )
     groups: int | Literal["auto"] | None = key(
@@ -239,7 +241,7 @@ class Keys:
         "samples; auto picks the fastest split. The result is the same. The default is as few "
         "groups as possible.",
         metavar="G",
-        least=1,
+        minimum=1,
         of_job=True,
         heading="the ranks",
         kw_only=True,

@@ -16,7 +16,7 @@ from mpiprox.engine.study import PlannedRun, Study
 from mpiprox.kernels import streams
 from mpiprox.operators.objective_stack import shaped
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.parallel.histories import PREFIX, parse_history_name
+from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
 from mpiprox.parallel.partition import Partition
 from mpiprox.runtime import state as states
 from mpiprox.runtime.method import Method
@@ -52,7 +52,7 @@ class Block:
         if study.warm_start:
             x[...], duals = study.warm_start.read(run.method_name, study.shape, self.users.numbers)
         self.state = self.method.start(self.users, x)
-        self.comm.lockstep.meetings += 1
+        self.comm.lockstep.stretches += 1
         self._require_estimates("start")
         states.copy_arrays(self.state)
         if duals:
@@ -101,7 +101,7 @@ class Block:
         """Iterate up to x(until)."""
         users, update, counters = self.users, self.method.update, self.counters
         began, not_computing = perf_counter(), counters.exchange + counters.waiting
-        delays = self.run.network.depth > 0
+        delays = self.run.network.max_delay > 0
         for k in range(self.k, until):
             users._begin_iteration(k)
             self.state = update(users, self.state, k)
@@ -112,7 +112,7 @@ class Block:
             if self._separate:
                 self._separate(self.state)
         users._exchange.flush()
-        self.comm.lockstep.meetings += 1
+        self.comm.lockstep.stretches += 1
         counters.compute += (
             perf_counter() - began - (counters.exchange + counters.waiting - not_computing)
         )
@@ -195,10 +195,10 @@ class Block:
                     f"{self.run.method_name}.update sets self.{name}, which a checkpoint would "
                     "lose; keep it in the state"
                 )
-        for name, history in self.users._exchange.histories.items():
+        for name, history in self.users._exchange.past_messages.items():
             # The oldest messages can no longer be asked for.
             by_point = history[:-1].transpose(1, 2, 0, 3)
-            if parse_history_name(name)[0]:
+            if parse_past_name(name)[0]:
                 parts[name] = states.SavedLinkArray(by_point, self.users.links)
             else:
                 parts[name] = states.SavedArray(by_point, self.users.shape[:2])
@@ -211,11 +211,11 @@ class Block:
         self.k = k
         if "x" in self.state.__dataclass_fields__:
             object.__setattr__(self.state, "x", x)
-        for name in (name for name in names if name.startswith(PREFIX)):
-            by_link, dtype, width = parse_history_name(name)
+        for name in (name for name in names if name.startswith(PAST_PREFIX)):
+            by_link, dtype, width = parse_past_name(name)
             rows = len(self.users.links) if by_link else len(x)
-            shape = self.run.network.depth + 1, rows, x.shape[1], width
-            self.users._exchange.histories[name] = np.zeros(shape, dtype)
+            shape = self.run.network.max_delay + 1, rows, x.shape[1], width
+            self.users._exchange.past_messages[name] = np.zeros(shape, dtype)
         for name, part in self.saved_parts().items():
             if name in names:
                 part.restore(read(name))

@@ -117,8 +117,7 @@ class Loop:
         k, iterations = self.block.k, self.keys.iterations
         with self._timed("diagnostics"):
             self.checkpointer.update_function_checksums(self.block)
-            lockstep = self.comm.lockstep
-            calls = (lockstep.rounds + lockstep.sums + lockstep.trace) % 2**50
+            calls = self.comm.lockstep.fingerprint()
             error, most, minus_least, *agreed = self.comm.allreduce_max(
                 error, calls, -calls, *self._wishes()
             )

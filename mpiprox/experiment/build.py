@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import KEYS, Form, Keys
+from mpiprox.common.keys import KEYS, Keys, ValueKind
 from mpiprox.common.needs import OF_NETWORK, Need
 from mpiprox.engine.memory import copies_held
 from mpiprox.engine.study import PlannedRun, Records, Study
@@ -47,13 +47,13 @@ def validated(experiment: Keys) -> Keys:
     values = {}
     for field in dataclasses.fields(Keys):
         name, key, value = field.name, KEYS[field.name], getattr(experiment, field.name)
-        if key.form in (Form.STEPS, Form.ITERATIONS) and hasattr(value, "tolist"):
+        if key.kind in (ValueKind.STEPS, ValueKind.ITERATIONS) and hasattr(value, "tolist"):
             value = value.tolist()
-        if key.form is Form.ITERATIONS and isinstance(value, int):
+        if key.kind is ValueKind.ITERATIONS and isinstance(value, int):
             value = [value]
         values[name] = value = conformed(name, value, field.type)
-        if key.least is not None and isinstance(value, int | float) and value < key.least:
-            raise InputError(f"{name} is {value}; it must be at least {key.least}")
+        if key.minimum is not None and isinstance(value, int | float) and value < key.minimum:
+            raise InputError(f"{name} is {value}; it must be at least {key.minimum}")
     values["start_from"] = _as_file(values["start_from"])
     if values["iterations"] * values["projections"] > MOST_DRAWS:
         raise InputError(f"iterations × projections is past the limit of {MOST_DRAWS:,}")
@@ -112,7 +112,7 @@ def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     problem = build_problem(e, graph.users if graph else e.users)
     samples = e.samples or traits.samples
     faults = [_fault(part) for part in listed(e.faults)]
-    methods, delays = [run.method for run in chosen], sum(fault.depth for fault in faults)
+    methods, delays = [run.method for run in chosen], sum(fault.max_delay for fault in faults)
     without_links = copies_held(methods, samples, 0, delays)
     admit(problem, samples, without_links)
 
@@ -134,7 +134,7 @@ def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
 
     e = dataclasses.replace(e, users=problem.users, dimension=problem.dimension, samples=samples)
     stored = {name: getattr(e, name) for name, key in KEYS.items() if not key.of_job}
-    stored |= {name: listed(stored[name]) for name in stored if KEYS[name].form is Form.PARTS}
+    stored |= {name: listed(stored[name]) for name in stored if KEYS[name].kind is ValueKind.PARTS}
     stored["step"] = stored_steps(e, chosen)
     settings, start = files.plain(stored), _warm_start(e)
     optimum = None if problem.solution is None else np.array(problem.solution, np.float64).ravel()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import KEYS, Form
+from mpiprox.common.keys import KEYS, ValueKind
 from mpiprox.experiment.parts import label, own_code
 from mpiprox.network.compression import Compressor
 from mpiprox.network.families import FAMILIES
@@ -16,7 +16,7 @@ from mpiprox.runtime.method import Method
 
 _FILE_OPTIONS = {"test", "file", "per_user", "dealt"}
 _FILE_KEYS = _FILE_OPTIONS | {
-    name for name, key in KEYS.items() if key.form is Form.FILE or key.names_file
+    name for name, key in KEYS.items() if key.kind is ValueKind.FILE or key.names_file
 }
 _GRAPH_KEYS = {"network", "graphs"}
 _LARGEST_EXPERIMENT = 2**24

@@ -28,7 +28,7 @@ class Traffic:
 
 class Fault:
     #: The largest number of iterations by which it makes a message late.
-    depth = 0
+    max_delay = 0
     #: Whether it changes which estimate a link delivers, and whether it changes the numbers.
     reroutes = False
     distorts = False
@@ -72,7 +72,7 @@ class Delay(Fault):
     def __post_init__(self) -> None:
         if self.most < 0:
             raise InputError(f"most is {self.most}; it must not be negative")
-        self.depth = self.most
+        self.max_delay = self.most
 
     def age(self, traffic: Traffic) -> Ints:
         return (traffic.uniform()[0] * (self.most + 1)).astype(np.int64)

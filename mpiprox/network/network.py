@@ -58,7 +58,9 @@ class Network:
             )
         self.schedule.prepare(graph)
         self.period = self.schedule.period
-        self.depth = sum(fault.depth for fault in faults)
+        self.max_delay = sum(fault.max_delay for fault in faults)
+        #: Whether a fault can lose or delay a message.
+        self.reroutes = any(fault.reroutes for fault in faults)
 
     def weights(self, k: int) -> Weights:
         try:
@@ -109,7 +111,7 @@ class Network:
     def delivered(self, k: int, turn: int, links: Weights) -> tuple[Ints, Ints]:
         """Whose message each entry of W(k) really multiplies in round `turn` of iteration k, and
         its age in iterations."""
-        if not any(fault.reroutes for fault in self.faults):
+        if not self.reroutes:
             return links.sender, np.broadcast_to(np.int64(0), links.sender.shape)
         lost, age = links.on_diagonal, np.zeros_like(links.sender)
         for fault, traffic in self._traffic(k, turn, links.receiver, links.sender):

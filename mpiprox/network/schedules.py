@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
+from mpiprox.common.checksums import FunctionChecksum
 from mpiprox.common.errors import InputError
-from mpiprox.common.trail import Trail
 from mpiprox.kernels import streams
 from mpiprox.network import families
 from mpiprox.network.graph import Graph, Weights
@@ -136,13 +136,13 @@ class FunctionOfK(Schedule):
     """A user's function that gives the k-th graph, matrix or list of (sender, receiver)."""
 
     function: Callable[[int], Any]
-    trail: Trail = field(default_factory=Trail)
+    checksum: FunctionChecksum = field(default_factory=FunctionChecksum)
 
     def weights(self, k: int, base: Base) -> Weights:
         graph = on_users_of(base.graph, self.function(k))
-        if self.trail.is_followed:
+        if self.checksum.is_active:
             given = graph.given.as_bytes() if graph.given else b""
-            self.trail.note(k, graph.receiver.tobytes() + graph.sender.tobytes() + given)
+            self.checksum.note(k, graph.receiver.tobytes() + graph.sender.tobytes() + given)
         return base.weigh(graph)
 
 

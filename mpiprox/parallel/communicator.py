@@ -239,7 +239,7 @@ class Communicator:
             # Only after a while: if all ranks fail together, none needs to be told.
             self._vote(1, (), None if isinstance(error, _Alarmed) else self._raise_alarm)
         self._drain()
-        error = self.lockstep.complaint or error
+        error = self.lockstep.error or error
         own = None
         if not isinstance(error, _Alarmed | _Outvoted):
             own = failures.described(error, self.rank if self.size > 1 else None)
@@ -253,7 +253,7 @@ class Communicator:
         for request in self._receives:
             if not request.Test():
                 request.Cancel()
-        unfinished = self._receives + self._sends + self._alarms + self.lockstep.notices
+        unfinished = self._receives + self._sends + self._alarms + self.lockstep.sends
         status = MPI.Status()
 
         def discard() -> None:

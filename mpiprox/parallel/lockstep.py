@@ -1,9 +1,4 @@
-"""Noticing a method that makes different calls on different ranks, which would wait for ever.
-
-All ranks go through one sequence of rounds, sums and meetings. So of any two ranks' counts of
-these, taken at any times, one is at least the other in all three. A rank that has waited long
-tells root its counts, and root compares them.
-"""
+"""Detecting a deadlock that comes from a method making different calls on different ranks."""
 
 from __future__ import annotations
 
@@ -14,6 +9,7 @@ import numpy as np
 from mpiprox.common.errors import InputError
 from mpiprox.parallel.mpi import MPI
 
+#: After this many seconds in one wait, a rank sends its counts to root.
 _LONG_WAIT = 2.0
 OUT_OF_STEP = (
     "the method has made different calls on different ranks; all users must mix, exchange and "
@@ -22,40 +18,69 @@ OUT_OF_STEP = (
 
 
 class Lockstep:
+    """Counts a rank's collective calls, to find out whether all ranks make the same sequence.
+
+    If they do, then a rank that is ahead of another is ahead, or level, in all three counts. So if
+    one rank has made more rounds and another more sums, whenever each was counted, their sequences
+    differ. A slow rank is therefore never taken for a deadlock.
+
+    A rank that has waited long sends its counts to root, which compares all that it has received.
+    Ranks that differ without blocking are found when the engine compares their `fingerprint`.
+    The callers increment the counts themselves, which saves a call in each round.
+    """
+
     def __init__(self, tag: int) -> None:
-        self.rounds = self.sums = self.meetings = 0
-        #: The iterations of all rounds added up, which shows rounds made at different times.
-        self.trace = 0
-        #: What this rank has sent to root.
-        self.notices: list[MPI.Request] = []
-        #: On root, the error once it is known.
-        self.complaint: InputError | None = None
-        self._tag, self._place, self._since = tag, (0, 0, 0), np.inf
-        self._closed = False
-        self._heard: dict[int, tuple[int, ...]] = {}
+        #: Neighbour exchanges.
+        self.rounds = 0
+        #: Network-wide reductions and broadcasts.
+        self.sums = 0
+        #: How often the method has handed back to the engine: after `start`, and after each
+        #: stretch of iterations.
+        self.stretches = 0
+        #: The sum of k over all rounds. It differs if equally many rounds came at different k.
+        self.sum_of_k = 0
+        #: This rank's sends to root that may not have completed.
+        self.sends: list[MPI.Request] = []
+        #: On root, the error once a mismatch is found.
+        self.error: InputError | None = None
+        self._tag = tag
+        self._is_closed = False
+        self._last_counts = (0, 0, 0)
+        #: When the counts were first seen at their last values; infinite once root has been told.
+        self._stuck_since = np.inf
+        #: On root, the latest counts from each rank.
+        self._received: dict[int, tuple[int, ...]] = {}
+
+    def fingerprint(self) -> int:
+        """Equal on ranks that have made the same calls, and small enough to be exact as a float."""
+        return (self.rounds + self.sums + self.sum_of_k) % 2**50
 
     def is_broken(self, comm: MPI.Intracomm) -> bool:
-        """To be called now and then during a wait."""
-        place, now = (self.rounds, self.sums, self.meetings), time.monotonic()
-        if place != self._place:
-            self._place, self._since = place, now
-        if now - self._since > _LONG_WAIT and not self._closed:
-            self._since = np.inf
-            self.notices = [request for request in self.notices if not request.Test()]
-            self.notices.append(comm.Isend(np.array(place, np.int64), 0, self._tag))
+        """Call this now and then during a wait. Only root ever finds a mismatch."""
+        counts = self.rounds, self.sums, self.stretches
+        now = time.monotonic()
+        if counts != self._last_counts:
+            self._last_counts = counts
+            self._stuck_since = now
+        if now - self._stuck_since > _LONG_WAIT and not self._is_closed:
+            self._stuck_since = np.inf
+            self.sends = [request for request in self.sends if not request.Test()]
+            self.sends.append(comm.Isend(np.array(counts, np.int64), 0, self._tag))
         if comm.rank == 0:
-            self._hear(comm)
-        return self.complaint is not None
+            self._receive_counts(comm)
+        return self.error is not None
 
     def close(self) -> bool:
-        """Send no more notices. Returns whether any may still be on their way."""
-        self._closed = True
-        return bool(self.notices)
+        """Send no more counts. Returns whether any may still be in flight."""
+        self._is_closed = True
+        return bool(self.sends)
 
-    def _hear(self, comm: MPI.Intracomm) -> None:
-        status, place = MPI.Status(), np.empty(3, np.int64)
+    def _receive_counts(self, comm: MPI.Intracomm) -> None:
+        status = MPI.Status()
+        counts = np.empty(3, np.int64)
         while message := comm.Improbe(MPI.ANY_SOURCE, self._tag, status):
-            message.Recv(place)
-            self._heard[status.source] = tuple(place.tolist())
-            if (np.diff(sorted(self._heard.values()), axis=0) < 0).any():
-                self.complaint = InputError(OUT_OF_STEP)
+            message.Recv(counts)
+            self._received[status.source] = tuple(counts.tolist())
+            # With the ranks sorted by progress, no count may fall from one rank to the next.
+            if (np.diff(sorted(self._received.values()), axis=0) < 0).any():
+                self.error = InputError(OUT_OF_STEP)

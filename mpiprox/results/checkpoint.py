@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from mpiprox.common.arrays import Entries, Floats, Ints
-from mpiprox.results.datasets import slabs
+from mpiprox.results.datasets import chunks
 
 
 def write_entries(state: h5py.Group, name: str, pieces: Iterable[Entries]) -> None:
@@ -33,7 +33,7 @@ def read_entries(group: h5py.Group, users: Ints, samples: range) -> Entries:
     """One rank's entries, with users and samples counted from its own first."""
     width = group["values"].shape[1]
     labels, values = [np.empty((0, 3), np.int64)], [np.empty((0, width))]
-    for part in slabs(len(group["labels"]), 8 * (width + 3)):
+    for part in chunks(len(group["labels"]), 8 * (width + 3)):
         stored = group["labels"][part]
         own = np.isin(stored[:, 0], users)
         own &= (stored[:, 1] >= samples.start) & (stored[:, 1] < samples.stop)
@@ -48,7 +48,7 @@ def read_entries(group: h5py.Group, users: Ints, samples: range) -> Entries:
 
 
 def read_estimates(x: h5py.Dataset, users: Ints, samples: range, out: Floats) -> None:
-    for part in slabs(len(x), out[0].nbytes):
+    for part in chunks(len(x), out[0].nbytes):
         own = slice(*np.searchsorted(users, [part.start, part.stop]))
         if len(rows := users[own]):
             out[own] = x[rows[0] : rows[-1] + 1, samples.start : samples.stop][rows - rows[0]]

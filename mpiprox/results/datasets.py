@@ -12,8 +12,8 @@ import numpy as np
 from h5py import h5a, h5d, h5ds, h5o, h5p, h5s, h5t
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-_CHUNK_BYTES = 2**18
-_SLAB_BYTES = 2**23
+_HDF5_CHUNK_BYTES = 2**18
+_CHUNK_BYTES = 2**23
 _TEXT = h5py.string_dtype()
 
 
@@ -77,7 +77,7 @@ def _stored_type(dtype: np.dtype[Any]) -> h5t.TypeID:
 
 def _chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     chunk: list[int] = []
-    room = max(1, _CHUNK_BYTES // itemsize)
+    room = max(1, _HDF5_CHUNK_BYTES // itemsize)
     for length in reversed(shape):
         pieces = -(-length // room)
         chunk.insert(0, -(-length // pieces))
@@ -117,9 +117,9 @@ def read_numbers(group: h5py.Group, name: str) -> NDArray[Any] | None:
     return values
 
 
-def slabs(rows: int, bytes_per_row: int) -> Iterator[slice]:
+def chunks(rows: int, bytes_per_row: int) -> Iterator[slice]:
     """Ranges of rows that are each small enough to hold in memory."""
-    stride = max(1, _SLAB_BYTES // max(1, bytes_per_row))
+    stride = max(1, _CHUNK_BYTES // max(1, bytes_per_row))
     return (slice(first, min(rows, first + stride)) for first in range(0, rows, stride))
 
 
@@ -142,7 +142,7 @@ def _read_dataset(dataset: h5d.DatasetID) -> None:
     shape, kind = dataset.shape, dataset.get_type()
     if kind.get_class() in (h5t.INTEGER, h5t.FLOAT):
         size = math.prod(shape) * kind.get_size()
-        if size <= _SLAB_BYTES:
+        if size <= _CHUNK_BYTES:
             dataset.read(h5s.ALL, h5s.ALL, np.empty(size, np.uint8), kind)
             return
     if not shape:
@@ -150,5 +150,5 @@ def _read_dataset(dataset: h5d.DatasetID) -> None:
     whole = h5py.Dataset(dataset)
     for leading in np.ndindex(shape[:-3]):
         row = kind.get_size() * math.prod(shape[len(leading) + 1 :])
-        for part in slabs(shape[len(leading)], row):
+        for part in chunks(shape[len(leading)], row):
             whole[(*leading, part)]

@@ -10,7 +10,7 @@ import numpy as np
 from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.counters import COUNTS, UNKNOWN
 from mpiprox.results import migration
-from mpiprox.results.datasets import Writer, fill, set_attributes, slabs
+from mpiprox.results.datasets import Writer, chunks, fill, set_attributes
 from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
 from mpiprox.results.spill_file import SpillFile
 
@@ -73,7 +73,7 @@ class History:
         history, absent = migration.metric_history(run), np.full(len(run["iteration"]), np.nan)
         stored = dict(run) | counts | {"seconds": migration.seconds_by_record(run)}
         stored["metric_values"] = np.transpose([history.get(name, absent) for name in self.metrics])
-        for part in slabs(count, self.record_type.itemsize):
+        for part in chunks(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
             for name in *self._filled, "seconds":
                 rows[name] = stored[name][part] if name in stored else np.nan
@@ -85,7 +85,7 @@ class History:
         self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
         for name, spill_file in self.snapshots.items():
             for snapshot in range(saved):
-                for part in slabs(self.shape[0], 8 * self.shape[1] * self.shape[2]):
+                for part in chunks(self.shape[0], 8 * self.shape[1] * self.shape[2]):
                     spill_file.append(run[name][snapshot, part])
 
     def write(self, run: h5py.Group, estimates: Iterable[Entries]) -> None:

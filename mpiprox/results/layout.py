@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from mpiprox.common.counters import COUNTS
-from mpiprox.results.datasets import slabs
+from mpiprox.results.datasets import chunks
 
 FORMAT_VERSION = 2
 _SEAL = b"mpiprox crc32 "
@@ -38,7 +38,7 @@ POINT_AXES = ("user", "sample", "coordinate")
 def _checksum(file: BinaryIO, length: int) -> bytes:
     file.seek(0)
     checksum = 0
-    for part in slabs(length, 1):
+    for part in chunks(length, 1):
         checksum = zlib.crc32(file.read(part.stop - part.start), checksum)
     return _SEAL + b"%08x" % checksum
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.counters import UNKNOWN
-from mpiprox.parallel.histories import history_name
+from mpiprox.parallel.exchange import past_name
 from mpiprox.readers.options import SheetOptions
 
 
@@ -39,7 +39,7 @@ def _derived(run: h5py.Group, name: str, iterations: Any, messages: Any) -> Any:
 
 
 def checkpoint_parts(checkpoint: h5py.Group, run: h5py.Group) -> dict[str, h5py.Group]:
-    renamed = {"past_x": history_name(0, False, "float64", run["x"].shape[2])}
+    renamed = {"past_x": past_name(0, False, "float64", run["x"].shape[2])}
     return {renamed.get(name, name): part for name, part in checkpoint.items()}
 
 

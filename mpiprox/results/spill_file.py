@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiprox.results.atomic_file import write_failure
-from mpiprox.results.datasets import slabs
+from mpiprox.results.datasets import chunks
 
 
 class SpillFile:
@@ -40,7 +40,7 @@ class SpillFile:
     ) -> Iterator[tuple[slice, NDArray[Any]]]:
         """The rows from `first` to `end`, a few at a time, each with its place among them."""
         size = self._row.itemsize
-        for part in slabs((len(self) if end is None else end) - first, size):
+        for part in chunks((len(self) if end is None else end) - first, size):
             self._file.seek((first + part.start) * size)
             yield part, np.fromfile(self._file, self._row, part.stop - part.start)
 

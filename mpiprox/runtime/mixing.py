@@ -14,7 +14,7 @@ from mpiprox.network.compression import Codec
 from mpiprox.network.links import Links
 from mpiprox.operators.objective_stack import shaped
 from mpiprox.parallel.exchange import NeighbourExchange
-from mpiprox.parallel.routing import Plan, Rows
+from mpiprox.parallel.routing import Payload, Plan
 from mpiprox.runtime.state import separate_arrays
 from mpiprox.runtime.tile import Tile, is_fused
 
@@ -142,10 +142,10 @@ class Mixer:
     ) -> tuple[Plan, Ints, Floats]:
         codes: list[Any] = [message._code for message in coded]
         codecs: list[Any] = [message._codec for message in coded]
-        wire: Rows = np.concatenate(codes, axis=2) if coded else own
+        wire: Payload = np.concatenate(codes, axis=2) if coded else own
         plan, sent = self._exchange.send(wire, links)
         self._exchange.receive(plan)
-        return plan, *self._exchange.as_heard(plan, sent, codecs)
+        return plan, *self._exchange.as_delivered(plan, sent, codecs)
 
     def _update_in_place(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
         update, (own, received, sources) = self._update, rows
@@ -193,7 +193,7 @@ class Mixer:
     def exchange(self, message: Message, links: Links) -> Inbox:
         own = _flat(message.value)
         plan, _, heard = self._altered(own, [message] if message._codec else [], links)
-        places = links._place[links._number(*plan.ends())]
+        places = links.numbering.local[links.numbering.find(*plan.ends())]
         inbox, weight = np.zeros(own.shape), np.zeros((len(links), 1, 1))
         arrived = np.zeros(weight.shape, dtype=bool)
         inbox[places], weight[places, 0, 0], arrived[places] = heard, plan.weights, True

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mpiprox.common.checksums import FunctionChecksum
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Finding
-from mpiprox.common.trail import Trail
 
 StepRule = Callable[[int], float]
 
@@ -34,15 +34,15 @@ class OwnSteps:
     """A user's rule, with every value checked."""
 
     rule: StepRule
-    trail: Trail = field(default_factory=Trail, compare=False)
+    checksum: FunctionChecksum = field(default_factory=FunctionChecksum, compare=False)
 
     def __call__(self, k: int) -> float:
         step = self.rule(k)
         if step is None or not 0 < step < float("inf"):
             raise InputError(f"the step rule gives {step} at k = {k}; a step must be positive")
-        if self.trail.is_followed:
+        if self.checksum.is_active:
             # Not every digit, as the last may differ between processors.
-            self.trail.note(k, b"%.11e" % step)
+            self.checksum.note(k, b"%.11e" % step)
         return float(step)
 
 

@@ -215,14 +215,14 @@ class Users(Evaluations):
 
     def _purpose(self) -> str:
         self._drawn += 1
-        return f"{'start' if self._exchange.turn < 0 else 'method'} {self._drawn}"
+        return f"{'start' if self._exchange.round < 0 else 'method'} {self._drawn}"
 
     # Preparing messages and sums
 
     def _message(self, array: ArrayLike | Message, links: Links | None) -> Message:
         if isinstance(array, Message) and links is None:
             return array
-        numbers = self.numbers if links is None else links._numbers
+        numbers = self.numbers if links is None else links.numbering.own
         value = stretched(
             array, len(numbers), self.shape[1], "mix" if links is None else "exchange"
         )
@@ -258,7 +258,7 @@ class Users(Evaluations):
     # For the engine
 
     def _begin_iteration(self, k: int) -> None:
-        self._exchange.k, self._exchange.turn, self._drawn = k, 0, 0
+        self._exchange.k, self._exchange.round, self._drawn = k, 0, 0
 
     def _diverged(self, user: int, k: int, what: str) -> Diverged:
         return Diverged(self._network.graph.name(user), k, self._run_name, what)
@@ -266,11 +266,8 @@ class Users(Evaluations):
     @contextlib.contextmanager
     def _off_the_record(self, k: int) -> Iterator[None]:
         """What is done inside is not counted, and leaves no trace in later rounds."""
-        counters, histories = copy.copy(self.counters), copy.deepcopy(self._exchange.histories)
+        counters = copy.copy(self.counters)
         self._begin_iteration(k)
-        self._exchange.on_record = False
-        yield
-        self._exchange.on_record = True
-        self._exchange.flush()
-        self._exchange.histories = histories
+        with self._exchange.trial_rounds():
+            yield
         self.counters.take(counters)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpiprox.common.errors import InputError, unknown
-from mpiprox.common.keys import KEYS, Form, Keys, key_meant
+from mpiprox.common.keys import KEYS, Keys, ValueKind, key_meant
 from mpiprox.experiment.parts import label, listed, own_code, split
 from mpiprox.experiment.runs import takes_steps
 from mpiprox.views.cases import Label, Labels
@@ -88,7 +88,7 @@ def _require_sweepable(dotted: str) -> None:
         raise unknown("key in the sweep", key, KEYS, key_meant(key))
     if KEYS[key].of_job:
         raise InputError(f"{key} does not change a result, so it cannot be swept")
-    if option and KEYS[key].form not in (Form.PART, Form.PARTS, Form.STEPS):
+    if option and KEYS[key].kind not in (ValueKind.PART, ValueKind.PARTS, ValueKind.STEPS):
         raise InputError(f"the sweep names {dotted}, but {key} has no options")
 
 

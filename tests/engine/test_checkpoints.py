@@ -248,7 +248,7 @@ def test_a_changed_python_problem_or_network_is_refused(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_records(monkeypatch):
-    monkeypatch.setattr("mpiprox.results.datasets._SLAB_BYTES", 2**18)
+    monkeypatch.setattr("mpiprox.results.datasets._CHUNK_BYTES", 2**18)
 
     def peak(iterations):
         settings = {"users": 300, "dimension": 4, "samples": 1, "algorithm": "proximal", "step": 1}
