@@ -6,8 +6,8 @@ import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
 from mpiprox.engine.study import Study
-from mpiprox.operators.objective import is_plain
 from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_balls, stack_sets
 from mpiprox.parallel.broadcaster import RankBroadcaster

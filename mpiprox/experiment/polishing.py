@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats
-from mpiprox.operators.convex_set import ConvexSet, is_plain_set
+from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective, batched_objective
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.terms import RowTerms, terms_of
@@ -80,7 +81,7 @@ class _Total:
         self._opaque += map(batched_objective, terms.opaque)
 
     def _add_set(self, part: ConvexSet) -> None:
-        if is_plain_set(part, Box):
+        if is_plain(part, Box):
             self._lower = np.maximum(self._lower, part.lower)
             self._upper = np.minimum(self._upper, part.upper)
         else:

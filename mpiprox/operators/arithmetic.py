@@ -10,7 +10,8 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled, Sliced
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
-from mpiprox.operators.objective import Objective, is_plain
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Floats
+from mpiprox.operators.overrides import defining_class, is_plain
 
 #: The kernels' hold on an operator.
 Bound = Any
 #: How many rows of a matrix the kernels take side by side.
 LANES = 8
-_DEFINING = "value", "subgradient", "prox", "batch_gradient", "project"
 
 
 def bind(kind: str, d: int, *parts: Any) -> Bound:
@@ -29,11 +29,8 @@ def bound(operator: Any, *arguments: Any) -> Bound | None:
     """The result of `_bind`; None if a subclass has redefined what that stands for."""
     if kernels.compiled is None:
         return None
-    owner = next(base for base in type(operator).__mro__ if "_bind" in vars(base))
-    for name in _DEFINING:
-        inherits = getattr(type(operator), name, None) is getattr(owner, name, None)
-        if not inherits or name in vars(operator):
-            return None
+    if not is_plain(operator, defining_class(type(operator), "_bind"), "batch_gradient"):
+        return None
     return operator._bind(*arguments)
 
 

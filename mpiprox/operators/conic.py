@@ -13,6 +13,7 @@ from mpiprox.common.errors import InputError, RunError
 from mpiprox.common.status import Status
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.overrides import is_plain
 
 _VERDICTS = {
     "Solved": Status.SOLVED,
@@ -38,8 +39,8 @@ def load_cvxpy(purpose: str = "the reference") -> Any:
 
 def constraints_of(sets: list[ConvexSet], x: Any) -> list[Any]:
     """All balls become one family, because that takes a single cone."""
-    balls = [part for part in sets if type(part) is Balls]
-    merged = [part for part in sets if type(part) is not Balls]
+    balls = [part for part in sets if is_plain(part, Balls, "conic")]
+    merged = [part for part in sets if not is_plain(part, Balls, "conic")]
     if balls:
         centres, radii = [part.centres for part in balls], [part.radii for part in balls]
         merged.append(Balls(np.concatenate(centres), np.concatenate(radii)))

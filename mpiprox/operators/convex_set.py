@@ -1,15 +1,13 @@
 """What a constraint set is."""
 
 from collections.abc import Callable
-from typing import Any, TypeGuard, TypeVar
+from typing import Any
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, point_by_point
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Bound
-
-T = TypeVar("T", bound="ConvexSet")
 
 
 class ConvexSet:
@@ -76,11 +74,6 @@ class ObservedSets(ConvexSet):
 
     def conic(self, x: Any) -> list[Any]:
         raise InputError("sets that are only observed have no reference solution")
-
-
-def is_plain_set(convex_set: ConvexSet, kind: type[T]) -> TypeGuard[T]:
-    """Whether the set is of that kind, and not of a subclass that redefines the projection."""
-    return isinstance(convex_set, kind) and type(convex_set).project is kind.project
 
 
 def project_points(convex_set: ConvexSet, x: Floats) -> Floats:

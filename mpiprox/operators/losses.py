@@ -54,6 +54,7 @@ class KinkedLoss(_RowLoss):
     """Σ_r max(low_r t_r, high_r t_r), where t = rows x − kinks."""
 
     steps_by_coordinate = True
+    _knows_its_smoothness = True
     kinks: Floats
     low: Floats
     high: Floats

@@ -26,6 +26,7 @@ class NuclearNorm(Objective):
     """
 
     lipschitz = True
+    _knows_its_smoothness = True
     matrix_shape: tuple[int, ...]
 
     def __init__(self, shape: Sequence[int], weight: float = 1) -> None:

@@ -27,6 +27,7 @@ class EuclideanNorm(Objective):
 
     batched = True
     lipschitz = True
+    _knows_its_smoothness = True
 
     def __init__(self, weight: float = 1, centre: ArrayLike = 0) -> None:
         self.weight = float(nonnegative_array("weight", weight, 0))
@@ -67,6 +68,7 @@ class GroupLasso(Objective):
 
     batched = True
     lipschitz = True
+    _knows_its_smoothness = True
 
     def __init__(self, groups: Sequence[Sequence[int]], weights: ArrayLike = 1) -> None:
         self.groups = [np.asarray(group) for group in groups]

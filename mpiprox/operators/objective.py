@@ -1,22 +1,22 @@
 """What an objective is."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, TypeGuard, TypeVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, point_by_point
 from mpiprox.common.errors import InputError, RunError
 from mpiprox.operators.binding import Bound, bound
+from mpiprox.operators.overrides import defining_class, overrides
 
 Step = float | Floats
 #: A smooth part and the rest of a function; a part that is zero is None.
 Split = tuple["Objective | None", "Objective | None"]
 #: What an objective is bound to the kernels for; a mini-batch counts as a subgradient.
 Use = Literal["value", "subgradient", "prox"]
-T = TypeVar("T", bound="Objective")
-_DEFINING = "value", "subgradient", "prox"
-_DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate"
+#: What follows from the formula of a class, and so need not hold if a subclass redefines that.
+_DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate", "_knows_its_smoothness"
 
 
 class Objective:
@@ -45,6 +45,8 @@ class Objective:
     matrix_shape: tuple[int, ...] | None = None
     #: What goes through CVXPY at every call, if anything does.
     _slow: str | None = None
+    #: Whether a `smoothness` of None means that f is not smooth.
+    _knows_its_smoothness = False
 
     # arithmetic.py sets these.
     __add__: ClassVar[Callable[["Objective", Any], "Objective"]]
@@ -56,13 +58,9 @@ class Objective:
     __array_ufunc__ = None
 
     def __init_subclass__(cls, **options: Any) -> None:
-        # What a class knows of its own function need not hold for a subclass that redefines it.
         super().__init_subclass__(**options)
         for name in _DERIVED:
-            owner = next(base for base in cls.__mro__ if name in vars(base))
-            if any(
-                getattr(cls, method) is not getattr(owner, method, None) for method in _DEFINING
-            ):
+            if overrides(cls, defining_class(cls, name)):
                 setattr(cls, name, vars(Objective)[name])
 
     def value(self, x: Floats) -> Any:
@@ -152,9 +150,9 @@ class _PointByPoint(Objective):
         return bound(self.inner, use, d)
 
 
-def is_plain(f: Objective, kind: type[T]) -> TypeGuard[T]:
-    """Whether f is of that kind, and not of a subclass that redefines the function."""
-    return isinstance(f, kind) and all(getattr(type(f), m) is getattr(kind, m) for m in _DEFINING)
+def is_known_nonsmooth(f: Objective) -> bool:
+    """Whether f has a kink for certain. An objective may also just fail to state its smoothness."""
+    return f.smoothness is None and unbatched(f)._knows_its_smoothness
 
 
 def unsolved(f: Any) -> RunError:

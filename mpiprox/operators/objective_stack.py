@@ -17,9 +17,9 @@ from mpiprox.operators.objective import (
     Use,
     batched_objective,
     has,
-    is_plain,
     unsolved,
 )
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Coefficients, Separable, coefficients
 
 

@@ -25,6 +25,7 @@ class Separable(Objective):
 
     batched = True
     steps_by_coordinate = True
+    _knows_its_smoothness = True
     #: The same function, if the coefficients come from multiplying it out. They serve for slopes
     #: and proxes, but would lose the value of (x − c)² to cancellation where c is large.
     _unexpanded: Objective | None = None

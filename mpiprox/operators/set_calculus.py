@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats, real_array
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import Bound, bind, bound, vector
-from mpiprox.operators.convex_set import ConvexSet, ObservedSets, is_plain_set, project_points
+from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
 from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room
 from mpiprox.operators.foreign import adopted
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 
@@ -58,11 +59,11 @@ class ShiftedSet(_DerivedSet):
     def _moved(self, part: ConvexSet, centre: Floats) -> ConvexSet:
         if isinstance(part, ObservedSets):
             return ObservedSets(lambda rng: ShiftedSet(part.observe(rng), centre), part.probes)
-        if is_plain_set(part, Box):
+        if is_plain(part, Box):
             return Box(part.lower + centre, part.upper + centre)
-        if is_plain_set(part, Balls):
+        if is_plain(part, Balls):
             return Balls(part.centres + centre, part.radii)
-        if is_plain_set(part, Slabs):
+        if is_plain(part, Slabs):
             rows, lower, upper = part.as_given()
             return Slabs(rows, lower + rows @ centre, upper + rows @ centre)
         return ShiftedSet(part, centre)
@@ -98,14 +99,14 @@ class SlicedSet(_DerivedSet):
         own = self.coordinates
         if isinstance(part, ObservedSets):
             return [ObservedSets(lambda rng: SlicedSet(part.observe(rng), own), part.probes)]
-        if is_plain_set(part, Box):
+        if is_plain(part, Box):
             lower, upper = np.full(d, -np.inf), np.full(d, np.inf)
             lower[own], upper[own] = part.lower, part.upper
             return [Box(lower, upper)]
-        if is_plain_set(part, Balls):
+        if is_plain(part, Balls):
             balls = map(Balls, part.centres, part.radii)
             return [SlicedSet(ball, own) for ball in balls]
-        if is_plain_set(part, Slabs):
+        if is_plain(part, Slabs):
             import scipy.sparse
 
             rows, *sides = part.as_given()

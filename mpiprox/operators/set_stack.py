@@ -15,9 +15,10 @@ from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import bound
-from mpiprox.operators.convex_set import ConvexSet, ObservedSets, is_plain_set, project_points
+from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
 from mpiprox.operators.implicit_sets import empty_inequality
 from mpiprox.operators.objective_stack import shaped
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.slabs import Slabs
 
 
@@ -171,7 +172,7 @@ def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
 
 def is_in_tables(convex_set: ConvexSet) -> bool:
     """Whether it is kept as rows of a table, of balls or of slabs."""
-    return is_plain_set(convex_set, Balls) or is_plain_set(convex_set, Slabs)
+    return is_plain(convex_set, Balls) or is_plain(convex_set, Slabs)
 
 
 def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:

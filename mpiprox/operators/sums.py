@@ -19,9 +19,9 @@ from mpiprox.operators.objective import (
     Step,
     Use,
     batched_objective,
-    is_plain,
     unsolved,
 )
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.through_cvxpy import ProxByCvxpy
 
@@ -49,7 +49,7 @@ class Sum(Objective):
         terms = [adopted(term) for term in terms or ()]
         if not terms or not all(isinstance(term, Objective) for term in terms):
             raise InputError("a Sum needs a list of one or more objectives")
-        nested = [term.terms if isinstance(term, Sum) else [term] for term in terms]
+        nested = [term.terms if is_plain(term, Sum) else [term] for term in terms]
         self.terms: list[Objective] = [batched_objective(f) for inner in nested for f in inner]
         self.dimension = common_dimension([term.dimension for term in self.terms])
         shapes = {term.matrix_shape for term in self.terms} - {None}

@@ -11,7 +11,8 @@ from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.coordinates import require_room
 from mpiprox.operators.losses import KinkedLoss, Logistic
 from mpiprox.operators.norms import Huber
-from mpiprox.operators.objective import Objective, is_plain, unbatched
+from mpiprox.operators.objective import Objective, unbatched
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum

@@ -23,6 +23,7 @@ class TotalVariation(Objective):
     """
 
     lipschitz = True
+    _knows_its_smoothness = True
 
     def __init__(self, weight: float = 1) -> None:
         self.weight = float(nonnegative_array("weight", weight, 0))

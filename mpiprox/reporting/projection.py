@@ -8,6 +8,7 @@ from mpiprox.common.status import Status
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.conic import constraints_of, solve
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.slabs import Slabs
 
 _TOLERANCE = 1e-11
@@ -24,8 +25,8 @@ class Intersection:
         self._x, self._point = cvxpy.Variable(dimension), cvxpy.Parameter(dimension)
         distance = cvxpy.Minimize(cvxpy.sum_squares(self._x - self._point))
         self._program = cvxpy.Problem(distance, constraints_of(sets, self._x))
-        balls = [part for part in sets if type(part) is Balls]
-        slabs = [part for part in sets if isinstance(part, Slabs)]
+        balls = [part for part in sets if is_plain(part, Balls, "conic")]
+        slabs = [part for part in sets if is_plain(part, Slabs, "conic")]
         self._simple = len(balls) + len(slabs) == len(sets)
         self._centres = np.concatenate([np.empty((0, dimension)), *(b.centres for b in balls)])
         self._radii = np.concatenate([[], *(part.radii for part in balls)])

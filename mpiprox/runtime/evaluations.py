@@ -8,18 +8,12 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats
 from mpiprox.common.counters import Counters
 from mpiprox.common.errors import InputError
-from mpiprox.operators.objective import Objective, Step, unbatched
+from mpiprox.operators.objective import Objective, Step, is_known_nonsmooth, unbatched
 from mpiprox.operators.objective_stack import Part
 from mpiprox.operators.sums import leaves
 from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.runtime.arguments import points, prox_steps
 from mpiprox.runtime.tile import Tile
-
-#: An objective from these modules lacks `smoothness` only if it is not smooth.
-_WITH_KNOWN_KINKS = {
-    f"mpiprox.operators.{name}"
-    for name in ("losses", "matrices", "norms", "separable", "total_variation")
-}
 
 
 class Evaluations:
@@ -142,9 +136,8 @@ class Evaluations:
 def _perhaps_smooth(f: Objective) -> str | None:
     """The name of a term that has no `smoothness`, but is not known to have a kink."""
     for term in leaves(f):
-        kind = type(unbatched(term))
-        if term.smoothness is None and kind.__module__ not in _WITH_KNOWN_KINKS:
-            return kind.__name__
+        if term.smoothness is None and not is_known_nonsmooth(term):
+            return type(unbatched(term)).__name__
     return None
 
 

@@ -15,8 +15,8 @@ from mpiprox.methods.pdhg.rows import Rows
 from mpiprox.methods.pdhg.sums import totals
 from mpiprox.methods.pdhg.variables import change_variables, is_worth_whitening
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.convex_set import is_plain_set
 from mpiprox.operators.objective import Objective
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.set_stack import BallPiece, CompiledPiece, Piece, PythonPiece, SlabPiece
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.terms import RowTerms, identity, terms_of
@@ -122,7 +122,7 @@ class Form:
             found.members.append(Member(user, first, Balls(piece.centres[own], piece.radii[own])))
         elif isinstance(piece, CompiledPiece | PythonPiece):
             for number, part in enumerate(piece.sets[own], first):
-                if is_plain_set(part, Box):
+                if is_plain(part, Box):
                     sides = np.full(self.d, part.lower), np.full(self.d, part.upper)
                     found.limits.append(Limits(user, np.arange(self.d), *sides, number))
                 else:
