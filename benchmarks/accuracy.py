@@ -1,4 +1,36 @@
-"""The iterations, messages and seconds that each algorithm takes to reach an accuracy."""
+"""The iterations, messages and seconds that each algorithm takes to reach an accuracy.
+
+With the settings of docs/performance.md, every user stays within these relative distances of x*
+after so many iterations. The paper's two methods reach none of them where they are not listed.
+
+    problem      algorithm    1e-2    1e-4    1e-6
+    the paper's  primal-dual  1,600   3,400   6,400
+    svm          primal-dual  24,000  never   never
+    lp, packing  primal-dual  3,600   74,000  140,000
+    lasso        proximal     1,400   never   never
+                 subgradient  1,200   never   never
+                 primal-dual  60      100     150
+    lad          proximal     1,200   never   never
+                 subgradient  900     never   never
+                 primal-dual  150     2,400   4,400
+
+The same for primal-dual on badly scaled problems, with its last error and that of the paper's
+methods. A central solver is faster to high accuracy on all three.
+
+    problem               iterations  1e-2   1e-4    1e-6    last   the paper's methods
+    lp, cost 1e6, x 1e-3  200,000     8,000  24,000  32,000  3e-12  1e3
+    lp, cost 1e-5, x 1e4  200,000     4,000  12,000  24,000  2e-11  1
+    facility, x 1e5       10,000      2,000  2,200   2,400   2e-10  8e-1
+
+Three problems did most to shape the rules of primal-dual. To repeat these, run `mpiprox run
+--algorithm primal-dual`, and compare `x` with the optimum, whose value is −464.753143 for AFIRO and
+92.473375 for heart_scale. The errors are the worst that any user had.
+
+    problem                                           iterations  error in        worst
+    the paper's, 40 seeds with 2 samples each         10,000      distance to x*  4e-6
+    Netlib's AFIRO, 4 users, 40 samples               50,000      objective       1e-8
+    svm on LIBSVM's heart_scale, 6 users, 40 samples  50,000      objective       1.1e-4
+"""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,29 @@
-"""A step on each built-in operator, against the paper's; and gradient methods against NumPy."""
+"""A step on each built-in operator, against the paper's; and gradient methods against NumPy.
+
+Each run has steps 1/(k + 1), and is timed over its first 2,000 iterations. One operator takes the
+place of the paper's L1 objective or of its balls, and a loss has 50 rows for each user. On the
+machine of docs/performance.md:
+
+    operator                                       a step, against L1 and balls
+    Box, SecondOrderCone, Huber                    1.1×
+    EuclideanNorm, Simplex, L1Ball                 1.2×
+    GroupLasso with 5 groups                       1.3×
+    AffineSubspace with 5 rows                     1.5×
+    TotalVariation                                 2.3×
+    LeastSquares, by its prox and by its gradient  1.8×, 2.6×
+    Logistic and Hinge, by their subgradients      3.0×, 2.6×
+
+The proxes that are solved for get cheaper as the steps fall, so they are timed over the first 100
+iterations. A Logistic prox with more than 128 rows and more than 128 columns stays with LAPACK.
+
+    prox               a step of one user  against the same method in NumPy
+    Logistic           6.4 µs              27× faster
+    Hinge              6.0 µs              106× faster
+    AbsoluteDeviation  17 µs               99× faster
+
+If one of the paper's 48 users gets an objective or a set in Python, the run takes up to 1.14 times
+as long, apart from that operator's own calls.
+"""
 
 import contextlib
 from dataclasses import dataclass

@@ -2,6 +2,11 @@
 
 Our time covers checking the file, parsing it, and taking all of its rows as arrays. Each reader
 uses as many threads as it does by default.
+
+The whole command makes ten proximal iterations of lasso on a CSV file of 200,000 rows. On the
+machine of docs/performance.md it takes 1.5 s on one rank, and 2.4 s on eight. The cost of the text
+is that time less the same on a .npy file. As a difference of noisy times, it shows only that more
+ranks add little.
 """
 
 import importlib.util

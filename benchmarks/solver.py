@@ -2,6 +2,42 @@
 
 Its seconds are the wall time of a whole run on a problem that is already read, without the writing
 of the result file.
+
+Only the solves of the central solvers are timed. Clarabel is an interior-point method, and PDLP is
+OR-Tools' solver of the same family as pdhg. PDLP cannot share a process with HiGHS, so install
+ortools and scipy in another environment, and name its interpreter in PDLP_PYTHON.
+
+On the machine of docs/performance.md, Netlib's programs took this much, with pdhg on 4 users:
+
+              iterations  seconds  PDLP's iterations   PDLP's seconds  Clarabel's seconds
+    afiro     768         0.057    384                 0.001           0.00033
+    adlittle  7,680       0.18     4,352               0.016           0.0013
+    boeing2   3,584       0.12     4,992               0.034           0.006
+    capri     57,344      1.4      stopped at 300,000  2.8             0.0086
+    e226      40,960      0.79     41,088              0.32            0.012
+    israel    5,120       0.16     3,456               0.029           0.0069
+    kb2       40,960      0.56     20,288              0.066           0.00074
+    lotfi     11,264      0.34     136,384             0.69            0.0061
+    sc105     3,584       0.11     3,264               0.0082          0.001
+    sc205     20,480      0.45     21,952              0.13            0.0027
+    sc50a     1,280       0.055    1,088               0.0016          0.00049
+    scfxm1    22,528      0.74     7,104               0.11            0.012
+    sctap1    5,632       0.22     2,752               0.033           0.0093
+    share2b   98,304      1.3      40,896              0.17            0.0011
+    standata  1,792       0.17     3,776               0.08            0.013
+
+Runs on raw, unstandardised data with 6 users stopped after these iterations, each within a relative
+1e-6 of Clarabel's optimal value. The data are LIBSVM's heart_scale, the Palmer penguins, and the
+sets that come with scikit-learn.
+
+    data           svm     logistic  lad    lasso
+    heart_scale    896
+    penguins       832               1,152  448
+    wine           2,816   1,408
+    breast cancer  4,608   2,048
+    iris           1,152   448
+    digits         40,960  9,216
+    diabetes                         1,408  384
 """
 
 import importlib.util

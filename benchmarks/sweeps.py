@@ -1,4 +1,7 @@
-"""What a sweep of many tiny runs costs beyond their iterations, in time and in memory."""
+"""What a sweep of many tiny runs costs beyond their iterations, in time and in memory.
+
+The time covers the checks, one reference, the files and the summary.
+"""
 
 import csv
 import resource
