@@ -70,7 +70,7 @@ def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
     if not hasattr(start, "snapshot"):
         return start
-    place = {"file": str(start.snapshot.as_file())}
+    place = {"file": str(start.frozen_file.as_file())}
     return place if start.group.name == "/" else place | {"run": start.name}
 
 

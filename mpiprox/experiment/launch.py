@@ -61,7 +61,7 @@ def run_study(
             e = dataclasses.replace(e, checkpoint_every=0)
         if comm.is_root:
             from mpiprox.experiment import output
-            from mpiprox.results.snapshot import Scratch
+            from mpiprox.results.frozen_file import Scratch
 
             scratch = None if lasting else Scratch()
             store = output.claim(e, scratch.path if scratch else folder or Path())
@@ -86,7 +86,7 @@ def run_study(
     from mpiprox.results.result import Result
 
     result = Result(store.path)
-    result.snapshot.keeps_alive = scratch
+    result.frozen_file.keeps_alive = scratch
     return result
 
 

@@ -43,7 +43,7 @@ def add_reference(
         A new `Result`, whose runs have `gap`, `distance` and `worst_distance`.
     """
     opened = result if isinstance(result, Result) else load(result)
-    path = opened.path if opened.path.exists() else opened.snapshot.as_file()
+    path = opened.path if opened.path.exists() else opened.frozen_file.as_file()
     with contextlib.closing(AtomicFile(path, brief=True)) as store:
         current = load(path)
         problem = _problem(current, source)
@@ -73,7 +73,7 @@ def add_reference(
                 for column, values in columns.items():
                     writer.write(column, ("saved",), values)
     updated = load(path)
-    updated.snapshot.keeps_alive = opened.snapshot.keeps_alive
+    updated.frozen_file.keeps_alive = opened.frozen_file.keeps_alive
     return updated
 
 

@@ -15,9 +15,9 @@ import h5py
 from mpiprox.common.errors import InputError, RunError
 from mpiprox.common.file_names import hidden_beside, require_short_enough
 from mpiprox.results.datasets import read_through
+from mpiprox.results.frozen_file import identity
 from mpiprox.results.layout import require_unbroken_seal, seal
 from mpiprox.results.lock import Lock
-from mpiprox.results.snapshot import identity
 
 # Version 1.10 of the HDF5 format has checksums on its own structures, except the heap of strings.
 _HDF5_FORMAT = ("v110", "v110")

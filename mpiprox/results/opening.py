@@ -9,12 +9,12 @@ import h5py
 from mpiprox.common.counters import COUNTS, MPI_COUNTS, TIME_PARTS
 from mpiprox.common.errors import InputError
 from mpiprox.results.datasets import read_through
+from mpiprox.results.frozen_file import FrozenFile
 from mpiprox.results.layout import (
     FORMAT_VERSION,
     RECORD_FIELDS,
     require_unbroken_seal,
 )
-from mpiprox.results.snapshot import Snapshot
 
 # What files of every format hold.
 _ROOT_ATTRIBUTES = ["experiment", "digests", "run_names", "assumptions"]
@@ -28,7 +28,7 @@ _RUN_ATTRIBUTES = [
 ]
 
 
-def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) -> Snapshot:
+def freeze(path: Path, *, verify: bool = False, on_disk: bool = False) -> FrozenFile:
     """`verify` tests all checksums."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a result file; a sweep adds its own references")
@@ -37,10 +37,10 @@ def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) ->
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        snapshot = Snapshot(path, on_disk=on_disk)
+        frozen_file = FrozenFile(path, on_disk=on_disk)
         if verify:
-            require_unbroken_seal(snapshot.reader())
-        file = snapshot.file()
+            require_unbroken_seal(frozen_file.reader())
+        file = frozen_file.file()
         version = file.attrs.get("format_version")
         is_known = version in range(FORMAT_VERSION + 1)
         if verify and is_known:
@@ -56,12 +56,12 @@ def take_snapshot(path: Path, *, verify: bool = False, on_disk: bool = False) ->
         raise InputError(f"{path} has format {version}, which needs a newer mpiprox")
     if lacking:
         raise InputError(f"{path} is not a whole result file: it lacks {lacking}")
-    return snapshot
+    return frozen_file
 
 
 def open_result(path: Path, *, verify: bool = False) -> h5py.File:
     """For a short look, by a job that holds the file's lock or expects no other to."""
-    return take_snapshot(path, verify=verify, on_disk=True).file()
+    return freeze(path, verify=verify, on_disk=True).file()
 
 
 def _lacking(file: h5py.File) -> Iterator[str]:

@@ -15,9 +15,9 @@ from mpiprox.problems.model import MatrixModel
 from mpiprox.results import migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries
 from mpiprox.results.datasets import read_numbers
-from mpiprox.results.opening import take_snapshot
+from mpiprox.results.frozen_file import FrozenFile
+from mpiprox.results.opening import freeze
 from mpiprox.results.reference import Reference
-from mpiprox.results.snapshot import Snapshot
 from mpiprox.views import frames
 from mpiprox.views.cases import Case
 from mpiprox.views.comparable import Comparable
@@ -33,20 +33,20 @@ class _Stored:
     """A group of the file. Its datasets and attributes appear as attributes; arrays are read when
     they are asked for, from the file as it was when it was loaded."""
 
-    def __init__(self, snapshot: Snapshot, place: str) -> None:
-        self.snapshot, self._place = snapshot, place
+    def __init__(self, frozen_file: FrozenFile, place: str) -> None:
+        self.frozen_file, self._place = frozen_file, place
 
     @property
     def group(self) -> Any:
-        return self.snapshot.group(self._place)
+        return self.frozen_file.group(self._place)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("group", "snapshot") or name.startswith("_"):
+        if name in ("group", "frozen_file") or name.startswith("_"):
             raise AttributeError(name)
         try:
             return self._read(name)
         except OSError as error:
-            raise InputError(f"cannot read {name} from {self.snapshot.path}: {error}") from None
+            raise InputError(f"cannot read {name} from {self.frozen_file.path}: {error}") from None
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self.group.attrs, *self.group})
@@ -94,7 +94,7 @@ class Run(_Stored, Comparable):
     x: Floats
 
     def __init__(self, name: str, result: "Result") -> None:
-        super().__init__(result.snapshot, f"runs/{name}")
+        super().__init__(result.frozen_file, f"runs/{name}")
         self.name, self._reference = name, result.reference
 
     def __getattr__(self, name: str) -> Any:
@@ -240,7 +240,7 @@ class Result(_Stored, Comparable, Mapping[str, Run]):
     experiment: str
 
     def __init__(self, path: Path, *, verify: bool = False) -> None:
-        super().__init__(take_snapshot(path, verify=verify), "/")
+        super().__init__(freeze(path, verify=verify), "/")
         self.path = path
         self.reference: Reference | None = reference.read(self.group)
         planned = json.loads(self.group.attrs["run_names"])
@@ -274,11 +274,11 @@ class Result(_Stored, Comparable, Mapping[str, Run]):
         """Another group of the file, such as "network" or "ranks"."""
         if name not in self.group:
             raise _NoSuchGroup(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")
-        return _Stored(self.snapshot, name)
+        return _Stored(self.frozen_file, name)
 
     def close(self) -> None:
         """Free what this result and its runs hold, now and not when they are last used."""
-        self.snapshot.close()
+        self.frozen_file.close()
 
     def __enter__(self) -> "Result":
         return self

@@ -23,7 +23,7 @@ _KEPT_IN_MEMORY, _SHARE_OF_DESCRIPTORS = 2**22, 8
 _MOST_OPEN = 8
 _PIECE, _ATTEMPTS = 2**23, 5
 
-_on_disk: "weakref.WeakSet[Snapshot]" = weakref.WeakSet()
+_on_disk: "weakref.WeakSet[FrozenFile]" = weakref.WeakSet()
 #: Each file, under "/", with the groups of it that have been opened.
 _open_files: OrderedDict[object, dict[str, Any]] = OrderedDict()
 atexit.register(_open_files.clear)
@@ -71,7 +71,7 @@ class _Reader(io.RawIOBase):
         return len(data)
 
 
-class Snapshot:
+class FrozenFile:
     """The bytes of a file: in memory, or behind a descriptor. It can be pickled."""
 
     def __init__(self, path: Path, *, on_disk: bool = False) -> None:
