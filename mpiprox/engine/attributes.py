@@ -80,6 +80,7 @@ def _common(block: Block, status: str, totals: dict[str, Any]) -> dict[str, Any]
         "algorithm": block.run.method_name,
         "step": block.nominal_step(),
         "step_name": block.run.step_name,
+        "options": json.dumps(block.run.options),
         "status": status,
         "tolerance": block.study.keys.tolerance or 0.0,
         **{f"seconds_{part}": totals[part] / block.comm.size for part in TIME_PARTS},

@@ -192,7 +192,7 @@ class Loop:
         self._last_saved = perf_counter()
         self._save_seconds = self._last_saved - began
         if status not in (Status.RUNNING, Status.STOPPED):
-            self.progress.note(f"{self.block.run.name}: {message}")
+            self.progress.ended(self.block.run.name, message)
 
     def _stopped(self, signal_number: int) -> Stopped:
         cause = signal.Signals(signal_number).name if signal_number else "the wall time"

@@ -57,6 +57,8 @@ class PlannedRun:
     method: Method[Any]
     #: None if the method works out its own.
     rule: StepRule | None
+    #: Those of the method and of the step, as text for tables.
+    options: dict[str, str]
     #: With the weights that this method needs.
     network: Network
 

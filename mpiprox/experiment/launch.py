@@ -50,7 +50,8 @@ def run_study(
 ) -> "Result | None":
     """Without an output, the file gets a new name in `folder`; without that, it is temporary."""
     began, e = time.perf_counter(), validated(experiment)
-    progress, store, scratch = Progress(comm.is_root, verbose), None, None
+    progress = Progress(comm.is_root, verbose, summary_follows=folder is not None)
+    store = scratch = None
     lasting = bool(e.output or folder)
     with contextlib.ExitStack() as stack:
         stack.callback(progress.clear)

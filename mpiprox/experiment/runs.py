@@ -11,6 +11,7 @@ from mpiprox.common.keys import Keys
 from mpiprox.common.needs import Need
 from mpiprox.experiment.options import call_with, conformed
 from mpiprox.experiment.parts import built_in, function_of_k, label, listed, own_code, split
+from mpiprox.experiment.run_options import options_as_text
 from mpiprox.network.faults import FAULTS
 from mpiprox.runtime.algorithm import Algorithm, AsMethod
 from mpiprox.runtime.method import Method, traits_of
@@ -38,23 +39,33 @@ class Choice(NamedTuple):
     step_name: str
     method: Method[Any]
     rule: StepRule | None
+    options: dict[str, str]
 
 
 def chosen_runs(e: Keys) -> list[Choice]:
     runs: dict[str, Choice] = {}
     for part in listed(e.algorithm):
         method_name, found = _found(part)
-        for step_name, rule in _rules(e, method_name, _as_method(found)):
+        options = options_as_text(found, split(part, "algorithm")[1])
+        for place, (step_name, rule) in enumerate(_rules(e, method_name, _as_method(found))):
+            of_step = _step_options(listed(e.step)[place]) if isinstance(rule, OwnSteps) else {}
             name = first_choice = f"{method_name}-{step_name}" if step_name else method_name
             repeat = 1
             while name in runs:
                 repeat += 1
                 name = f"{first_choice}-{repeat}"
-            runs[name] = Choice(name, method_name, step_name, _as_method(copy.copy(found)), rule)
+            method = _as_method(copy.copy(found))
+            runs[name] = Choice(name, method_name, step_name, method, rule, options | of_step)
     if not runs:
         raise InputError("there is nothing to run: give at least one algorithm and one step")
     _refuse_unused_keys(e, list(runs.values()))
     return list(runs.values())
+
+
+def _step_options(part: object) -> dict[str, str]:
+    rule, given = split(part, "step")
+    options = options_as_text(None if inspect.isclass(rule) else rule, given)
+    return {f"step.{name}": value for name, value in options.items()}
 
 
 def takes_steps(e: Keys) -> bool:

@@ -30,5 +30,5 @@ class Residuals:
     def __str__(self) -> str:
         return (
             f"primal residual is {self.primal:.1e}, the dual one {self.dual:.1e}, "
-            f"and the gap {self.gap:.1e}"
+            f"and the duality gap {self.gap:.1e}"
         )

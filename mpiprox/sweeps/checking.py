@@ -28,7 +28,7 @@ from mpiprox.experiment.sameness import (
     require_same_settings,
 )
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.results import reference, snapshot
+from mpiprox.results import frozen_file, reference
 from mpiprox.results.opening import open_result
 from mpiprox.sweeps.combinations import Combination
 from mpiprox.sweeps.references import References
@@ -196,7 +196,7 @@ def for_one_rank(keys: Keys) -> Keys:
 
 def version_of(path: Path) -> list[int] | None:
     try:
-        return list(snapshot.identity(path.stat()))
+        return list(frozen_file.identity(path.stat()))
     except FileNotFoundError:
         return None
 
