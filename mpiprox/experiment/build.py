@@ -68,7 +68,7 @@ def validated(experiment: Keys) -> Keys:
 
 def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
-    if not hasattr(start, "snapshot"):
+    if not hasattr(start, "frozen_file"):
         return start
     place = {"file": str(start.frozen_file.as_file())}
     return place if start.group.name == "/" else place | {"run": start.name}

@@ -16,7 +16,7 @@ import pytest
 import xarray
 
 import mpiprox as mp
-from mpiprox.results import lock, snapshot
+from mpiprox.results import frozen_file, lock
 from mpiprox.results.atomic_file import AtomicFile
 from tests.helpers.commands import (
     SMALL,
@@ -47,7 +47,7 @@ def experiment(tmp_path):
 @pytest.fixture(params=["in memory", "on disk"])
 def either_size(request, monkeypatch):
     if request.param == "on disk":
-        monkeypatch.setattr(snapshot, "_KEPT_IN_MEMORY", 0)
+        monkeypatch.setattr(frozen_file, "_KEPT_IN_MEMORY", 0)
 
 
 def test_other_libraries_can_open_a_result_before_or_after(experiment, either_size):
@@ -123,7 +123,7 @@ def test_closing_frees_the_descriptor(experiment, either_size):
 
 
 def test_a_large_file_that_is_overwritten_in_place_is_not_misread(experiment, monkeypatch):
-    monkeypatch.setattr(snapshot, "_KEPT_IN_MEMORY", 0)
+    monkeypatch.setattr(frozen_file, "_KEPT_IN_MEMORY", 0)
     run, other = experiment.run()["proximal-1"], mp.Experiment(**KEYS, seed=1).run()
     shutil.copyfile(other.path, experiment.output)
     with pytest.raises(mp.InputError, match="overwritten"):
@@ -234,7 +234,7 @@ def test_the_lock_of_a_job_that_died_on_another_node_is_taken_over(experiment, m
 
 def test_a_report_on_a_running_job_survives_stale_nfs_handles(experiment, monkeypatch, tmp_path):
     """The job replaces its file while it is being loaded, and again just after."""
-    monkeypatch.setattr(snapshot, "_KEPT_IN_MEMORY", 0)
+    monkeypatch.setattr(frozen_file, "_KEPT_IN_MEMORY", 0)
     experiment.run()
     lock.lock_file_of(experiment.output).touch()
     outcomes, pread = iter([False, True]), os.pread
@@ -244,7 +244,7 @@ def test_a_report_on_a_running_job_survives_stale_nfs_handles(experiment, monkey
             raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
         return pread(*arguments)
 
-    monkeypatch.setattr(snapshot.os, "pread", on_nfs)
+    monkeypatch.setattr(frozen_file.os, "pread", on_nfs)
     assert "proximal-1" in mp.write_report(experiment.output, tmp_path / "report").read_text()
 
 
