@@ -14,7 +14,7 @@ from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.errors import InputError
 from mpiprox.engine.study import PlannedRun, Study
 from mpiprox.kernels import streams
-from mpiprox.operators.objective_stack import shaped
+from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
 from mpiprox.parallel.partition import Partition
@@ -125,7 +125,7 @@ class Block:
         source = f"{self.run.method_name}.{call}"
         if not (dataclasses.is_dataclass(self.state) and hasattr(self.state, "x")):
             raise InputError(f"{source} must return a dataclass with the estimates in its field x")
-        shaped(self.state.x, self.users.shape, f"the x of {source}")
+        checked_result(self.state.x, self.users.shape, f"the x of {source}")
 
     def require_finite(self) -> None:
         if not (finite := np.isfinite(self.x).all(axis=(1, 2))).all():

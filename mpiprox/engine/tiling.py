@@ -13,9 +13,9 @@ from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_ba
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import ProblemOnRows, User
 from mpiprox.problems.repeatable import SecondCalls
+from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 from mpiprox.readers.examples import ReceivedRows
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
@@ -69,8 +69,8 @@ def build_tiles(
         _deal_rows(comm, partition, study.problem)
     builder = _Builder(partition, study)
     for numbers in _tile_members(partition, study):
-        if isinstance(study.problem.user, Crowds):
-            builder.add_crowd(numbers, study.problem.user.many(numbers))
+        if isinstance(study.problem.user, UsersFromArrays):
+            builder.add_arrays(numbers, study.problem.user.arrays_of(numbers))
         else:
             builder.add_users(numbers)
     survey = builder.survey
@@ -106,14 +106,14 @@ class _Builder:
                 users[part] if self._keeps_users else [],
             )
 
-    def add_crowd(self, numbers: Ints, crowd: Crowd) -> None:
+    def add_arrays(self, numbers: Ints, arrays: UserArrays) -> None:
         # To the survey, these users differ only in whether their balls meet.
-        for place in sorted({0, int(any_apart(crowd.centres, crowd.radii).argmax())}):
+        for place in sorted({0, int(any_apart(arrays.centres, arrays.radii).argmax())}):
             self._surveyed(int(numbers[place]))
-        a, b = table = aligned_zeros((2, *crowd.a.shape))
-        table[...], labels = (crowd.a, crowd.b), self._labels(numbers)
-        sets = stack_balls(crowd.centres, crowd.radii, labels)
-        kept = [*map(crowd.user, range(len(numbers)))] if self._keeps_users else []
+        a, b = table = aligned_zeros((2, *arrays.a.shape))
+        table[...], labels = (arrays.a, arrays.b), self._labels(numbers)
+        sets = stack_balls(arrays.centres, arrays.radii, labels)
+        kept = [*map(arrays.user, range(len(numbers)))] if self._keeps_users else []
         self._add(SeparableStack((a, b, None, None), 0.0), sets, labels, {}, {}, kept)
 
     def _surveyed(self, number: int) -> User:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind
+from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.convex_set import ConvexSet
 
 
@@ -59,6 +59,6 @@ class Balls(ConvexSet):
         room = (self.radii / unit) ** 2 - (centres**2).sum(axis=1)
         return [cvxpy.sum_squares(y) <= squared, squared - 2 * centres @ y <= room]
 
-    def _bind(self, d: int) -> Bound | None:
+    def _bind(self, d: int) -> Binding | None:
         """For a single ball inside another operator. On their own, balls are kept in tables."""
         return bind("ball", d, float(self.radii[0]), self.centres[0]) if self.count == 1 else None

@@ -12,12 +12,12 @@ from mpiprox.common.arrays import Floats
 from mpiprox.operators.overrides import defining_class, is_plain
 
 #: The kernels' hold on an operator.
-Bound = Any
+Binding = Any
 #: How many rows of a matrix the kernels take side by side.
 LANES = 8
 
 
-def bind(kind: str, d: int, *parts: Any) -> Bound:
+def bind(kind: str, d: int, *parts: Any) -> Binding:
     """The parts are floats, arrays and other bound operators, in the order of the kind's form."""
     if kernels.compiled is None:
         return None
@@ -25,7 +25,7 @@ def bind(kind: str, d: int, *parts: Any) -> Bound:
     return kernels.compiled.bind(kind, d, given)
 
 
-def bound(operator: Any, *arguments: Any) -> Bound | None:
+def binding_of(operator: Any, *arguments: Any) -> Binding | None:
     """The result of `_bind`; None if a subclass has redefined what that stands for."""
     if kernels.compiled is None:
         return None

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.binding import Binding, bind, binding_of, vector
+from mpiprox.operators.checks import checked_coordinates, common_dimension, require_room
 from mpiprox.operators.convex_set import ConvexSet
-from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import (
     Objective,
@@ -119,8 +119,8 @@ class Scaled(Derived):
     def conic(self, x: Any) -> Any:
         return self.factor * self.f.conic(x)
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
-        inner = bound(self.f, use, d)
+    def _bind(self, use: Use, d: int) -> Binding | None:
+        inner = binding_of(self.f, use, d)
         return inner and bind("scaled", d, inner, self.factor)
 
 
@@ -157,8 +157,8 @@ class Shifted(Derived):
     def conic(self, x: Any) -> Any:
         return self.f.conic(x - self.centre)
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
-        inner = bound(self.f, use, d)
+    def _bind(self, use: Use, d: int) -> Binding | None:
+        inner = binding_of(self.f, use, d)
         return inner and bind("shifted", d, inner, vector(self.centre, d))
 
 
@@ -209,7 +209,7 @@ class Sliced(Derived):
     def conic(self, x: Any) -> Any:
         return self.f.conic(x[self.coordinates])
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         require_room(self.coordinates, d)
-        inner = bound(self.f, use, len(self.coordinates))
+        inner = binding_of(self.f, use, len(self.coordinates))
         return inner and bind("sliced", d, inner, self.coordinates.astype(np.int64))

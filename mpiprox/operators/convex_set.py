@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, point_by_point
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound
+from mpiprox.operators.binding import Binding
 
 
 class ConvexSet:
@@ -45,7 +45,7 @@ class ConvexSet:
         """CVXPY constraints that put x in the set, for the reference solution."""
         raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
 
-    def _bind(self, d: int) -> Bound | None:
+    def _bind(self, d: int) -> Binding | None:
         return None
 
     def _placed(self, d: int) -> list["ConvexSet"]:

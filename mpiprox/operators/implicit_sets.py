@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, norms, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, bound
+from mpiprox.operators.binding import Binding, bind, binding_of
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import Objective, batched_objective
@@ -46,8 +46,8 @@ class Inequality(ConvexSet):
     def conic(self, x: Any) -> list[Any]:
         return [self.g.conic(x) <= self.level]
 
-    def _bind(self, d: int) -> Bound | None:
-        value, slope = bound(self.g, "value", d), bound(self.g, "subgradient", d)
+    def _bind(self, d: int) -> Binding | None:
+        value, slope = binding_of(self.g, "value", d), binding_of(self.g, "subgradient", d)
         return value and slope and bind("inequality", d, value, slope, self.level)
 
 

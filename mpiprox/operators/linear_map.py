@@ -11,7 +11,7 @@ from mpiprox import kernels
 from mpiprox.common.arrays import Floats, Ints, aligned_zeros, as_block, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.network.spectrum import largest_eigenvalue
-from mpiprox.operators.binding import LANES, Bound, bind, padded
+from mpiprox.operators.binding import LANES, Binding, bind, padded
 
 MOST_DENSE_ENTRIES = 2**27
 _MOST_ENTRIES_TO_FACTOR = 2**20
@@ -58,18 +58,18 @@ class LinearMap:
             )
         return self.matrix.toarray()
 
-    def bound(self) -> Bound:
+    def binding(self) -> Binding:
         """For the kernels, with no copy of the entries."""
         if not self.sparse:
             return bind("matrix", self.columns, self.matrix, None, None, None, None)
         ends, columns = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int64)
         return bind("matrix", self.columns, None, ends, columns, self.matrix.data, None)
 
-    def bound_with_panels(self) -> Bound:
+    def binding_with_panels(self) -> Binding:
         """The same with a copy of short, full rows in the order that multiplies fastest."""
         suits = self.rows >= _FEWEST_ROWS_FOR_PANELS and self.columns <= _MOST_COLUMNS_FOR_PANELS
         if self.sparse or not suits:
-            return self.bound()
+            return self.binding()
         by_panel = padded(self.matrix).reshape(-1, LANES, self.columns).swapaxes(1, 2)
         panels = aligned_zeros(by_panel.shape)
         panels[...] = by_panel

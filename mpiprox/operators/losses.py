@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, padded
+from mpiprox.operators.binding import Binding, bind, padded
 from mpiprox.operators.linear_map import LinearMap
 from mpiprox.operators.objective import Objective, Step, Use, is_by_coordinate, unsolved
 
@@ -44,10 +44,10 @@ class _RowLoss(Objective):
         """The prox of the same loss on these rows."""
         raise NotImplementedError
 
-    def _bound_rows(self, use: Use) -> Bound:
+    def _bound_rows(self, use: Use) -> Binding:
         if use == "value":
-            return self.rows.bound()
-        return (LinearMap(self.rows.dense) if use == "prox" else self.rows).bound_with_panels()
+            return self.rows.binding()
+        return (LinearMap(self.rows.dense) if use == "prox" else self.rows).binding_with_panels()
 
 
 class KinkedLoss(_RowLoss):
@@ -113,7 +113,7 @@ class KinkedLoss(_RowLoss):
         t = self.rows.matrix @ x - self.kinks
         return self.low @ t + (self.high - self.low) @ cvxpy.pos(t)
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         by_row = padded(self.kinks), padded(self.low), padded(self.high)
         return bind("kinked_loss", d, self._bound_rows(use), *by_row)
 
@@ -218,7 +218,7 @@ class Logistic(_RowLoss):
 
         return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         if use == "prox" and min(self.rows.rows, d) > _LARGEST_COMPILED_SYSTEM:
             return None
         return bind("logistic", d, self._bound_rows(use), padded(self.labels))

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, nonnegative_array, norms, offsets, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, vector
-from mpiprox.operators.coordinates import require_room
+from mpiprox.operators.binding import Binding, bind, vector
+from mpiprox.operators.checks import require_room
 from mpiprox.operators.objective import Objective, Step, Use
 
 
@@ -51,7 +51,7 @@ class EuclideanNorm(Objective):
 
         return self.weight * cvxpy.norm(x - self.centre)
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         return bind("euclidean_norm", d, self.weight, vector(self.centre, d))
 
 
@@ -108,7 +108,7 @@ class GroupLasso(Objective):
     def conic(self, x: Any) -> Any:
         return sum(norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         require_room(self._members, d)
         weights = np.array([norm.weight for norm in self.norms])
         starts = offsets([len(group) for group in self.groups])
@@ -148,5 +148,5 @@ class Huber(Objective):
 
         return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2  # type: ignore[arg-type]
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         return bind("huber", d, self.delta, vector(self.centre, d))

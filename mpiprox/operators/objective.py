@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, point_by_point
 from mpiprox.common.errors import InputError, RunError
-from mpiprox.operators.binding import Bound, bound
+from mpiprox.operators.binding import Binding, binding_of
 from mpiprox.operators.overrides import defining_class, overrides
 
 Step = float | Floats
@@ -105,7 +105,7 @@ class Objective:
         else:
             self.subgradient(np.empty(0))
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         return None
 
 
@@ -146,8 +146,8 @@ class _PointByPoint(Objective):
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.inner.require(method)
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
-        return bound(self.inner, use, d)
+    def _bind(self, use: Use, d: int) -> Binding | None:
+        return binding_of(self.inner, use, d)
 
 
 def is_known_nonsmooth(f: Objective) -> bool:

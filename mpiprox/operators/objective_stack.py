@@ -2,14 +2,15 @@
 
 import contextlib
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Floats, aligned_zeros
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bound
+from mpiprox.operators.binding import Binding, binding_of
+from mpiprox.operators.checks import checked_result
 from mpiprox.operators.objective import (
     Objective,
     Split,
@@ -26,7 +27,7 @@ from mpiprox.operators.separable import Coefficients, Separable, coefficients
 class _Shares(NamedTuple):
     """For one use: each user's bound operator or None, if any has one; and the other users."""
 
-    compiled: tuple[Bound | None, ...] | None
+    compiled: tuple[Binding | None, ...] | None
     in_python: list[tuple[int, Objective, str]]
 
 
@@ -60,7 +61,7 @@ class ObjectiveStack:
         # Binding may factorise or copy a matrix, so it waits for the first use.
         if use not in self._by_use:
             objectives = self.objectives()
-            compiled = tuple(bound(f, use, self.dimension) for f in objectives)
+            compiled = tuple(binding_of(f, use, self.dimension) for f in objectives)
             in_python = [
                 (user, batched_objective(f), type(f).__name__)
                 for user, f in enumerate(objectives)
@@ -89,7 +90,9 @@ class ObjectiveStack:
             if failed is not None:
                 raise unsolved(self.objectives()[failed // v.shape[1]])
         for user, f, name in in_python:
-            v[user] = shaped(f.prox(v[user], _of_user(step, user)), v.shape[1:], f"{name}.prox")
+            v[user] = checked_result(
+                f.prox(v[user], _of_user(step, user)), v.shape[1:], f"{name}.prox"
+            )
         return v
 
     def descend(self, v: Floats, step: Step) -> Floats:
@@ -98,7 +101,7 @@ class ObjectiveStack:
         if compiled:
             kernels.compiled.each_descend(compiled, v, _by_point(step), np.empty(v.shape[2]))
         for user, f, name in in_python:
-            slope = shaped(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
+            slope = checked_result(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
             v[user] -= _of_user(step, user) * slope
         return v
 
@@ -113,14 +116,14 @@ class ObjectiveStack:
             else:
                 slope = f.batch_gradient(x[user].copy(), uniform[user])
                 source = f"{name}.batch_gradient"
-            out[user] = shaped(slope, x.shape[1:], source)
+            out[user] = checked_result(slope, x.shape[1:], source)
 
     def value(self, x: Floats) -> Floats:
         values, (compiled, in_python) = np.empty(x.shape[:2]), self._shares("value")
         if compiled:
             kernels.compiled.each_value(compiled, x, values)
         for user, f, name in in_python:
-            values[user] = shaped(f.value(x[user].copy()), x.shape[1:2], f"{name}.value")
+            values[user] = checked_result(f.value(x[user].copy()), x.shape[1:2], f"{name}.value")
         return values
 
     def value_where_defined(self, x: Floats) -> Floats:
@@ -139,7 +142,7 @@ class ObjectiveStack:
 
 def _value_or_nan(f: Objective, point: Floats) -> float:
     try:
-        return shaped(f.value(point[None].copy()), (1,), "value").item()
+        return checked_result(f.value(point[None].copy()), (1,), "value").item()
     except Exception:
         return np.nan
 
@@ -212,16 +215,6 @@ def stack_objectives(objectives: list[Objective], dimension: int) -> ObjectiveSt
     is_expanded = any(f._unexpanded for f in separable)
     valued = ObjectiveStack(objectives, dimension) if is_expanded else None
     return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants, valued)
-
-
-def shaped(result: Any, shape: tuple[int, ...], source: str) -> Floats:
-    """A user's result, which broadcasting would otherwise stretch to fit in silence."""
-    array = np.asarray(result)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{source} must return real numbers; does it lack a return?")
-    if array.shape != shape:
-        raise InputError(f"{source} gave shape {array.shape}, where the points need {shape}")
-    return array
 
 
 def _by_point(step: Step) -> Step:

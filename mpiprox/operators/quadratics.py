@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, padded
+from mpiprox.operators.binding import Binding, bind, padded
 from mpiprox.operators.gram import WEAK, semidefinite_root, weak_root
 from mpiprox.operators.linear_map import LinearMap
 from mpiprox.operators.objective import Objective, Step, Use
@@ -58,12 +58,12 @@ class Quadratic(Objective):
 
         return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         if use == "value" and self._weak_root is not None:
             return None
         if use != "prox":
-            return bind("quadratic", d, self.hessian.bound_with_panels(), self.linear)
-        axes = self._axes.transpose.bound_with_panels()
+            return bind("quadratic", d, self.hessian.binding_with_panels(), self.linear)
+        axes = self._axes.transpose.binding_with_panels()
         return bind("factored_quadratic", d, axes, self.linear, padded(self._curvatures))
 
     def root(self) -> Floats:
@@ -128,10 +128,10 @@ class LeastSquares(Objective):
 
         return cvxpy.sum_squares(self.rows.matrix @ x - self.targets) / 2
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         if use != "prox":
-            rows = self.rows.bound() if use == "value" else self.rows.bound_with_panels()
+            rows = self.rows.binding() if use == "value" else self.rows.binding_with_panels()
             return bind("least_squares", d, rows, padded(self.targets))
         targets, singular, right = self._factors
-        parts = right.bound_with_panels(), padded(targets), padded(singular)
+        parts = right.binding_with_panels(), padded(targets), padded(singular)
         return bind("factored_least_squares", d, *parts)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from mpiprox import kernels
 from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, bound
+from mpiprox.operators.binding import Binding, bind, binding_of
 from mpiprox.operators.objective import Objective, Split, Step, Use, is_by_coordinate
 
 Coefficients = tuple[Floats, Floats, Floats | None, Floats | None]
@@ -91,9 +91,9 @@ class Separable(Objective):
             total += cvxpy.sum_squares(cvxpy.multiply(np.sqrt(square[curved] / 2), x[curved]))
         return total
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         if use == "value" and self._unexpanded:
-            return bound(self._unexpanded, use, d)
+            return binding_of(self._unexpanded, use, d)
         own = (None if part is None else part[0] for part in coefficients([self], d))
         return bind("separable", d, *own, self.constant)
 

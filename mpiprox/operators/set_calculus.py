@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, real_array
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.binding import Binding, bind, binding_of, vector
+from mpiprox.operators.checks import checked_coordinates, common_dimension, require_room
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
-from mpiprox.operators.coordinates import checked_coordinates, common_dimension, require_room
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
@@ -49,8 +49,8 @@ class ShiftedSet(_DerivedSet):
     def conic(self, x: Any) -> list[Any]:
         return self.inner.conic(x - self.centre)
 
-    def _bind(self, d: int) -> Bound | None:
-        inner = bound(self.inner, d)
+    def _bind(self, d: int) -> Binding | None:
+        inner = binding_of(self.inner, d)
         return inner and bind("shifted", d, inner, vector(self.centre, d))
 
     def _placed(self, d: int) -> list[ConvexSet]:
@@ -85,9 +85,9 @@ class SlicedSet(_DerivedSet):
     def conic(self, x: Any) -> list[Any]:
         return self.inner.conic(x[self.coordinates])
 
-    def _bind(self, d: int) -> Bound | None:
+    def _bind(self, d: int) -> Binding | None:
         require_room(self.coordinates, d)
-        inner = bound(self.inner, len(self.coordinates))
+        inner = binding_of(self.inner, len(self.coordinates))
         return inner and bind("sliced", d, inner, self.coordinates.astype(np.int64))
 
     def _placed(self, d: int) -> list[ConvexSet]:

@@ -14,10 +14,10 @@ from mpiprox.common.arrays import Floats, Ints, aligned_zeros, norms, offsets
 from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.binding import bound
+from mpiprox.operators.binding import binding_of
+from mpiprox.operators.checks import checked_result
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
 from mpiprox.operators.implicit_sets import empty_inequality
-from mpiprox.operators.objective_stack import shaped
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.slabs import Slabs
 
@@ -114,7 +114,7 @@ class CompiledPiece(Piece):
     """Single sets of any compiled kinds."""
 
     def _store(self, parts: list[ConvexSet]) -> None:
-        self.sets, self._bound = parts, tuple(bound(part, self.d) for part in parts)
+        self.sets, self._bound = parts, tuple(binding_of(part, self.d) for part in parts)
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         if kernels.compiled.project_drawn(self._bound, v, index) is not None:
@@ -167,7 +167,7 @@ def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
         raise InputError(f"observe(rng) must return a ConvexSet, not {name}")
     if convex_set.dimension not in (None, points.shape[-1]):
         raise InputError(f"{name} has dimension {convex_set.dimension}, x {points.shape[-1]}")
-    return shaped(project_points(convex_set, points), points.shape, f"{name}.project")
+    return checked_result(project_points(convex_set, points), points.shape, f"{name}.project")
 
 
 def is_in_tables(convex_set: ConvexSet) -> bool:
@@ -183,7 +183,7 @@ def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:
         return BallPiece, False
     if convex_set.count > 1:
         raise InputError(f"give each {type(convex_set).__name__} as a set of its own, in a list")
-    return CompiledPiece if bound(convex_set, d) else PythonPiece, False
+    return CompiledPiece if binding_of(convex_set, d) else PythonPiece, False
 
 
 def stack_sets(sets: list[list[ConvexSet]], labels: Labels, d: int) -> "SetStack":

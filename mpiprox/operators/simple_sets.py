@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, first_entry, nonnegative_array, norms, real_array
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, padded, vector
+from mpiprox.operators.binding import Binding, bind, padded, vector
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.linear_map import LinearMap
 
@@ -49,7 +49,7 @@ class Box(ConvexSet):
                 constraints.append(sign * x[finite] <= sign * bound[finite])
         return constraints
 
-    def _bind(self, d: int) -> Bound:
+    def _bind(self, d: int) -> Binding:
         return bind("box", d, vector(self.lower, d), vector(self.upper, d))
 
 
@@ -84,8 +84,8 @@ class AffineSubspace(ConvexSet):
     def conic(self, x: Any) -> list[Any]:
         return [self.basis.matrix @ x == self.levels] if self.basis.rows else []
 
-    def _bind(self, d: int) -> Bound:
-        return bind("affine_subspace", d, self.basis.bound_with_panels(), padded(self.levels))
+    def _bind(self, d: int) -> Binding:
+        return bind("affine_subspace", d, self.basis.binding_with_panels(), padded(self.levels))
 
 
 class Simplex(ConvexSet):
@@ -109,7 +109,7 @@ class Simplex(ConvexSet):
     def conic(self, x: Any) -> list[Any]:
         return [x >= 0, x.sum() == self.total]
 
-    def _bind(self, d: int) -> Bound:
+    def _bind(self, d: int) -> Binding:
         return bind("simplex", d, self.total)
 
 
@@ -137,7 +137,7 @@ class L1Ball(ConvexSet):
 
         return [cvxpy.norm1(x - self.centre) <= self.radius]
 
-    def _bind(self, d: int) -> Bound:
+    def _bind(self, d: int) -> Binding:
         return bind("l1_ball", d, self.radius, vector(self.centre, d))
 
 
@@ -157,7 +157,7 @@ class SecondOrderCone(ConvexSet):
 
         return [cvxpy.norm(x[:-1]) <= x[-1]] if x.size > 1 else [x >= 0]
 
-    def _bind(self, d: int) -> Bound:
+    def _bind(self, d: int) -> Binding:
         return bind("cone", d)
 
 

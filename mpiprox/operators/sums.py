@@ -9,9 +9,9 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
 from mpiprox.common.errors import InputError
-from mpiprox.operators.binding import Bound, bind, bound, vector
+from mpiprox.operators.binding import Binding, bind, binding_of, vector
 from mpiprox.operators.calculus import Derived, Sliced
-from mpiprox.operators.coordinates import common_dimension
+from mpiprox.operators.checks import common_dimension
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import (
     Objective,
@@ -185,16 +185,16 @@ class Sum(Objective):
     def conic(self, x: Any) -> Any:
         return sum(term.conic(x) for term in self.terms)
 
-    def _bind(self, use: Use, d: int) -> Bound | None:
+    def _bind(self, use: Use, d: int) -> Binding | None:
         if use != "prox" or self._separate or len(self.terms) == 1:
             return _bound_sum(self.terms, use, d)
         if self._ridged:
             other, ridge = self._ridged
-            inner = bound(other, use, d)
+            inner = binding_of(other, use, d)
             linear, square = vector(ridge.linear, d), vector(ridge.square, d)
             return inner and bind("sum_with_ridge", d, inner, linear, square)
         smooth, smoothness, rough = self._split
-        prox = bound(rough, use, d)
+        prox = binding_of(rough, use, d)
         slope = prox and _bound_sum(smooth, "subgradient", d)
         return slope and bind("solved_sum", d, slope, float(smoothness), prox)
 
@@ -208,10 +208,10 @@ def _are_separate(terms: list[Objective]) -> bool:
     return len(slices) == len(terms) and len(np.unique(used)) == len(used)
 
 
-def _bound_sum(terms: list[Objective], use: Use, d: int) -> Bound | None:
+def _bound_sum(terms: list[Objective], use: Use, d: int) -> Binding | None:
     """By halves, so that a long sum is not deeply nested."""
     if len(terms) == 1:
-        return bound(terms[0], use, d)
+        return binding_of(terms[0], use, d)
     half = len(terms) // 2
     first, second = _bound_sum(terms[:half], use, d), _bound_sum(terms[half:], use, d)
     return first and second and bind("sum", d, first, second)

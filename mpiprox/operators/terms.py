@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
-from mpiprox.operators.coordinates import require_room
+from mpiprox.operators.checks import require_room
 from mpiprox.operators.losses import KinkedLoss, Logistic
 from mpiprox.operators.norms import Huber
 from mpiprox.operators.objective import Objective, unbatched

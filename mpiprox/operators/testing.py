@@ -7,11 +7,11 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
+from mpiprox.operators.checks import checked_result
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.implicit_sets import FixedPoints
 from mpiprox.operators.objective import Objective, batched_objective, has
-from mpiprox.operators.objective_stack import shaped
 
 #: A property's name, and two sides of an inequality `left ≤ right` that it implies.
 _Claims = Iterator[tuple[str, Any, Any]]
@@ -73,9 +73,9 @@ def check_operator(
 
 
 def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claims:
-    shaped(f.value(x), (), "value")
+    checked_result(f.value(x), (), "value")
     if has(f, "subgradient"):
-        shaped(f.subgradient(x), x.shape, "subgradient")
+        checked_result(f.subgradient(x), x.shape, "subgradient")
         for other in y, 2 * x - y:
             yield (
                 "the subgradient inequality",
@@ -83,7 +83,7 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
                 f.value(other),
             )
     if has(f, "prox"):
-        p, q = shaped(f.prox(x, step), x.shape, "prox"), f.prox(y, step)
+        p, q = checked_result(f.prox(x, step), x.shape, "prox"), f.prox(y, step)
         yield "firm nonexpansiveness", (p - q) @ (p - q), (p - q) @ (x - y)
         for other in q, x, p + (y - x), p - (y - x), p + 1e-3 * (x - p), p - 1e-3 * (x - p):
             below = f.value(p) + (x - p) @ (other - p) / step
@@ -93,7 +93,10 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
 
 
 def _set_claims(convex_set: ConvexSet, x: Floats, y: Floats) -> _Claims:
-    p, q = shaped(project_points(convex_set, x), x.shape, "project"), project_points(convex_set, y)
+    p, q = (
+        checked_result(project_points(convex_set, x), x.shape, "project"),
+        project_points(convex_set, y),
+    )
     yield (
         "treating points separately",
         np.abs(project_points(convex_set, np.stack((x, y))) - (p, q)).max(),

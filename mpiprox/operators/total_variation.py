@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox.common.arrays import Floats, nonnegative_array
-from mpiprox.operators.binding import Bound, bind
+from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.objective import Objective, Step, Use
 
 
@@ -71,5 +71,5 @@ class TotalVariation(Objective):
 
         return self.weight * cvxpy.norm1(cvxpy.diff(x)) if x.size > 1 else cvxpy.Constant(0)
 
-    def _bind(self, use: Use, d: int) -> Bound:
+    def _bind(self, use: Use, d: int) -> Binding:
         return bind("total_variation", d, self.weight)

@@ -10,9 +10,9 @@ from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
-from mpiprox.problems.crowd import Crowd, Crowds
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 
 
 @Traits(samples=100)
@@ -36,14 +36,14 @@ def l1_balls(
     if count < 0 or width < 0:
         raise InputError("`sets` and `half_width` must not be negative")
 
-    def crowd(numbers: Ints) -> Crowd:
+    def arrays(numbers: Ints) -> UserArrays:
         uniform = streams.uniform(seed, "instance", numbers, count=2 * d + count * (1 + d)).T
         a, b, radii, centres = np.split(uniform, [d, 2 * d, 2 * d + count], axis=1)
         centres = width * (2 * centres - 1)
-        return Crowd(1 - a, b, centres.reshape(len(numbers), count, d), 3 + radii)
+        return UserArrays(1 - a, b, centres.reshape(len(numbers), count, d), 3 + radii)
 
     size = 8 * (2 * d + count * (1 + d))
-    return Problem(users or DEFAULT_USERS, d, Crowds(crowd), bytes_per_user=size)
+    return Problem(users or DEFAULT_USERS, d, UsersFromArrays(arrays), bytes_per_user=size)
 
 
 def _from_file(path: Path) -> Problem:

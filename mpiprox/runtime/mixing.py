@@ -12,7 +12,7 @@ from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
 from mpiprox.common.errors import Diverged
 from mpiprox.network.compression import Codec
 from mpiprox.network.links import Links
-from mpiprox.operators.objective_stack import shaped
+from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.parallel.routing import Payload, Plan
 from mpiprox.runtime.state import separate_arrays
@@ -165,7 +165,7 @@ class Mixer:
             if not finite:
                 self._blame(plan, starts, rows, "estimate")
             if updated is not v:
-                v[...] = shaped(updated, v.shape, _name(update))
+                v[...] = checked_result(updated, v.shape, _name(update))
 
     def _update_copies(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
         """Whatever the function keeps of what it is given stays its own."""
@@ -178,7 +178,7 @@ class Mixer:
             if not kernels.mix(own, received, starts, sources, plan.weights, v):
                 self._blame(plan, starts, rows, "estimate")
             updated = update(tile, v, self._exchange.k)
-            self._next.views[n][...] = shaped(updated, v.shape, _name(update))
+            self._next.views[n][...] = checked_result(updated, v.shape, _name(update))
             separate_arrays(getattr(tile, "state", None))
 
     def _blame(self, plan: Plan, starts: Ints, rows: _Rows, what: str) -> None:

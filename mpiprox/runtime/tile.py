@@ -8,8 +8,9 @@ import numpy as np
 from mpiprox.common.arrays import Floats
 from mpiprox.common.counters import Counters
 from mpiprox.common.errors import InputError
+from mpiprox.operators.checks import checked_result
 from mpiprox.operators.objective import Step
-from mpiprox.operators.objective_stack import ObjectiveStack, shaped
+from mpiprox.operators.objective_stack import ObjectiveStack
 from mpiprox.operators.set_stack import PythonPiece, SetStack
 from mpiprox.problems.problem import User
 from mpiprox.runtime.draws import Draws
@@ -105,7 +106,7 @@ class Tile:
         return once, sum(chance for _, chance in calls) - once
 
     def _to_overwrite(self, v: Floats) -> Floats:
-        v = shaped(v, self.shape, "the argument of prox, descend or project")
+        v = checked_result(v, self.shape, "the argument of prox, descend or project")
         if np.may_share_memory(v, self.x):
             if self.average is None:
                 raise InputError(

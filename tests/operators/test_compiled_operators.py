@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mpiprox as mp
 from mpiprox.experiment.composed import OPERATORS
-from mpiprox.operators.binding import bind, bound
+from mpiprox.operators.binding import bind, binding_of
 from mpiprox.operators.losses import PositiveParts
 from mpiprox.operators.objective import batched_objective, has
 from mpiprox.operators.objective_stack import stack_objectives
@@ -78,7 +78,7 @@ def test_objectives_equal_their_twins_with_the_same_bits_on_all_processors(seed,
     rng = np.random.default_rng(seed)
     x, uniform = 2 * rng.normal(size=(1, SAMPLES, d)), rng.random((1, SAMPLES, 4))
     for name, f in objectives(rng, d).items():
-        assert all(bound(f, use, d) for use in ("value", "subgradient", "prox")), name
+        assert all(binding_of(f, use, d) for use in ("value", "subgradient", "prox")), name
         twin, width = batched_objective(f), rng.choice([1, d]) if f.steps_by_coordinate else 1
         steps = 10 ** rng.uniform(-2, 1, (1, SAMPLES, width))
         slope, estimate = twin.subgradient(x[0]), twin.batch_gradient(x[0], uniform[0])

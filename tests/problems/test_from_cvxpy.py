@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mpiprox as mp
 from mpiprox.common.checksums import checksum
-from mpiprox.operators.binding import bound
+from mpiprox.operators.binding import binding_of
 from mpiprox.operators.conic import solve
 from mpiprox.operators.objective import batched_objective
 from mpiprox.operators.objective_stack import stack_objectives
@@ -112,7 +112,7 @@ def test_an_objective_keeps_its_values_and_its_prox(name):
     given = mp.from_cvxpy(variable, expression).objective
     assert variable.value is None
     assert kinds(leaves(given)) == expected
-    assert bool(bound(given, "value", 6)) == ("Leftover" not in expected and name != "nuclear")
+    assert bool(binding_of(given, "value", 6)) == ("Leftover" not in expected and name != "nuclear")
     f, (point, other) = batched_objective(given), 2 * np.random.default_rng(1).normal(size=(2, 6))
     assert f.value(point) == pytest.approx(value_at(expression, variable, point), rel=1e-12)
     assert f.value(other) >= f.value(point) + f.subgradient(point) @ (other - point) - 1e-9

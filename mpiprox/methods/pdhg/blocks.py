@@ -7,10 +7,10 @@ import numpy as np
 from mpiprox import kernels
 from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.operators.balls import Balls
-from mpiprox.operators.binding import Bound, bound
+from mpiprox.operators.binding import Binding, binding_of
+from mpiprox.operators.checks import checked_result
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.objective import Objective, batched_objective, unsolved
-from mpiprox.operators.objective_stack import shaped
 from mpiprox.operators.simple_sets import L1Ball, Simplex
 
 
@@ -22,10 +22,14 @@ class Member:
     operator: Objective | ConvexSet
 
 
-def _bound(operator: Objective | ConvexSet, d: int) -> Bound | None:
+def _bound(operator: Objective | ConvexSet, d: int) -> Binding | None:
     if type(operator) is Balls:
         return None
-    return bound(operator, d) if isinstance(operator, ConvexSet) else bound(operator, "prox", d)
+    return (
+        binding_of(operator, d)
+        if isinstance(operator, ConvexSet)
+        else binding_of(operator, "prox", d)
+    )
 
 
 class Blocks:
@@ -78,7 +82,9 @@ class Blocks:
                 found = project_points(operator, point)
             else:
                 found = batched_objective(operator).prox(point, step)
-            point[...] = shaped(found, point.shape, f"the prox of {type(operator).__name__}")
+            point[...] = checked_result(
+                found, point.shape, f"the prox of {type(operator).__name__}"
+            )
         return moved
 
     def values(self, blocks: Ints, points: Floats) -> Floats:

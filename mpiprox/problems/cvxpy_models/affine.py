@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
-from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
+from mpiprox.problems.cvxpy_models.unknowns import flat, reshaped
 
 #: Rows with a larger share of entries that are not zero are faster in full.
 _SPARSE = 0.25
@@ -86,7 +86,7 @@ def _in_arguments(atom: Any) -> Affine:
     arguments, start = list(atom.args), 0
     for n, own in enumerate(atom.args):
         if not own.is_constant():
-            arguments[n] = shaped(stand_in[start : start + own.size], own.shape)
+            arguments[n] = reshaped(stand_in[start : start + own.size], own.shape)
             start += own.size
     return affine_of(atom.copy(arguments), stand_in)
 

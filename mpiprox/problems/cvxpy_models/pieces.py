@@ -10,7 +10,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from mpiprox.common.arrays import Floats
 from mpiprox.problems.cvxpy_models.affine import Affine, Reader, value_of
-from mpiprox.problems.cvxpy_models.unknowns import flat, shaped
+from mpiprox.problems.cvxpy_models.unknowns import flat, reshaped
 
 Kind = Literal["abs", "pos", "square", "huber", "logistic", "norm", "nuclear", "quadratic"]
 # `cvxpy.power` is a class in some versions, and a function in others.
@@ -35,7 +35,7 @@ class Piece:
         if self.kind == "logistic":
             return self.weights @ cvxpy.logistic(inner)
         if self.kind == "nuclear":
-            return self.weights[0] * cvxpy.normNuc(shaped(inner, self.setting))
+            return self.weights[0] * cvxpy.normNuc(reshaped(inner, self.setting))
         assert self.kind == "norm"
         return self.weights[0] * cvxpy.norm(inner)
 

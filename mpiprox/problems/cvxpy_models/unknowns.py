@@ -42,7 +42,7 @@ class Unknowns:
         for variable, start in zip(self.variables, self._starts.tolist(), strict=False):
             stretch = self.x if variable.size == self.d else self.x[start : start + variable.size]
             is_vector = variable.ndim == 1
-            stretches[variable.id] = stretch if is_vector else shaped(stretch, variable.shape)
+            stretches[variable.id] = stretch if is_vector else reshaped(stretch, variable.shape)
 
         def stretch_of(variable: Any) -> Any:
             if variable.id not in stretches:
@@ -98,7 +98,7 @@ def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
     arguments = [substituted(argument, replace) for argument in node.args]
     if isinstance(node, cvxpy.upper_tri):
         # CVXPY gives its value another shape than it declares, so sums of it would be wrong.
-        return shaped(arguments[0][np.triu_indices(arguments[0].shape[0], 1)], node.shape)
+        return reshaped(arguments[0][np.triu_indices(arguments[0].shape[0], 1)], node.shape)
     settings = list(node.get_data() or [])
     if isinstance(node, cvxpy.Constraint):
         # The last setting is a serial number, by which CVXPY would take the copy for a repeat.
@@ -123,10 +123,10 @@ def _value_of(parameter: Any) -> Any:
     return parameter.value.copy() if hasattr(parameter.value, "copy") else parameter.value
 
 
-def shaped(expression: Any, shape: tuple[int, ...]) -> Any:
+def reshaped(expression: Any, shape: tuple[int, ...]) -> Any:
     return cvxpy.reshape(expression, shape, order="C")
 
 
 def flat(expression: Any) -> Any:
     """By rows, as a vector."""
-    return expression if expression.ndim == 1 else shaped(expression, (expression.size,))
+    return expression if expression.ndim == 1 else reshaped(expression, (expression.size,))

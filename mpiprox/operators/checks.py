@@ -1,10 +1,10 @@
-"""Checking the lengths and the slices of x on which operators act."""
+"""Checking the dimensions and coordinates given to operators, and what users' operators return."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from mpiprox.common.arrays import Ints
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 
 
@@ -28,3 +28,13 @@ def checked_coordinates(coordinates: Sequence[int], dimension: int | None) -> In
 def require_room(coordinates: Ints, d: int) -> None:
     if coordinates.max() >= d:
         raise InputError(f"x has {d} coordinates, counted from 0, so no {coordinates.max()}")
+
+
+def checked_result(result: object, shape: tuple[int, ...], source: str) -> Floats:
+    """What a user's code has returned. Broadcasting would accept a wrong shape in silence."""
+    array = np.asarray(result)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{source} must return real numbers; does it lack a return?")
+    if array.shape != shape:
+        raise InputError(f"{source} gave shape {array.shape}, where the points need {shape}")
+    return array

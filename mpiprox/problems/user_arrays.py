@@ -12,7 +12,7 @@ from mpiprox.problems.problem import User
 from mpiprox.problems.traits import ReadyMade
 
 
-class Crowd(NamedTuple):
+class UserArrays(NamedTuple):
     """Users that each have a weighted L1 objective, and the same number of balls."""
 
     #: The objectives' weights and centres, both (users, d).
@@ -28,12 +28,12 @@ class Crowd(NamedTuple):
         return User(WeightedL1(a, b), Balls(centres, radii))
 
 
-class Crowds(ReadyMade):
+class UsersFromArrays(ReadyMade):
     """A problem's function `user`, which can also give the users with some numbers all at once."""
 
-    def __init__(self, many: Callable[[Ints], Crowd]) -> None:
+    def __init__(self, arrays_of: Callable[[Ints], UserArrays]) -> None:
         super().__init__(self._one)
-        self.many = many
+        self.arrays_of = arrays_of
 
     def _one(self, i: int) -> User:
-        return self.many(np.array([i])).user(0)
+        return self.arrays_of(np.array([i])).user(0)
