@@ -7,4 +7,4 @@ if ! hash slurmctld slurmd sbatch munged ip git 2>/dev/null || [[ $(ldconfig -p)
     apt-get update -qq
     DEBIAN_FRONTEND=noninteractive apt-get install -y -qq slurmctld slurmd slurm-client munge libpmi2-0 iproute2 git
 fi
-exec "$(dirname "$0")/test.sh" tests/cluster --timeout 1800 "$@"
+exec "$(dirname "$0")/test.sh" --all -n 0 tests/cluster --timeout 1800 "$@"

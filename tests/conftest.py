@@ -1,14 +1,25 @@
-"""Tests marked `mpi` run on real ranks: test_on_ranks.py starts them, with --with-mpi."""
+"""Settings and fixtures of all the tests.
+
+`launch/test.sh` leaves out the tests marked `slow`, unless it is given --all. Tests marked `mpi`
+mean nothing on one rank, so they run only on those that test_on_ranks.py starts.
+"""
+
+import os
 
 import pytest
 from hypothesis import settings
+
+# Before NumPy loads. Idle BLAS threads would spin on the cores of the other workers and ranks.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    """pytest-mpi would skip them here, and no test may be skipped."""
+    # The longest tests go first, so that the workers end together.
+    items.sort(key=lambda item: item.path.name != "test_on_ranks.py")
+    # pytest-mpi would skip these, and no test may be skipped.
     if not config.getoption("--with-mpi"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("mpi")])
         items[:] = [item for item in items if not item.get_closest_marker("mpi")]

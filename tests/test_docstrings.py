@@ -9,7 +9,7 @@ import pytest
 
 import mpiprox as mp
 from mpiprox.common.keys import KEYS
-from tests.helpers.commands import python, succeed
+from tests.helpers.commands import call, succeed
 
 # The engine makes these, so their arguments are no concern of a user.
 HANDED_OUT = {"Need", "Run", "Tile", "Users", "InputError", "RunError", "Stopped"}
@@ -36,7 +36,7 @@ def test_help_on_an_experiment_has_the_text_of_the_flags():
     def squeezed(text):
         return "".join(text.split())
 
-    flags = squeezed(succeed(python("-m", "mpiprox", "run", "--help")).stdout)
+    flags = squeezed(succeed(call("run", "--help")).stdout)
     for key in KEYS.values():
         assert squeezed(key.help) in flags
         assert squeezed(key.help) in squeezed(mp.Experiment.__doc__)

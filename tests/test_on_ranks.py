@@ -8,15 +8,16 @@ FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
 #: Each group has a time-out of its own.
 GROUPS = {word: [file for file in FILES if word in file.name] for word in ("methods", "pdhg")}
 GROUPS["engine"] = [file for file in FILES if not any(file in own for own in GROUPS.values())]
+ONLY_NEEDED_PLUGINS = "--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "pytest_timeout"
 
 
 # Each is a whole suite, on cores that other tests may share.
 @pytest.mark.timeout(330)
-@pytest.mark.parametrize("ranks", [1, 2, 4])
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("group", GROUPS)
 def test_the_mpi_tests_pass(group, ranks):
     # A failure on one rank must end the others, so stop at the first and abort through mpi4py.
-    options = "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", "-p", "no:hypothesispytest"
+    options = "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", *ONLY_NEEDED_PLUGINS
     job = start("-m", "mpi4py", "-m", "pytest", *options, *GROUPS[group], ranks=ranks, cwd=ROOT)
     done = succeed(finish(job, timeout=300))
     assert done.stdout.count(" passed") == ranks

@@ -17,6 +17,7 @@ from tests.helpers.commands import (
     SMALL,
     assert_refused,
     assert_same_bits,
+    call,
     python,
     run,
     succeed,
@@ -294,13 +295,11 @@ def test_warnings_are_printed_once(tmp_path):
 
 
 def test_check_reports_and_runs_nothing(tmp_path):
-    done = succeed(python("-m", "mpiprox", "check", cwd=tmp_path))
+    done = succeed(call("check", cwd=tmp_path))
     assert "0.987421" in done.stdout
     assert "smallest weight 0.125" in done.stdout
     (tmp_path / "apart.txt").write_text("a b\nb c\nx y\n")
-    assert_refused(
-        python("-m", "mpiprox", "check", "--network", "apart.txt", cwd=tmp_path), "connectivity"
-    )
+    assert_refused(call("check", "--network", "apart.txt", cwd=tmp_path), "connectivity")
     assert len(list(tmp_path.iterdir())) == 1
 
 

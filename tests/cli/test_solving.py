@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 
 import mpiprox as mp
-from tests.helpers.commands import assert_refused, assert_same_bits, python, succeed
+from tests.helpers.commands import assert_refused, assert_same_bits, call, python, succeed
 from tests.helpers.random_problems import mixed_problem
 from tests.helpers.runs import OPTIMAL
 from tests.helpers.small_problems import INSTANCE, SIGNS, TARGETS, A
@@ -37,6 +37,8 @@ ENDATA
 
 
 def solve(*arguments, cwd, ranks=0):
+    if not ranks:
+        return call("solve", *arguments, cwd=cwd)
     return python("-m", "mpiprox", "solve", *arguments, cwd=cwd, ranks=ranks)
 
 

@@ -120,7 +120,7 @@ def test_the_tests_pass_with_the_newest_python(tmp_path):
 
 
 def test_the_tests_pass_under_intel_mpi(intel_mpi):
-    succeed(call(intel_mpi / "launch" / "test.sh", "-q", *WITH_RANKS, MPI="intel"))
+    succeed(call(intel_mpi / "launch" / "test.sh", "--all", "-q", *WITH_RANKS, MPI="intel"))
 
 
 def test_usr1_stops_the_run_script_under_intel_mpi(intel_mpi, tmp_path):
@@ -148,7 +148,7 @@ def test_the_run_script_outlives_its_reader(intel_mpi, tmp_path):
 def test_the_tests_pass_under_open_mpi_and_mixed_launchers_are_refused(tmp_path):
     succeed(call("git", "clone", ROOT, clone := tmp_path / "clone"))
     venv = clone / ".venv"
-    succeed(call(clone / "launch" / "test.sh", "-q", *WITH_RANKS, MPI="openmpi"))
+    succeed(call(clone / "launch" / "test.sh", "--all", "-q", *WITH_RANKS, MPI="openmpi"))
     for launcher, python in (
         (venv / "bin" / "mpirun", sys.executable),
         (MPIRUN, venv / "bin" / "python"),

@@ -16,6 +16,7 @@ from tests.helpers import naive
 from tests.helpers.commands import (
     assert_refused,
     assert_same_bits,
+    call,
     finish,
     rank_processes,
     run,
@@ -104,7 +105,7 @@ def test_a_running_job_can_be_reported_on_but_not_joined(tmp_path):
     wait_until(path.exists)
     try:
         for flag in "--resume", "--force":
-            assert_refused(run(*ENDLESS, "--output", path, flag), "another job is writing")
+            assert_refused(call("run", *ENDLESS, "--output", path, flag), "another job is writing")
         assert "checkpoint at iteration" in mp.write_report(path, tmp_path / "report").read_text()
     finally:
         process.send_signal(signal.SIGUSR1)
@@ -159,7 +160,7 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path, damage):
 def test_resume_starts_afresh_then_does_nothing_then_extends(tmp_path):
     path = tmp_path / "r.h5"
     command = *ENDLESS[:3], "--faults", "delay", "--output", path, "--resume", "--iterations"
-    succeed(run(*command, 25))
+    succeed(call("run", *command, 25))
     written = path.stat().st_mtime_ns
     assert "nothing to do" in succeed(run(*command, 25, ranks=2)).stderr
     assert path.stat().st_mtime_ns == written

@@ -1,5 +1,8 @@
 """Running commands as a user does, each with a time-out."""
 
+import contextlib
+import gc
+import io
 import os
 import shutil
 import subprocess
@@ -9,6 +12,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+
+from mpiprox.cli import main
+from mpiprox.engine import signals
 
 ROOT = Path(__file__).parents[2]
 #: The interfaces of the releases, and files that they wrote. Never rewrite them.
@@ -59,6 +65,30 @@ def python(*arguments, **details):
 
 def run(*arguments, **details):
     return python("-m", "mpiprox.run", *arguments, **details)
+
+
+def call(*arguments, cwd="."):
+    """`mpiprox ARGUMENTS` in this process, for tests of what a command says and writes.
+
+    It saves starting an interpreter. Tests of ranks, signals, streams, imports and the environment
+    need `python` or `run`.
+    """
+    arguments = [*map(str, arguments)]
+    out = io.StringIO()
+    err = io.StringIO()
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+        signals.listening(),  # It puts back the handlers that a command replaces for good.
+    ):
+        try:
+            code = main(arguments)
+        except SystemExit as leaving:
+            code = leaving.code
+        finally:
+            gc.unfreeze()  # A command freezes all that exists, which here includes garbage.
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), err.getvalue())
 
 
 def succeed(done):

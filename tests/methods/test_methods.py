@@ -11,7 +11,7 @@ from mpiprox.methods.gradient_tracking import GradientTracking
 from mpiprox.methods.primal_dual import PrimalDual
 from tests.helpers import naive
 from tests.helpers import naive_methods as loops
-from tests.helpers.commands import assert_refused, python, run, succeed
+from tests.helpers.commands import assert_refused, call, run, succeed
 from tests.helpers.optima import optimum
 from tests.helpers.small_problems import SIGNS, A, table
 
@@ -305,7 +305,7 @@ def test_the_commands(tmp_path):
     again = mp.Experiment.from_file(tmp_path / "a.h5").run()
     assert list(again) == ["choco", "proximal-1", "proximal-0.001"]
     assert again["choco"].x.tobytes() == mp.load(tmp_path / "a.h5")["choco"].x.tobytes()
-    checked = python("-m", "mpiprox", "check", *common, *flags, "--schedule", "sleep")
+    checked = call("check", *common, *flags, "--schedule", "sleep")
     assert "the choco method needs a fixed network" in checked.stdout
     assert_refused(checked, "fixed links")
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import mpiprox as mp
 from mpiprox.operators.convex_set import project_points
 from mpiprox.operators.objective import batched_objective
-from tests.helpers.commands import assert_refused, python, run
+from tests.helpers.commands import assert_refused, call, python
 
 RNG = np.random.default_rng(0)
 A, B, C = RNG.normal(size=(4, 6)), RNG.normal(size=4), RNG.normal(size=6)
@@ -144,7 +144,7 @@ def test_a_mistake_is_named(make, words):
 
 
 def test_a_flag_of_another_package_is_named():
-    assert_refused(run("--max-iter", 5), "did you mean '--iterations'")
+    assert_refused(call("run", "--max-iter", 5), "did you mean '--iterations'")
     assert "iterations" in inspect.signature(mp.Experiment).parameters
 
 

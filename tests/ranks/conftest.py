@@ -1,5 +1,8 @@
+"""These tests run in pytest's own process as one rank, and on several by test_on_ranks.py."""
+
 import shutil
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -10,6 +13,14 @@ def comm():
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+@pytest.fixture(autouse=True)
+def _wait_asleep_for_rank_0(comm):
+    """Rank 0 checks each result alone, and a rank that waits for it in MPI would hold a core."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.002)
 
 
 @pytest.fixture

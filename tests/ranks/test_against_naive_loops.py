@@ -5,7 +5,6 @@ import mpiprox as mp
 from tests.helpers import naive
 from tests.helpers.naive_networks import EYE, NETWORKS, PAPER, USERS, moving_star
 
-pytestmark = pytest.mark.mpi
 SAMPLES = 2
 ITERATIONS = 14
 INSTANCE = naive.Instance.random(USERS)

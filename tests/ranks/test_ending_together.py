@@ -5,8 +5,6 @@ import pytest
 
 import mpiprox as mp
 
-pytestmark = pytest.mark.mpi
-
 
 class Breaks(mp.Objective):
     """Works until its step is 1/8, which is at k = 7."""

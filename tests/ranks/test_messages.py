@@ -7,7 +7,6 @@ import pytest
 
 from tests.helpers import naive
 
-pytestmark = pytest.mark.mpi
 USERS, SAMPLES, D, ITERATIONS = 12, 2, 3, 9
 
 

@@ -14,7 +14,6 @@ from tests.helpers import naive
 from tests.helpers import naive_methods as loops
 from tests.helpers.commands import assert_same_bits
 
-pytestmark = pytest.mark.mpi
 USERS, D = 7, 4
 RIDGE, BALLS = loops.Ridge.random(USERS, l1=0.5), naive.Instance.random(USERS, D)
 RING = naive.metropolis(USERS, naive.ring_edges(USERS))

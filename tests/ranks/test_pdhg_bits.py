@@ -12,8 +12,6 @@ from tests.helpers import naive
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.random_problems import Program, mixed_problem
 
-pytestmark = pytest.mark.mpi
-
 
 def fit(sets):
     """Some users have sparse rows, some dense ones, and one has none."""
@@ -53,6 +51,7 @@ def test_a_run_in_stretches_on_changing_ranks(name, comm, alone, folder, monkeyp
         assert_same_bits(resumed, study.run(alone))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("algorithm", ["pdhg", "primal-dual"])
 def test_a_warm_start_and_its_stop(algorithm, alone):
     study = mp.Experiment(PROBLEMS["balls"], algorithm=algorithm, samples=2, iterations=150)

@@ -8,7 +8,6 @@ import scipy.sparse
 import mpiprox as mp
 from tests.helpers.commands import assert_same_bits
 
-pytestmark = pytest.mark.mpi
 D = 6
 ALL_FAULTS = ["loss", {"name": "delay", "most": 2}, "noise", "quantisation"]
 
@@ -104,6 +103,7 @@ def experiment(name, **changes):
     return mp.Experiment(**{"samples": 2, "iterations": 17, "step": 1} | CASES[name] | changes)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
 def test_all_ranks_give_what_one_gives(name, alone):
     if shared := experiment(name).run():
@@ -174,6 +174,7 @@ def test_a_rank_builds_only_its_own_users(comm):
         assert everyone == own
 
 
+@pytest.mark.mpi
 def test_separate_communicators_run_side_by_side(comm, alone):
     half = comm.Split(comm.rank % 2)
     if result := experiment("hub", seed=comm.rank % 2).run(half):
@@ -181,6 +182,7 @@ def test_separate_communicators_run_side_by_side(comm, alone):
     half.Free()
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("algorithm", ["proximal", "primal-dual"])
 def test_values_that_only_some_users_define_at_the_average(alone, algorithm):
     class Barrier(mp.WeightedL1):

@@ -15,7 +15,6 @@ from tests.helpers import naive_methods as loops
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.naive_networks import NETWORKS, PAPER, USERS
 
-pytestmark = pytest.mark.mpi
 ITERATIONS = 7
 SMOOTH, COMPOSITE = loops.Ridge.random(USERS), loops.Ridge.random(USERS, l1=0.5)
 UNBALANCED = nx.DiGraph([*naive.ring_edges(USERS), (0, 3), (0, 5), (6, 2)])
@@ -112,6 +111,7 @@ def test_a_run_begun_on_one_rank_goes_on_across_all(case, comm, alone, folder):
         assert_same_bits(resumed, experiment(*case).run(alone))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("users", [1, 3, 7])
 @pytest.mark.parametrize("compression", ["random-k", {"name": "quantise", "bits": 3}])
 def test_defaults_batches_and_random_compressors_keep_their_bits(users, compression, alone):

@@ -11,7 +11,7 @@ import mpiprox as mp
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.reference import write as write_reference
 from mpiprox.views.table import Table
-from tests.helpers.commands import assert_refused, python, succeed
+from tests.helpers.commands import assert_refused, call, succeed
 
 
 class Parsed(HTMLParser):
@@ -30,7 +30,7 @@ class Parsed(HTMLParser):
 
 def test_the_report_on_the_papers_experiment(tmp_path):
     mp.Experiment(samples=2, output=tmp_path / "paper.h5").run()
-    succeed(python("-m", "mpiprox", "report", "paper.h5", cwd=tmp_path))
+    succeed(call("report", "paper.h5", cwd=tmp_path))
     folder = tmp_path / "paper-report"
     page = Parsed(folder / "index.html")
     assert len(page.sources) == 10
@@ -46,9 +46,7 @@ def test_the_report_on_the_papers_experiment(tmp_path):
         mp.load(tmp_path / "paper.h5")["proximal-1"].objective[-1].sum() / 16
     )
     assert "159.176" in (folder / "published.tex").read_text()
-    assert_refused(
-        python("-m", "mpiprox", "report", "paper.h5", "--output", folder, cwd=tmp_path), "--force"
-    )
+    assert_refused(call("report", "paper.h5", "--output", folder, cwd=tmp_path), "--force")
 
 
 def test_a_report_on_several_odd_results_keeps_text_as_text(tmp_path):
@@ -59,7 +57,7 @@ def test_a_report_on_several_odd_results_keeps_text_as_text(tmp_path):
         network=apart, allow_violations=True, iterations=0, output=tmp_path / "=1+1.h5", **common
     ).run()
     mp.Experiment(users=1, iterations=50, output=tmp_path / "one.h5", **common).run()
-    assert "f* = " in succeed(python("-m", "mpiprox", "reference", tmp_path / "one.h5")).stdout
+    assert "f* = " in succeed(call("reference", tmp_path / "one.h5")).stdout
     page = Parsed(mp.write_report([tmp_path / "=1+1.h5", tmp_path / "one.h5"], tmp_path / "out"))
     assert "script" not in page.tags
     assert nasty in page.text
@@ -71,7 +69,7 @@ def test_the_report_on_a_sweep_is_one_page_with_each_panel_alone_beside_it(tmp_p
     problem = mp.Problem(6, 2, lambda i: mp.User(mp.Huber(1 + i, i)))
     values = {"network": ["ring", "star"], "algorithm": ["dgd", "nids"], "seed": [0, 1]}
     done = mp.sweep(mp.Experiment(problem, iterations=200), values, output=tmp_path / "study")
-    succeed(python("-m", "mpiprox", "report", "study", cwd=tmp_path))
+    succeed(call("report", "study", cwd=tmp_path))
     folder = tmp_path / "study-report"
     page = Parsed(folder / "index.html")
     # Two networks, for the distance against iterations and bits, the gap and the disagreement.

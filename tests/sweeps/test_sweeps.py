@@ -10,6 +10,7 @@ import mpiprox as mp
 from tests.helpers.commands import (
     assert_refused,
     assert_same_bits,
+    call,
     finish,
     python,
     rank_processes,
@@ -31,7 +32,7 @@ def test_the_command_gives_the_numbers_of_single_runs(tmp_path, write, ranks):
     done = succeed(python("-m", "mpiprox", "sweep", "study.toml", ranks=ranks, cwd=tmp_path))
     assert done.stdout.count("2 completed") == 4
     assert_equal_to_single_runs(tmp_path / "study", 40)
-    assert_refused(python("-m", "mpiprox", "run", "study.toml", cwd=tmp_path), "mpiprox sweep")
+    assert_refused(call("run", "study.toml", cwd=tmp_path), "mpiprox sweep")
 
 
 def test_it_goes_on_after_a_signal_to_one_rank_and_a_kill_and_jobs_share_it(tmp_path, write):
@@ -224,7 +225,7 @@ def test_flags_override_the_sweep_and_its_files_are_found_beside_it(tmp_path, wr
     lists = 'network = ["a.txt", "ring"]\nseed = [0, 1]'
     write("project/s.toml", f"users = 3\ndimension = 2\niterations = 5\n[sweep]\n{lists}")
     flags = "--seed", 7, "--no-reference", "--step", 1, "--algorithm", "proximal"
-    succeed(python("-m", "mpiprox", "sweep", "project/s.toml", *flags, cwd=tmp_path))
+    succeed(call("sweep", "project/s.toml", *flags, cwd=tmp_path))
     done = mp.load(tmp_path / "s")
     assert done.values == {"network": ["a.txt", "ring"]}
     assert not any(run.has_optimum for run in done.runs)
