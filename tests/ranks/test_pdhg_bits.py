@@ -39,6 +39,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_run_in_stretches_on_changing_ranks(name, comm, alone, folder, monkeypatch):
     monkeypatch.setattr(screening, "FEWEST_ENTRIES", 20)

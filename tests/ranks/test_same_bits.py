@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -103,22 +104,32 @@ def experiment(name, **changes):
     return mp.Experiment(**{"samples": 2, "iterations": 17, "step": 1} | CASES[name] | changes)
 
 
+@pytest.fixture(scope="module")
+def on_one_rank():
+    """A case's result on this rank alone, made once for all the tests that compare with it."""
+    from mpi4py import MPI
+
+    return functools.cache(lambda name: experiment(name).run(MPI.COMM_SELF))
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
-def test_all_ranks_give_what_one_gives(name, alone):
+def test_all_ranks_give_what_one_gives(name, on_one_rank):
     if shared := experiment(name).run():
-        assert_same_bits(shared, experiment(name).run(alone))
+        assert_same_bits(shared, on_one_rank(name))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
-def test_a_run_begun_on_one_rank_goes_on_across_all(name, comm, alone, folder):
+def test_a_run_begun_on_one_rank_goes_on_across_all(name, comm, alone, folder, on_one_rank):
     whole = experiment(name, output=folder / "parts.h5", resume=True)
     if comm.rank == 0:
         dataclasses.replace(whole, iterations=whole.iterations * 3 // 4).run(alone)
     if resumed := whole.run():
-        assert_same_bits(resumed, experiment(name).run(alone))
+        assert_same_bits(resumed, on_one_rank(name))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["paper", "varied", "observed", "faults", "gossip"])
 def test_any_number_of_groups_gives_what_one_rank_gives(name, comm, alone, folder):
     whole = experiment(name, samples=5, output=folder / "groups.h5", resume=True)

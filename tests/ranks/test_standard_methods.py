@@ -98,6 +98,7 @@ def test_every_iterate(case):
         np.testing.assert_allclose(run.saved_x[:, :, 1], expected(*case, 1), rtol=1e-11, atol=1e-11)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     "case",
     [case for case in CASES if case[3] or len(case[2]) > 1 or case[1] == METHODS[case[0]][2][-1]],
