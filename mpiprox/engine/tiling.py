@@ -19,6 +19,7 @@ from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 from mpiprox.readers.examples import ReceivedRows
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
+from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.tile import Tile
 
 # Large enough to hide the Python calls, and small enough that some tiles need no message.
@@ -84,7 +85,7 @@ class _Builder:
         self._study, self._samples = study, partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
         self._second_calls = SecondCalls(study.problem)
-        self._keeps_users = any(run.method._reads_users for run in study.runs)
+        self._keeps_users = any(traits_of(run.method).reads_users for run in study.runs)
         self.tiles: list[Tile] = []
         points = len(partition.own_users) * len(self._samples)
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))

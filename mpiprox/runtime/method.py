@@ -26,6 +26,9 @@ class Traits:
     is_solver: bool = False
     #: Whether its iterates rest on heuristics that a later release may improve.
     tunes_itself: bool = False
+    #: Whether it takes the `User`s apart itself, through `tile.kept_users`. Only then are they
+    #: kept, since the tiles hold copies of their sets.
+    reads_users: bool = False
     #: For the check of the memory, how many vectors of length d it keeps besides its `copies`:
     #: for each link and sample, and for each user whatever the number of samples.
     copies_by_link: int = 0
@@ -62,9 +65,6 @@ class Method(Generic[S]):
     steps: Literal["constant", "diminishing", "none"] = "constant"
     #: About how many arrays the size of x it keeps besides x, for the check of the memory.
     copies: int = 4
-    #: Whether it takes the `User`s apart itself, through `tile.kept_users`. Only then are they
-    #: kept, since the tiles hold copies of their sets.
-    _reads_users: bool = False
     #: Whether users without a `start` begin at a random point in each sample, and not at zero.
     starts_at_random: bool = True
     #: k ↦ α_k, set before `start`.

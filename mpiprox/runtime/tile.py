@@ -118,5 +118,5 @@ class Tile:
 
 
 def kept_users(tiles: list[Tile]) -> list[User]:
-    """The rank's users as the problem built them, in order, for a method that `_reads_users`."""
+    """The rank's users as the problem built them, in order, for a method that `reads_users`."""
     return [user for tile in tiles for user in tile._kept]
