@@ -47,10 +47,15 @@ def test_sets_that_share_a_point_are_never_called_infeasible():
     assert found[OPTIMAL] > 2 * found[UNDECIDED]
 
 
-@EVERY_SET
-def test_sets_are_proved_apart_if_they_are_and_not_if_they_touch(kind):
+def test_sets_that_only_touch_are_not_proved_apart():
     """Where curved sets only touch there are no multipliers, so the run need not converge."""
-    assert statuses([hard.facing_sets(4, kind, gap=0)]).keys() <= {OPTIMAL, UNDECIDED}
+    found = statuses(hard.facing_sets(4, kind, gap=0) for kind in hard.SETS)
+    assert found.keys() <= {OPTIMAL, UNDECIDED}
+    assert found[OPTIMAL] > found[UNDECIDED]
+
+
+@EVERY_SET
+def test_sets_are_proved_apart_if_they_are(kind):
     assert solve(hard.facing_sets(1, kind, gap=0.1)).status == "infeasible"
 
 
@@ -94,15 +99,18 @@ def test_costs_that_cancel_within_a_user_leave_no_ray():
     assert solve(problem, tolerance=None, iterations=600).status == UNDECIDED
 
 
-@pytest.mark.parametrize("unit", [1e12, 1e14])
-def test_slabs_that_a_loss_dwarfs_give_no_false_proof(unit):
-    def problem(seed):
+def test_slabs_that_a_loss_dwarfs_give_no_false_proof():
+    """pdhg does not solve these in the two largest units, but must in the moderate ones."""
+
+    def problem(seed, unit):
         rng = np.random.default_rng(seed)
         rows, slabs, x = unit * rng.normal(size=(2, 5)), rng.normal(size=(6, 5)), rng.normal(size=5)
         bounded = mp.User(mp.Linear(rng.normal(size=5)), mp.Slabs(slabs, slabs @ x - 1, slabs @ x))
         return mp.Problem([mp.User(mp.LeastSquares(rows, rows @ x)), bounded])
 
-    assert statuses(map(problem, range(3))).keys() <= {OPTIMAL, UNDECIDED}
+    found = statuses(problem(seed, unit) for seed in range(3) for unit in (0.1, 1, 10, 1e12, 1e14))
+    assert found.keys() <= {OPTIMAL, UNDECIDED}
+    assert found[OPTIMAL] > found[UNDECIDED]
 
 
 @pytest.mark.parametrize("gap", [0, 1])

@@ -152,28 +152,34 @@ def test_each_part_of_the_gap_counts(change, gap):
 
 @BOTH
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-5])
-def test_least_squares_on_raw_correlated_features_is_right_or_unconverged(algorithm, tolerance):
+@pytest.mark.parametrize("raw", [True, False])
+def test_least_squares_on_correlated_features_is_right_or_unconverged(algorithm, tolerance, raw):
+    """Only primal-dual on the raw features may fail to converge."""
     rng = np.random.default_rng(0)
     size = np.repeat([-1, 0, 0.2, 1.5], 40) + rng.normal(size=160) / 3
     rows = np.c_[size[:, None] * [-1, 13, 700] + rng.normal(size=(160, 3)) * [1, 5, 300], size * 0]
     rows += [17, 200, 4200, 1]
     targets = rows @ [0.6, 0.3, 1e-3, -27] + rng.normal(size=160)
+    if not raw:
+        rows[:, :3] = (rows[:, :3] - rows[:, :3].mean(axis=0)) / rows[:, :3].std(axis=0)
     problem = mp.Problem(
         4, 4, lambda i: mp.User(mp.LeastSquares(*(a[40 * i :][:40] for a in (rows, targets))))
     )
     run = only_run(problem, algorithm=algorithm, tolerance=tolerance, iterations=2000)
     best = np.linalg.lstsq(rows, targets)[0]
     is_right = np.linalg.norm(run.solution - best) < 30 * tolerance * np.linalg.norm(best)
-    assert run.status == OPTIMAL if algorithm == "pdhg" else run.status in (OPTIMAL, "completed")
+    must_converge = algorithm == "pdhg" or not raw
+    assert run.status == OPTIMAL if must_converge else run.status in (OPTIMAL, "completed")
     assert is_right or run.status == "completed"
 
 
 @BOTH
-@pytest.mark.parametrize("ratio", [1e5, 1e12])
+@pytest.mark.parametrize("ratio", [1, 1e5, 1e12])
 def test_a_small_cost_beside_a_large_one_is_not_overlooked(algorithm, ratio):
     boxed = mp.Problem(4, 2, lambda i: mp.User(mp.Linear([ratio, -1]), mp.Box([0, 0], [1, 1e6])))
     run = only_run(boxed, algorithm=algorithm, tolerance=1e-4, iterations=3000)
     assert run.status == "completed" or run.solution_value == pytest.approx(-4e6, rel=1e-4)
+    assert run.status == OPTIMAL or (algorithm == "primal-dual" and ratio > 1)
     endless = mp.Problem(
         4, 2, lambda i: mp.User(mp.Linear([1, 1 / ratio]), mp.HalfSpaces([[-1, 0]], 1))
     )
@@ -181,17 +187,28 @@ def test_a_small_cost_beside_a_large_one_is_not_overlooked(algorithm, ratio):
     assert run.status == ("unbounded" if algorithm == "pdhg" else "completed")
 
 
-@given(st.integers(0, 2**31), st.sampled_from(["optimal", "any"]), st.sampled_from([0, 4]))
-@settings(max_examples=20)
-def test_primal_dual_claims_nothing_false_of_a_linear_program(seed, kind, decades):
+def checked_status(seed, kind, decades, iterations):
+    """primal-dual's status on a random linear program, once its claims have been found true."""
     program = Program.random(seed, kind)
     units = 10 ** np.random.default_rng(seed).uniform(-decades, decades, len(program.cost))
-    run = only_run(program.problem(3, units), tolerance=1e-5, iterations=2000)
+    run = only_run(program.problem(3, units), tolerance=1e-5, iterations=iterations)
     truth, best = program.truth()
     assert truth == "infeasible" or "common point" not in run.message
     if run.status != "completed":
         assert (run.status, truth) == (OPTIMAL, "optimal")
         assert program.error(run.solution * units, best) < 1e-3
+    return run.status
+
+
+@given(st.integers(0, 2**31), st.sampled_from(["optimal", "any"]), st.sampled_from([0, 4]))
+@settings(max_examples=20)
+def test_primal_dual_claims_nothing_false_of_a_linear_program(seed, kind, decades):
+    checked_status(seed, kind, decades, iterations=2000)
+
+
+def test_primal_dual_solves_most_linear_programs_in_moderate_units():
+    found = [checked_status(seed, "optimal", decades=0, iterations=6000) for seed in range(7)]
+    assert found.count(OPTIMAL) > len(found) / 2
 
 
 @pytest.mark.parametrize(

@@ -54,13 +54,15 @@ def solved(users, algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["pdhg", "primal-dual"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_tiny_solution_is_found_before_a_run_is_called_optimal(algorithm, kind):
-    users, solution = KINDS[kind]
-    for unit in 1e-9, 1e-12:
+@pytest.mark.parametrize("unit", [1e-9, 1e-12])
+def test_a_tiny_solution_is_found_before_a_run_is_called_optimal(algorithm, unit):
+    converged = 0
+    for kind, (users, solution) in KINDS.items():
         run = solved(users(unit), algorithm)
-        np.testing.assert_allclose(run.solution / unit, solution, rtol=1e-3)
-        assert run.status == OPTIMAL or unit < 1e-9
+        np.testing.assert_allclose(run.solution / unit, solution, rtol=1e-3, err_msg=kind)
+        assert run.status == OPTIMAL or unit < 1e-9, kind
+        converged += run.status == OPTIMAL
+    assert converged > len(KINDS) / 2
 
 
 @pytest.mark.parametrize("algorithm", ["pdhg", "primal-dual"])

@@ -1,5 +1,7 @@
 """The central reference, whatever the units of x and of the objective."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -94,18 +96,22 @@ def test_no_optimum_and_an_optimum_of_zero_in_any_unit(unit):
         np.testing.assert_allclose(reference(mp.User(f)).x, site, rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["lad", "facility"])
-@pytest.mark.parametrize("unit", [1e-9, 1])
-@pytest.mark.parametrize("ratio", [1e6, 1e12, 1e16])
-def test_a_bound_far_beyond_the_solution_never_gives_a_wrong_answer(kind, unit, ratio):
-    objectives = [KINDS[kind](np.random.default_rng(i), unit).objective for i in range(3)]
-    free, box = reference(*map(mp.User, objectives)), mp.Box(-ratio * unit, ratio * unit)
-    try:
-        found = reference(*(mp.User(f, box) for f in objectives))
-    except mp.RunError:
-        assert ratio > 1e9
-    else:
-        assert found.value == pytest.approx(free.value, rel=1e-5)
+def test_a_bound_far_beyond_the_solution_never_gives_a_wrong_answer():
+    solved = []
+    for kind, unit in itertools.product(["lad", "facility"], [1e-9, 1]):
+        objectives = [KINDS[kind](np.random.default_rng(i), unit).objective for i in range(3)]
+        free = reference(*map(mp.User, objectives))
+        for ratio in 1e6, 1e9, 1e12, 1e16:
+            box = mp.Box(-ratio * unit, ratio * unit)
+            try:
+                found = reference(*(mp.User(f, box) for f in objectives))
+            except mp.RunError:
+                assert ratio > 1e9, (kind, unit)
+                solved.append(False)
+            else:
+                assert found.value == pytest.approx(free.value, rel=1e-5), (kind, unit, ratio)
+                solved.append(True)
+    assert sum(solved) > len(solved) / 2
 
 
 @given(seed=st.integers(0, 10_000))
