@@ -20,11 +20,11 @@ class RandomProjectedProximal(Consensus):
         self.x = balls.centres[drawn] + away * min(1, balls.radii[drawn] / np.linalg.norm(away))
 
 
-def peer_for(block):
-    """An agent with the user, start and draws of this rank's block."""
-    study, me = block.study, block.comm.rank
+def peer_for(rank_run):
+    """An agent with the user, start and draws of this rank's run."""
+    study, me = rank_run.study, rank_run.comm.rank
     row = study.network.weights(0).matrix()[[me]].toarray()[0]
     neighbours = [int(user) for user in np.flatnonzero(row) if user != me]
     agent = Agent(neighbours, neighbours, in_weights=row.tolist(), auto_local=False)
     uniform = streams.uniform(study.keys.seed, "draw", me, count=10_000)
-    return RandomProjectedProximal(agent, block.x[0, 0].copy(), study.problem.build(me), uniform)
+    return RandomProjectedProximal(agent, rank_run.x[0, 0].copy(), study.problem.build(me), uniform)

@@ -79,26 +79,23 @@ def in_turns(contenders, rounds):
 
 @contextlib.contextmanager
 def engine(comm=None, **settings):
-    """The engine's block at iteration 0 of an experiment's first run."""
+    """An experiment's first run on this rank, at iteration 0."""
     from mpi4py import MPI
 
-    from mpiprox.engine.block import Block
     from mpiprox.engine.distribution import distribute
+    from mpiprox.engine.rank_run import RankRun
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.experiment import Experiment
-    from mpiprox.experiment.launch import build
+    from mpiprox.experiment.preparation import build
     from mpiprox.parallel.communicator import together
 
     with together(MPI.COMM_WORLD if comm is None else comm) as communicator:
         study = build(communicator, validated(Experiment(**settings)))
-        partition, tiles, *_ = distribute(communicator, study)
-        block = Block(communicator, partition, study, tiles)
-        block.begin(study.runs[0])
-        yield block
+        yield RankRun(distribute(communicator, study), study.runs[0])
 
 
-def stepper(block, iterations):
-    return lambda: block.advance(block.k + iterations)
+def stepper(rank_run, iterations):
+    return lambda: rank_run.advance(rank_run.k + iterations)
 
 
 def figure(measure, value, *, at_least=None, at_most=None, **details):

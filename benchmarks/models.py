@@ -36,10 +36,10 @@ def completion(quick):
             data = _ratings(Path(folder, "ratings.tsv"), rows, columns, known)
             keys = {"problem": "completion", "data": data, "users": 4, "algorithm": "pdhg"}
             matrix = np.random.default_rng(1).normal(size=(rows, columns))
-            with engine(**keys) as block:
-                block.advance(2)
+            with engine(**keys) as rank_run:
+                rank_run.advance(2)
                 contenders = {
-                    "ours": stepper(block, 1),
+                    "ours": stepper(rank_run, 1),
                     "svd": lambda matrix=matrix: np.linalg.svd(matrix, full_matrices=False),
                 }
                 times = in_turns(contenders, 9)

@@ -40,36 +40,38 @@ def figures(rounds):
 
 
 def _against_numpy(name, kind, rounds, iterations, target, **settings):
-    with engine(**settings) as block:
-        baseline = kind(block.study, block.x)
-        block.advance(20)
+    with engine(**settings) as rank_run:
+        baseline = kind(rank_run.study, rank_run.x)
+        rank_run.advance(20)
         baseline.advance(20, same_draws=True)
-        require_same("the NumPy baseline", block.x, baseline.x)
-        spare = np.empty_like(block.x)
+        require_same("the NumPy baseline", rank_run.x, baseline.x)
+        spare = np.empty_like(rank_run.x)
         contenders = {
-            "mpiprox": stepper(block, iterations),
+            "mpiprox": stepper(rank_run, iterations),
             "numpy": lambda: baseline.advance(iterations),
-            "copy": lambda: [np.copyto(spare, block.x) for _ in range(iterations)],
+            "copy": lambda: [np.copyto(spare, rank_run.x) for _ in range(iterations)],
         }
         times = in_turns(contenders, rounds)
-        steps = iterations * block.x.shape[0] * block.x.shape[1]
+        steps = iterations * rank_run.x.shape[0] * rank_run.x.shape[1]
     each = {f"{who} ns/user-step": 1e9 * time / steps for who, time in times.items()}
     return figure(name, times["numpy"] / times["mpiprox"], at_least=target, **each)
 
 
 def _sweep(rounds):
     """Halfway through the run with the larger step, where some balls are still violated."""
-    with engine() as block:
-        block.advance(500)
-        baseline = BallBaseline(block.study, block.x)
+    with engine() as rank_run:
+        rank_run.advance(500)
+        baseline = BallBaseline(rank_run.study, rank_run.x)
 
         def ours():
             return np.concatenate(
-                [tile.sets.project_cyclically(block.x[tile.rows])[0] for tile in block.tiles]
+                [tile.sets.project_cyclically(rank_run.x[tile.rows])[0] for tile in rank_run.tiles]
             )
 
-        require_same("NumPy's D", ours(), baseline.feasibility(block.x))
-        times = in_turns({"mpiprox": ours, "numpy": lambda: baseline.feasibility(block.x)}, rounds)
+        require_same("NumPy's D", ours(), baseline.feasibility(rank_run.x))
+        times = in_turns(
+            {"mpiprox": ours, "numpy": lambda: baseline.feasibility(rank_run.x)}, rounds
+        )
     details = {f"{who} ms": 1e3 * time for who, time in times.items()}
     return figure(
         "D sweep against NumPy", times["numpy"] / times["mpiprox"], at_least=20, **details

@@ -114,13 +114,13 @@ _CASES = (
 _SOLVED_FOR = mp.Logistic, mp.Hinge, mp.AbsoluteDeviation
 
 
-def _first_iterations(block, iterations):
+def _first_iterations(rank_run, iterations):
     """Always the same ones: a solved-for prox gets cheaper as the steps fall."""
 
     def again():
-        block.end()
-        block.begin(block.run)
-        block.advance(iterations)
+        fresh = type(rank_run)(rank_run.local, rank_run.plan)
+        fresh.advance(iterations)
+        fresh.close()
 
     return again
 
@@ -131,9 +131,9 @@ def _seconds_a_step(cases, rounds, samples=1):
         contenders = {}
         for name, (problem, algorithm, iterations) in cases.items():
             settings = {"problem": problem, "algorithm": algorithm, "step": 1, "samples": samples}
-            block = stack.enter_context(engine(**settings))
-            block.advance(1)
-            contenders[name] = _first_iterations(block, iterations)
+            rank_run = stack.enter_context(engine(**settings))
+            rank_run.advance(1)
+            contenders[name] = _first_iterations(rank_run, iterations)
         times = in_turns(contenders, rounds)
     return {name: times[name] / (USERS * samples * case[2]) for name, case in cases.items()}
 
@@ -187,9 +187,12 @@ def _beside_python(rounds):
 class _NumpyLoop:
     """Logistic regression with a ridge, on all users at once, with W dense."""
 
-    def __init__(self, block, rows, ridge):
-        self.w, self.x = block.study.network.weights(0).matrix().toarray(), block.x[:, 0].copy()
-        self.rows, self.ridge, self.step = rows, ridge, block.step(0)
+    def __init__(self, rank_run, rows, ridge):
+        self.w, self.x = (
+            rank_run.study.network.weights(0).matrix().toarray(),
+            rank_run.x[:, 0].copy(),
+        )
+        self.rows, self.ridge, self.step = rows, ridge, rank_run.step(0)
         self.tracker = self.last = self.gradient(self.x)
         self.h, self.before, self.z = (np.eye(len(self.w)) + self.w) / 2, None, None
         self.correction = np.zeros(self.x.shape)
@@ -258,13 +261,13 @@ def _gradient_methods(rounds, count):
     for name, algorithm, users, loop in cases:
         data = [_rows(np.random.default_rng(i), count) for i in range(users)]
         own = [mp.User(mp.Sum([mp.Logistic(*rows), mp.ElasticNet(0, ridge)])) for rows in data]
-        with engine(problem=mp.Problem(users, D, own.__getitem__), algorithm=algorithm) as block:
-            peer = _NumpyLoop(block, np.array([-y[:, None] * rows for rows, y in data]), ridge)
-            block.advance(20)
+        with engine(problem=mp.Problem(users, D, own.__getitem__), algorithm=algorithm) as rank_run:
+            peer = _NumpyLoop(rank_run, np.array([-y[:, None] * rows for rows, y in data]), ridge)
+            rank_run.advance(20)
             loop(peer, 20)
-            require_same("the NumPy loop", block.x[:, 0], peer.x)
+            require_same("the NumPy loop", rank_run.x[:, 0], peer.x)
             contenders = {
-                "mpiprox": stepper(block, iterations),
+                "mpiprox": stepper(rank_run, iterations),
                 "numpy": lambda loop=loop, peer=peer: loop(peer, iterations),
             }
             times = in_turns(contenders, rounds)

@@ -94,7 +94,7 @@ def on_two_cores(rounds, quick):
         engine(MPI.COMM_SELF, samples=50) as half,
     ):
         blocks = {"one group": one_group, "two groups": two_groups, "independent": half}
-        contenders = {name: stepper(block, iterations) for name, block in blocks.items()}
+        contenders = {name: stepper(rank_run, iterations) for name, rank_run in blocks.items()}
         bare = together_in_turns(one_group.communicator, contenders, rounds)
         copying = iterations * _seconds_to_swap(
             one_group.counters.mpi_bytes // one_group.k, iterations
@@ -135,13 +135,13 @@ def _seconds_to_swap(size, count):
     return float(np.median(spans))
 
 
-def _bare_exchange(block, iterations, wait):
+def _bare_exchange(rank_run, iterations, wait):
     """The same messages, one user a rank, with nothing computed."""
     from mpi4py import MPI
 
-    comm, links = MPI.COMM_WORLD, block.study.network.weights(0)
+    comm, links = MPI.COMM_WORLD, rank_run.study.network.weights(0)
     peers = links.sender[(links.receiver == comm.rank) & ~links.on_diagonal].tolist()
-    own, inbox = block.x[0].copy(), np.ones((len(peers), *block.x.shape[1:]))
+    own, inbox = rank_run.x[0].copy(), np.ones((len(peers), *rank_run.x.shape[1:]))
 
     def exchange():
         requests = [comm.Recv_init(into, peer) for into, peer in zip(inbox, peers, strict=True)]

@@ -1,8 +1,8 @@
-"""Dealing a study's users and samples out to the ranks."""
+"""Distributing a study's users and samples among the ranks."""
 
 import resource
 import sys
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from mpiprox.common.needs import Finding
 from mpiprox.engine import findings as checks
@@ -14,34 +14,47 @@ from mpiprox.parallel.partition import Partition
 from mpiprox.runtime.tile import Tile
 
 
-class Distribution(NamedTuple):
+@dataclass(frozen=True)
+class LocalStudy:
+    """A study as one rank holds it: which users are whose, and its own users, built.
+
+    It is made once, and all the study's runs use it in turn.
+    """
+
+    comm: Communicator
+    study: Study
     partition: Partition
+    #: This rank's users, in order.
     tiles: list[Tile]
-    #: On root: what the checks of the users found, and any advice on the groups.
+    #: On root, what the checks of the methods' assumptions found.
     findings: list[Finding]
+    #: On root, any advice on the number of groups.
     hint: str | None
+    #: On root, the names of the problem's metrics, once the study has been examined.
+    metrics: list[str] = field(default_factory=list)
 
 
-def distribute(comm: Communicator, study: Study) -> Distribution:
-    """`auto` needs to see some users, so it deals them out as usual first."""
-    asked, hint = study.keys.groups, None
+def distribute(comm: Communicator, study: Study) -> LocalStudy:
+    """Choosing the number of groups takes some built users, so `auto` may build them twice."""
+    asked = study.keys.groups
+    hint = None
     partition = Partition(comm, study.network, study.samples, None if asked == "auto" else asked)
-    before = _peak_bytes()
+    bytes_before = _peak_bytes()
     tiles, survey = build_tiles(comm, partition, study)
     groups = len(partition.groups)
     if asked in (None, "auto") and groups < min(comm.size, study.samples):
         if comm.is_root:
-            grown = (_peak_bytes() - before) // len(partition.own_users)
-            size = study.problem.bytes_per_user or grown
-            forecast = fastest_groups(comm, study, partition, tiles, size)
-            groups, hint = forecast.groups, None if asked else forecast.hint()
+            measured = (_peak_bytes() - bytes_before) // len(partition.own_users)
+            bytes_per_user = study.problem.bytes_per_user or measured
+            forecast = fastest_groups(comm, study, partition, tiles, bytes_per_user)
+            groups = forecast.groups
+            hint = None if asked else forecast.hint()
         if asked and (groups := comm.broadcast(groups)) > len(partition.groups):
             del tiles
             partition = Partition(comm, study.network, study.samples, groups)
             tiles, survey = build_tiles(comm, partition, study)
-    return Distribution(
-        partition, tiles, checks.on_users(study, survey) if comm.is_root else [], hint
-    )
+    findings = checks.on_users(study, survey) if comm.is_root else []
+    return LocalStudy(comm, study, partition, tiles, findings, hint)
 
 
 def _peak_bytes() -> int:

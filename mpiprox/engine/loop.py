@@ -1,210 +1,231 @@
-"""The loop over a study's runs and their iterations."""
+"""The engine's outer loops: over a study's runs, and over the stops within a run."""
 
 import contextlib
 import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox.common.errors import Diverged, InputError, Stopped
 from mpiprox.common.status import Status
-from mpiprox.engine import outcome, signals
-from mpiprox.engine.block import Block
+from mpiprox.engine import outcome
 from mpiprox.engine.checkpointer import Checkpointer
+from mpiprox.engine.distribution import LocalStudy
+from mpiprox.engine.pacing import Pacer, Requests
 from mpiprox.engine.progress import Progress
+from mpiprox.engine.rank_run import RankRun
 from mpiprox.engine.recorder import record
+from mpiprox.engine.resuming import iterations_left
 from mpiprox.parallel.lockstep import OUT_OF_STEP
 from mpiprox.runtime.residuals import Residuals
 
 if TYPE_CHECKING:
     from mpiprox.results.history import History
 
-#: The ranks agree on a number of iterations to go before their next poll. If the machine then
-#: slows down, the poll comes late, so they aim at a small share of the delay that can be borne.
-_POLLS_IN_A_DELAY = 4
-_LONGEST_DELAY_SECONDS = 1.0
-_FASTEST_GROWTH = 32
+
+def make_runs(
+    local: LocalStudy,
+    checkpointer: Checkpointer,
+    progress: Progress,
+    pacer: Pacer,
+    *,
+    keeps_diverged: bool = False,
+) -> None:
+    """Begin or resume each run that the output does not hold finished, one after another.
+
+    With `keeps_diverged`, which needs a single rank, a run that diverges is stored as such and the
+    study goes on. Otherwise that is an error.
+    """
+    study = local.study
+    left = {
+        plan.name: iterations_left(checkpointer.stored_runs.get(plan.name), study.keys)
+        for plan in study.runs
+    }
+    unfinished = [plan for plan in study.runs if left[plan.name] is not None]
+    if not unfinished:
+        progress.note(f"{checkpointer.path} is already complete; nothing to do")
+    for place, plan in enumerate(unfinished):
+        later = sum(left[other.name] or 0 for other in unfinished[place + 1 :])
+        history = checkpointer.new_history()
+        # An overflow is reported once, by the check of the estimates.
+        with (
+            contextlib.closing(history) if history else contextlib.nullcontext(),
+            np.errstate(all="ignore"),
+        ):
+            run = RankRun(local, plan)
+            if plan.name in checkpointer.stored_runs:
+                checkpointer.restore(run, history)
+                progress.note(f"{plan.name}: resuming at iteration {run.k}")
+            loop = RunLoop(run, history, checkpointer, progress, pacer, later, keeps_diverged)
+            status = loop.finish()
+            run.close()
+            # The next run should not start while this one's state still takes memory.
+            del run, loop
+        if status == Status.STOPPED:
+            return
 
 
-class _Wishes(NamedTuple):
-    """What a rank asks for at a poll. Of each number, the largest among the ranks counts."""
+class RunLoop:
+    """Takes one run from its present iteration to its end.
 
-    #: The number of a signal that has come, or 0.
-    signal: float = 0
-    must_stop: float = False
-    must_save: float = False
-    iterations_to_next_poll: float = 0
+    The run iterates freely from one stop to the next. A stop is an iteration at which the method
+    tests itself, a record is due, or the ranks meet to decide whether to save and to end. Tests and
+    records depend on k alone. Meetings follow the clock, but change no result.
+    """
 
-
-class Loop:
     def __init__(
         self,
-        block: Block,
+        run: RankRun,
+        history: "History | None",
         checkpointer: Checkpointer,
         progress: Progress,
-        began: float,
-        *,
-        keeps_diverged: bool = False,
-        is_called_off: Callable[[], bool] = lambda: False,
+        pacer: Pacer,
+        later_iterations: int,
+        keeps_diverged: bool,
     ) -> None:
-        """`began` is the `perf_counter` from which the wall time counts.
+        """`history` is None except on root. `later_iterations` are those of the runs to come."""
+        self._run = run
+        self._keys = run.study.keys
+        self._history = history
+        self._checkpointer = checkpointer
+        self._progress = progress
+        self._pacer = pacer
+        self._later_iterations = later_iterations
+        self._keeps_diverged = keeps_diverged
+        self._next_meeting = run.k
+        #: None for a method that does not test itself.
+        self._next_test = run.method.next_test(run.k)
 
-        With `keeps_diverged`, which needs a team of one rank, a run that diverges is stored as
-        such and the study goes on. The study stops with a checkpoint once it `is_called_off`.
-        """
-        self._keeps_diverged, self._is_called_off = keeps_diverged, is_called_off
-        self.block, self.checkpointer, self.progress = block, checkpointer, progress
-        self.comm, self.study, self.keys = block.comm, block.study, block.study.keys
-        self._deadline = began + (self.keys.wall_time or np.inf)
-        self._last_saved, self._save_seconds = perf_counter(), 0.0
-        self._is_out_of_time = False
-        self._to_do = {
-            run.name: outcome.iterations_left(checkpointer.stored_runs.get(run.name), self.keys)
-            for run in self.study.runs
-        }
+    def finish(self) -> Status:
+        """Returns how the run ended, once that is saved. Raises `Stopped` if it can be resumed."""
+        try:
+            return self._iterate()
+        except Diverged as error:
+            history = self._history
+            if not (self._keeps_diverged and history and len(history.records)):
+                raise
+            self._checkpointer.save_diverged(self._run, history, error)
+            return Status.DIVERGED
 
-    def run(self) -> None:
-        runs = [run for run in self.study.runs if self._to_do[run.name] is not None]
-        if not runs:
-            self.progress.note(f"{self.checkpointer.path} is already complete; nothing to do")
-        for run in runs:
-            history = self.checkpointer.history()
-            # An overflow is reported once, by the check of the estimates.
-            with (
-                contextlib.closing(history) if history else contextlib.nullcontext(),
-                np.errstate(all="ignore"),
-            ):
-                self.block.begin(run)
-                if run.name in self.checkpointer.stored_runs:
-                    self.checkpointer.restore(self.block, history)
-                    self.progress.note(f"{run.name}: resuming at iteration {self.block.k}")
-                del self._to_do[run.name]
-                try:
-                    self._iterate(history)
-                except Diverged as error:
-                    if not (self._keeps_diverged and history and len(history.records)):
-                        raise
-                    self.checkpointer.save_diverged(self.block, history, error)
-                self.block.end()
-            if self._is_out_of_time:
-                return
-
-    def _iterate(self, history: "History | None") -> None:
-        block, study = self.block, self.study
-        recorded = self.comm.broadcast(history.last_iteration() if history else None)
-        self._next_poll, self._polled = block.k, (block.k, perf_counter())
-        self._next_test = block.method.next_test(block.k)
+    def _iterate(self) -> Status:
+        run = self._run
+        records = run.study.records
+        # A resumed run may have a record of its first iteration already.
+        last_recorded = run.comm.broadcast(self._history and self._history.last_iteration())
+        self._pacer.note_meeting(run.k)
         while True:
-            k, error, proved = block.k, np.inf, False
-            if k == self._next_test:
-                self._next_test = block.method.next_test(k)
+            k = run.k
+            is_last = self._test_ends_it() or k == self._keys.iterations
+            consensus_error = np.inf
+            if k != last_recorded and (is_last or records.due(k)):
                 with self._timed("diagnostics"):
-                    proved = self._judged(block.assess(counted=True)) is not None
-            last = proved or k == self.keys.iterations
-            if k != recorded and (last or study.records.due(k)):
-                with self._timed("diagnostics"):
-                    error = record(block, history)
-            may_stop = last or (self.keys.tolerance and study.records.due(k))
-            if (may_stop or k >= self._next_poll) and self._poll(history, error, last):
-                return
-            stops = self.keys.iterations, study.records.after(k), self._next_poll, self._next_test
-            block.advance(min(stop for stop in stops if stop is not None))
+                    consensus_error = record(run, self._history)
+            may_end = is_last or (self._keys.tolerance and records.due(k))
+            if may_end or k >= self._next_meeting:
+                status = self._meet(consensus_error, is_last)
+                if status != Status.RUNNING:
+                    return status
+            stops = self._keys.iterations, records.after(k), self._next_meeting, self._next_test
+            run.advance(min(stop for stop in stops if stop is not None))
 
-    def _poll(self, history: "History | None", error: float, last: bool) -> bool:
-        """Decide together whether to save and to stop. Returns whether the run is over."""
-        k, iterations = self.block.k, self.keys.iterations
+    def _test_ends_it(self) -> bool:
+        """If the method's own test is due, whether it finds a solution or proves there is none."""
+        run = self._run
+        if run.k != self._next_test:
+            return False
+        self._next_test = run.method.next_test(run.k)
         with self._timed("diagnostics"):
-            self.checkpointer.update_function_checksums(self.block)
-            calls = self.comm.lockstep.fingerprint()
-            error, most, minus_least, *agreed = self.comm.allreduce_max(
-                error, calls, -calls, *self._wishes()
-            )
-            if most != -minus_least:
-                raise InputError(OUT_OF_STEP)
-            wishes = _Wishes(*agreed)
-            status = self._verdict(error, last, bool(wishes.signal or wishes.must_stop))
-            may_diverge = self._keeps_diverged and self.block.method.steps != "none"
-            if may_diverge and history and status == Status.COMPLETED:
-                status = Status.DIVERGED if outcome.has_blown_up(history, k) else status
-        later = sum(left or 0 for left in self._to_do.values())
-        self.progress.update(
-            self.block.run.name, k, iterations, iterations - k + later, self.block.latest_residuals
-        )
-        if wishes.must_save or status != Status.RUNNING:
-            self._save(history, status)
+            return self._established_by(run.assess(counted=True)) is not None
+
+    def _meet(self, consensus_error: float, is_last: bool) -> Status:
+        """Decide together, in one allreduce, whether to save and to end; and then save."""
+        run = self._run
+        with self._timed("diagnostics"):
+            self._checkpointer.update_function_checksums(run)
+            consensus_error, requests = self._agree(consensus_error)
+            status = self._status(consensus_error, is_last, requests)
+        iterations = self._keys.iterations
+        left_in_study = iterations - run.k + self._later_iterations
+        self._progress.update(run.plan.name, run.k, iterations, left_in_study, run.latest_residuals)
+        if requests.save or status != Status.RUNNING:
+            self._save(status)
         if status == Status.STOPPED:
-            stop = self._stopped(int(wishes.signal))
-            if wishes.signal or self.checkpointer.lasting:
-                raise stop
-            # With no output to resume, the caller gets what there is.
-            self.progress.warn(str(stop))
-            self._is_out_of_time = True
-        self._next_poll = k + int(wishes.iterations_to_next_poll)
-        self._polled = k, perf_counter()
-        return status != Status.RUNNING
+            self._report_stop(int(requests.signal))
+        self._next_meeting = run.k + int(requests.iterations_to_next_meeting)
+        self._pacer.note_meeting(run.k)
+        return status
 
-    def _wishes(self) -> _Wishes:
-        received = next(iter(signals.received), 0)
-        if not self.comm.is_root:
-            return _Wishes(received)
-        now, every = perf_counter(), self.keys.checkpoint_every or np.inf
-        delay = min(_LONGEST_DELAY_SECONDS, every / 2)
-        # Leave time for one more stretch and for the checkpoint.
-        is_late = now + delay + self._save_seconds > self._deadline
-        stretch = delay / _POLLS_IN_A_DELAY
-        last_k, then = self._polled
-        growth = min(stretch / max(now - then, 1e-9), _FASTEST_GROWTH)
-        return _Wishes(
-            received,
-            must_stop=is_late or self._is_called_off(),
-            must_save=now + stretch - self._last_saved > every,
-            iterations_to_next_poll=max(1, (self.block.k - last_k) * growth),
+    def _agree(self, consensus_error: float) -> tuple[float, Requests]:
+        """The largest error and requests of all ranks, which must have made the same calls."""
+        comm = self._run.comm
+        calls = comm.lockstep.fingerprint()
+        own = self._pacer.requests(self._run.k, comm.is_root)
+        error, most_calls, minus_fewest, *requests = comm.allreduce_max(
+            consensus_error, calls, -calls, *own
         )
+        if most_calls != -minus_fewest:
+            raise InputError(OUT_OF_STEP)
+        return error, Requests(*requests)
 
-    def _verdict(self, error: float, last: bool, stop: bool) -> str:
-        tolerance, tests_itself = self.keys.tolerance, self._next_test is not None
-        agreed = bool(tolerance and error <= tolerance)
-        if (tests_itself and last) or (agreed and not tests_itself):
-            residuals = self.block.assess()
-            if status := self._judged(residuals):
+    def _status(self, consensus_error: float, is_last: bool, requests: Requests) -> Status:
+        run = self._run
+        tolerance = self._keys.tolerance
+        tests_itself = self._next_test is not None
+        has_consensus = bool(tolerance and consensus_error <= tolerance)
+        if is_last if tests_itself else has_consensus:
+            residuals = run.assess()
+            if status := self._established_by(residuals):
                 return status
             # Users that start at one point agree before anything has been done.
-            if residuals is None and not tests_itself and self.block.k > 0:
+            if residuals is None and not tests_itself and run.k > 0:
                 return Status.AGREED
-        if last:
-            return Status.COMPLETED
-        return Status.STOPPED if stop else Status.RUNNING
+        if is_last:
+            return Status.DIVERGED if self._has_blown_up() else Status.COMPLETED
+        return Status.STOPPED if requests.signal or requests.stop else Status.RUNNING
 
-    def _judged(self, residuals: Residuals | None) -> str | None:
-        """The status that the residuals establish, if any."""
-        if residuals is None or residuals.certificate:
-            return residuals.certificate if residuals else None
-        tolerance = self.keys.tolerance
+    def _established_by(self, residuals: Residuals | None) -> Status | None:
+        if residuals is None:
+            return None
+        if residuals.certificate:
+            return Status(residuals.certificate)
+        tolerance = self._keys.tolerance
         return Status.OPTIMAL if tolerance and residuals.worst <= tolerance else None
 
-    def _save(self, history: "History | None", status: str) -> None:
+    def _has_blown_up(self) -> bool:
+        """Too large a step may leave the estimates huge but finite, which raises no error."""
+        if not (self._keeps_diverged and self._history) or self._run.method.steps == "none":
+            return False
+        return outcome.has_blown_up(self._history, self._run.k)
+
+    def _save(self, status: Status) -> None:
         began = perf_counter()
         with self._timed("io"):
-            message = self.checkpointer.save(self.block, history, status)
-            self.comm.allreduce_max()
-        self._last_saved = perf_counter()
-        self._save_seconds = self._last_saved - began
+            message = self._checkpointer.save(self._run, self._history, status)
+            # The others wait for root here, so that its writing counts as io and not as waiting.
+            self._run.comm.allreduce_max()
+        self._pacer.note_save(began)
         if status not in (Status.RUNNING, Status.STOPPED):
-            self.progress.ended(self.block.run.name, message)
+            self._progress.ended(self._run.plan.name, message)
 
-    def _stopped(self, signal_number: int) -> Stopped:
+    def _report_stop(self, signal_number: int) -> None:
         cause = signal.Signals(signal_number).name if signal_number else "the wall time"
-        text = f"stopped by {cause} at iteration {self.block.k} of run {self.block.run.name}"
-        if self.checkpointer.lasting:
-            text += f"; continue with --output {self.checkpointer.path} --resume"
-        return Stopped(text)
+        text = f"stopped by {cause} at iteration {self._run.k} of run {self._run.plan.name}"
+        if self._checkpointer.lasting:
+            raise Stopped(f"{text}; continue with --output {self._checkpointer.path} --resume")
+        if signal_number:
+            raise Stopped(text)
+        # With no output to resume, the caller gets what there is.
+        self._progress.warn(text)
 
     @contextlib.contextmanager
     def _timed(self, part: str) -> Iterator[None]:
-        counters = self.block.counters
-        # A method's network-wide sums count themselves as waiting.
-        began = perf_counter() - counters.waiting
+        """Add the time inside to one of the `TIME_PARTS`."""
+        counters = self._run.counters
+        began = perf_counter()
+        waited = counters.waiting
         yield
-        setattr(counters, part, getattr(counters, part) + perf_counter() - counters.waiting - began)
+        # A method's network-wide sums have counted themselves as waiting.
+        seconds = perf_counter() - began - (counters.waiting - waited)
+        setattr(counters, part, getattr(counters, part) + seconds)

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpiprox.common.console import write
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import Keys
 from mpiprox.common.needs import Finding, Need
 from mpiprox.common.status import Status
 from mpiprox.engine.study import PlannedRun
@@ -41,16 +40,6 @@ class Ending:
     totals: dict[str, Any]
     #: Whether a search for a common point has shown that there is none nearby.
     apart: bool
-
-
-def iterations_left(stored: tuple[str, int, float] | None, keys: Keys) -> int | None:
-    """For a run with this status, iteration and tolerance in its file; None if it is finished."""
-    status, done, met = stored or (Status.RUNNING, 0, 0)
-    ended = status == Status.COMPLETED and done == keys.iterations
-    suffices = status in (Status.AGREED, Status.OPTIMAL) and met <= (keys.tolerance or 0)
-    if ended or suffices or status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED):
-        return None
-    return keys.iterations - done
 
 
 def message(ending: Ending, history: "History") -> str:

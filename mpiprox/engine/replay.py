@@ -7,121 +7,130 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.arrays import Bools, Entries, Floats
 from mpiprox.common.counters import COUNTS, UNKNOWN
 from mpiprox.common.status import Status
-from mpiprox.engine.block import Block
-from mpiprox.engine.recorder import MEASURES, counted, measure
+from mpiprox.engine.distribution import LocalStudy
+from mpiprox.engine.rank_run import RankRun
+from mpiprox.engine.recorder import MEASURES, measure
 from mpiprox.engine.study import PlannedRun
 from mpiprox.parallel.gathering import gather_measures
-from mpiprox.results import migration
-from mpiprox.results.checkpoint import read_entries, read_estimates
-from mpiprox.results.opening import open_result
+from mpiprox.results.stored_study import PartKind, StoredRun, StoredStudy
+
+#: Residuals are relative, so below this they are compared as if they had this size.
+_LEAST_RESIDUAL = 1e-4
 
 
 class Difference(NamedTuple):
+    """The first thing in which a replay departs from the file."""
+
     #: Such as "the objective of user 3".
     what: str
     iteration: int
-    #: Two replays of a deterministic run find the same size.
-    size: str
+    #: What the replay found there, as text. Two replays of a deterministic run find the same.
+    found: str
 
 
-class Replay:
-    """Compares one run with its file. `tolerance` is relative to the size of what is compared."""
+def replay(
+    local: LocalStudy, plan: PlannedRun, path: Path, until: int | None, tolerance: float
+) -> Difference | None:
+    """Compare the records up to an iteration; or with None, all that the file holds of the run.
 
-    def __init__(self, block: Block, run: PlannedRun, path: Path, tolerance: float) -> None:
-        self._block = block
+    `tolerance` is relative to the size of what is compared.
+    """
+    with StoredStudy(path) as file, np.errstate(all="ignore"):
+        run = RankRun(local, plan)
+        first = None
+        for own in _Comparison(run, file.runs[plan.name], tolerance).differences(until):
+            first = run.comm.broadcast(next(filter(None, run.comm.gather(own)), None))
+            if first:
+                break
+        run.close()
+    return Difference(*first) if first else None
+
+
+class _Comparison:
+    """Advances a new run beside a stored one."""
+
+    def __init__(self, run: RankRun, stored: StoredRun, tolerance: float) -> None:
         self._run = run
-        self._path = path
+        self._stored = stored
         self._tolerance = tolerance
 
-    def first_difference(self, until: int | None) -> Difference | None:
-        """In the records up to an iteration; or with None, in all that the file holds of it."""
-        block = self._block
-        with open_result(self._path) as file, np.errstate(all="ignore"):
-            block.begin(self._run)
-            stored = file["runs"][self._run.name]
-            found = None
-            for own in self._differences(stored, until):
-                found = block.comm.broadcast(next(filter(None, block.comm.gather(own)), None))
-                if found:
-                    break
-            block.end()
-        return Difference(*found) if found else None
-
-    def _differences(self, stored: h5py.Group, until: int | None) -> Iterator[Difference | None]:
+    def differences(self, until: int | None) -> Iterator[Difference | None]:
         """What this rank finds at each record, and then at the checkpoint."""
-        for record, k in enumerate(stored["iteration"][()].tolist()):
+        for record, k in enumerate(self._stored.recorded_iterations):
             if until is not None and k > until:
                 return
             self._advance(k)
-            yield self._in_record(stored, record, with_counts=until is None)
-        if until is None and stored.attrs["status"] != Status.DIVERGED:
-            self._advance(int(stored.attrs["iterations"]))
-            yield next(filter(None, list(self._at_the_end(stored))), None)
+            yield self._in_record(record, with_counts=until is None)
+        if until is None and self._stored.status != Status.DIVERGED:
+            self._advance(self._stored.iterations)
+            # All of them are made, since some need all ranks.
+            found = list(self._at_the_end())
+            yield next(filter(None, found), None)
 
     def _advance(self, until: int) -> None:
         """With the method's own tests on the way, since they count as its cost."""
-        block = self._block
-        while block.k < until:
-            test = block.method.next_test(block.k)
-            block.advance(until if test is None else min(test, until))
-            if block.k == test:
-                block.assess(counted=True)
+        run = self._run
+        while run.k < until:
+            test = run.method.next_test(run.k)
+            run.advance(until if test is None else min(test, until))
+            if run.k == test:
+                run.assess(counted=True)
 
-    def _in_record(self, stored: h5py.Group, record: int, with_counts: bool) -> Difference | None:
-        block = self._block
-        own, average, _ = measure(block)
-        measures, counts = gather_measures(
-            block.comm, block.partition, own, np.array(counted(block))
-        )
-        if not block.comm.is_root:
+    def _in_record(self, record: int, with_counts: bool) -> Difference | None:
+        run = self._run
+        stored = self._stored
+        own = measure(run)
+        own_counts = np.array(run.own_counts())
+        by_user, counts = gather_measures(run.comm, run.partition, own.by_user, own_counts)
+        if not run.comm.is_root:
             return None
-        size_of_x = _size(stored["x"][0]) + _size(average)
-        for name, now in zip(MEASURES, measures.mean(axis=2), strict=False):
-            # A value near zero has the rounding errors of the larger ones that it came from.
-            floor = _size(stored[name][0]) if name == "objective" else size_of_x
-            differs = self._differs(now, stored[name][record], floor)
+        # A value near zero has the rounding errors of the larger ones that it came from.
+        size_of_x = _size(run.x) + _size(own.average)
+        for name, now in zip(MEASURES, by_user.mean(axis=2), strict=False):
+            floor = _size(stored.recorded(name, 0)) if name == "objective" else size_of_x
+            differs = self._differs(now, stored.recorded(name, record), floor)
             if differs.any():
-                user = block.study.network.graph.name(int(differs.argmax()))
-                return Difference(f"the {name} of user {user}", block.k, repr(now[differs][0]))
-        for name, count in zip(COUNTS, counts.tolist(), strict=True) if with_counts else ():
-            if migration.counts_by_record(stored, name)[record] not in (count, UNKNOWN):
-                return Difference(f"the count of {name}", block.k, repr(count))
-        return self._compare("the users' average", average[0], stored["average"][record], size_of_x)
+                user = run.study.network.graph.name(int(differs.argmax()))
+                return Difference(f"the {name} of user {user}", run.k, repr(now[differs][0]))
+        if with_counts:
+            for name, count in zip(COUNTS, counts.tolist(), strict=True):
+                if stored.recorded_count(name, record) not in (count, UNKNOWN):
+                    return Difference(f"the count of {name}", run.k, repr(count))
+        average = stored.recorded("average", record)
+        return self._compare("the users' average", own.average[0], average, size_of_x)
 
-    def _at_the_end(self, stored: h5py.Group) -> Iterator[Difference | None]:
-        block = self._block
-        own = block.partition.own_users, block.partition.group.samples
-        x = np.empty(block.x.shape)
-        read_estimates(stored["x"], *own, x)
-        yield self._compare("an estimate", block.x, x)
-        groups = {"checkpoint": {name: p.entries() for name, p in block.saved_parts().items()}}
-        if stored.attrs["status"] != Status.RUNNING:
-            groups["duals"] = block.duals()
-        for group, parts in groups.items():
-            place = stored.file.get(f"{group}/{self._run.name}", {})
-            kept = migration.checkpoint_parts(place, stored)
-            for name in sorted(parts.keys() | kept.keys()):
-                now = _in_order(parts[name]) if name in parts else np.empty(0)
-                then = _in_order(read_entries(kept[name], *own)) if name in kept else np.empty(0)
-                yield self._compare(f"the method's {name}", now, then)
-        if residuals := block.assess():
-            names = "primal_residual", "dual_residual", "duality_gap"
+    def _at_the_end(self) -> Iterator[Difference | None]:
+        run = self._run
+        stored = self._stored
+        x = stored.estimates(run.partition.own_users, run.partition.group.samples)
+        yield self._compare("an estimate", run.x, x)
+        state = {name: part.entries() for name, part in run.saved_parts().items()}
+        yield from self._in_parts("checkpoint", state)
+        if stored.status != Status.RUNNING:
+            yield from self._in_parts("duals", run.duals())
+        if residuals := run.assess():
             now = np.array([residuals.primal, residuals.dual, residuals.gap])
-            then = np.array([stored.attrs.get(name, np.nan) for name in names])
-            yield self._compare("a residual", now, then, floor=1e-4)
+            yield self._compare("a residual", now, stored.residuals, _LEAST_RESIDUAL)
+
+    def _in_parts(self, kind: PartKind, parts: dict[str, Entries]) -> Iterator[Difference | None]:
+        own = self._run.partition.own_users, self._run.partition.group.samples
+        names = self._stored.part_names(kind)
+        for name in sorted({*parts, *names}):
+            now = _in_order(parts[name]) if name in parts else np.empty(0)
+            then = _in_order(self._stored.part(kind, name, *own)) if name in names else np.empty(0)
+            yield self._compare(f"the method's {name}", now, then)
 
     def _compare(self, what: str, now: Floats, then: Floats, floor: float = 0) -> Difference | None:
         if now.shape == then.shape and not self._differs(now, then, floor + _size(then)).any():
             return None
-        return Difference(what, self._block.k, repr(np.nansum(now)))
+        return Difference(what, self._run.k, repr(np.nansum(now)))
 
-    def _differs(self, now: Floats, then: Floats, floor: float) -> np.ndarray:
+    def _differs(self, now: Floats, then: Floats, floor: float) -> Bools:
         return ~np.isclose(now, then, self._tolerance, self._tolerance * floor, equal_nan=True)
 
 

@@ -12,6 +12,8 @@ from mpiprox.common.status import Status
 
 @dataclass(frozen=True)
 class WarmStart:
+    """Where the start of a study's runs comes from. Every rank reads the file for itself."""
+
     file: Path
     #: Which of the file's runs; by default the only one, or the last one of the same method.
     run: str | None = None
@@ -20,10 +22,10 @@ class WarmStart:
         self, method: str, shape: tuple[int, int, int], own_users: Ints
     ) -> tuple[Floats, dict[str, Entries]]:
         """The earlier solution; and this rank's duals, if the method and the users are the same."""
-        from mpiprox.results.checkpoint import read_entries
         from mpiprox.results.result import Result
+        from mpiprox.results.stored_study import StoredStudy
 
-        with Result(self.file) as result:
+        with Result(self.file) as result, StoredStudy(self.file) as file:
             same = [name for name, run in result.items() if run.algorithm == method]
             if self.run is None and not same and len(result) != 1:
                 raise InputError(f"start_from needs run=NAME, one of {', '.join(result)}")
@@ -31,7 +33,8 @@ class WarmStart:
             if name not in result:
                 raise unknown(f"run of {self.file}", name, result)
             run = result[name]
-            users, _, dimension = run.group["x"].shape
+            stored = file.runs[name]
+            users, _, dimension = stored.shape
             if dimension != shape[2]:
                 raise InputError(f"{self.file} has dimension {dimension}, the problem {shape[2]}")
             if (
@@ -39,8 +42,6 @@ class WarmStart:
                 or not np.isfinite(run.solution).all()
             ):
                 raise InputError(f"run {name} of {self.file} is {run.status}; it has no solution")
-            stored = result.group.get(f"duals/{name}", {})
-            parts = stored.items() if name in same and users == shape[0] else ()
-            return run.solution.ravel(), {
-                key: read_entries(p, own_users, range(1)) for key, p in parts
-            }
+            parts = stored.part_names("duals") if name in same and users == shape[0] else []
+            duals = {part: stored.part("duals", part, own_users, range(1)) for part in parts}
+            return run.solution.ravel(), duals

@@ -2,22 +2,16 @@
 
 from mpiprox import kernels
 from mpiprox.engine.checkpointer import Checkpointer
-from mpiprox.engine.distribution import Distribution
+from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.progress import Progress
-from mpiprox.engine.study import Study
 from mpiprox.network.graph import some
-from mpiprox.parallel.communicator import Communicator
 
 
-def announce(
-    comm: Communicator,
-    study: Study,
-    distribution: Distribution,
-    checkpointer: Checkpointer,
-    progress: Progress,
-) -> None:
+def announce(local: LocalStudy, checkpointer: Checkpointer, progress: Progress) -> None:
+    comm = local.comm
+    study = local.study
     users, samples, dimension = study.shape
-    groups = len(distribution.partition.groups)
+    groups = len(local.partition.groups)
     ranks = f"{comm.size} in {groups} groups" if groups > 1 else comm.size
     progress.note(
         f"users {users}, dimension {dimension}, samples {samples}, "
@@ -34,14 +28,14 @@ def announce(
         progress.note(f"data: {study.problem.summary}")
     if checkpointer.lasting:
         progress.note(f"output: {checkpointer.path}")
-    if distribution.hint:
-        progress.note(f"hint: {distribution.hint}")
+    if local.hint:
+        progress.note(f"hint: {local.hint}")
     if kernels.AVAILABLE == ("numpy",):
         progress.warn(
             "no compiled kernels, so NumPy's run, much slower; reinstall with a C compiler"
         )
     elif kernels.REQUESTED != kernels.VARIANT:
         progress.warn(f"MPIPROX_KERNELS must be one of {', '.join(kernels.AVAILABLE)} here")
-    for finding in checkpointer.header.findings:
+    for finding in local.findings:
         if finding.verdict == "fails":
             progress.warn(finding.sentence())

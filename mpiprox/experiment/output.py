@@ -1,4 +1,4 @@
-"""Claiming the output file, on root."""
+"""A study's output file, on root: claiming it, and what it says of the study."""
 
 import itertools
 import re
@@ -9,34 +9,39 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.common.keys import Keys
 from mpiprox.common.status import Status
+from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files
-from mpiprox.results import reference
+from mpiprox.experiment.sameness import Identity
+from mpiprox.parallel.world import library
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.lock import Busy
-from mpiprox.results.opening import open_result
 from mpiprox.results.reference import Reference
+from mpiprox.results.stored_study import StoredStudy
+from mpiprox.results.writing import FileHeader
 
 
-def claim(e: Keys, folder: Path) -> AtomicFile:
+def claim(keys: Keys, folder: Path) -> AtomicFile:
     """The experiment's output, or else a new name in `folder`."""
-    if e.output is not None:
-        store = AtomicFile(Path(e.output))
-        if store.path.exists() and not (e.force or e.resume):
-            store.close()
-            raise InputError(f"{e.output} exists; --resume continues it, and --force replaces it")
-        return store
+    if keys.output is not None:
+        output = AtomicFile(Path(keys.output))
+        if output.path.exists() and not (keys.force or keys.resume):
+            output.close()
+            raise InputError(
+                f"{keys.output} exists; --resume continues it, and --force replaces it"
+            )
+        return output
     stem = time.strftime("mpiprox-%Y%m%d-%H%M%S")
     for attempt in itertools.count(1):
         name = f"{stem}.h5" if attempt == 1 else f"{stem}-{attempt}.h5"
         try:
-            store = AtomicFile(folder / name)
+            output = AtomicFile(folder / name)
         except Busy:
             continue
-        if not store.path.exists():
+        if not output.path.exists():
             break
-        store.close()
-    return store
+        output.close()
+    return output
 
 
 def require_writable(study: Study, path: Path) -> None:
@@ -44,18 +49,35 @@ def require_writable(study: Study, path: Path) -> None:
     if path in [file.resolve() for file in files.named_files(study.settings)]:
         raise InputError(f"the output {path} is also an input of the experiment")
     if study.warm_start:
-        open_result(study.warm_start.file, verify=True).close()
+        StoredStudy(study.warm_start.file, verify=True).close()
     for line in files.as_toml(study.settings).split("\n"):
         if re.search(r"[\ud800-\udfff]", line):
             raise InputError(f"a result can hold only names in UTF-8, and not {line}; rename it")
 
 
-def stored_reference(study: Study, path: Path) -> Reference | None:
+def header(
+    local: LocalStudy, identity: Identity, reference: Reference | None, kernels: list[str]
+) -> FileHeader:
+    """`kernels` are those of each rank."""
+    study = local.study
+    return FileHeader(
+        identity=identity.attributes(),
+        problem=study.problem,
+        run_names=[plan.name for plan in study.runs],
+        findings=local.findings,
+        reference=reference,
+        links=study.network.usual_links,
+        owner=local.partition.groups[0].owner,
+        places=local.comm.places,
+        kernels=kernels,
+        mpi_library=library(),
+    )
+
+
+def stored_reference(path: Path) -> Reference | None:
     """The one that the runs to be resumed have measured their distance to."""
-    if not (study.keys.resume and path.exists()):
-        return None
-    with open_result(path) as file:
-        return reference.read(file, only_in_advance=True)
+    with StoredStudy(path) as file:
+        return file.reference(only_in_advance=True)
 
 
 def given_reference(x: Floats, value: float) -> Reference:

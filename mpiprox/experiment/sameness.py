@@ -14,27 +14,24 @@ import platform
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 
 from mpiprox import __version__
 from mpiprox.common.arrays import Floats
 from mpiprox.common.checksums import checksum
-from mpiprox.common.counters import TIME_PARTS
 from mpiprox.common.errors import InputError
 from mpiprox.common.status import Status
-from mpiprox.engine import outcome
-from mpiprox.engine.block import Block
+from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.metrics import figures_at
-from mpiprox.engine.replay import Replay
-from mpiprox.engine.resuming import progress_of
+from mpiprox.engine.replay import Difference, replay
+from mpiprox.engine.resuming import RunProgress, iterations_left
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files
 from mpiprox.problems.probing import probes_differ
-from mpiprox.results import migration, reference
-from mpiprox.results.opening import open_result
+from mpiprox.results import migration
+from mpiprox.results.stored_study import StoredRun, StoredStudy
 from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.steps import PowerSteps
 
@@ -91,13 +88,13 @@ class Identity:
         return cls(study.settings, named | parts)
 
     @classmethod
-    def stored_in(cls, file: h5py.File, takes_steps: bool | None = None) -> "Identity":
+    def stored_in(cls, file: StoredStudy, takes_steps: bool | None = None) -> "Identity":
         return cls(
-            migration.settings(file, takes_steps),
-            json.loads(file.attrs["digests"]),
-            json.loads(file.attrs.get("code", "{}")),
-            json.loads(file.attrs.get("probes", "[]")),
-            file.attrs.get("begun_by", file.attrs["package"]),
+            file.settings(takes_steps),
+            file.json_attribute("digests", {}),
+            file.json_attribute("code", {}),
+            file.json_attribute("probes", []),
+            file.begun_by,
         )
 
     def attributes(self) -> dict[str, str]:
@@ -147,12 +144,12 @@ def code_checksums(study: Study) -> dict[str, str]:
 
 def require_same_settings(identity: Identity, study: Study, path: Path) -> Identity:
     """On root. Returns the file's own identity."""
-    with open_result(path, verify=True) as file:
+    with StoredStudy(path, verify=True) as file:
         stored = Identity.stored_in(file, any(run.method.steps != "none" for run in study.runs))
         old = stored.settings | {"iterations": study.keys.iterations}
         if stored.begun_by != _THIS_RELEASE:
             old = migration.with_new_hints(old, study.settings)
-        measured_against = reference.read(file, only_in_advance=True)
+        measured_against = file.reference(only_in_advance=True)
     # A tighter tolerance, like more iterations, only makes a run go on.
     if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
         old.pop("tolerance", None)
@@ -170,71 +167,78 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
     return stored
 
 
+class _ReplayPlan(NamedTuple):
+    """What root has decided to replay."""
+
+    #: The part whose code is known to differ, if any.
+    edited: str | None
+    tolerance: float
+    #: The iteration up to which each stored run is replayed; None stands for all of it.
+    until: dict[str, int | None]
+
+
 def require_same_behaviour(
-    block: Block, path: Path, now: Identity | None, stored: Identity | None
+    local: LocalStudy, path: Path, now: Identity | None, stored: Identity | None
 ) -> None:
-    """All ranks call, and only root has the identities. The block is left without a run."""
-    plan = None
+    """All ranks call, and only root has the identities."""
+    on_root = None
     if now and stored:
         if probes_differ(now.probes, stored.probes):
             raise Changed(path, "the problem has changed (an objective or a set differs)")
-        plan = _plan(block.study, path, now, stored)
-    edited, tolerance, reach = block.comm.broadcast(plan)
-    for run in (run for run in block.study.runs if run.name in reach):
-        replay = Replay(block, run, path, tolerance)
-        found = replay.first_difference(reach[run.name])
+        on_root = _plan_replays(local.study, path, now, stored)
+    edited, tolerance, until = _ReplayPlan(*local.comm.broadcast(on_root))
+    for plan in (plan for plan in local.study.runs if plan.name in until):
+        found = replay(local, plan, path, until[plan.name], tolerance)
         if found is None:
             continue
-        if found == replay.first_difference(reach[run.name]):
-            part, when = "the method or the problem", f"iteration {found.iteration} of {run.name}"
-            if found.iteration == 0:
-                part, when = "the problem", "the start"
-            raise Changed(path, f"{edited or part} has changed ({found.what} at {when} differs)")
+        if found == replay(local, plan, path, until[plan.name], tolerance):
+            raise Changed(path, _in_words(found, plan.name, edited))
         # The run does not even repeat itself, so a replay can neither raise a doubt nor settle one.
-        if reach[run.name] is None:
-            raise InDoubt(path, edited, f"run {run.name} comes out differently each time")
+        if edited and until[plan.name] is None:
+            raise InDoubt(path, edited, f"run {plan.name} comes out differently each time")
 
 
-def _plan(
-    study: Study, path: Path, now: Identity, stored: Identity
-) -> tuple[str | None, float, dict[str, int | None]]:
-    """The edited part, the tolerance, and how far to replay each run; None stands for all of it."""
-    edited, accepted = now.edited_part(stored), study.keys.accept_edits
+def _in_words(found: Difference, run: str, edited: str | None) -> str:
+    if found.iteration == 0:
+        return f"{edited or 'the problem'} has changed ({found.what} at the start differs)"
+    place = f"{found.what} at iteration {found.iteration} of {run}"
+    return f"{edited or 'the method or the problem'} has changed ({place} differs)"
+
+
+def _plan_replays(study: Study, path: Path, now: Identity, stored: Identity) -> _ReplayPlan:
+    edited = now.edited_part(stored)
     is_own_release = stored.begun_by == _THIS_RELEASE
-    with open_result(path) as file:
-        runs = [(run, file["runs"][run.name]) for run in study.runs if run.name in file["runs"]]
-        reach: dict[str, int | None] = {}
-        for run, kept in runs:
-            is_retuned = not is_own_release and traits_of(run.method).tunes_itself
-            reach[run.name] = _routine_reach(kept) if now.code and not is_retuned else 0
-        if edited and not accepted:
-            if sum(_seconds(kept) for _, kept in runs) > _LONGEST_REPLAY_SECONDS:
+    is_strict = is_own_release and not (edited and study.keys.accept_edits)
+    until: dict[str, int | None] = {}
+    with StoredStudy(path) as file:
+        for plan in (plan for plan in study.runs if plan.name in file.runs):
+            is_retuned = not is_own_release and traits_of(plan.method).tunes_itself
+            only_its_start = is_retuned or not now.code
+            until[plan.name] = 0 if only_its_start else _routine_end(file.runs[plan.name])
+        if edited and not study.keys.accept_edits:
+            runs = [file.runs[name] for name in until]
+            if sum(run.seconds_without_io for run in runs) > _LONGEST_REPLAY_SECONDS:
                 raise InDoubt(path, edited, "the runs are too long to replay")
-            if any(_has_other_metrics(study, kept) for _, kept in runs):
+            if any(_has_other_metrics(study, run) for run in runs):
                 raise Changed(path, "the problem's metrics have changed")
-            reach = dict.fromkeys(reach)
-    is_strict = is_own_release and not (edited and accepted)
-    return edited, _TOLERANCE if is_strict else _LOOSE_TOLERANCE, reach
+            until = dict.fromkeys(until)
+    return _ReplayPlan(edited, _TOLERANCE if is_strict else _LOOSE_TOLERANCE, until)
 
 
-def _routine_reach(run: h5py.Group) -> int:
-    recorded = run["iteration"][:2].tolist()
-    share = recorded[-1] / max(run.attrs["iterations"], 1)
-    is_affordable = share * _seconds(run) <= _ROUTINE_SECONDS
-    return max(_FIRST_ITERATIONS, recorded[-1] if is_affordable else 0)
+def _routine_end(run: StoredRun) -> int:
+    """How far to replay a run whose code is not known to have been edited."""
+    first_after_start = run.recorded_iterations[:2][-1]
+    seconds = run.seconds_without_io * first_after_start / max(run.iterations, 1)
+    return max(_FIRST_ITERATIONS, first_after_start if seconds <= _ROUTINE_SECONDS else 0)
 
 
-def _seconds(run: h5py.Group) -> float:
-    return sum(run.attrs[f"seconds_{part}"] for part in TIME_PARTS if part != "io")
-
-
-def _has_other_metrics(study: Study, run: h5py.Group) -> bool:
+def _has_other_metrics(study: Study, run: StoredRun) -> bool:
     """A run that goes on may gain or lose a metric."""
-    if run.attrs["status"] == Status.DIVERGED:
+    if run.status == Status.DIVERGED:
         return False
-    then = json.loads(run.attrs["metrics"])
-    now, _ = figures_at(study.problem, run["average"][-1])
-    if outcome.iterations_left(progress_of(run), study.keys) is None and now.keys() != then.keys():
+    then = run.metrics
+    now, _ = figures_at(study.problem, run.recorded("average", -1))
+    if iterations_left(RunProgress.of(run), study.keys) is None and now.keys() != then.keys():
         return True
     both = [(now[name], then[name]) for name in now.keys() & then.keys()]
     return not all(np.isclose(*pair, _TOLERANCE, atol=0, equal_nan=True) for pair in both)

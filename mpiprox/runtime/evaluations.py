@@ -11,8 +11,8 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.objective import Objective, Step, is_known_nonsmooth, unbatched
 from mpiprox.operators.objective_stack import Part
 from mpiprox.operators.sums import leaves
-from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.runtime.arguments import points, prox_steps
+from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.tile import Tile
 
 
@@ -25,12 +25,16 @@ class Evaluations:
     tiles: list[Tile]
     #: What the run has cost so far. A method that evaluates operators by itself adds to it.
     counters: Counters
-    _exchange: NeighbourExchange
-    #: Whether the method assumes smooth objectives, so that `gradient` must serve all of each.
-    _all_as_smooth: bool
-    _took_subgradients = False
+
+    def __init__(self, context: RunContext) -> None:
+        self.tiles = context.tiles
+        self.shape = len(context.partition.own_users), *self.tiles[0].shape[1:]
+        self.counters = context.counters
+        self._context = context
+        self._exchange = context.exchange
 
     def uniform(self, *shape: int) -> Floats:
+        """Seeded random numbers, which `Users` provides."""
         raise NotImplementedError
 
     def gradient(self, x: ArrayLike, batch: int | None = None) -> Floats:
@@ -59,7 +63,7 @@ class Evaluations:
         """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
         x, steps = points(x, self.shape, "prox_of_rest").copy(), prox_steps(step, self.shape)
         for rows, rest in self._rests:
-            rest.stack.prox(x[rows], _of_rows(steps, rows))
+            rest.stack.prox(x[rows], _steps_of_tile(steps, rows))
             self.counters.proxes += rest.count
         return x
 
@@ -71,18 +75,18 @@ class Evaluations:
         """
         x, steps = points(x, self.shape, "prox").copy(), prox_steps(step, self.shape)
         for tile in self.tiles:
-            tile.objective.prox(x[tile.rows], _of_rows(steps, tile.rows))
+            tile.objective.prox(x[tile.rows], _steps_of_tile(steps, tile.rows))
         self.counters.proxes += len(x)
         return x
 
     def subgradient(self, x: ArrayLike) -> Floats:
         """A subgradient of all of f_i at x_i."""
-        x, slopes = points(x, self.shape, "subgradient"), np.empty(self.shape)
+        x, subgradients = points(x, self.shape, "subgradient"), np.empty(self.shape)
         for tile in self.tiles:
-            tile.objective.subgradient(x[tile.rows], slopes[tile.rows])
+            tile.objective.subgradient(x[tile.rows], subgradients[tile.rows])
         self.counters.gradients += len(x)
-        self._took_subgradients = True
-        return slopes
+        self._context.took_subgradients = True
+        return subgradients
 
     def value(self, x: ArrayLike) -> Floats:
         """f_i(x_i), of shape (users, samples, 1)."""
@@ -109,6 +113,7 @@ class Evaluations:
 
     @cached_property
     def _smooth_parts(self) -> list[tuple[slice, Part]]:
+        self._context.took_gradients = True
         return [(tile.rows, self._parts_of(tile)[0]) for tile in self.tiles]
 
     @cached_property
@@ -118,19 +123,21 @@ class Evaluations:
         return [(rows, rest) for rows, rest in rests if rest.count]
 
     def _parts_of(self, tile: Tile) -> tuple[Part, Part]:
-        return tile.objective.parts(self._all_as_smooth)
+        return tile.objective.parts(self._context.all_as_smooth)
 
-    def _unserved(self) -> dict[str, int]:
-        """How many users have what only projections, and only proxes, would take into account;
-        and how many of those rests may be smooth without saying so."""
-        only_gradients = "_smooth_parts" in vars(self) and not self._took_subgradients
-        rests = [rest for _, rest in self._rests] if only_gradients else []
-        objectives = (f for rest in rests for f in rest.stack.objectives())
-        return {
-            "with_sets": sum(tile.users_with_sets for tile in self.tiles),
-            "with_rest": sum(rest.count for rest in rests),
-            "perhaps_smooth": sum(_perhaps_smooth(f) is not None for f in objectives),
-        }
+
+def unserved_users(context: RunContext) -> dict[str, int]:
+    """How many of a rank's users have a part that the method may have ignored: sets, which take
+    projections; a nonsmooth rest, which takes proxes; and a rest that may be smooth after all."""
+    rests = []
+    if context.took_gradients and not context.took_subgradients:
+        rests = [tile.objective.parts(context.all_as_smooth)[1] for tile in context.tiles]
+    objectives = (f for rest in rests if rest.count for f in rest.stack.objectives())
+    return {
+        "with_sets": sum(tile.users_with_sets for tile in context.tiles),
+        "with_rest": sum(rest.count for rest in rests),
+        "perhaps_smooth": sum(_perhaps_smooth(f) is not None for f in objectives),
+    }
 
 
 def _perhaps_smooth(f: Objective) -> str | None:
@@ -153,5 +160,5 @@ def _smoothness_of(f: Objective) -> float:
     return 0.0 if smooth is None else _smoothness_of(smooth)
 
 
-def _of_rows(steps: Step, rows: slice) -> Step:
+def _steps_of_tile(steps: Step, rows: slice) -> Step:
     return steps[rows] if isinstance(steps, np.ndarray) else steps

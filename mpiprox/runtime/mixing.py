@@ -15,7 +15,7 @@ from mpiprox.network.links import Links
 from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.parallel.routing import Payload, Plan
-from mpiprox.runtime.state import separate_arrays
+from mpiprox.runtime.state import unalias_arrays
 from mpiprox.runtime.tile import Tile, is_fused
 
 TileUpdate = Callable[[Tile, Floats, int], Floats]
@@ -179,7 +179,7 @@ class Mixer:
                 self._blame(plan, starts, rows, "estimate")
             updated = update(tile, v, self._exchange.k)
             self._next.views[n][...] = checked_result(updated, v.shape, _name(update))
-            separate_arrays(getattr(tile, "state", None))
+            unalias_arrays(getattr(tile, "state", None))
 
     def _blame(self, plan: Plan, starts: Ints, rows: _Rows, what: str) -> None:
         """A tile's average may not be finite: name the row that made it so, if any did."""

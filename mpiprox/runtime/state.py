@@ -83,7 +83,7 @@ def copy_arrays(state: Any) -> None:
         object.__setattr__(holder, name, array.copy())
 
 
-def separate_arrays(state: Any) -> None:
+def unalias_arrays(state: Any) -> None:
     """Leave the arrays as a checkpoint would give them back: C-ordered, and sharing no memory."""
     seen: dict[int, list[NDArray[Any]]] = {}
     for holder, name, array in _arrays(state):
@@ -95,8 +95,8 @@ def separate_arrays(state: Any) -> None:
             kin.append(array)
 
 
-class Separator:
-    """Calls `separate_arrays`, but not where a quick look shows that it would do nothing."""
+class Unaliaser:
+    """Calls `unalias_arrays`, but not where a quick look shows that it would do nothing."""
 
     def __init__(self) -> None:
         self._state: Any = None
@@ -106,7 +106,7 @@ class Separator:
         if state is self._state and self._holds_the_same():
             return
         if not _has_own_arrays(state):
-            separate_arrays(state)
+            unalias_arrays(state)
             self._state, self._places = state, list(_places(state))
 
     def _holds_the_same(self) -> bool:
@@ -152,7 +152,7 @@ class SavedArray:
 
     def restore(self, entries: Entries) -> None:
         if entries.values.size != self._stretched(self.array).size:
-            raise changed_form()
+            raise changed_signature()
         stored = entries.values.reshape(self._stretched(self.array).shape)
         self.array[...] = stored[: self.array.shape[0], : self.array.shape[1]]
 
@@ -247,7 +247,7 @@ def _parts_of(
     if isinstance(value, _TileStates):
         each = [_parts_of(tile, "state", name, tile.shape[:2], links) for tile in value.tiles]
         if any(own.keys() != each[0].keys() for own in each):
-            raise changed_form()
+            raise changed_signature()
         return {part: _Joined([own[part] for own in each], value.tiles) for part in each[0]}
     if isinstance(value, int | float | np.integer | np.bool_):
         return {name: _SavedNumber(holder, field, points)}
@@ -267,16 +267,17 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.ndim >= 2 and value.dtype.kind in "biuf"
 
 
-def form_of(part: Saved) -> Any:
-    """What must not change between `start` and a checkpoint."""
-    if isinstance(part, _Joined):
-        return _Joined
-    if isinstance(part, SavedArray | SavedLinkArray):
-        return part.array.shape, part.array.dtype
-    return type(part)
+def signatures(parts: dict[str, Saved]) -> dict[str, object]:
+    """What must not change between `start` and a checkpoint: each part's shape and type."""
+    return {
+        name: (part.array.shape, part.array.dtype)
+        if isinstance(part, SavedArray | SavedLinkArray)
+        else type(part)
+        for name, part in parts.items()
+    }
 
 
-def changed_form() -> InputError:
+def changed_signature() -> InputError:
     return InputError(
         "a method's `start` must make every array that its state will hold, with the shape and "
         "dtype that it will have"

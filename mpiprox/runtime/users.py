@@ -1,9 +1,8 @@
 """All that a method can do with a rank's users."""
 
 import contextlib
-import copy
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -11,23 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, Ints, offsets
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.counters import Counters
-from mpiprox.common.errors import Diverged, InputError
-from mpiprox.common.needs import Need
+from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.network.compression import Codec, Compressor
 from mpiprox.network.links import Links
-from mpiprox.network.network import Network
 from mpiprox.network.schedules import LinkFailures
-from mpiprox.parallel.communicator import Communicator
-from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.parallel.gathering import mean_over_users, sum_each_over_users
-from mpiprox.parallel.partition import Partition
 from mpiprox.runtime.arguments import is_ready, points, stretched
+from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.evaluations import Evaluations
 from mpiprox.runtime.mixing import Inbox, Message, Mixer, TileUpdate, width_of
-from mpiprox.runtime.tile import Tile
 
 
 class Users(Evaluations):
@@ -44,34 +38,17 @@ class Users(Evaluations):
     #: The run's compressor, if it has one.
     compressor: Compressor | None
 
-    def __init__(
-        self,
-        comm: Communicator,
-        partition: Partition,
-        network: Network,
-        tiles: list[Tile],
-        compressor: Compressor | None,
-        run_name: str,
-        needs: Collection[Need] = (),
-    ) -> None:
-        self._comm, self._partition, self._network, self._run_name = (
-            comm,
-            partition,
-            network,
-            run_name,
-        )
-        self.count, self.numbers, self.tiles = partition.users, partition.own_users, tiles
-        self.shape = len(self.numbers), *tiles[0].shape[1:]
-        self.compressor, self.counters = compressor, Counters()
-        self._all_as_smooth = Need.SMOOTH in needs
-        for tile in tiles:
-            tile.counters, tile.state = self.counters, None
-        cuts = offsets([tile.size for tile in tiles])
-        self._exchange = NeighbourExchange(comm, partition, network, cuts, self.counters)
-        self._mixer = Mixer(self._exchange, tiles, self._diverged)
+    def __init__(self, context: RunContext) -> None:
+        super().__init__(context)
+        self.count = context.partition.users
+        self.numbers = context.partition.own_users
+        self.compressor = context.compressor
+        self._comm = context.comm
+        self._partition = context.partition
+        self._network = context.network
+        self._mixer = Mixer(context.exchange, context.tiles, context.diverged)
+        #: The compressor's codec for messages of each width.
         self._codecs: dict[int, Codec] = {}
-        #: How many times random numbers have been asked for in this iteration.
-        self._drawn = 0
 
     @property
     def tally(self) -> Counters:
@@ -162,12 +139,12 @@ class Users(Evaluations):
     @property
     def in_degree(self) -> Floats:
         """How many users each one ever hears from, of shape (users, 1, 1)."""
-        return self._counted(self._network.known_links.receiver)
+        return self._links_at(self._network.known_links.receiver)
 
     @property
     def out_degree(self) -> Floats:
         """How many users each one ever sends to, of shape (users, 1, 1)."""
-        return self._counted(self._network.known_links.sender)
+        return self._links_at(self._network.known_links.sender)
 
     @property
     def uptime(self) -> float:
@@ -205,17 +182,17 @@ class Users(Evaluations):
     def common_uniform(self) -> float:
         """A new seeded number in [0, 1) that is the same for all users and samples."""
         return float(
-            streams.uniform(self._network.seed, self._purpose(), 0, 0, self._exchange.k)[0]
+            streams.uniform(
+                self._network.seed, self._context.next_stream(), 0, 0, self._exchange.k
+            )[0]
         )
 
     def _uniform(self, numbers: Ints, count: int) -> Floats:
         labels = numbers[:, None], self._partition.group.samples, self._exchange.k
-        drawn = streams.uniform(self._network.seed, self._purpose(), *labels, count=count)
+        drawn = streams.uniform(
+            self._network.seed, self._context.next_stream(), *labels, count=count
+        )
         return np.ascontiguousarray(drawn.transpose(1, 2, 0))
-
-    def _purpose(self) -> str:
-        self._drawn += 1
-        return f"{'start' if self._exchange.round < 0 else 'method'} {self._drawn}"
 
     # Preparing messages and sums
 
@@ -231,12 +208,14 @@ class Users(Evaluations):
         width = width_of(value)
         if width not in self._codecs:
             self._codecs[width] = Codec(self.compressor, width)
-        seed, purpose, codec = self._network.seed, self._purpose(), self._codecs[width]
-        labels, used = (numbers[:, None], self._partition.group.samples, self._exchange.k), 0
+        codec = self._codecs[width]
+        stream = self._context.next_stream()
+        labels = numbers[:, None], self._partition.group.samples, self._exchange.k
+        used = 0
 
         def uniform(count: int) -> Floats:
             nonlocal used
-            drawn = streams.uniform(seed, purpose, *labels, start=used, count=count)
+            drawn = streams.uniform(self._network.seed, stream, *labels, start=used, count=count)
             used += count
             return np.ascontiguousarray(drawn.reshape(count, -1).T)
 
@@ -244,6 +223,7 @@ class Users(Evaluations):
 
     @contextlib.contextmanager
     def _network_wide(self, array: ArrayLike, call: str) -> Iterator[Floats]:
+        """Gives the terms of a network-wide sum or maximum, and counts and times it."""
         began = perf_counter()
         self._comm.lockstep.sums += 1
         # What is the same in all samples is added up once.
@@ -252,22 +232,6 @@ class Users(Evaluations):
         self.counters.sums += 1
         self.counters.waiting += perf_counter() - began
 
-    def _counted(self, ends: Ints) -> Floats:
+    def _links_at(self, ends: Ints) -> Floats:
+        """How often each of this rank's users occurs among these ends of links."""
         return np.bincount(ends, minlength=self.count)[self.numbers, None, None].astype(np.float64)
-
-    # For the engine
-
-    def _begin_iteration(self, k: int) -> None:
-        self._exchange.k, self._exchange.round, self._drawn = k, 0, 0
-
-    def _diverged(self, user: int, k: int, what: str) -> Diverged:
-        return Diverged(self._network.graph.name(user), k, self._run_name, what)
-
-    @contextlib.contextmanager
-    def _off_the_record(self, k: int) -> Iterator[None]:
-        """What is done inside is not counted, and leaves no trace in later rounds."""
-        counters = copy.copy(self.counters)
-        self._begin_iteration(k)
-        with self._exchange.trial_rounds():
-            yield
-        self.counters.take(counters)

@@ -12,14 +12,12 @@ from typing import Any
 from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import Failure, InputError
 from mpiprox.common.keys import Keys
-from mpiprox.engine import outcome
-from mpiprox.engine.block import Block
-from mpiprox.engine.own_functions import OwnFunctions
-from mpiprox.engine.resuming import stored_runs
+from mpiprox.engine.distribution import LocalStudy
+from mpiprox.engine.resuming import function_checksums, iterations_left, stored_progress
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files, output
 from mpiprox.experiment.build import validated
-from mpiprox.experiment.launch import build, examine, probes_of
+from mpiprox.experiment.preparation import build, examine, probes_of
 from mpiprox.experiment.sameness import (
     Identity,
     InDoubt,
@@ -28,8 +26,8 @@ from mpiprox.experiment.sameness import (
     require_same_settings,
 )
 from mpiprox.parallel.communicator import Communicator
-from mpiprox.results import frozen_file, reference
-from mpiprox.results.opening import open_result
+from mpiprox.results import frozen_file
+from mpiprox.results.stored_study import StoredStudy
 from mpiprox.sweeps.combinations import Combination
 from mpiprox.sweeps.references import References
 from mpiprox.views.cases import Labels
@@ -81,8 +79,8 @@ class Checker:
 
     def check(self, alone: Communicator, number: int, combination: Combination) -> Checked:
         study = build(alone, for_one_rank(combination.keys))
-        distribution, findings, _ = examine(alone, study)
-        self.warnings |= {f.sentence(): None for f in findings if f.verdict == "fails"}
+        local = examine(alone, study)
+        self.warnings |= {f.sentence(): None for f in local.findings if f.verdict == "fails"}
         identity = Identity.of(study)
         identity.code = self._code.get(number, {})
         labels = combination.labels
@@ -93,9 +91,8 @@ class Checker:
         if self._force:
             return checked
         if files.names_code(study.settings):
-            identity.probes = probes_of(alone, study, distribution)
-            block = Block(alone, distribution.partition, study, distribution.tiles)
-            return self._search(checked, identity, block)
+            identity.probes = probes_of(local)
+            return self._search(checked, identity, local)
         if not (self._folder / name).exists():
             return checked
         try:
@@ -114,19 +111,19 @@ class Checker:
                 break
         return f"{_slug(labels)}{own}.h5"
 
-    def _search(self, checked: Checked, identity: Identity, block: Block) -> Checked:
+    def _search(self, checked: Checked, identity: Identity, local: LocalStudy) -> Checked:
         """The combination with the first stored file that proves to be its own, if any does."""
         doubts = []
         for path in self._candidates(identity, checked.labels):
             try:
-                found, stored = self._taken_up(checked, path, identity, block.study)
-                require_same_behaviour(block, path, identity, stored)
+                found, stored = self._taken_up(checked, path, identity, local.study)
+                require_same_behaviour(local, path, identity, stored)
             except InDoubt as doubt:
                 doubts.append(f"results are computed again: {doubt.reason}")
             except Failure:
                 continue
             else:
-                if identity.has_code_of(stored) or self._has_right_reference(path, block.study):
+                if identity.has_code_of(stored) or self._has_right_reference(path, local.study):
                     return found
         self.warnings |= dict.fromkeys(doubts[:1])
         return checked
@@ -148,7 +145,7 @@ class Checker:
         if swept not in self._by_settings:
             found = self._by_settings[swept] = {}
             for path in self._folder.glob("*.h5"):
-                with contextlib.suppress(InputError), open_result(path) as file:
+                with contextlib.suppress(InputError), StoredStudy(path) as file:
                     stored = Identity.stored_in(file)
                     found.setdefault(_settings_checksum(stored, labels), []).append((path, stored))
         return self._by_settings[swept]
@@ -159,8 +156,8 @@ class Checker:
         """The combination with this file, and the file's identity. It refuses other settings."""
         seen = version_of(path)
         stored = require_same_settings(identity, study, path)
-        runs = stored_runs(path, study, {run.name: OwnFunctions(run) for run in study.runs})
-        left = [outcome.iterations_left(runs.get(run.name), study.keys) for run in study.runs]
+        runs = stored_progress(path, study, function_checksums(study))
+        left = [iterations_left(runs.get(run.name), study.keys) for run in study.runs]
         is_finished = all(count is None for count in left)
         found = dataclasses.replace(checked, file=path.name, is_finished=is_finished, seen=seen)
         found.lacks_reference = is_finished and not has_reference(path)
@@ -168,8 +165,8 @@ class Checker:
 
     def _has_right_reference(self, path: Path, study: Study) -> bool:
         """No replay shows an edit to a `conic` form, so the problem is solved again."""
-        with open_result(path) as file:
-            stored = reference.read(file)
+        with StoredStudy(path) as file:
+            stored = file.reference()
         if stored is None or self._references is None or study.optimum is not None:
             return True
         return self._references.confirms(stored, study)
@@ -185,8 +182,8 @@ def _settings_checksum(identity: Identity, swept: Labels) -> str:
 
 
 def has_reference(path: Path) -> bool:
-    with open_result(path) as file:
-        return "reference" in file
+    with StoredStudy(path) as file:
+        return file.has_reference
 
 
 def for_one_rank(keys: Keys) -> Keys:

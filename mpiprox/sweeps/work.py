@@ -13,14 +13,14 @@ from pathlib import Path
 from mpiprox.common.errors import Failure, RunError, Stopped
 from mpiprox.common.keys import Keys
 from mpiprox.engine import signals
-from mpiprox.engine.block import Block
-from mpiprox.engine.loop import Loop
+from mpiprox.engine.loop import make_runs
+from mpiprox.engine.pacing import Pacer
 from mpiprox.engine.progress import Progress
-from mpiprox.experiment.launch import build, prepare
+from mpiprox.experiment.preparation import build, prepare
 from mpiprox.parallel.communicator import Communicator, on_its_own
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.lock import Busy, lock_file_of
-from mpiprox.results.reference import write as write_reference
+from mpiprox.results.writing import add_reference_to
 from mpiprox.sweeps.checking import Checked, for_one_rank, version_of
 from mpiprox.sweeps.combinations import Grid
 from mpiprox.sweeps.references import References
@@ -80,16 +80,12 @@ class Work:
             reference = references.of(study) if references and study.optimum is None else None
             if one.is_finished:
                 if reference:
-                    with store.revision(fresh=False) as file:
-                        write_reference(file, reference)
+                    add_reference_to(store, reference)
                 return
-            distribution, checkpointer = prepare(alone, study, store, True, reference, one.code)
-            block = Block(alone, distribution.partition, checkpointer.study, distribution.tiles)
+            local, checkpointer = prepare(alone, study, store, True, reference, one.code)
             silent = Progress(is_root=False, verbose=False)
-            alarmed = self._comm.is_alarmed
-            Loop(
-                block, checkpointer, silent, began, keeps_diverged=True, is_called_off=alarmed
-            ).run()
+            pacer = Pacer(keys, began, is_called_off=self._comm.is_alarmed)
+            make_runs(local, checkpointer, silent, pacer, keeps_diverged=True)
 
     def _note_progress(self, to_do: list[Checked]) -> None:
         if self._comm.is_root and time.perf_counter() > self._last_note + _SECONDS_BETWEEN_NOTES:

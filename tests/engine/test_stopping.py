@@ -32,20 +32,18 @@ def run(**keys):
 # Sends a signal to one rank from within a part of the program that comes after the last poll.
 LATE = """
 from mpi4py import MPI
-from mpiprox.engine.block import Block
-from mpiprox.parallel.communicator import Team
-from mpiprox.results.atomic_file import Store
+from mpiprox.engine.rank_run import RankRun
+from mpiprox.results.atomic_file import AtomicFile
 
-name = sys.argv[2]
-owner, rank = (Block, MPI.COMM_WORLD.size - 1) if name == "end" else (Store, 0)
-usual = getattr(owner, name)
+owner, rank = (RankRun, MPI.COMM_WORLD.size - 1) if sys.argv[2] == "end" else (AtomicFile, 0)
+usual = owner.close
 
 def late(self):
     if MPI.COMM_WORLD.rank == rank:
         os.kill(os.getpid(), int(sys.argv[1]))
     usual(self)
 
-setattr(owner, name, late)
+owner.close = late
 run(output="first.h5")
 run(output="second.h5")
 """

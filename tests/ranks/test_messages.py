@@ -60,27 +60,22 @@ def spied(comm):
 )
 def test_exactly_the_rows_of_the_kth_graph_are_sent_and_nothing_else(spied, schedule, weights):
     from mpiprox import Experiment
-    from mpiprox.engine.block import Block
     from mpiprox.engine.distribution import distribute
+    from mpiprox.engine.rank_run import RankRun
     from mpiprox.experiment.build import validated
-    from mpiprox.experiment.launch import build
+    from mpiprox.experiment.preparation import build
 
     communicator, log = spied
     study = build(
         communicator,
         validated(Experiment(users=USERS, dimension=D, samples=SAMPLES, schedule=schedule)),
     )
-    partition, tiles, *_ = distribute(communicator, study)
-    block, owner, total = (
-        Block(communicator, partition, study, tiles),
-        partition.group.owner,
-        Counter(),
-    )
-    block.begin(study.runs[0])
+    rank_run = RankRun(distribute(communicator, study), study.runs[0])
+    owner, total = rank_run.partition.group.owner, Counter()
     assert communicator.size == 1 or "Iallreduce" in log, "the spy sees nothing"
     for k in range(ITERATIONS):
         log.clear()
-        block.advance(k + 1)
+        rank_run.advance(k + 1)
         links = zip(*np.nonzero(weights(k)), strict=True)
         rows = {(owner[i], j) for i, j in links if owner[j] == communicator.rank != owner[i]}
         expected = [
@@ -88,7 +83,7 @@ def test_exactly_the_rows_of_the_kth_graph_are_sent_and_nothing_else(spied, sche
         ]
         assert Counter(filter(None, log)) == Counter(expected)
         total.update(messages=len(expected), bytes=sum(size for _, size in expected))
-    assert (block.counters.mpi_messages, block.counters.mpi_bytes) == (
+    assert (rank_run.counters.mpi_messages, rank_run.counters.mpi_bytes) == (
         total["messages"],
         total["bytes"],
     )
