@@ -101,7 +101,7 @@ def test_a_bound_far_beyond_the_solution_never_gives_a_wrong_answer():
     for kind, unit in itertools.product(["lad", "facility"], [1e-9, 1]):
         objectives = [KINDS[kind](np.random.default_rng(i), unit).objective for i in range(3)]
         free = reference(*map(mp.User, objectives))
-        for ratio in 1e6, 1e9, 1e12, 1e16:
+        for ratio in 1e3, 1e6, 1e12, 1e16:
             box = mp.Box(-ratio * unit, ratio * unit)
             try:
                 found = reference(*(mp.User(f, box) for f in objectives))
