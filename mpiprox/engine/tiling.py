@@ -1,4 +1,8 @@
-"""Building a rank's users into tiles."""
+"""Building a rank's users, and grouping them into tiles.
+
+A tile is updated by a few NumPy or kernel calls. One that needs no message from another rank is
+updated while the messages travel. The grouping affects only speed and memory, never a result.
+"""
 
 import itertools
 
@@ -7,9 +11,7 @@ import numpy as np
 from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
 from mpiprox.engine.study import Study
 from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
-from mpiprox.operators.overrides import is_plain
-from mpiprox.operators.separable import Separable
-from mpiprox.operators.set_stack import Labels, SetStack, is_in_tables, stack_balls, stack_sets
+from mpiprox.operators.set_stack import Labels, SetStack, stack_balls, stack_sets
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
@@ -20,36 +22,46 @@ from mpiprox.readers.examples import ReceivedRows
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
 from mpiprox.runtime.method import traits_of
-from mpiprox.runtime.tile import Tile
+from mpiprox.runtime.tile import Tile, can_fuse
 
-# Large enough to hide the Python calls, and small enough that some tiles need no message.
+#: The size of a tile's estimates: large enough to outweigh the cost of its Python calls, and small
+#: enough that some tiles need no message.
 _TILE_BYTES = 2_000_000
 _MOST_USERS_IN_A_TILE = 2048
-# Building a tile takes a few times the memory of its users' data.
-_MOST_DATA = 64_000_000
+#: The size of a tile's problem data. Building it takes a few times as much memory.
+_MOST_DATA_BYTES = 64_000_000
+#: Fusing this many bytes of estimates saves about as much time as one more tile costs.
 _BYTES_WORTH_A_TILE = 100_000
-#: The most draws that are made in advance: for one point, and for all of a rank's.
-_MOST_DRAWS_AHEAD, _MOST_DRAWS_KEPT = 50, 2**20
+#: The most draws that are made in advance: for one point, and for all points of a rank.
+_MOST_DRAWS_AHEAD = 50
+_MOST_DRAWS_KEPT = 2**20
 
 
 def _tile_members(partition: Partition, study: Study) -> list[Ints]:
-    """If a rank's users fall into a few stretches with and without neighbours on other ranks, the
-    tiles follow these, so that the second kind can be worked on while messages travel."""
-    own, graph, owner = partition.own_users, study.network.graph, partition.group.owner
+    """The global numbers of the users in each tile.
+
+    A boundary user hears from another rank. Tiles are cut where boundary and interior users meet,
+    unless that would leave the tiles below an eighth of their usual size.
+    """
+    own = partition.own_users
+    graph = study.network.graph
+    owner = partition.group.owner
     user_bytes = 8 * len(partition.group.samples) * study.problem.dimension
-    waits = np.zeros(graph.users, dtype=bool)
-    waits[graph.receiver[owner[graph.receiver] != owner[graph.sender]]] = True
-    changes = np.flatnonzero(waits[own[1:]] != waits[own[:-1]]) + 1
-    worth_it = len(changes) * _TILE_BYTES <= 8 * len(own) * user_bytes
-    fitting = min(_TILE_BYTES // user_bytes, _MOST_DATA // max(study.problem.bytes_per_user, 1))
-    size = np.clip(fitting, 1, _MOST_USERS_IN_A_TILE)
-    stretches = np.split(own, changes) if worth_it else [own]
+    is_boundary = np.zeros(graph.users, dtype=bool)
+    is_boundary[graph.receiver[owner[graph.receiver] != owner[graph.sender]]] = True
+    cuts = np.flatnonzero(is_boundary[own[1:]] != is_boundary[own[:-1]]) + 1
+    are_few = len(cuts) * _TILE_BYTES <= 8 * len(own) * user_bytes
+    stretches = np.split(own, cuts) if are_few else [own]
+
+    by_data = _MOST_DATA_BYTES // max(study.problem.bytes_per_user, 1)
+    size = np.clip(min(_TILE_BYTES // user_bytes, by_data), 1, _MOST_USERS_IN_A_TILE)
     return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
 
 
-def _deal_rows(comm: Communicator, partition: Partition, problem: ProblemOnRows) -> None:
+def _distribute_rows(comm: Communicator, partition: Partition, problem: ProblemOnRows) -> None:
     """Root has read the data, and sends each rank the rows of its own users."""
-    broadcaster, source = RankBroadcaster(comm), problem.examples.take
+    broadcaster = RankBroadcaster(comm)
+    source = problem.examples.take
     if comm.is_root:
         for rank in range(1, comm.size):
             for user in partition.holdings[rank][0].tolist():
@@ -67,8 +79,8 @@ def build_tiles(
 ) -> tuple[list[Tile], Survey]:
     """This rank's tiles; and a survey, which on root is of all ranks' users."""
     if isinstance(study.problem, ProblemOnRows) and comm.size > 1:
-        _deal_rows(comm, partition, study.problem)
-    builder = _Builder(partition, study)
+        _distribute_rows(comm, partition, study.problem)
+    builder = _TileBuilder(partition, study)
     for numbers in _tile_members(partition, study):
         if isinstance(study.problem.user, UsersFromArrays):
             builder.add_arrays(numbers, study.problem.user.arrays_of(numbers))
@@ -80,9 +92,12 @@ def build_tiles(
     return builder.tiles, survey
 
 
-class _Builder:
+class _TileBuilder:
+    """Collects a rank's tiles in order of user, and checks and surveys each user on the way."""
+
     def __init__(self, partition: Partition, study: Study) -> None:
-        self._study, self._samples = study, partition.group.samples
+        self._study = study
+        self._samples = partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
         self._second_calls = SecondCalls(study.problem)
         self._keeps_users = any(traits_of(run.method).reads_users for run in study.runs)
@@ -91,33 +106,33 @@ class _Builder:
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
 
     def add_users(self, numbers: Ints) -> None:
-        users, d = [*map(self._surveyed, numbers.tolist())], self._study.problem.dimension
-        for part in _stretches(np.array([*map(_fuses, users)]), 8 * len(self._samples) * d):
-            own, labels = dict(enumerate(users[part])), self._labels(numbers[part])
-            self._add(
-                stack_objectives([user.objective for user in own.values()], d),
-                stack_sets([user.sets for user in own.values()], labels, d),
-                labels,
-                {
-                    n: user.probabilities
-                    for n, user in own.items()
-                    if user.probabilities is not None
-                },
-                {n: user.start for n, user in own.items() if user.start is not None},
-                users[part] if self._keeps_users else [],
-            )
+        users = [self._build_user(number) for number in numbers.tolist()]
+        d = self._study.problem.dimension
+        fuses = np.array([can_fuse(user) for user in users])
+        for part in _split_by_fusing(fuses, 8 * len(self._samples) * d):
+            own = users[part]
+            labels = self._labels(numbers[part])
+            objective = stack_objectives([user.objective for user in own], d)
+            sets = stack_sets([user.sets for user in own], labels, d)
+            probabilities = _by_place([user.probabilities for user in own])
+            starts = _by_place([user.start for user in own])
+            kept = own if self._keeps_users else []
+            self._add(objective, sets, labels, probabilities, starts, kept, bool(fuses[part].all()))
 
     def add_arrays(self, numbers: Ints, arrays: UserArrays) -> None:
-        # To the survey, these users differ only in whether their balls meet.
+        # These users differ, for the survey, only in whether their balls meet. So it sees the
+        # first user, and the first whose balls do not.
         for place in sorted({0, int(any_apart(arrays.centres, arrays.radii).argmax())}):
-            self._surveyed(int(numbers[place]))
+            surveyed = self._build_user(int(numbers[place]))
         a, b = table = aligned_zeros((2, *arrays.a.shape))
-        table[...], labels = (arrays.a, arrays.b), self._labels(numbers)
+        table[...] = arrays.a, arrays.b
+        labels = self._labels(numbers)
         sets = stack_balls(arrays.centres, arrays.radii, labels)
         kept = [*map(arrays.user, range(len(numbers)))] if self._keeps_users else []
-        self._add(SeparableStack((a, b, None, None), 0.0), sets, labels, {}, {}, kept)
+        objective = SeparableStack((a, b, None, None), 0.0)
+        self._add(objective, sets, labels, {}, {}, kept, fuses=can_fuse(surveyed))
 
-    def _surveyed(self, number: int) -> User:
+    def _build_user(self, number: int) -> User:
         user = self._study.problem.build(number)
         self._second_calls.require_same(number, user)
         self.survey.note(self._study.network.graph.name(number), user)
@@ -134,21 +149,22 @@ class _Builder:
         probabilities: dict[int, Floats],
         starts: dict[int, Floats],
         kept: list[User],
+        fuses: bool,
     ) -> None:
         first = self.tiles[-1].rows.stop if self.tiles else 0
         draws = Draws(sets, probabilities, labels, self._study.keys.projections, self._ahead)
         rows = slice(first, first + len(labels.users))
-        self.tiles.append(Tile(objective, sets, draws, starts, rows, kept))
+        self.tiles.append(Tile(objective, sets, draws, starts, rows, kept, fuses))
 
 
-def _fuses(user: User) -> bool:
-    return is_plain(user.objective, Separable) and all(map(is_in_tables, user.sets))
+def _by_place(given: list[Floats | None]) -> dict[int, Floats]:
+    return {place: array for place, array in enumerate(given) if array is not None}
 
 
-def _stretches(fuses: Bools, user_bytes: int) -> list[slice]:
-    """A few users that the kernels cannot take in one pass get tiles of their own, if the others
-    gain more by that pass than the further tiles cost."""
-    changes = (np.flatnonzero(fuses[1:] != fuses[:-1]) + 1).tolist()
-    if len(changes) * _BYTES_WORTH_A_TILE > fuses.sum() * user_bytes:
-        changes = []
-    return [slice(*ends) for ends in itertools.pairwise([0, *changes, len(fuses)])]
+def _split_by_fusing(fuses: Bools, user_bytes: int) -> list[slice]:
+    """One user that cannot be fused keeps its whole tile from it. So such users get tiles of their
+    own, if fusing the others saves more than the further tiles cost."""
+    cuts = (np.flatnonzero(fuses[1:] != fuses[:-1]) + 1).tolist()
+    if len(cuts) * _BYTES_WORTH_A_TILE > fuses.sum() * user_bytes:
+        cuts = []
+    return [slice(*ends) for ends in itertools.pairwise([0, *cuts, len(fuses)])]

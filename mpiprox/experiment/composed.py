@@ -60,6 +60,7 @@ def operators(
     arrays = {text: _opened(part) for text, part in distinct.items()}
 
     def value(given: Any, i: int) -> Any:
+        """An argument as user i gets it, with its files read and its operators built."""
         if isinstance(given, list):
             return [value(item, i) for item in given]
         if isinstance(given, str) and Path(given).suffix.lower() in (*stored.SUFFIXES, ".csv"):
@@ -79,7 +80,8 @@ def operators(
     def operator(part: Any, i: int) -> Any:
         name, options = split(part, "operator")
         found = adopted(find(name, "operator", OPERATORS))
-        # An instance is used as it is; so is a function that is to be handed a point or an rng.
+        # Classes and factories are called. An instance is not, and nor is a function of x or of
+        # rng, which is itself an argument, as for FixedPoints or ObservedSets.
         if not callable(found) or (
             inspect.isfunction(found) and {"x", "rng"} & parameters_of(found).keys()
         ):
@@ -96,7 +98,7 @@ def operators(
     return Problem(users, dimension or math.prod(shape or ()), user, shape=shape)
 
 
-def _array_parts(given: Any) -> Iterator[dict[str, Any]]:
+def _array_parts(given: object) -> Iterator[dict[str, Any]]:
     """The arguments, at any depth, that stand for arrays in files."""
     if isinstance(given, dict) and "name" not in given:
         yield given
@@ -108,7 +110,7 @@ def _array_parts(given: Any) -> Iterator[dict[str, Any]]:
 
 
 def _opened(part: dict[str, Any]) -> tuple[str, StoredArray]:
-    """How the array is shared out, and the array."""
+    """Which of `_SOURCES` names the file, and the array in it."""
     known = [*_SOURCES, *ArrayOptions.__annotations__]
     if stray := part.keys() - known:
         raise unknown("key", min(stray), [*known, "name"])

@@ -1,10 +1,9 @@
 """f + g and 2 * f.
 
-The signs are set here, because `Objective` cannot import the classes that are built on it.
+These methods are attached to `Objective` here, because it cannot import its own subclasses.
 """
 
 import numbers
-from typing import Any
 
 from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled, Sliced
@@ -16,7 +15,7 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 
 
-def _plus(f: Objective, other: Any) -> Any:
+def _plus(f: Objective, other: object) -> Objective:
     if isinstance(other, numbers.Real):
         # Python's sum starts from 0.
         return f if other == 0 else Sum([f, Separable(constant=float(other))])
@@ -26,7 +25,7 @@ def _plus(f: Objective, other: Any) -> Any:
     return Sum([f, other]) if isinstance(other, Objective) else NotImplemented
 
 
-def _times(f: Objective, factor: Any) -> Any:
+def _times(f: Objective, factor: object) -> Objective:
     if not isinstance(factor, numbers.Real):
         return NotImplemented
     # A Sum can tell that its terms are on separate slices only if the slices are outermost.
@@ -35,7 +34,7 @@ def _times(f: Objective, factor: Any) -> Any:
     return Scaled(f, float(factor))
 
 
-def _divided(f: Objective, divisor: Any) -> Any:
+def _divided(f: Objective, divisor: object) -> Objective:
     return _times(f, 1 / float(divisor)) if isinstance(divisor, numbers.Real) else NotImplemented
 
 

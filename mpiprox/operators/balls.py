@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,9 @@ from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_arra
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.convex_set import ConvexSet
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class Balls(ConvexSet):
@@ -41,24 +44,29 @@ class Balls(ConvexSet):
 
     def project(self, x: Floats) -> Floats:
         """Project x, of shape (..., d), onto the first ball, then the second, and so on."""
-        block = as_block(x)
-        starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
-        kernels.sweep_balls(block, starts, self.centres, self.radii, travelled)
-        return block.reshape(x.shape)
+        points = as_block(x)
+        starts = np.array([0, self.count])
+        travelled = np.zeros(points.shape[:2])
+        kernels.sweep_balls(points, starts, self.centres, self.radii, travelled)
+        return points.reshape(x.shape)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         import cvxpy
 
         if self.count == 1:
             return [cvxpy.norm(x - self.centres[0]) <= self.radii[0]]
-        # One cone and linear rows solve far faster than a cone for each ball.
-        # That cone has a 1 built in, so measure from the smallest ball, in units of its radius.
+        # With t ≥ ‖y‖², each ball is a linear inequality, which solves far faster than a cone.
+        # CVXPY writes ‖y‖² ≤ t as a cone that holds the constant 1, and is accurate only for t
+        # near 1. So y is measured from the smallest ball, in units of its radius.
         smallest = self.radii.argmin()
-        origin, unit = self.centres[smallest], self.radii[smallest] or self.radii.max() or 1
-        y, centres, squared = (x - origin) / unit, (self.centres - origin) / unit, cvxpy.Variable()
+        origin = self.centres[smallest]
+        unit = self.radii[smallest] or self.radii.max() or 1
+        y = (x - origin) / unit
+        centres = (self.centres - origin) / unit
+        squared = cvxpy.Variable()
         room = (self.radii / unit) ** 2 - (centres**2).sum(axis=1)
         return [cvxpy.sum_squares(y) <= squared, squared - 2 * centres @ y <= room]
 
     def _bind(self, d: int) -> Binding | None:
-        """For a single ball inside another operator. On their own, balls are kept in tables."""
+        """Only a ball inside `Shifted` or `Sliced` needs this; others go into a `BallPiece`."""
         return bind("ball", d, float(self.radii[0]), self.centres[0]) if self.count == 1 else None

@@ -1,6 +1,7 @@
-"""Handing an operator's arrays to its compiled kind in kernels/c/operators.
+"""Handing an operator's arrays to its compiled counterpart in kernels/c/operators.
 
-An operator's `_bind` returns the result of `bind`, or None to have its NumPy methods called.
+An operator's `_bind` returns the result of `bind`, or None to have its NumPy methods called. An
+objective's `_bind` takes a `Use` and d, and a set's takes d alone. All others call `binding_of`.
 """
 
 from typing import Any
@@ -11,22 +12,22 @@ from mpiprox import kernels
 from mpiprox.common.arrays import Floats
 from mpiprox.operators.overrides import defining_class, is_plain
 
-#: The kernels' hold on an operator.
+#: An opaque object of the C extension: a compiled operator, with references to its arrays.
 Binding = Any
-#: How many rows of a matrix the kernels take side by side.
+#: How many rows of a matrix the kernels process at once, one in each SIMD lane.
 LANES = 8
 
 
-def bind(kind: str, d: int, *parts: Any) -> Binding:
-    """The parts are floats, arrays and other bound operators, in the order of the kind's form."""
+def bind(kind: str, d: int, *parts: object) -> Binding:
+    """The parts are floats, arrays and other bindings, in the order that the C code expects."""
     if kernels.compiled is None:
         return None
     given = tuple(np.array(part) if isinstance(part, float) else part for part in parts)
     return kernels.compiled.bind(kind, d, given)
 
 
-def binding_of(operator: Any, *arguments: Any) -> Binding | None:
-    """The result of `_bind`; None if a subclass has redefined what that stands for."""
+def binding_of(operator: Any, *arguments: str | int) -> Binding | None:
+    """The operator's `_bind`; None without kernels, or if the user has overridden its methods."""
     if kernels.compiled is None:
         return None
     if not is_plain(operator, defining_class(type(operator), "_bind"), "batch_gradient"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,10 +26,15 @@ from mpiprox.operators.objective import (
 )
 from mpiprox.operators.set_calculus import ShiftedSet, SlicedSet
 
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
 Kind = TypeVar("Kind", bound=type)
 
 
 class Derived(Objective):
+    """An objective made from one other, `f`, which is kept in its batched form."""
+
     batched = True
 
     def __init__(self, f: Objective) -> None:
@@ -37,7 +42,8 @@ class Derived(Objective):
         if not isinstance(f, Objective):
             raise InputError(f"{type(self).__name__} needs an Objective, not {type(f).__name__}")
         self.f = batched_objective(f)
-        self.dimension, self.lipschitz = f.dimension, f.lipschitz
+        self.dimension = f.dimension
+        self.lipschitz = f.lipschitz
         self.matrix_shape = f.matrix_shape
 
     @property
@@ -51,12 +57,12 @@ class Derived(Objective):
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         self.f.require(method)
 
-    def _of_parts(self) -> Split:
-        """The same change, made to each part of f."""
+    def _transformed_parts(self) -> Split:
+        """`smooth_and_rest`: this transformation, applied to the smooth part and the rest of f."""
         smooth, rest = self.f.smooth_and_rest()
-        return self._of(smooth), self._of(rest)
+        return self._transformed(smooth), self._transformed(rest)
 
-    def _of(self, part: Objective | None) -> Objective | None:
+    def _transformed(self, part: Objective | None) -> Objective | None:
         if part is None:
             return None
         changed = copy.copy(self)
@@ -65,7 +71,7 @@ class Derived(Objective):
 
 
 def _for_a_set(make_set: Callable[..., ConvexSet]) -> Callable[[Kind], Kind]:
-    """Lets a class give a set, made by `make_set`, when its f is one."""
+    """A class decorator: calling the class with a set as f returns `make_set(...)` instead."""
 
     def decorate(kind: Any) -> Any:
         @functools.wraps(kind.__init__)
@@ -93,7 +99,7 @@ class Scaled(Derived):
     """
 
     steps_by_coordinate = _AS_FOR_F
-    smooth_and_rest = Derived._of_parts
+    smooth_and_rest = Derived._transformed_parts
 
     def __init__(self, f: Objective, factor: float) -> None:
         super().__init__(f)
@@ -116,7 +122,7 @@ class Scaled(Derived):
     def prox(self, x: Floats, step: Step) -> Floats:
         return self.f.prox(x, self.factor * step) if self.factor else x.copy()
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         return self.factor * self.f.conic(x)
 
     def _bind(self, use: Use, d: int) -> Binding | None:
@@ -134,7 +140,7 @@ class Shifted(Derived):
     """
 
     steps_by_coordinate = _AS_FOR_F
-    smooth_and_rest = Derived._of_parts
+    smooth_and_rest = Derived._transformed_parts
 
     def __init__(self, f: Objective, centre: ArrayLike) -> None:
         super().__init__(f)
@@ -154,7 +160,7 @@ class Shifted(Derived):
     def prox(self, x: Floats, step: Step) -> Floats:
         return self.centre + self.f.prox(x - self.centre, step)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         return self.f.conic(x - self.centre)
 
     def _bind(self, use: Use, d: int) -> Binding | None:
@@ -175,38 +181,38 @@ class Sliced(Derived):
     """
 
     steps_by_coordinate = _AS_FOR_F
-    smooth_and_rest = Derived._of_parts
+    smooth_and_rest = Derived._transformed_parts
 
     def __init__(self, f: Objective, coordinates: Sequence[int]) -> None:
         super().__init__(f)
         self.coordinates = checked_coordinates(coordinates, self.f.dimension)
         self.dimension = self.matrix_shape = None
 
-    def _part(self, x: Floats) -> Floats:
+    def _slice(self, x: Floats) -> Floats:
         require_room(self.coordinates, x.shape[-1])
         return x.take(self.coordinates, axis=-1)
 
     def value(self, x: Floats) -> Any:
-        return self.f.value(self._part(x))
+        return self.f.value(self._slice(x))
 
     def subgradient(self, x: Floats) -> Floats:
-        slope = np.zeros(x.shape)
-        slope[..., self.coordinates] = self.f.subgradient(self._part(x))
-        return slope
+        g = np.zeros(x.shape)
+        g[..., self.coordinates] = self.f.subgradient(self._slice(x))
+        return g
 
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        slope = np.zeros(x.shape)
-        slope[..., self.coordinates] = self.f.batch_gradient(self._part(x), uniform)
-        return slope
+        g = np.zeros(x.shape)
+        g[..., self.coordinates] = self.f.batch_gradient(self._slice(x), uniform)
+        return g
 
     def prox(self, x: Floats, step: Step) -> Floats:
         if is_by_coordinate(step):
-            step = self._part(np.asarray(step))
+            step = self._slice(np.asarray(step))
         moved = x.astype(np.float64)
-        moved[..., self.coordinates] = self.f.prox(self._part(x), step)
+        moved[..., self.coordinates] = self.f.prox(self._slice(x), step)
         return moved
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         return self.f.conic(x[self.coordinates])
 
     def _bind(self, use: Use, d: int) -> Binding | None:

@@ -9,14 +9,15 @@ from mpiprox.common.errors import InputError
 
 
 def common_dimension(dimensions: list[int | None]) -> int | None:
+    """The dimension on which the parts of an operator agree; None if none of them fixes one."""
     known = {dimension for dimension in dimensions if dimension is not None}
     if len(known) > 1:
         raise InputError(f"the parts of an operator have dimensions {sorted(known)}")
     return known.pop() if known else None
 
 
-def checked_coordinates(coordinates: Sequence[int], dimension: int | None) -> Ints:
-    """For an operator of that dimension, if it has one."""
+def checked_coordinates(coordinates: Sequence[int] | Ints, dimension: int | None) -> Ints:
+    """The coordinates of x on which an operator acts. They must be as many as its dimension."""
     array = np.asarray(coordinates)
     is_listed = array.ndim == 1 and array.dtype.kind in "iu"
     if not is_listed or array.min() < 0 or len(np.unique(array)) < len(array):

@@ -1,13 +1,16 @@
 """What a constraint set is."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, point_by_point
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class ConvexSet:
@@ -32,16 +35,16 @@ class ConvexSet:
     count: int = 1
     #: The shape of x, if the set takes it as a matrix.
     matrix_shape: tuple[int, ...] | None = None
-    #: What goes through CVXPY at every call, if anything does.
+    #: Words for the part that calls CVXPY at every projection, if any does; a run warns of it.
     _slow: str | None = None
-    #: By how much the set's position magnifies the rounding of its data.
+    #: A condition number: a relative error in the set's data moves the set this many times as far.
     _condition: float = 1.0
 
     def project(self, x: Floats) -> Floats:
         """The point of the set that is nearest to x, in the shape of x."""
         raise InputError(f"{type(self).__name__} defines no project(x)")
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: "Expression") -> "list[Constraint]":
         """CVXPY constraints that put x in the set, for the reference solution."""
         raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
 
@@ -49,7 +52,7 @@ class ConvexSet:
         return None
 
     def _placed(self, d: int) -> list["ConvexSet"]:
-        """The sets that stand for this one in a problem of dimension d."""
+        """The sets that replace this one once the dimension is known; see set_calculus.py."""
         return [self]
 
 
@@ -70,9 +73,10 @@ class ObservedSets(ConvexSet):
     ) -> None:
         if probes < 1:
             raise InputError(f"probes is {probes}; it must be at least 1")
-        self.observe, self.probes = observe, probes
+        self.observe = observe
+        self.probes = probes
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: "Expression") -> "list[Constraint]":
         raise InputError("sets that are only observed have no reference solution")
 
 

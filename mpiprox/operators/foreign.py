@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-#: By the name of a package: a function of one of its operators and of whether a set is wanted.
+#: `adapt(operator, as_set)` for each package. Adapters are built on our operators, which call
+#: `adopted`, so they register here and are not imported.
 ADAPTERS: dict[str, Callable[[Any, bool], Any]] = {}
 
 

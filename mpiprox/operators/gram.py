@@ -6,47 +6,52 @@ from mpiprox.common.arrays import Floats
 
 #: An eigenvalue below this share of the largest has lost half of its digits, or more.
 WEAK = 1e-8
-#: The errors of an eigenvalue for each row of the matrix: at first, and when measured again.
-_ROUNDING, _FINE_ROUNDING = 1e-15, 1e-21
+#: Times the order of the matrix, the relative error of an eigenvalue in double precision.
+_ROUNDING = 1e-15
+#: The same, when the eigenvalue is computed again with `_accurate_product`.
+_ACCURATE_ROUNDING = 1e-21
 
 
 def semidefinite_root(matrix: Floats) -> Floats:
-    """A square R with RᵀR = matrix, with zero rows where the curvature is only rounding."""
-    unit = np.sqrt(np.maximum(matrix.diagonal(), 0))
-    curvatures, axes = _on_unit_diagonal(matrix, np.where(unit > 0, unit, 1))
-    curvatures[curvatures < _ROUNDING * len(matrix) * curvatures[-1]] = 0
-    return (axes * np.sqrt(curvatures)).T * unit
+    """A square R with RᵀR = matrix, with a zero row for each eigenvalue that is only rounding."""
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 0))
+    eigenvalues, eigenvectors = _scaled_eigh(matrix, np.where(scale > 0, scale, 1))
+    eigenvalues[eigenvalues < _ROUNDING * len(matrix) * eigenvalues[-1]] = 0
+    return (eigenvectors * np.sqrt(eigenvalues)).T * scale
 
 
 def weak_root(matrix: Floats) -> Floats | None:
-    """The same with every curvature kept, if the matrix is nearly singular and yet definite. Its
-    rows and columns of zeros do not count."""
+    """An R with RᵀR = matrix that keeps the smallest eigenvalues, however close to rounding.
+
+    None unless the matrix, without its rows and columns of zeros, is ill-conditioned but definite.
+    """
     used = matrix.diagonal() > 0
     if not used.any():
         return None
     part = matrix[np.ix_(used, used)]
     # Dividing by powers of two changes no digit.
-    unit = np.ldexp(1.0, np.frexp(np.sqrt(part.diagonal()))[1])
-    curvatures, axes = _on_unit_diagonal(part, unit)
-    weak = np.count_nonzero(curvatures < WEAK * curvatures[-1])
+    scale = np.ldexp(1.0, np.frexp(np.sqrt(part.diagonal()))[1])
+    eigenvalues, eigenvectors = _scaled_eigh(part, scale)
+    weak = np.count_nonzero(eigenvalues < WEAK * eigenvalues[-1])
     if not weak:
         return None
-    # This is nearly diagonal. Its lower triangle, which alone is read, keeps its small entries.
-    turned = axes.T @ _fine_product(part / unit / unit[:, None], axes)
-    if np.linalg.eigvalsh(turned[:weak, :weak])[0] <= _FINE_ROUNDING * len(part):
+    # In the basis of its eigenvectors the matrix is nearly diagonal. The small entries are accurate
+    # only in the lower triangle, which is the one that eigvalsh and cholesky read.
+    rotated = eigenvectors.T @ _accurate_product(part / scale / scale[:, None], eigenvectors)
+    if np.linalg.eigvalsh(rotated[:weak, :weak])[0] <= _ACCURATE_ROUNDING * len(part):
         return None
     root = np.zeros(matrix.shape)
-    reversed_root = np.linalg.cholesky(turned.T[::-1, ::-1]).T
-    root[np.ix_(used, used)] = reversed_root @ axes.T[::-1] * unit
+    reversed_root = np.linalg.cholesky(rotated.T[::-1, ::-1]).T
+    root[np.ix_(used, used)] = reversed_root @ eigenvectors.T[::-1] * scale
     return root
 
 
-def _on_unit_diagonal(matrix: Floats, unit: Floats) -> tuple[Floats, Floats]:
+def _scaled_eigh(matrix: Floats, scale: Floats) -> tuple[Floats, Floats]:
     """Eigenvalues and eigenvectors, scaled so that coordinates in any units keep their digits."""
-    return np.linalg.eigh(matrix / unit / unit[:, None])
+    return np.linalg.eigh(matrix / scale / scale[:, None])
 
 
-def _fine_product(a: Floats, b: Floats) -> Floats:
+def _accurate_product(a: Floats, b: Floats) -> Floats:
     """a @ b to about 22 decimals, for entries up to 1. As in Ozaki's scheme, the leading bits are
     multiplied and added without any error."""
     a_leading, b_leading = (np.round(factor * 2**22) / 2**22 for factor in (a, b))

@@ -1,7 +1,7 @@
 """Sets that are approached by a map which is not their projection."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from mpiprox.operators.binding import Binding, bind, binding_of
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.objective import Objective, batched_objective
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class Inequality(ConvexSet):
@@ -32,23 +35,25 @@ class Inequality(ConvexSet):
         if not isinstance(g, Objective):
             raise InputError(f"g must be an Objective, not {type(g).__name__}")
         g.require("subgradient")
-        self.g, self.level = batched_objective(g), float(real_array("level", level, 0))
+        self.g = batched_objective(g)
+        self.level = float(real_array("level", level, 0))
         self.dimension = g.dimension
 
     def project(self, x: Floats) -> Floats:
         excess = np.maximum(self.g.value(x) - self.level, 0)[..., None]
-        slope = self.g.subgradient(x)
-        squared = norms(slope) ** 2
+        subgradient = self.g.subgradient(x)
+        squared = norms(subgradient) ** 2
         if ((squared == 0) & (excess > 0)).any():
             raise empty_inequality()
-        return x - excess / np.where(squared > 0, squared, 1) * slope
+        return x - excess / np.where(squared > 0, squared, 1) * subgradient
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: "Expression") -> "list[Constraint]":
         return [self.g.conic(x) <= self.level]
 
     def _bind(self, d: int) -> Binding | None:
-        value, slope = binding_of(self.g, "value", d), binding_of(self.g, "subgradient", d)
-        return value and slope and bind("inequality", d, value, slope, self.level)
+        value = binding_of(self.g, "value", d)
+        subgradient = binding_of(self.g, "subgradient", d)
+        return value and subgradient and bind("inequality", d, value, subgradient, self.level)
 
 
 def empty_inequality() -> InputError:

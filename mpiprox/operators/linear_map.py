@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,34 @@ from mpiprox.network.spectrum import largest_eigenvalue
 from mpiprox.operators.binding import LANES, Binding, bind, padded
 
 MOST_DENSE_ENTRIES = 2**27
+#: The norm of a larger matrix comes from an iteration, and not from a full SVD.
 _MOST_ENTRIES_TO_FACTOR = 2**20
-# Fewer rows would mostly be padding, and longer ones fill the vectors by themselves.
-_FEWEST_ROWS_FOR_PANELS, _MOST_COLUMNS_FOR_PANELS = 4, 256
+#: With fewer rows, a panel would be mostly padding.
+_FEWEST_ROWS_FOR_PANELS = 4
+#: A longer row fills the SIMD lanes by itself.
+_MOST_COLUMNS_FOR_PANELS = 256
+
+
+class SparseMatrix(Protocol):
+    """Any of SciPy's sparse types, which cannot be named without importing SciPy."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def tocsr(self) -> Any: ...
+
+
+#: What an argument such as `rows` may be.
+MatrixLike = ArrayLike | SparseMatrix
 
 
 class LinearMap:
+    """The map x ↦ A x, for a dense or a sparse A that a user has given.
+
+    It checks A once, and caches what is derived from it. Dense products go through a kernel and not
+    through BLAS, whose order of summation changes with the number of points.
+    """
+
     def __init__(self, matrix: Any, name: str = "rows") -> None:
         self.sparse = hasattr(matrix, "tocsr")
         if self.sparse:
@@ -62,11 +84,12 @@ class LinearMap:
         """For the kernels, with no copy of the entries."""
         if not self.sparse:
             return bind("matrix", self.columns, self.matrix, None, None, None, None)
-        ends, columns = self.matrix.indptr.astype(np.int64), self.matrix.indices.astype(np.int64)
+        ends = self.matrix.indptr.astype(np.int64)
+        columns = self.matrix.indices.astype(np.int64)
         return bind("matrix", self.columns, None, ends, columns, self.matrix.data, None)
 
     def binding_with_panels(self) -> Binding:
-        """The same with a copy of short, full rows in the order that multiplies fastest."""
+        """The same, plus a copy of short dense rows in panels: `LANES` rows, stored by columns."""
         suits = self.rows >= _FEWEST_ROWS_FOR_PANELS and self.columns <= _MOST_COLUMNS_FOR_PANELS
         if self.sparse or not suits:
             return self.binding()
@@ -85,11 +108,11 @@ class LinearMap:
         return unit * largest_eigenvalue(lambda x: tall.T @ (tall @ x) / unit, tall.shape[1])
 
     def sampled_gradient(
-        self, x: Floats, uniform: Floats, slopes: Callable[[Floats, Ints], Floats]
+        self, x: Floats, uniform: Floats, derivatives: Callable[[Floats, Ints], Floats]
     ) -> Floats:
-        """An estimate of Σ_r slope_r row_r at each point, from rows drawn with replacement.
+        """An estimate of the gradient of Σ_r φ_r(⟨row_r, x⟩), from rows drawn with replacement.
 
-        `slopes(levels, rows)` gives the derivatives of those rows' losses at ⟨row, x⟩ = level.
+        `derivatives(activities, rows)` gives φ_r′ for those rows, at their activities ⟨row_r, x⟩.
         A batch that is as large as the matrix takes every row once.
         """
         gradient = np.zeros(x.shape)
@@ -99,10 +122,11 @@ class LinearMap:
             else:
                 drawn = np.arange(self.rows)
             batch = self.matrix[drawn]
-            out[...] = slopes(batch @ point, drawn) @ batch * (self.rows / max(len(drawn), 1))
+            out[...] = derivatives(batch @ point, drawn) @ batch * (self.rows / max(len(drawn), 1))
         return gradient
 
     def one_per_row(self, name: str, data: ArrayLike) -> Floats:
+        """A number or a vector, checked, as a vector with an entry for each row."""
         values = real_array(name, data, 0, 1)
         if values.ndim and len(values) != self.rows:
             raise InputError(f"{self.rows} rows need as many {name}, not {len(values)}")

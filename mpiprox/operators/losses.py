@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, padded
-from mpiprox.operators.linear_map import LinearMap
+from mpiprox.operators.linear_map import LinearMap, MatrixLike
 from mpiprox.operators.objective import Objective, Step, Use, is_by_coordinate, unsolved
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
 
 #: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
 TOLERANCE = 1e-12
@@ -21,9 +24,11 @@ _LARGEST_COMPILED_SYSTEM = 128
 
 
 class _RowLoss(Objective):
+    """Σ_r φ_r(⟨row_r, x⟩) for scalar losses φ_r. A subclass solves for the prox in `_solve`."""
+
     lipschitz = True
 
-    def __init__(self, rows: Any) -> None:
+    def __init__(self, rows: MatrixLike) -> None:
         self.rows = LinearMap(rows)
         self.dimension = self.rows.columns
 
@@ -36,7 +41,7 @@ class _RowLoss(Objective):
     def prox(self, x: Floats, step: Step) -> Floats:
         if not is_by_coordinate(step):
             return self._solve(self.rows.dense, x, float(step))
-        # Stretching the coordinates makes all their steps 1.
+        # In the variables x_j / √step_j, every coordinate has the step 1.
         stretch = np.sqrt(step)
         return stretch * self._solve(self.rows.dense * stretch, x / stretch, 1)
 
@@ -44,7 +49,7 @@ class _RowLoss(Objective):
         """The prox of the same loss on these rows."""
         raise NotImplementedError
 
-    def _bound_rows(self, use: Use) -> Binding:
+    def _binding_of_rows(self, use: Use) -> Binding:
         if use == "value":
             return self.rows.binding()
         return (LinearMap(self.rows.dense) if use == "prox" else self.rows).binding_with_panels()
@@ -68,46 +73,53 @@ class KinkedLoss(_RowLoss):
         return self.rows.transpose(self.low * (t < 0) + self.high * (t > 0))
 
     def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
-        """y = x − step rowsᵀ slopes, with the slopes found by an active-set method.
+        """An active-set method on the dual. The prox is y = x − step rowsᵀ duals.
 
-        A row's slope must be `high` where t > 0 and `low` where t < 0. The rows in `pinned` sit
-        at their kink, and stay there while the row that is most wrong is put right.
+        At the optimum, a row's dual is `high` if t > 0, `low` if t < 0, and anywhere between if
+        t = 0. The `active` rows have t = 0. Each step moves the dual of the most violated `row`,
+        and the active duals so that their t stay 0. It ends when that row reaches its kink and
+        becomes active, or when a dual reaches its bound.
         """
         low, high = self.low, self.high
         lengths = np.sqrt((rows * rows).sum(axis=1))
-        slack = TOLERANCE * (lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks))
-        slopes = np.where(rows @ x > self.kinks, high, low)
-        pinned: list[int] = []
+        tolerance = TOLERANCE * (
+            lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks)
+        )
+        duals = np.where(rows @ x > self.kinks, high, low)
+        active: list[int] = []
         row = None
         for _ in range(100 * (len(rows) + 1)):
-            y = x - step * (slopes @ rows)
+            y = x - step * (duals @ rows)
             t = rows @ y - self.kinks
             if row is None:
-                wrong = np.where(t > 0, slopes < high, slopes > low) & (np.abs(t) > slack)
-                if not wrong.any():
+                violated = np.where(t > 0, duals < high, duals > low) & (np.abs(t) > tolerance)
+                if not violated.any():
                     return y
-                row = int(np.argmax(wrong * np.abs(t) / np.maximum(lengths, 1e-300)))
-                pinned = [other for other in pinned if other != row]
-            shares = np.linalg.lstsq(rows[pinned].T, rows[row])[0] if pinned else np.empty(0)
-            across = rows[row] - shares @ rows[pinned]
-            moving, rates = [*pinned, row], np.copysign(1, t[row]) * np.append(-shares, 1)
+                row = int(np.argmax(violated * np.abs(t) / np.maximum(lengths, 1e-300)))
+                active = [other for other in active if other != row]
+            # Split the row into a combination of the active rows and a part orthogonal to them.
+            shares = np.linalg.lstsq(rows[active].T, rows[row])[0] if active else np.empty(0)
+            orthogonal = rows[row] - shares @ rows[active]
+            moving = [*active, row]
+            rates = np.copysign(1, t[row]) * np.append(-shares, 1)
             with np.errstate(divide="ignore", invalid="ignore"):
-                stops = np.where(rates > 0, high[moving], low[moving])
-                room = np.where(rates != 0, (stops - slopes[moving]) / rates, np.inf)
-                to_kink = abs(t[row]) / (step * (across @ across))
+                bounds = np.where(rates > 0, high[moving], low[moving])
+                room = np.where(rates != 0, (bounds - duals[moving]) / rates, np.inf)
+                to_kink = abs(t[row]) / (step * (orthogonal @ orthogonal))
             first = int(room.argmin())
-            slopes[moving] += rates * min(room[first], to_kink)
+            duals[moving] += rates * min(room[first], to_kink)
             if to_kink < room[first]:
-                pinned, row = moving, None
+                active = moving
+                row = None
                 continue
-            slopes[moving[first]] = stops[first]
-            if first == len(pinned):
+            duals[moving[first]] = bounds[first]
+            if first == len(active):
                 row = None
             else:
-                del pinned[first]
+                del active[first]
         raise unsolved(self)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         t = self.rows.matrix @ x - self.kinks
@@ -115,7 +127,7 @@ class KinkedLoss(_RowLoss):
 
     def _bind(self, use: Use, d: int) -> Binding:
         by_row = padded(self.kinks), padded(self.low), padded(self.high)
-        return bind("kinked_loss", d, self._bound_rows(use), *by_row)
+        return bind("kinked_loss", d, self._binding_of_rows(use), *by_row)
 
 
 class AbsoluteDeviation(KinkedLoss):
@@ -126,7 +138,7 @@ class AbsoluteDeviation(KinkedLoss):
         targets: Of shape (n,), or one number for all.
     """
 
-    def __init__(self, rows: Any, targets: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, targets: ArrayLike) -> None:
         super().__init__(rows)
         self.kinks = self.rows.one_per_row("targets", targets)
         self.high = np.ones(self.rows.rows)
@@ -141,7 +153,7 @@ class Hinge(KinkedLoss):
         labels: Of shape (n,), each −1 or 1.
     """
 
-    def __init__(self, rows: Any, labels: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, labels: ArrayLike) -> None:
         super().__init__(rows)
         self.kinks = self._signs(labels)
         self.low, self.high = np.minimum(-self.kinks, 0), np.maximum(-self.kinks, 0)
@@ -150,7 +162,7 @@ class Hinge(KinkedLoss):
 class PositiveParts(KinkedLoss):
     """f(x) = Σ_r max(0, ⟨row_r, x⟩ − kink_r)."""
 
-    def __init__(self, rows: Any, kinks: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, kinks: ArrayLike) -> None:
         super().__init__(rows)
         self.kinks = self.rows.one_per_row("kinks", kinks)
         self.low, self.high = np.zeros(self.rows.rows), np.ones(self.rows.rows)
@@ -166,7 +178,7 @@ class Logistic(_RowLoss):
 
     steps_by_coordinate = True
 
-    def __init__(self, rows: Any, labels: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, labels: ArrayLike) -> None:
         super().__init__(rows)
         self.labels = self._signs(labels)
 
@@ -174,46 +186,48 @@ class Logistic(_RowLoss):
     def smoothness(self) -> float:  # type: ignore[override]
         return self.rows.squared_norm / 4
 
-    def _doubts(self, levels: Floats) -> Floats:
-        return np.exp(-np.logaddexp(0, self.labels * levels))
+    def _error_probabilities(self, activities: Floats) -> Floats:
+        """The probability that the model gives to the wrong label, for each row."""
+        return np.exp(-np.logaddexp(0, self.labels * activities))
 
     def value(self, x: Floats) -> Any:
         return np.logaddexp(0, -self.labels * self.rows(x)).sum()
 
     def subgradient(self, x: Floats) -> Floats:
-        return self.rows.transpose(-self.labels * self._doubts(self.rows(x)))
+        return self.rows.transpose(-self.labels * self._error_probabilities(self.rows(x)))
 
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        def slopes(levels: Floats, rows: Ints) -> Floats:
-            return -self.labels[rows] * np.exp(-np.logaddexp(0, self.labels[rows] * levels))
+        def derivatives(activities: Floats, rows: Ints) -> Floats:
+            return -self.labels[rows] * np.exp(-np.logaddexp(0, self.labels[rows] * activities))
 
-        return self.rows.sampled_gradient(x, uniform, slopes)
+        return self.rows.sampled_gradient(x, uniform, derivatives)
 
     def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
         """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
         allowed = TOLERANCE * (np.sqrt(x @ x) + step * np.sqrt((rows * rows).sum(axis=1)).sum())
 
         def residual(y: Floats) -> Floats:
-            return y - x + step * (-self.labels * self._doubts(rows @ y)) @ rows
+            return y - x + step * (-self.labels * self._error_probabilities(rows @ y)) @ rows
 
         y = x.astype(np.float64)
         for _ in range(500):
             if np.linalg.norm(error := residual(y)) <= allowed:
                 return y
-            doubts = self._doubts(rows @ y)
-            root = rows * np.sqrt(step * doubts * (1 - doubts))[:, None]
+            p = self._error_probabilities(rows @ y)
+            root = rows * np.sqrt(step * p * (1 - p))[:, None]
             try:
-                move = _newton_move(root, error)
+                move = _newton_direction(root, error)
             except np.linalg.LinAlgError:
                 break
-            # Stop short of the lowest point along the line, unless the full step halves the error.
+            # Keep a full step that halves the residual. Otherwise backtrack until the step does
+            # not pass the minimum along its direction.
             if np.linalg.norm(residual(y - move)) > np.linalg.norm(error) / 2:
                 while residual(y - move) @ move < 0:
                     move /= 2
             y -= move
         raise unsolved(self)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))
@@ -221,11 +235,11 @@ class Logistic(_RowLoss):
     def _bind(self, use: Use, d: int) -> Binding | None:
         if use == "prox" and min(self.rows.rows, d) > _LARGEST_COMPILED_SYSTEM:
             return None
-        return bind("logistic", d, self._bound_rows(use), padded(self.labels))
+        return bind("logistic", d, self._binding_of_rows(use), padded(self.labels))
 
 
-def _newton_move(root: Floats, error: Floats) -> Floats:
-    """(I + rootᵀ root)⁻¹ error, by the smaller of two systems."""
+def _newton_direction(root: Floats, error: Floats) -> Floats:
+    """(I + rootᵀ root)⁻¹ error; by Woodbury's identity if there are fewer rows than columns."""
     rows, d = root.shape
     if rows < d:
         return error - np.linalg.solve(np.eye(rows) + root @ root.T, root @ error) @ root

@@ -1,7 +1,7 @@
 """Operators that take x as a matrix, written out by rows. They rest on LAPACK."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective, Step
 from mpiprox.operators.simple_sets import L1Ball
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class NuclearNorm(Objective):
@@ -48,7 +51,7 @@ class NuclearNorm(Objective):
         left, singular, right = _decomposed(x, self.matrix_shape)
         return _composed(left, np.maximum(singular - step * self.weight, 0), right)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: "Expression") -> "Expression":
         import cvxpy
 
         return self.weight * cvxpy.normNuc(x.reshape(self.matrix_shape, order="C"))
@@ -78,7 +81,7 @@ class NuclearBall(ConvexSet):
             return x.astype(np.float64)
         return _composed(left, L1Ball(self.radius).project(singular), right)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: "Expression") -> "list[Constraint]":
         return [NuclearNorm(self.matrix_shape).conic(x) <= self.radius]
 
 
@@ -100,7 +103,8 @@ class PositiveSemidefinite(ConvexSet):
     def __init__(self, order: int) -> None:
         if not hasattr(order, "__index__") or order < 1:
             raise InputError(f"order is {order!r}; it must be the number of rows of the matrix")
-        self.matrix_shape, self.dimension = (int(order), int(order)), int(order) ** 2
+        self.matrix_shape = int(order), int(order)
+        self.dimension = int(order) ** 2
 
     def project(self, x: Floats) -> Floats:
         if not np.isfinite(x).all():
@@ -108,13 +112,13 @@ class PositiveSemidefinite(ConvexSet):
         values, axes = np.linalg.eigh(symmetric_part(x.reshape(self.matrix_shape)))
         return symmetric_part(axes * np.maximum(values, 0) @ axes.T).ravel()
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: "Expression") -> "list[Constraint]":
         import cvxpy
 
         matrix = x.reshape(self.matrix_shape, order="C")
         if self.dimension == 1:
             return [x >= 0]
-        # CVXPY's sign constrains only the symmetric part.
+        # CVXPY's >> constrains only the symmetric part.
         return [matrix >> 0, cvxpy.upper_tri(matrix - matrix.T) == 0]
 
 

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, nonnegative_array, norms, offsets, real_array
+from mpiprox.common.arrays import Floats, Ints, nonnegative_array, norms, offsets, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, vector
 from mpiprox.operators.checks import require_room
 from mpiprox.operators.objective import Objective, Step, Use
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
 
 
 class EuclideanNorm(Objective):
@@ -46,7 +49,7 @@ class EuclideanNorm(Objective):
         kept = np.maximum(length - step * self.weight, 0) / np.where(length > 0, length, 1)
         return self.centre + kept * (x - self.centre)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         return self.weight * cvxpy.norm(x - self.centre)
@@ -86,7 +89,8 @@ class GroupLasso(Objective):
         self._members = members.astype(np.int64)
         self.norms = [EuclideanNorm(weight) for weight in np.full(len(groups), given)]
 
-    def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Any, Floats]]:
+    def _parts(self, x: Floats) -> list[tuple[EuclideanNorm, Ints, Floats]]:
+        """For each group: its norm, its coordinates, and the entries of x there."""
         require_room(self._members, x.shape[-1])
         return [(f, g, x.take(g, axis=-1)) for f, g in zip(self.norms, self.groups, strict=True)]
 
@@ -94,10 +98,10 @@ class GroupLasso(Objective):
         return sum(norm.value(part) for norm, _, part in self._parts(x))
 
     def subgradient(self, x: Floats) -> Floats:
-        slope = np.zeros(x.shape)
+        subgradient = np.zeros(x.shape)
         for norm, group, part in self._parts(x):
-            slope[..., group] = norm.subgradient(part)
-        return slope
+            subgradient[..., group] = norm.subgradient(part)
+        return subgradient
 
     def prox(self, x: Floats, step: Step) -> Floats:
         moved = x.astype(np.float64)
@@ -105,8 +109,9 @@ class GroupLasso(Objective):
             moved[..., group] = norm.prox(part, step)
         return moved
 
-    def conic(self, x: Any) -> Any:
-        return sum(norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
+    def conic(self, x: Expression) -> Expression:
+        first, *more = (norm.conic(x[g]) for norm, g in zip(self.norms, self.groups, strict=True))
+        return sum(more, first)
 
     def _bind(self, use: Use, d: int) -> Binding:
         require_room(self._members, d)
@@ -134,8 +139,8 @@ class Huber(Objective):
         self.dimension = len(self.centre) if self.centre.ndim else None
 
     def value(self, x: Floats) -> Any:
-        slope = self.subgradient(x)
-        return (slope * (x - self.centre - slope / 2)).sum(axis=-1)
+        clipped = self.subgradient(x)
+        return (clipped * (x - self.centre - clipped / 2)).sum(axis=-1)
 
     def subgradient(self, x: Floats) -> Floats:
         return np.clip(x - self.centre, -self.delta, self.delta)
@@ -143,7 +148,7 @@ class Huber(Objective):
     def prox(self, x: Floats, step: Step) -> Floats:
         return x - step * np.clip((x - self.centre) / (1 + step), -self.delta, self.delta)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         return cvxpy.sum(cvxpy.huber(x - self.centre, self.delta)) / 2  # type: ignore[arg-type]

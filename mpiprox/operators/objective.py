@@ -1,7 +1,7 @@
 """What an objective is."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from mpiprox.common.errors import InputError, RunError
 from mpiprox.operators.binding import Binding, binding_of
 from mpiprox.operators.overrides import defining_class, overrides
 
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
 Step = float | Floats
 #: A smooth part and the rest of a function; a part that is zero is None.
 Split = tuple["Objective | None", "Objective | None"]
-#: What an objective is bound to the kernels for; a mini-batch counts as a subgradient.
+#: The method that a binding is to carry out. A mini-batch gradient counts as a subgradient.
 Use = Literal["value", "subgradient", "prox"]
 #: What follows from the formula of a class, and so need not hold if a subclass redefines that.
 _DERIVED = "smooth_and_rest", "batch_gradient", "steps_by_coordinate", "_knows_its_smoothness"
@@ -43,7 +46,7 @@ class Objective:
     steps_by_coordinate: bool = False
     #: The shape of x, if f takes it as a matrix.
     matrix_shape: tuple[int, ...] | None = None
-    #: What goes through CVXPY at every call, if anything does.
+    #: Words for the part that calls CVXPY at every prox, if any does; a run warns of it.
     _slow: str | None = None
     #: Whether a `smoothness` of None means that f is not smooth.
     _knows_its_smoothness = False
@@ -54,7 +57,7 @@ class Objective:
     __mul__: ClassVar[Callable[["Objective", float], "Objective"]]
     __rmul__: ClassVar[Callable[["Objective", float], "Objective"]]
     __truediv__: ClassVar[Callable[["Objective", float], "Objective"]]
-    # So that a NumPy number leaves its product with f to f.
+    # This makes `np.float64(2) * f` call `f.__rmul__`.
     __array_ufunc__ = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -92,7 +95,7 @@ class Objective:
         """
         return batched_objective(self).subgradient(x)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: "Expression") -> "Expression":
         """f(x) as a CVXPY expression, for the reference solution."""
         raise InputError(f"{type(self).__name__} defines no conic(x), which the reference needs")
 
@@ -110,12 +113,17 @@ class Objective:
 
 
 class _PointByPoint(Objective):
+    """Makes an objective of single points batched, by a Python loop over the points."""
+
     batched = True
 
     def __init__(self, inner: Objective) -> None:
-        self.inner, self.dimension, self.lipschitz = inner, inner.dimension, inner.lipschitz
+        self.inner = inner
+        self.dimension = inner.dimension
+        self.lipschitz = inner.lipschitz
         self.steps_by_coordinate = inner.steps_by_coordinate
-        self.matrix_shape, self._slow = inner.matrix_shape, inner._slow
+        self.matrix_shape = inner.matrix_shape
+        self._slow = inner._slow
 
     @property
     def smoothness(self) -> float | None:  # type: ignore[override]
@@ -140,7 +148,7 @@ class _PointByPoint(Objective):
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
         return self.inner.batch_gradient(x, uniform)
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: "Expression") -> "Expression":
         return self.inner.conic(x)
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
@@ -156,6 +164,7 @@ def is_known_nonsmooth(f: Objective) -> bool:
 
 
 def unsolved(f: Any) -> RunError:
+    """The error for a prox whose inner solver has not converged."""
     return RunError(
         f"the prox of {type(unbatched(f)).__name__} did not reach its tolerance; scale the data, "
         "take a smaller step, or use the subgradient algorithm"
@@ -163,6 +172,7 @@ def unsolved(f: Any) -> RunError:
 
 
 def has(f: Objective, method: Literal["prox", "subgradient"]) -> bool:
+    """Whether f offers that method."""
     try:
         f.require(method)
     except InputError:
@@ -171,11 +181,12 @@ def has(f: Objective, method: Literal["prox", "subgradient"]) -> bool:
 
 
 def is_by_coordinate(step: Step) -> bool:
+    """Whether each coordinate has a step of its own."""
     return isinstance(step, np.ndarray) and step.ndim > 0 and step.shape[-1] > 1
 
 
 def unbatched(objective: Objective) -> Objective:
-    """What was given to `batched_objective`."""
+    """The inverse of `batched_objective`: the object as the user made it."""
     return objective.inner if isinstance(objective, _PointByPoint) else objective
 
 

@@ -1,4 +1,4 @@
-"""The objectives of several users, applied to their block of shape (users, samples, d)."""
+"""The objectives of several users, applied at once to an array of shape (users, samples, d)."""
 
 import contextlib
 from functools import cached_property
@@ -24,40 +24,46 @@ from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Coefficients, Separable, coefficients
 
 
-class _Shares(NamedTuple):
-    """For one use: each user's bound operator or None, if any has one; and the other users."""
+class _Dispatch(NamedTuple):
+    """For one `Use`, which users the kernels serve and which Python serves."""
 
+    #: Each user's binding or None. It is None as a whole if no user has one.
     compiled: tuple[Binding | None, ...] | None
+    #: The other users: their places, their batched objectives, and their names for messages.
     in_python: list[tuple[int, Objective, str]]
 
 
 class ObjectiveStack:
-    """`prox` and `descend` work in place. Their step is a float, or has an entry for each sample,
-    or has the shape (users, samples, 1 or d).
+    """The objectives of a tile's users, with the bindings that are made from them.
 
-    One call of the kernels serves all users whose objective is compiled.
+    One call of the kernels serves all users whose objective is compiled, and a loop serves the
+    others. A user's results never depend on who shares its stack.
+
+    `prox` and `descend` work in place. Their step is a float, or has an entry for each sample,
+    or has the shape (users, samples, 1 or d).
     """
 
-    #: Whether the kernels can make one pass of an average, a step on this stack and a projection.
-    fuses = False
-
     def __init__(self, objectives: list[Objective], dimension: int) -> None:
-        self._given, self.dimension = objectives, dimension
-        self._by_use: dict[Use, _Shares] = {}
+        self._given = objectives
+        self.dimension = dimension
+        self._by_use: dict[Use, _Dispatch] = {}
         self._parts: dict[bool, tuple[Part, Part]] = {}
 
     def objectives(self) -> list[Objective]:
         return self._given
 
     def parts(self, all_as_smooth: bool) -> tuple["Part", "Part"]:
-        """What a gradient method takes gradients of, and what it takes a prox of."""
+        """The smooth parts and the rests, of which a method takes gradients and proxes.
+
+        With `all_as_smooth`, the first holds the whole objectives.
+        """
         if all_as_smooth not in self._parts:
             splits = [_split(f, all_as_smooth) for f in self.objectives()]
             smooth, rest = zip(*splits, strict=True)
             self._parts[all_as_smooth] = Part(smooth, self.dimension), Part(rest, self.dimension)
         return self._parts[all_as_smooth]
 
-    def _shares(self, use: Use) -> _Shares:
+    def _dispatch(self, use: Use) -> _Dispatch:
         # Binding may factorise or copy a matrix, so it waits for the first use.
         if use not in self._by_use:
             objectives = self.objectives()
@@ -67,15 +73,16 @@ class ObjectiveStack:
                 for user, f in enumerate(objectives)
                 if compiled[user] is None
             ]
-            self._by_use[use] = _Shares(compiled if any(compiled) else None, in_python)
+            self._by_use[use] = _Dispatch(compiled if any(compiled) else None, in_python)
         return self._by_use[use]
 
     def in_python(self) -> list[Objective]:
         """The objectives that are not compiled."""
-        return [self._given[user] for user, *_ in self._shares("value").in_python]
+        return [self._given[user] for user, *_ in self._dispatch("value").in_python]
 
     @cached_property
     def _without_steps_by_coordinate(self) -> str | None:
+        """The name of an objective whose prox needs one step for all coordinates, if any does."""
         return next(
             (type(f).__name__ for f in self.objectives() if not f.steps_by_coordinate), None
         )
@@ -84,7 +91,7 @@ class ObjectiveStack:
         by_coordinate = isinstance(step, np.ndarray) and step.ndim == 3 and step.shape[2] > 1
         if by_coordinate and (name := self._without_steps_by_coordinate):
             raise InputError(f"the prox of {name} takes no steps that differ by coordinate")
-        compiled, in_python = self._shares("prox")
+        compiled, in_python = self._dispatch("prox")
         if compiled:
             failed = kernels.compiled.each_prox(compiled, v, _by_point(step))
             if failed is not None:
@@ -97,29 +104,32 @@ class ObjectiveStack:
 
     def descend(self, v: Floats, step: Step) -> Floats:
         """v − step g, for a subgradient g at v."""
-        compiled, in_python = self._shares("subgradient")
+        compiled, in_python = self._dispatch("subgradient")
         if compiled:
             kernels.compiled.each_descend(compiled, v, _by_point(step), np.empty(v.shape[2]))
         for user, f, name in in_python:
-            slope = checked_result(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
-            v[user] -= _of_user(step, user) * slope
+            g = checked_result(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
+            v[user] -= _of_user(step, user) * g
         return v
 
     def subgradient(self, x: Floats, out: Floats, uniform: Floats | None = None) -> None:
-        """With `uniform`, the estimate from the mini-batch that it picks."""
-        compiled, in_python = self._shares("subgradient")
+        """Write subgradients at x to `out`; with `uniform`, estimates from mini-batches."""
+        compiled, in_python = self._dispatch("subgradient")
         if compiled:
             kernels.compiled.each_slope(compiled, x, uniform, out)
         for user, f, name in in_python:
             if uniform is None:
-                slope, source = f.subgradient(x[user].copy()), f"{name}.subgradient"
+                g = f.subgradient(x[user].copy())
+                source = f"{name}.subgradient"
             else:
-                slope = f.batch_gradient(x[user].copy(), uniform[user])
+                g = f.batch_gradient(x[user].copy(), uniform[user])
                 source = f"{name}.batch_gradient"
-            out[user] = checked_result(slope, x.shape[1:], source)
+            out[user] = checked_result(g, x.shape[1:], source)
 
     def value(self, x: Floats) -> Floats:
-        values, (compiled, in_python) = np.empty(x.shape[:2]), self._shares("value")
+        """f_i at each point, of shape (users, samples)."""
+        values = np.empty(x.shape[:2])
+        compiled, in_python = self._dispatch("value")
         if compiled:
             kernels.compiled.each_value(compiled, x, values)
         for user, f, name in in_python:
@@ -127,12 +137,13 @@ class ObjectiveStack:
         return values
 
     def value_where_defined(self, x: Floats) -> Floats:
-        """For points that the method has not chosen: NaN where a user's code raises an error."""
+        """`value` for points that may lie outside a domain: NaN where a user's code fails."""
         with np.errstate(all="ignore"):
             with contextlib.suppress(Exception):
                 return self.value(x)
             # Point by point, so that it does not matter which points share a rank.
-            values, (compiled, in_python) = np.empty(x.shape[:2]), self._shares("value")
+            values = np.empty(x.shape[:2])
+            compiled, in_python = self._dispatch("value")
             if compiled:
                 kernels.compiled.each_value(compiled, x, values)
             for user, f, _ in in_python:
@@ -148,7 +159,7 @@ def _value_or_nan(f: Objective, point: Floats) -> float:
 
 
 def _split(f: Objective, all_as_smooth: bool) -> Split:
-    """A rest that no prox will serve goes to the gradient, or it would be left out of the run."""
+    """If no prox will be taken of the rest, all of f counts as smooth, so nothing is ignored."""
     smooth, rest = f.smooth_and_rest()
     if rest is not None and (all_as_smooth or not has(rest, "prox")):
         return f, None
@@ -156,29 +167,32 @@ def _split(f: Objective, all_as_smooth: bool) -> Split:
 
 
 class Part:
-    """One part of each user's objective, which is zero for those who have none."""
+    """A stack of the users' smooth parts, or of their rests. A user without one has zero."""
 
     def __init__(self, parts: tuple[Objective | None, ...], dimension: int) -> None:
         zero = Separable()
         self.stack = stack_objectives([zero if f is None else f for f in parts], dimension)
-        #: How many users have one.
+        #: How many users have such a part, for the counters.
         self.count = sum(f is not None for f in parts)
 
 
 class SeparableStack(ObjectiveStack):
-    """Separable objectives, kept as one table of coefficients."""
-
-    fuses = True
+    """A stack of plain `Separable` objectives. It keeps only a table of their coefficients."""
 
     def __init__(
-        self, table: Coefficients, constants: Floats | float, valued: ObjectiveStack | None = None
+        self,
+        table: Coefficients,
+        constants: Floats | float,
+        for_values: ObjectiveStack | None = None,
     ) -> None:
-        """`valued` gives the values, if the table would lose their digits."""
+        """`for_values` gives the values if the table cannot; see `Separable._unexpanded`."""
         super().__init__([], table[0].shape[1])
-        self._coefficients, self._constants = table, np.reshape(constants, (-1, 1))
-        self._valued = valued
+        self._coefficients = table
+        self._constants = np.reshape(constants, (-1, 1))
+        self._for_values = for_values
 
     def objectives(self) -> list[Objective]:
+        """Made anew from the table."""
         a, b, linear, square = self._coefficients
         if linear is None or square is None:
             linear = square = np.zeros(len(a))
@@ -200,32 +214,33 @@ class SeparableStack(ObjectiveStack):
         return v
 
     def value(self, x: Floats) -> Floats:
-        if self._valued:
-            return self._valued.value(x)
+        if self._for_values:
+            return self._for_values.value(x)
         out = np.empty(x.shape[:2])
         kernels.separable_value(x, *self._coefficients, out)
         return out + self._constants
 
 
 def stack_objectives(objectives: list[Objective], dimension: int) -> ObjectiveStack:
+    """A table if all of them are plain `Separable`s, and otherwise a general stack."""
     separable = [f for f in objectives if is_plain(f, Separable)]
     if len(separable) < len(objectives):
         return ObjectiveStack(objectives, dimension)
     constants = np.array([f.constant for f in separable])
     is_expanded = any(f._unexpanded for f in separable)
-    valued = ObjectiveStack(objectives, dimension) if is_expanded else None
-    return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants, valued)
+    for_values = ObjectiveStack(objectives, dimension) if is_expanded else None
+    return SeparableStack(coefficients(separable, dimension, aligned_zeros), constants, for_values)
 
 
 def _by_point(step: Step) -> Step:
-    """The step as the compiled operators take it."""
+    """The step as the compiled operators take it: a float, or an array with three axes."""
     if not isinstance(step, np.ndarray):
         return step
     return np.ascontiguousarray(step if step.ndim == 3 else step[None, :, None], dtype=np.float64)
 
 
 def _of_user(step: Step, user: int) -> Step:
-    """The step in a form that multiplies points."""
+    """One user's step, in a shape that broadcasts against its points (samples, d)."""
     if not isinstance(step, np.ndarray):
         return step
     return step[user] if step.ndim == 3 else step[:, None]

@@ -34,7 +34,8 @@ _NOT_CONVEX = {
     *("QuadraticEnvelopeCard", "QuadraticEnvelopeCardIndicator", "QuadraticEnvelopeRankL2"),
     "RelaxedMumfordShah",
 }
-_TRIALS, _TOLERANCE = 20, 1e-7
+_TRIALS = 20
+_TOLERANCE = 1e-7
 
 
 def _adopt(op: Any, as_set: bool) -> Objective | ConvexSet:
@@ -44,10 +45,10 @@ def _adopt(op: Any, as_set: bool) -> Objective | ConvexSet:
         raise InputError(f"PyProximal's {name} is not convex")
     if callable(getattr(op, "sigma", None)):
         raise InputError(f"PyProximal's {name} has a sigma that changes; give it a fixed one")
-    if is_theirs and name in _OURS and (ours := _OURS[name](op)):
+    if is_theirs and name in _EQUIVALENTS and (ours := _EQUIVALENTS[name](op)):
         return ours
     is_set = as_set or (is_theirs and name in _INDICATORS)
-    return _TheirSet(op) if is_set else _TheirObjective(op)
+    return _WrappedSet(op) if is_set else _WrappedObjective(op)
 
 
 def _matrix(linear_operator: Any) -> Any:
@@ -92,12 +93,12 @@ def _simplex(op: Any) -> ConvexSet | None:
     return Simplex(op.radius) if op.dims is None else None
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real)
 
 
-#: By the name of the class. None means that this instance is not one that we have.
-_OURS: dict[str, Callable[[Any], Objective | ConvexSet | None]] = {
+#: How to make our operator, by the name of their class. It gives None if we lack their options.
+_EQUIVALENTS: dict[str, Callable[[Any], Objective | ConvexSet | None]] = {
     "L1": lambda op: WeightedL1(op.sigma, 0 if op.g is None else op.g),
     "L2": _l2,
     "Quadratic": _quadratic,
@@ -117,11 +118,12 @@ _OURS: dict[str, Callable[[Any], Objective | ConvexSet | None]] = {
 }
 
 
-class _Theirs:
-    """The test waits for the first call, which tells the dimension."""
+class _Wrapper:
+    """A wrapper of a PyProximal operator. It is tested at its first call, which tells d."""
 
     def __init__(self, op: Any) -> None:
-        self.op, self._is_tested = op, False
+        self.op = op
+        self._is_tested = False
 
     def _prox(self, x: Floats, step: float) -> Floats:
         if not self._is_tested:
@@ -129,8 +131,10 @@ class _Theirs:
         return np.array(self.op.prox(x.copy(), step)).ravel()
 
     def _test(self, d: int) -> None:
+        # A copy that counts as tested, or the test would call itself.
         trial: Any = type(self)(self.op)
-        trial._is_tested, name = True, type(self.op).__name__
+        trial._is_tested = True
+        name = type(self.op).__name__
         is_indicator = isinstance(self.op(np.ones(d)), bool | np.bool_)
         if is_indicator and isinstance(self, Objective):
             raise InputError(f"PyProximal's {name} stands for a set; give it among the user's sets")
@@ -147,7 +151,9 @@ class _Theirs:
         self._is_tested = True
 
 
-class _TheirObjective(_Theirs, Objective):
+class _WrappedObjective(_Wrapper, Objective):
+    """A PyProximal function, with its value and its prox."""
+
     def value(self, x: Floats) -> Any:
         return float(self.op(x.copy()))
 
@@ -155,7 +161,9 @@ class _TheirObjective(_Theirs, Objective):
         return self._prox(x, float(step))
 
 
-class _TheirSet(_Theirs, ConvexSet):
+class _WrappedSet(_Wrapper, ConvexSet):
+    """A PyProximal indicator function, whose prox is the projection."""
+
     def project(self, x: Floats) -> Floats:
         return self._prox(x, 1.0)
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, padded
 from mpiprox.operators.gram import WEAK, semidefinite_root, weak_root
-from mpiprox.operators.linear_map import LinearMap
+from mpiprox.operators.linear_map import LinearMap, MatrixLike
 from mpiprox.operators.objective import Objective, Step, Use
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
 
 
 class Quadratic(Objective):
@@ -26,7 +29,7 @@ class Quadratic(Objective):
 
     batched = True
 
-    def __init__(self, matrix: Any, linear: ArrayLike = 0) -> None:
+    def __init__(self, matrix: MatrixLike, linear: ArrayLike = 0) -> None:
         self.hessian = LinearMap(matrix, "matrix")
         self.dimension = self.hessian.columns
         dense = self.hessian.dense
@@ -34,15 +37,18 @@ class Quadratic(Objective):
         if dense.shape != dense.T.shape or np.abs(dense - dense.T).max() > rounding:
             raise InputError("the matrix of a Quadratic must be square and symmetric")
         self.linear = self.hessian.one_per_row("linear coefficients", linear)
-        curvatures, axes = np.linalg.eigh(dense)
-        if curvatures[0] < -rounding * len(dense):
-            raise InputError(f"the Quadratic is not convex: an eigenvalue is {curvatures[0]:g}")
-        self._curvatures, self._axes = np.maximum(curvatures, 0), LinearMap(axes)
-        self.smoothness, self.lipschitz = float(self._curvatures[-1]), not dense.any()
+        eigenvalues, eigenvectors = np.linalg.eigh(dense)
+        if eigenvalues[0] < -rounding * len(dense):
+            raise InputError(f"the Quadratic is not convex: an eigenvalue is {eigenvalues[0]:g}")
+        self._eigenvalues = np.maximum(eigenvalues, 0)
+        self._eigenvectors = LinearMap(eigenvectors)
+        self.smoothness = float(self._eigenvalues[-1])
+        self.lipschitz = not dense.any()
 
     def value(self, x: Floats) -> Any:
         if self._weak_root is not None:
-            # Far along a narrow valley, xᵀ matrix x would cancel to nothing but rounding.
+            # For a large x along a nearly flat eigenvector, xᵀ matrix x would be lost to
+            # cancellation.
             return (self._weak_root(x) ** 2 / 2 + self.linear * x).sum(axis=-1)
         return (x * (self.hessian(x) / 2 + self.linear)).sum(axis=-1)
 
@@ -50,10 +56,10 @@ class Quadratic(Objective):
         return self.hessian(x) + self.linear
 
     def prox(self, x: Floats, step: Step) -> Floats:
-        along = self._axes.transpose(x - step * self.linear)
-        return self._axes(along / (1 + step * self._curvatures))
+        along = self._eigenvectors.transpose(x - step * self.linear)
+        return self._eigenvectors(along / (1 + step * self._eigenvalues))
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
@@ -63,18 +69,19 @@ class Quadratic(Objective):
             return None
         if use != "prox":
             return bind("quadratic", d, self.hessian.binding_with_panels(), self.linear)
-        axes = self._axes.transpose.binding_with_panels()
-        return bind("factored_quadratic", d, axes, self.linear, padded(self._curvatures))
+        eigenvectors = self._eigenvectors.transpose.binding_with_panels()
+        return bind("factored_quadratic", d, eigenvectors, self.linear, padded(self._eigenvalues))
 
     def root(self) -> Floats:
-        """A square R with RᵀR = matrix, with zero rows where the curvature is only rounding."""
+        """A square R with RᵀR = matrix, with zero rows for eigenvalues that are only rounding."""
         if self._weak_root is None:
             return semidefinite_root(self.hessian.dense)
         return self._weak_root.dense.copy()
 
     @cached_property
     def _weak_root(self) -> LinearMap | None:
-        if self._curvatures[0] > WEAK * self._curvatures[-1]:
+        """An accurate square root of the matrix, if that is ill-conditioned but definite."""
+        if self._eigenvalues[0] > WEAK * self._eigenvalues[-1]:
             return None
         root = weak_root(self.hessian.dense)
         return None if root is None else LinearMap(root)
@@ -94,13 +101,14 @@ class LeastSquares(Objective):
     batched = True
     lipschitz = False
 
-    def __init__(self, rows: Any, targets: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, targets: ArrayLike) -> None:
         self.rows = LinearMap(rows)
         self.targets = self.rows.one_per_row("targets", targets)
         self.dimension = self.rows.columns
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats, LinearMap]:
+        """Uᵀ targets, the singular values and Vᵀ, where rows = U Σ Vᵀ."""
         left, singular, right = np.linalg.svd(self.rows.dense, full_matrices=False)
         return left.T @ self.targets, singular, LinearMap(right)
 
@@ -116,14 +124,17 @@ class LeastSquares(Objective):
         return self.rows.transpose(self.rows(x) - self.targets)
 
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        return self.rows.sampled_gradient(x, uniform, lambda at, rows: at - self.targets[rows])
+        def residuals(activities: Floats, rows: Ints) -> Floats:
+            return activities - self.targets[rows]
+
+        return self.rows.sampled_gradient(x, uniform, residuals)
 
     def prox(self, x: Floats, step: Step) -> Floats:
         targets, singular, right = self._factors
         gain = step * singular / (1 + step * singular**2)
         return x + right.transpose(gain * (targets - singular * right(x)))
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         return cvxpy.sum_squares(self.rows.matrix @ x - self.targets) / 2

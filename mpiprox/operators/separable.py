@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,10 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, binding_of
 from mpiprox.operators.objective import Objective, Split, Step, Use, is_by_coordinate
 
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
+#: a, b, linear and square, each of shape (users, d). The last two are None if all are zero.
 Coefficients = tuple[Floats, Floats, Floats | None, Floats | None]
 
 
@@ -26,8 +30,8 @@ class Separable(Objective):
     batched = True
     steps_by_coordinate = True
     _knows_its_smoothness = True
-    #: The same function, if the coefficients come from multiplying it out. They serve for slopes
-    #: and proxes, but would lose the value of (x − c)² to cancellation where c is large.
+    #: If the coefficients come from expanding terms such as (x − c)², the function before that. It
+    #: gives the values, which the expanded form would lose to cancellation when c is large.
     _unexpanded: Objective | None = None
 
     def __init__(
@@ -53,9 +57,9 @@ class Separable(Objective):
     def value(self, x: Floats) -> Any:
         if self._unexpanded:
             return self._unexpanded.value(x)
-        block = as_block(x)
-        out = np.empty(block.shape[:2])
-        kernels.separable_value(block, *coefficients([self], x.shape[-1]), out)
+        points = as_block(x)
+        out = np.empty(points.shape[:2])
+        kernels.separable_value(points, *coefficients([self], x.shape[-1]), out)
         return out.reshape(x.shape[:-1])[()] + self.constant
 
     def subgradient(self, x: Floats) -> Floats:
@@ -64,19 +68,20 @@ class Separable(Objective):
     def prox(self, x: Floats, step: Step) -> Floats:
         if is_by_coordinate(step):
             shrink = 1 / (1 + step * self.square)
-            v, threshold = (x - step * self.linear) * shrink, step * self.a * shrink
+            v = (x - step * self.linear) * shrink
+            threshold = step * self.a * shrink
             return np.minimum(np.maximum(self.b, v - threshold), v + threshold)
-        block = as_block(x)
+        points = as_block(x)
         steps = np.full((*x.shape[:-1], 1), step, dtype=np.float64).reshape(-1)
-        kernels.separable_prox(block, steps, *coefficients([self], x.shape[-1]))
-        return block.reshape(x.shape)
+        kernels.separable_prox(points, steps, *coefficients([self], x.shape[-1]))
+        return points.reshape(x.shape)
 
     def smooth_and_rest(self) -> Split:
         smooth = Separable(linear=self.linear, square=self.square, constant=self.constant)
         has_smooth = self.linear.any() or self.square.any() or self.constant
         return smooth if has_smooth else None, WeightedL1(self.a, self.b) if self.a.any() else None
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: Expression) -> Expression:
         import cvxpy
 
         if self._unexpanded:
@@ -142,13 +147,15 @@ class ElasticNet(Separable):
 def coefficients(
     objectives: list[Separable], dimension: int, allocate: Callable[..., Floats] = np.empty
 ) -> Coefficients:
-    """The kernels' four arguments for several users."""
-    is_curved = any(f.linear.any() or f.square.any() for f in objectives)
-    table = allocate((4 if is_curved else 2, len(objectives), dimension))
+    """Several users' coefficients as one table, which the separable kernels take."""
+    has_smooth_part = any(f.linear.any() or f.square.any() for f in objectives)
+    table = allocate((4 if has_smooth_part else 2, len(objectives), dimension))
     for user, f in enumerate(objectives):
-        table[0, user], table[1, user] = f.a, f.b
-        if is_curved:
-            table[2, user], table[3, user] = f.linear, f.square
-    if is_curved:
+        table[0, user] = f.a
+        table[1, user] = f.b
+        if has_smooth_part:
+            table[2, user] = f.linear
+            table[3, user] = f.square
+    if has_smooth_part:
         return table[0], table[1], table[2], table[3]
     return table[0], table[1], None, None

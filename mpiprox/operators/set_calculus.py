@@ -7,12 +7,12 @@ their kernels and each is drawn on its own.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, real_array
+from mpiprox.common.arrays import Floats, Ints, real_array
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import Binding, bind, binding_of, vector
 from mpiprox.operators.checks import checked_coordinates, common_dimension, require_room
@@ -22,13 +22,19 @@ from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
+
 
 class _DerivedSet(ConvexSet):
+    """A set made from one other, `inner`."""
+
     batched = True
 
     def __init__(self, f: ConvexSet) -> None:
         self.inner: ConvexSet = adopted(f, as_set=True)
-        self.count, self.exact = self.inner.count, self.inner.exact
+        self.count = self.inner.count
+        self.exact = self.inner.exact
         self._slow = self.inner._slow
         self._condition = self.inner._condition
 
@@ -46,7 +52,7 @@ class ShiftedSet(_DerivedSet):
     def project(self, x: Floats) -> Floats:
         return self.centre + project_points(self.inner, x - self.centre)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         return self.inner.conic(x - self.centre)
 
     def _bind(self, d: int) -> Binding | None:
@@ -72,9 +78,9 @@ class ShiftedSet(_DerivedSet):
 class SlicedSet(_DerivedSet):
     """x[coordinates] lies in the set, and the other coordinates are free."""
 
-    def __init__(self, f: ConvexSet, coordinates: Sequence[int]) -> None:
+    def __init__(self, f: ConvexSet, coordinates: Sequence[int] | Ints) -> None:
         super().__init__(f)
-        self.coordinates: Any = checked_coordinates(coordinates, self.inner.dimension)
+        self.coordinates = checked_coordinates(coordinates, self.inner.dimension)
 
     def project(self, x: Floats) -> Floats:
         require_room(self.coordinates, x.shape[-1])
@@ -82,7 +88,7 @@ class SlicedSet(_DerivedSet):
         moved[..., self.coordinates] = project_points(self.inner, x.take(self.coordinates, axis=-1))
         return moved
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         return self.inner.conic(x[self.coordinates])
 
     def _bind(self, d: int) -> Binding | None:

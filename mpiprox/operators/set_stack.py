@@ -1,9 +1,13 @@
-"""The sets of several users, applied to their block of shape (users, samples, d).
+"""The sets of several users, applied at once to an array of shape (users, samples, d).
 
-A user's list is cut into runs of one kind, and all users' n-th runs of a kind form a piece.
+Each user's list of sets is cut into segments of one kind: balls, dense slabs, sparse slabs, other
+compiled sets, or sets in Python. The n-th segments of all users, as far as they are of the same
+kind, form a `Piece`. One call projects onto a piece for all users, and going through the pieces in
+order visits each user's sets in the user's own order.
 """
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +28,10 @@ from mpiprox.operators.slabs import Slabs
 
 @dataclass(frozen=True)
 class Labels:
-    """The global numbers of a block's users and samples, on which its random values depend."""
+    """The seed, and the global numbers of a tile's users and samples.
+
+    Random values depend on these alone, and so not on the partition.
+    """
 
     seed: int
     users: Ints
@@ -32,15 +39,20 @@ class Labels:
 
 
 class Piece:
-    """User i has rows starts[i] to starts[i + 1], which are its sets from number first[i] on."""
+    """A table of sets of one kind, with a row for each set, in order of user.
 
-    def __init__(self, parts: list[Any], counts: Ints, first: Ints, labels: Labels, d: int) -> None:
-        """The `parts` hold all users' sets, in order."""
-        self.counts, self.starts, self.first = counts, offsets(counts), first
-        self.labels, self.d = labels, d
-        #: Whether every draw falls on this piece.
+    The user at place i in the tile has the rows starts[i] to starts[i + 1]. In that user's own
+    numbering, which the draws use, they are the sets from first[i] on.
+    """
+
+    def __init__(self, counts: Ints, first: Ints, labels: Labels, d: int) -> None:
+        self.counts = counts
+        self.starts = offsets(counts)
+        self.first = first
+        self.labels = labels
+        self.d = d
+        #: Whether every draw falls on this piece, so that `rows` need not test for that.
         self.has_all = False
-        self._store(parts)
 
     def rows(self, numbers: Ints) -> Ints:
         """The row of each drawn set, of shape (..., users, samples); −1 if it is not here."""
@@ -51,22 +63,28 @@ class Piece:
         return np.where(here, within + self.starts[:-1, None], -1)
 
     def user_of(self, rows: Ints) -> Ints:
+        """The place in the tile of each row's user."""
         return np.searchsorted(self.starts, rows, side="right") - 1
 
-    def _store(self, parts: list[Any]) -> None:
-        raise NotImplementedError
-
     def project(self, v: Floats, index: Ints, draw: int) -> None:
-        """Project each point onto the set in its row, in place."""
+        """Project each point onto the set in its row of `index`, in place; −1 leaves it alone.
+
+        `draw` is the number of the draw, which seeds observed sets.
+        """
         raise NotImplementedError
 
     def project_cyclically(self, v: Floats, travelled: Floats) -> None:
-        """Project each point onto its user's sets in turn, adding each move to `travelled`."""
+        """Project each point onto its user's sets in turn, adding the distances to `travelled`."""
         raise NotImplementedError
 
 
 class BallPiece(Piece):
-    def _store(self, parts: list[Balls]) -> None:
+    """Balls, as a table of centres and radii."""
+
+    def __init__(
+        self, parts: list[Balls], counts: Ints, first: Ints, labels: Labels, d: int
+    ) -> None:
+        super().__init__(counts, first, labels, d)
         self.centres = aligned_zeros((self.starts[-1], parts[0].centres.shape[1]))
         np.concatenate([part.centres for part in parts], out=self.centres)
         self.radii = np.concatenate([part.radii for part in parts])
@@ -79,8 +97,14 @@ class BallPiece(Piece):
 
 
 class SlabPiece(Piece):
-    def _store(self, parts: list[Slabs]) -> None:
+    """Slabs, as one matrix of unit normals that is either dense or sparse."""
+
+    def __init__(
+        self, parts: list[Slabs], counts: Ints, first: Ints, labels: Labels, d: int
+    ) -> None:
+        super().__init__(counts, first, labels, d)
         columns = [part.columns for part in parts if part.columns is not None]
+        #: The kernels' arguments: `ends`, `columns`, `normals` and `bounds`, as in `Slabs`.
         self.stored = (
             offsets(np.concatenate([np.diff(part.ends) for part in parts])),
             np.concatenate(columns) if columns else None,
@@ -111,29 +135,43 @@ class SlabPiece(Piece):
 
 
 class CompiledPiece(Piece):
-    """Single sets of any compiled kinds."""
+    """Sets of any other kinds that have a binding."""
 
-    def _store(self, parts: list[ConvexSet]) -> None:
-        self.sets, self._bound = parts, tuple(binding_of(part, self.d) for part in parts)
+    def __init__(
+        self, parts: list[ConvexSet], counts: Ints, first: Ints, labels: Labels, d: int
+    ) -> None:
+        super().__init__(counts, first, labels, d)
+        self.sets = parts
+        self._bindings = tuple(binding_of(part, self.d) for part in parts)
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
-        if kernels.compiled.project_drawn(self._bound, v, index) is not None:
+        if kernels.compiled.project_drawn(self._bindings, v, index) is not None:
             raise empty_inequality()
 
     def project_cyclically(self, v: Floats, travelled: Floats) -> None:
-        arguments = self._bound, v, self.starts, travelled, np.empty(self.d)
+        arguments = self._bindings, v, self.starts, travelled, np.empty(self.d)
         if kernels.compiled.sweep_each(*arguments) is not None:
             raise empty_inequality()
 
 
 class PythonPiece(Piece):
-    def _store(self, parts: list[ConvexSet]) -> None:
-        self.sets, self._places = parts, np.flatnonzero(self.counts).tolist()
+    """Sets whose `project` is called in Python, and observed sets."""
+
+    def __init__(
+        self, parts: list[ConvexSet], counts: Ints, first: Ints, labels: Labels, d: int
+    ) -> None:
+        super().__init__(counts, first, labels, d)
+        self.sets = parts
+        self._places = np.flatnonzero(self.counts).tolist()
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
-        seed, users, samples = self.labels.seed, self.labels.users, self.labels.samples
+        seed = self.labels.seed
+        users = self.labels.users
+        samples = self.labels.samples
         for place in self._places:
-            user, points, drawn = users[place], v[place], index[place]
+            user = users[place]
+            points = v[place]
+            drawn = index[place]
             rows = set(drawn.tolist())
             for row in rows - {-1}:
                 convex_set = self.sets[row]
@@ -154,11 +192,15 @@ class PythonPiece(Piece):
                     travelled[place] += norms(moved - v[place])[:, 0]
                     v[place] = moved
 
-    def _probes(self, stored: ConvexSet, user: int) -> Any:
+    def _probes(self, stored: ConvexSet, user: int) -> Iterable[ConvexSet]:
+        """The set itself; or for observed sets, a fixed sample of them."""
         if not isinstance(stored, ObservedSets):
             return [stored]
         rng = streams.generator(self.labels.seed, "probe", user)
         return (stored.observe(rng) for _ in range(stored.probes))
+
+
+_PieceClass = type[BallPiece | SlabPiece | CompiledPiece | PythonPiece]
 
 
 def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
@@ -171,11 +213,11 @@ def _projected(convex_set: ConvexSet, points: Floats) -> Floats:
 
 
 def is_in_tables(convex_set: ConvexSet) -> bool:
-    """Whether it is kept as rows of a table, of balls or of slabs."""
+    """Whether it goes into a `BallPiece` or a `SlabPiece`, which copy its data."""
     return is_plain(convex_set, Balls) or is_plain(convex_set, Slabs)
 
 
-def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:
+def _kind(convex_set: ConvexSet, d: int) -> tuple[_PieceClass, bool]:
     """The class of piece, and whether the rows are sparse."""
     if is_in_tables(convex_set):
         if isinstance(convex_set, Slabs):
@@ -187,21 +229,27 @@ def _kind(convex_set: ConvexSet, d: int) -> tuple[type[Piece], bool]:
 
 
 def stack_sets(sets: list[list[ConvexSet]], labels: Labels, d: int) -> "SetStack":
-    runs: dict[tuple[int, type[Piece], bool], tuple[list[ConvexSet], Ints, Ints]] = {}
+    """`sets` has a list for each user."""
+    # Each future piece: (position of the segment, class, sparse) gives (sets, counts, first).
+    found: dict[tuple[int, _PieceClass, bool], tuple[list[Any], Ints, Ints]] = {}
     for user, own in enumerate(sets):
         number = 0
-        for position, (kind, run) in enumerate(itertools.groupby(own, lambda s: _kind(s, d))):
-            if (position, *kind) not in runs:
+        segments = itertools.groupby(own, lambda part: _kind(part, d))
+        for position, (kind, segment) in enumerate(segments):
+            if (position, *kind) not in found:
                 counts, first = np.zeros((2, len(sets)), np.int64)
-                runs[position, *kind] = [], counts, first
-            parts, counts, first = runs[position, *kind]
+                found[position, *kind] = [], counts, first
+            parts, counts, first = found[position, *kind]
             first[user] = number
-            for part in run:
+            for part in segment:
                 parts.append(part)
                 number += part.count
             counts[user] = number - first[user]
-    in_order = sorted(runs, key=lambda key: key[0])
-    return SetStack([key[1](*runs[key], labels, d) for key in in_order], len(sets))
+    pieces: list[Piece] = []
+    for key in sorted(found, key=lambda key: key[0]):
+        _, piece_class, _ = key
+        pieces.append(piece_class(*found[key], labels, d))
+    return SetStack(pieces, len(sets))
 
 
 def stack_balls(centres: Floats, radii: Floats, labels: Labels) -> "SetStack":
@@ -210,25 +258,29 @@ def stack_balls(centres: Floats, radii: Floats, labels: Labels) -> "SetStack":
     if not count:
         return SetStack([], users)
     balls = Balls(centres.reshape(-1, d), radii.reshape(-1))
-    counts, first = np.full(users, count), np.zeros(users, np.int64)
+    counts = np.full(users, count)
+    first = np.zeros(users, np.int64)
     return SetStack([BallPiece([balls], counts, first, labels, d)], users)
 
 
 class SetStack:
+    """All sets of a tile's users, as pieces. It holds no random state: `Draws` chooses sets."""
+
     def __init__(self, pieces: list[Piece], users: int) -> None:
         self.pieces = pieces
+        #: How many sets each user has.
         self.counts = sum((piece.counts for piece in pieces), np.zeros(users, np.int64))
         if len(pieces) == 1:
             pieces[0].has_all = bool(self.counts.all())
-        #: Whether the kernels can project onto these sets in the same pass as the step.
-        self.fuses = all(isinstance(piece, BallPiece | SlabPiece) for piece in pieces)
 
     def project_cyclically(self, x: Floats) -> tuple[Floats, Floats]:
-        """‖x − T(x)‖, which is D, and the length of the path from x to T(x).
+        """‖x − T(x)‖, and the length of the path from x to T(x), for each point.
 
+        T projects onto each of the user's sets in turn, so the first is the paper's measure D.
         Only the second is sure to be zero just when x lies in every set.
         """
-        moved, (distance, travelled) = x.copy(), np.zeros((2, *x.shape[:2]))
+        moved = x.copy()
+        distance, travelled = np.zeros((2, *x.shape[:2]))
         for piece in self.pieces:
             piece.project_cyclically(moved, travelled)
         kernels.distances(x, moved, distance)

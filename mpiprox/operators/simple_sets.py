@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,10 @@ from mpiprox.common.arrays import Floats, first_entry, nonnegative_array, norms,
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, padded, vector
 from mpiprox.operators.convex_set import ConvexSet
-from mpiprox.operators.linear_map import LinearMap
+from mpiprox.operators.linear_map import LinearMap, MatrixLike
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class Box(ConvexSet):
@@ -41,7 +44,7 @@ class Box(ConvexSet):
     def project(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         constraints = []
         for sign, side in (-1, self.lower), (1, self.upper):
             bound = np.broadcast_to(side, x.shape)
@@ -63,25 +66,27 @@ class AffineSubspace(ConvexSet):
 
     batched = True
 
-    def __init__(self, rows: Any, levels: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, levels: ArrayLike) -> None:
         given = LinearMap(rows)
         self.dimension = given.columns
         # Unit rows, so that a short one is not mistaken for a dependent one.
         lengths = norms(given.dense)
         lengths[lengths == 0] = 1
-        matrix, wanted = given.dense / lengths, given.one_per_row("levels", levels) / lengths[:, 0]
+        matrix = given.dense / lengths
+        wanted = given.one_per_row("levels", levels) / lengths[:, 0]
         left, singular, right = np.linalg.svd(matrix, full_matrices=False)
         kept = singular > max(matrix.shape) * np.finfo(float).eps * singular.max(initial=0)
         along = left[:, kept].T @ wanted
         if np.linalg.norm(left[:, kept] @ along - wanted) > 1e-9 * np.linalg.norm(wanted):
             raise InputError("the AffineSubspace is empty: its equations contradict each other")
-        self.basis, self.levels = LinearMap(right[kept]), along / singular[kept]
+        self.basis = LinearMap(right[kept])
+        self.levels = along / singular[kept]
         self._condition = float(singular.max(initial=1) / singular[kept].min(initial=1))
 
     def project(self, x: Floats) -> Floats:
         return x - self.basis.transpose(self.basis(x) - self.levels)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         return [self.basis.matrix @ x == self.levels] if self.basis.rows else []
 
     def _bind(self, d: int) -> Binding:
@@ -104,9 +109,9 @@ class Simplex(ConvexSet):
         self.total = float(nonnegative_array("total", total, 0))
 
     def project(self, x: Floats) -> Floats:
-        return np.maximum(x - _water_level(x, self.total), 0)
+        return np.maximum(x - _simplex_threshold(x, self.total), 0)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         return [x >= 0, x.sum() == self.total]
 
     def _bind(self, d: int) -> Binding:
@@ -129,10 +134,10 @@ class L1Ball(ConvexSet):
         self.dimension = len(self.centre) if self.centre.ndim else None
 
     def project(self, x: Floats) -> Floats:
-        level = np.maximum(_water_level(np.abs(x - self.centre), self.radius), 0)
-        return x - np.clip(x - self.centre, -level, level)
+        threshold = np.maximum(_simplex_threshold(np.abs(x - self.centre), self.radius), 0)
+        return x - np.clip(x - self.centre, -threshold, threshold)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         import cvxpy
 
         return [cvxpy.norm1(x - self.centre) <= self.radius]
@@ -147,12 +152,13 @@ class SecondOrderCone(ConvexSet):
     batched = True
 
     def project(self, x: Floats) -> Floats:
-        length, height = norms(x[..., :-1]), x[..., -1:]
+        length = norms(x[..., :-1])
+        height = x[..., -1:]
         rim = np.maximum((length + height) / 2, 0)
         on_rim = np.concatenate((x[..., :-1] * rim / np.where(length > 0, length, 1), rim), axis=-1)
         return np.where(length <= height, x, on_rim)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         import cvxpy
 
         return [cvxpy.norm(x[:-1]) <= x[-1]] if x.size > 1 else [x >= 0]
@@ -161,8 +167,8 @@ class SecondOrderCone(ConvexSet):
         return bind("cone", d)
 
 
-def _water_level(x: Floats, total: float) -> Floats:
+def _simplex_threshold(x: Floats, total: float) -> Floats:
     """The t with Σ max(x − t, 0) = total."""
     descending = -np.sort(-x, axis=-1)
-    levels = (np.cumsum(descending, axis=-1) - total) / np.arange(1, x.shape[-1] + 1)
-    return levels.max(axis=-1, keepdims=True)
+    candidates = (np.cumsum(descending, axis=-1) - total) / np.arange(1, x.shape[-1] + 1)
+    return candidates.max(axis=-1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,10 @@ from mpiprox import kernels
 from mpiprox.common.arrays import Floats, Ints, as_block, real_array, sums_by
 from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.linear_map import MatrixLike
+
+if TYPE_CHECKING:
+    from cvxpy import Constraint, Expression
 
 
 class Slabs(ConvexSet):
@@ -30,6 +34,8 @@ class Slabs(ConvexSet):
     batched = True
 
     def __init__(self, rows: Any, lower: ArrayLike, upper: ArrayLike) -> None:
+        # The rows are stored as in CSR: row j has the entries ends[j] to ends[j + 1] of `normals`,
+        # in these columns. Dense rows need no columns.
         self.columns: Ints | None = None
         if hasattr(rows, "tocsr"):
             matrix = rows.reshape(-1, rows.shape[-1]).tocsr(copy=True)
@@ -44,19 +50,21 @@ class Slabs(ConvexSet):
             entries = matrix.reshape(-1)
             self.ends = np.arange(len(matrix) + 1) * matrix.shape[1]
         self.count, self.dimension = matrix.shape
-        bounds = np.stack([self._bound("lower", lower), self._bound("upper", upper)], axis=1)
-        owner = np.repeat(np.arange(self.count), np.diff(self.ends))
-        lengths = np.sqrt(sums_by(owner, entries**2, self.count))
+        bounds = np.stack(
+            [self._checked_bound("lower", lower), self._checked_bound("upper", upper)], axis=1
+        )
+        row_of_entry = np.repeat(np.arange(self.count), np.diff(self.ends))
+        lengths = np.sqrt(sums_by(row_of_entry, entries**2, self.count))
         if not np.isfinite(lengths).all():
             raise InputError(f"row {np.argmax(lengths)} is too long to scale to unit length")
         _refuse_empty(bounds, lengths)
         lengths[lengths == 0] = 1
-        #: What each row was divided by.
+        #: The rows' norms as given. `normals` and `bounds` are divided by them.
         self.lengths = lengths
-        self.normals = entries / lengths[owner]
+        self.normals = entries / lengths[row_of_entry]
         self.bounds = bounds / lengths[:, None]
 
-    def _bound(self, name: str, data: ArrayLike) -> Floats:
+    def _checked_bound(self, name: str, data: ArrayLike) -> Floats:
         bound = real_array(f"{name} bound", data, 0, 1, infinite=True)
         if bound.ndim and len(bound) != self.count:
             raise InputError(f"{self.count} rows need as many {name} bounds, not {len(bound)}")
@@ -66,11 +74,12 @@ class Slabs(ConvexSet):
         """Project x, of shape (..., d), onto the first slab, then the second, and so on."""
         if x.shape[-1] != self.dimension:
             raise InputError(f"the rows have dimension {self.dimension}, and x {x.shape[-1]}")
-        block = as_block(x)
-        starts, travelled = np.array([0, self.count]), np.zeros(block.shape[:2])
+        points = as_block(x)
+        starts = np.array([0, self.count])
+        travelled = np.zeros(points.shape[:2])
         stored = self.ends, self.columns, self.normals, self.bounds
-        kernels.sweep_slabs(block, starts, *stored, travelled)
-        return block.reshape(x.shape)
+        kernels.sweep_slabs(points, starts, *stored, travelled)
+        return points.reshape(x.shape)
 
     def matrix(self) -> Any:
         """The unit normals as a NumPy or SciPy matrix."""
@@ -87,15 +96,16 @@ class Slabs(ConvexSet):
         lower, upper = self.bounds.T * self.lengths
         return rows if self.columns is None else rows.tocsr(), lower, upper
 
-    def conic(self, x: Any) -> list[Any]:
-        matrix, (lower, upper) = self.matrix(), self.bounds.T
-        flat = lower == upper
+    def conic(self, x: Expression) -> list[Constraint]:
+        matrix = self.matrix()
+        lower, upper = self.bounds.T
+        is_equation = lower == upper
         constraints = []
-        if flat.any():
-            constraints.append(matrix[flat] @ x == upper[flat])
-        if (rows := ~flat & np.isfinite(lower)).any():
+        if is_equation.any():
+            constraints.append(matrix[is_equation] @ x == upper[is_equation])
+        if (rows := ~is_equation & np.isfinite(lower)).any():
             constraints.append(matrix[rows] @ x >= lower[rows])
-        if (rows := ~flat & np.isfinite(upper)).any():
+        if (rows := ~is_equation & np.isfinite(upper)).any():
             constraints.append(matrix[rows] @ x <= upper[rows])
         return constraints
 
@@ -110,7 +120,7 @@ class HalfSpaces(Slabs):
         bounds: Of shape (n,), or one number for all.
     """
 
-    def __init__(self, rows: Any, bounds: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, bounds: ArrayLike) -> None:
         super().__init__(rows, -np.inf, bounds)
 
 
@@ -124,7 +134,7 @@ class Hyperplanes(Slabs):
         levels: Of shape (n,), or one number for all.
     """
 
-    def __init__(self, rows: Any, levels: ArrayLike) -> None:
+    def __init__(self, rows: MatrixLike, levels: ArrayLike) -> None:
         super().__init__(rows, levels, levels)
 
 
@@ -134,5 +144,7 @@ def _refuse_empty(bounds: Floats, lengths: Floats) -> None:
     empty |= (lengths == 0) & ((lower > 0) | (upper < 0))
     if empty.any():
         row = int(np.argmax(empty))
-        form = "⟨row, x⟩" if lengths[row] else "0 (the row is all zero)"
-        raise InputError(f"no point satisfies row {row}: {lower[row]:g} ≤ {form} ≤ {upper[row]:g}")
+        middle = "⟨row, x⟩" if lengths[row] else "0 (the row is all zero)"
+        raise InputError(
+            f"no point satisfies row {row}: {lower[row]:g} ≤ {middle} ≤ {upper[row]:g}"
+        )

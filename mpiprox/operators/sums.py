@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -25,11 +25,14 @@ from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.through_cvxpy import ProxByCvxpy
 
+if TYPE_CHECKING:
+    from cvxpy import Expression
+
 #: The distance from the true prox, relative to 1 + ‖x‖ + ‖prox‖, to which a Sum solves for it.
 SUM_TOLERANCE = 1e-10
 _MOST_SUM_ITERATIONS = 100_000
-# Past this step × smoothness, the moves are lost in rounding, and any point would seem solved.
-_MOST_EXCESS = 1e10
+#: Past this step × smoothness, the inner steps are lost in rounding, and any point seems solved.
+_MOST_CURVATURE = 1e10
 
 
 class Sum(Objective):
@@ -60,10 +63,10 @@ class Sum(Objective):
             self.lipschitz = False
         elif None not in bounded:
             self.lipschitz = True
-        self._separate = all(isinstance(f, Sliced) for f in self.terms) and _are_separate(
-            self.terms
-        )
-        #: Whether CVXPY is to find the prox if we cannot, as for a model that came from it.
+        are_sliced = all(isinstance(f, Sliced) for f in self.terms)
+        #: Whether the terms act on disjoint slices, so that their proxes can be taken in turn.
+        self._separate = are_sliced and _are_separate(self.terms)
+        #: Whether CVXPY finds the prox when we have none. It does for models from `from_cvxpy`.
         self._may_use_cvxpy: bool = any(
             f._slow or getattr(f, "_may_use_cvxpy", False) for f in terms
         )
@@ -75,7 +78,7 @@ class Sum(Objective):
 
     @cached_property
     def steps_by_coordinate(self) -> bool:  # type: ignore[override]
-        if self._ridged:
+        if self._with_ridge:
             return True
         return self._separate and all(term.steps_by_coordinate for term in self.terms)
 
@@ -94,7 +97,7 @@ class Sum(Objective):
     @cached_property
     def _has_no_own_prox(self) -> bool:
         nonsmooth = [term for term in self.terms if term.smoothness is None]
-        # An iteration around CVXPY's prox would be slow, and could not reach its tolerance.
+        # `_solve` would call CVXPY at each of its steps, and still miss its tolerance.
         is_slow = len(self.terms) > 1 and any(term._slow for term in self.terms)
         return not self._separate and (is_slow or not _are_separate(nonsmooth))
 
@@ -106,7 +109,7 @@ class Sum(Objective):
 
     @cached_property
     def _split(self) -> tuple[list[Objective], float, Objective]:
-        """The terms taken by their gradient, their total smoothness, and the one taken by prox."""
+        """For `_solve`: the terms for its gradient step, their smoothness, and its prox term."""
         if self._has_no_own_prox and self._may_use_cvxpy:
             return [], 0.0, batched_objective(ProxByCvxpy(self.conic))
         if self._has_no_own_prox:
@@ -117,15 +120,15 @@ class Sum(Objective):
         nonsmooth = [term for term in self.terms if term.smoothness is None]
         smooth = [term for term in self.terms if term.smoothness is not None]
         smooth.sort(key=lambda term: term.smoothness or 0)
-        rough = self._total(nonsmooth) or smooth.pop()
-        return smooth, sum(term.smoothness or 0 for term in smooth), rough
+        prox_term = self._total(nonsmooth) or smooth.pop()
+        return smooth, sum(term.smoothness or 0 for term in smooth), prox_term
 
     def require(self, method: Literal["prox", "subgradient"]) -> None:
         if method != "prox" or self._separate:
             for term in self.terms:
                 term.require(method)
         else:
-            (self._ridged[0] if self._ridged else self._split[2]).require(method)
+            (self._with_ridge[0] if self._with_ridge else self._split[2]).require(method)
 
     def value(self, x: Floats) -> Any:
         return sum(term.value(x) for term in self.terms)
@@ -138,14 +141,14 @@ class Sum(Objective):
 
     def prox(self, x: Floats, step: Step) -> Floats:
         if not self._separate:
-            return self._prox_with_ridge(x, step) if self._ridged else self._solve(x, step)
+            return self._prox_with_ridge(x, step) if self._with_ridge else self._solve(x, step)
         for term in self.terms:
             x = term.prox(x, step)
         return x
 
     @cached_property
-    def _ridged(self) -> tuple[Objective, Separable] | None:
-        """The two terms, if one is a ridge and the other takes steps by coordinate."""
+    def _with_ridge(self) -> tuple[Objective, Separable] | None:
+        """(f, ridge), for a diagonal quadratic plus an f that takes steps by coordinate."""
         if len(self.terms) != 2:
             return None
         for other, ridge in itertools.permutations(self.terms):
@@ -154,49 +157,57 @@ class Sum(Objective):
         return None
 
     def _prox_with_ridge(self, x: Floats, step: Step) -> Floats:
-        """The ridge merges with the prox's own square, which spares a solver within a solver."""
-        assert self._ridged
-        other, ridge = self._ridged
+        """The ridge and ‖y − x‖²/(2 step) add up to a diagonal quadratic, so f's prox suffices."""
+        assert self._with_ridge
+        other, ridge = self._with_ridge
         shrink = 1 / (1 + step * ridge.square)
         return other.prox((x - step * ridge.linear) * shrink, step * shrink)
 
     def _solve(self, x: Floats, step: Step) -> Floats:
-        """Accelerated proximal gradient steps on a problem that is 1-strongly convex."""
-        smooth, smoothness, rough = self._split
-        excess = step * smoothness
-        if np.max(excess) > _MOST_EXCESS:
+        """Accelerated proximal gradient steps on ‖y − x‖²/2 + step f(y).
+
+        That is 1-strongly convex, and its smooth part has the smoothness 1 + `curvature`.
+        """
+        smooth, smoothness, prox_term = self._split
+        curvature = step * smoothness
+        if np.max(curvature) > _MOST_CURVATURE:
             raise unsolved(self)
-        momentum = (np.sqrt(1 + excess) - 1) / (np.sqrt(1 + excess) + 1)
-        answer, solved = x.astype(np.float64), np.zeros((*x.shape[:-1], 1), dtype=bool)
-        y = ahead = x
+        momentum = (np.sqrt(1 + curvature) - 1) / (np.sqrt(1 + curvature) + 1)
+        answer = x.astype(np.float64)
+        solved = np.zeros((*x.shape[:-1], 1), dtype=bool)
+        y = extrapolated = x
         for _ in range(_MOST_SUM_ITERATIONS):
-            slope = ahead - x + step * sum(term.subgradient(ahead) for term in smooth)
-            y, previous = rough.prox(ahead - slope / (1 + excess), step / (1 + excess)), y
-            # The problem has a subgradient at y of at most this length, which bounds the error.
-            error = excess * norms(y - ahead)
+            of_terms = sum(term.subgradient(extrapolated) for term in smooth)
+            gradient = extrapolated - x + step * of_terms
+            previous = y
+            y = prox_term.prox(extrapolated - gradient / (1 + curvature), step / (1 + curvature))
+            # y has a subgradient of at most this norm, so it is at most this far from the prox.
+            error = curvature * norms(y - extrapolated)
             # Each point stops on its own, so that its bits do not depend on the others.
-            newly = ~solved & ~(error > SUM_TOLERANCE * (1 + norms(x) + norms(y)))
-            np.copyto(answer, y, where=newly)
-            if (solved := solved | newly).all():
+            just_solved = ~solved & ~(error > SUM_TOLERANCE * (1 + norms(x) + norms(y)))
+            np.copyto(answer, y, where=just_solved)
+            if (solved := solved | just_solved).all():
                 return answer
-            ahead = y + momentum * (y - previous)
+            extrapolated = y + momentum * (y - previous)
         raise unsolved(self)
 
-    def conic(self, x: Any) -> Any:
-        return sum(term.conic(x) for term in self.terms)
+    def conic(self, x: "Expression") -> "Expression":
+        first, *more = (term.conic(x) for term in self.terms)
+        return sum(more, first)
 
     def _bind(self, use: Use, d: int) -> Binding | None:
         if use != "prox" or self._separate or len(self.terms) == 1:
-            return _bound_sum(self.terms, use, d)
-        if self._ridged:
-            other, ridge = self._ridged
+            return _binding_of_sum(self.terms, use, d)
+        if self._with_ridge:
+            other, ridge = self._with_ridge
             inner = binding_of(other, use, d)
-            linear, square = vector(ridge.linear, d), vector(ridge.square, d)
+            linear = vector(ridge.linear, d)
+            square = vector(ridge.square, d)
             return inner and bind("sum_with_ridge", d, inner, linear, square)
-        smooth, smoothness, rough = self._split
-        prox = binding_of(rough, use, d)
-        slope = prox and _bound_sum(smooth, "subgradient", d)
-        return slope and bind("solved_sum", d, slope, float(smoothness), prox)
+        smooth, smoothness, prox_term = self._split
+        prox = binding_of(prox_term, use, d)
+        gradient = prox and _binding_of_sum(smooth, "subgradient", d)
+        return gradient and bind("solved_sum", d, gradient, float(smoothness), prox)
 
 
 def _are_separate(terms: list[Objective]) -> bool:
@@ -208,12 +219,13 @@ def _are_separate(terms: list[Objective]) -> bool:
     return len(slices) == len(terms) and len(np.unique(used)) == len(used)
 
 
-def _bound_sum(terms: list[Objective], use: Use, d: int) -> Binding | None:
-    """By halves, so that a long sum is not deeply nested."""
+def _binding_of_sum(terms: list[Objective], use: Use, d: int) -> Binding | None:
+    """A balanced tree of the kernels' sums of two, so that the C code does not recurse deeply."""
     if len(terms) == 1:
         return binding_of(terms[0], use, d)
     half = len(terms) // 2
-    first, second = _bound_sum(terms[:half], use, d), _bound_sum(terms[half:], use, d)
+    first = _binding_of_sum(terms[:half], use, d)
+    second = _binding_of_sum(terms[half:], use, d)
     return first and second and bind("sum", d, first, second)
 
 

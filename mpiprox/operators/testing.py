@@ -83,7 +83,8 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
                 f.value(other),
             )
     if has(f, "prox"):
-        p, q = checked_result(f.prox(x, step), x.shape, "prox"), f.prox(y, step)
+        p = checked_result(f.prox(x, step), x.shape, "prox")
+        q = f.prox(y, step)
         yield "firm nonexpansiveness", (p - q) @ (p - q), (p - q) @ (x - y)
         for other in q, x, p + (y - x), p - (y - x), p + 1e-3 * (x - p), p - 1e-3 * (x - p):
             below = f.value(p) + (x - p) @ (other - p) / step
@@ -93,10 +94,8 @@ def _objective_claims(f: Objective, x: Floats, y: Floats, step: float) -> _Claim
 
 
 def _set_claims(convex_set: ConvexSet, x: Floats, y: Floats) -> _Claims:
-    p, q = (
-        checked_result(project_points(convex_set, x), x.shape, "project"),
-        project_points(convex_set, y),
-    )
+    p = checked_result(project_points(convex_set, x), x.shape, "project")
+    q = project_points(convex_set, y)
     yield (
         "treating points separately",
         np.abs(project_points(convex_set, np.stack((x, y))) - (p, q)).max(),

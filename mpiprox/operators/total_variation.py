@@ -1,13 +1,16 @@
 """f(x) = weight Σ_j |x_{j+1} − x_j|."""
 
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, nonnegative_array
 from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.objective import Objective, Step, Use
+
+if TYPE_CHECKING:
+    from cvxpy import Expression
 
 
 class TotalVariation(Objective):
@@ -38,20 +41,24 @@ class TotalVariation(Objective):
         """Dynamic programming over the coordinates (Johnson, 2013).
 
         The best cost of y_0 … y_j has a derivative in y_j that is increasing and piecewise linear.
-        Passing to j + 1 clips it to ±bound; the best y_j is y_{j+1} clipped to where it was not.
+        Passing to j + 1 clips that derivative to ±bound. `limits[j]` is the interval on which it
+        was not clipped, and the backward pass sets y_j to the point of it nearest to y_{j+1}.
         """
-        bound, signal = float(step) * self.weight, x.tolist()
-        # At each knot the derivative gains (slope, intercept), going right.
+        bound = float(step) * self.weight
+        signal = x.tolist()
+        # Each knot is (position, change of slope, change of intercept), from left to right.
         knots: deque[tuple[float, float, float]] = deque()
 
         def rising_to(level: float, intercept: float) -> tuple[float, float, float]:
+            """The knot at which the derivative reaches `level`. Those left of it are dropped."""
             slope = 1.0
             while knots and slope * knots[0][0] + intercept < level:
                 _, more_slope, more_intercept = knots.popleft()
                 slope, intercept = slope + more_slope, intercept + more_intercept
             return (level - intercept) / slope, slope, intercept - level
 
-        limits, edge = [], 0.0
+        limits = []
+        edge = 0.0
         for value in signal[:-1]:
             knots.appendleft(rising_to(-bound, -edge - value))
             slope, intercept = 1.0, edge - value
@@ -66,7 +73,7 @@ class TotalVariation(Objective):
             best.append(min(max(best[-1], low), high))
         return np.array(best[::-1])
 
-    def conic(self, x: Any) -> Any:
+    def conic(self, x: "Expression") -> "Expression":
         import cvxpy
 
         return self.weight * cvxpy.norm1(cvxpy.diff(x)) if x.size > 1 else cvxpy.Constant(0)

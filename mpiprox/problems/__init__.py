@@ -1,1 +1,1 @@
-"""Problems, and the ready ones."""
+"""`User` and `Problem`, the ready-made problems, and problems from CVXPY models."""

@@ -1,4 +1,4 @@
-"""Classifiers on a data file whose rows are dealt out to the users."""
+"""Classifiers on a data file whose rows are distributed to the users."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -50,9 +50,10 @@ def svm(
     """
     if C <= 0:
         raise InputError(f"C is {C}; it must be positive")
-    classes = _Classes(data, users, options, test, positive, standardise)
+    classes = _Classification(data, users, options, test, positive, standardise)
     train = classes.train
-    n, p = train.rows, train.features
+    n = train.rows
+    p = train.features
     d = p + 1 + n if slack else p + 1
     square = np.where(np.arange(d) < p, 1 / users, 0)
 
@@ -109,8 +110,9 @@ def logistic(
     for name, weight in ("l2", l2), ("l1", l1):
         if weight < 0:
             raise InputError(f"{name} is {weight}; it must not be negative")
-    classes = _Classes(data, users, options, test, positive, standardise)
-    train, p = classes.train, classes.train.features
+    classes = _Classification(data, users, options, test, positive, standardise)
+    train = classes.train
+    p = classes.train.features
     on_w = np.append(np.ones(p), 0)
     penalty = ElasticNet(l1 / users * on_w, l2 / users * on_w)
 
@@ -136,8 +138,8 @@ def logistic(
     )
 
 
-class _Classes:
-    """Training rows with labels ±1, and perhaps test rows."""
+class _Classification:
+    """A classifier's training rows and any test rows, and which label counts as +1."""
 
     def __init__(
         self,
@@ -157,11 +159,13 @@ class _Classes:
             if positive is None and (new := set(self._files["test"].classes) - set(train.classes)):
                 raise InputError(f"{test}: the label {new.pop()!r} is not in the training file")
         self.summary = f"{described(self.train)}, positive class {_shown(self._positive)}"
-        spelling, others = train.labels[self._positive], set(train.labels) - {self._positive}
+        spelling = train.labels[self._positive]
+        others = set(train.labels) - {self._positive}
         negative = train.labels[others.pop()] if len(others) == 1 else f"not {_shown(spelling)}"
         self.model = linear_model(self.train, True, (negative, spelling))
 
     def signs(self, targets: Floats, file: str = "training") -> Floats:
+        """±1 for targets that number the classes of the training or the test file."""
         is_positive = np.array([label == self._positive for label in self._files[file].classes])
         return np.where(is_positive[targets.astype(np.int64)], 1.0, -1.0)
 
@@ -169,7 +173,8 @@ class _Classes:
         self, x: Floats, loss: Callable[[Floats], Floats], penalty: float
     ) -> dict[str, float]:
         """`loss` is a function of the margins y (⟨w, a⟩ + b)."""
-        p, found = self.train.features, {"objective": float(penalty)}
+        p = self.train.features
+        found = {"objective": float(penalty)}
         for name, examples in self._files.items():
             right = 0
             for predicted, labels in predictions(examples, x[:p], x[p]):
@@ -186,6 +191,7 @@ def _shown(label: Label) -> str:
 
 
 def _positive_class(train: Examples, positive: str | float | None) -> Label:
+    """The one that is given; or else a word such as "yes", or the larger of two labels."""
     labels = sorted(
         train.labels, key=lambda label: (label in _POSITIVE_WORDS, isinstance(label, str), label)
     )

@@ -35,7 +35,8 @@ def completion(
         raise InputError(f"penalty is {penalty}; it must not be negative")
     train = once(read_ratings, (Ratings,), data, options)
     shape = len(train.row_ids), len(train.column_ids)
-    d, norm = shape[0] * shape[1], NuclearNorm(shape, penalty)
+    d = shape[0] * shape[1]
+    norm = NuclearNorm(shape, penalty)
     # The last user holds the penalty and no rows, so that an iteration takes one decomposition.
     holders = max(users - 1, 1)
 
@@ -49,7 +50,8 @@ def completion(
         return Sum([loss, norm]) if users == 1 else loss
 
     # Only root works out the metrics.
-    files, summary = {}, train.summary
+    files = {}
+    summary = train.summary
     if current_broadcaster().is_root:
         files["training"] = train.take(0, train.rows)
         if test is not None:
@@ -77,7 +79,8 @@ def completion(
 def _squared_errors(known: Known, shape: tuple[int, int]) -> Separable:
     """Σ (X_uv − r_uv)²/2, multiplied out."""
     places, values = known
-    entries, d = places[:, 0] * shape[1] + places[:, 1], shape[0] * shape[1]
+    entries = places[:, 0] * shape[1] + places[:, 1]
+    d = shape[0] * shape[1]
     return Separable(
         square=np.bincount(entries, minlength=d),
         linear=-sums_by(entries, values, d),
@@ -86,7 +89,7 @@ def _squared_errors(known: Known, shape: tuple[int, int]) -> Separable:
 
 
 def _test_values(path: Path, options: RatingOptions, train: Ratings) -> tuple[Known, str]:
-    """Those for which X has an entry, and words on how many that is."""
+    """The test values for which X has an entry, and a phrase that says how many those are."""
     test = read_ratings(path, options, like=train)
     own_places, values = test.take(0, test.rows)
     rows = places_among(train.row_ids, test.row_ids)[own_places[:, 0]]

@@ -27,8 +27,9 @@ def _read(
     from mpiprox.readers.data_files import open_examples
 
     examples = open_examples(data, options, classify=classify)
-    rows, features = examples.rows, examples.features
-    # Before anything of that length is made: every rank holds the names, and a user a few vectors.
+    rows = examples.rows
+    features = examples.features
+    # Check before any vector of that length exists. A rank holds the names, and a user 4 vectors.
     per_feature = 100 * current_broadcaster().ranks + 32 * users
     if standardise:
         per_feature += 8 * rows
@@ -37,6 +38,7 @@ def _read(
 
 
 def with_ones(features: Any) -> Any:
+    """A dense or sparse matrix, with a last column of ones for the intercept."""
     ones = np.ones((features.shape[0], 1))
     if isinstance(features, np.ndarray):
         return np.hstack([features, ones])
@@ -46,6 +48,7 @@ def with_ones(features: Any) -> Any:
 
 
 def predictions(examples: Examples, w: Floats, b: float) -> Iterator[tuple[Floats, Floats]]:
+    """⟨w, a_r⟩ + b and the targets, a chunk of rows at a time."""
     # A LIBSVM test file may end at another feature than the training file.
     w = np.append(w, np.zeros(examples.features))[: examples.features]
     for features, labels in examples.cached_chunks():
@@ -62,7 +65,8 @@ def coordinate_names(examples: Examples, intercept: bool) -> list[str]:
 def linear_model(
     examples: Examples, intercept: bool, labels: tuple[Label, Label] | None = None
 ) -> LinearModel:
-    headed, moments = bool(examples.names), examples.standardised_by
+    headed = bool(examples.names)
+    moments = examples.standardised_by
     return LinearModel(examples.features, intercept, headed, labels, moments)
 
 

@@ -38,5 +38,6 @@ def from_cvxpy(variable: Any, objective: Any = None, constraints: Sequence[Any] 
 
     unknowns = Unknowns(variable)
     user = User(objective_of(unknowns, objective), sets_of(unknowns, constraints))
-    user.shape, user._variables = unknowns.shape, unknowns.variables
+    user.shape = unknowns.shape
+    user._variables = unknowns.variables
     return user

@@ -36,14 +36,14 @@ def l1_balls(
     if count < 0 or width < 0:
         raise InputError("`sets` and `half_width` must not be negative")
 
-    def arrays(numbers: Ints) -> UserArrays:
+    def arrays_of(numbers: Ints) -> UserArrays:
         uniform = streams.uniform(seed, "instance", numbers, count=2 * d + count * (1 + d)).T
         a, b, radii, centres = np.split(uniform, [d, 2 * d, 2 * d + count], axis=1)
         centres = width * (2 * centres - 1)
         return UserArrays(1 - a, b, centres.reshape(len(numbers), count, d), 3 + radii)
 
     size = 8 * (2 * d + count * (1 + d))
-    return Problem(users or DEFAULT_USERS, d, UsersFromArrays(arrays), bytes_per_user=size)
+    return Problem(users or DEFAULT_USERS, d, UsersFromArrays(arrays_of), bytes_per_user=size)
 
 
 def _from_file(path: Path) -> Problem:

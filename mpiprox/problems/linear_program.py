@@ -13,7 +13,7 @@ from mpiprox.readers.mps import Sense, read_mps
 
 @Traits(distributes_rows=True)
 def lp(data: Path, users: int = DEFAULT_USERS, sense: Sense | None = None) -> Problem:
-    """The rows are dealt out, and so are the bounds, one set for each bounded column.
+    """The rows are distributed to the users, and so are the bounds, as a set for each column.
 
     Every user has an equal share of the cost, negated if the file maximises.
     """
@@ -35,7 +35,8 @@ def lp(data: Path, users: int = DEFAULT_USERS, sense: Sense | None = None) -> Pr
         ]
         return User(objective, sets, start=np.zeros(d))
 
-    cost, offset = program.cost, program.offset
+    cost = program.cost
+    offset = program.offset
     return Problem(
         users,
         d,

@@ -28,7 +28,8 @@ class LinearModel:
     moments: Floats | None = None
 
     def predict(self, x: Floats, names: list[str], rows: Any) -> NDArray[Any]:
-        w, b = x[: self.features], x[self.features] if self.intercept else 0.0
+        w = x[: self.features]
+        b = x[self.features] if self.intercept else 0.0
         if self.moments is not None:
             w = w / self.moments[1]
             b -= w @ self.moments[0]

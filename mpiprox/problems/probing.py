@@ -12,7 +12,7 @@ from mpiprox.operators.objective_stack import ObjectiveStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_sets
 from mpiprox.problems.problem import User
 
-#: Near and far, on opposite sides.
+#: The points are these multiples of one random direction: near and far, and on opposite sides.
 PROBE_SIZES = 0.01, 1, -1, 1000, -1000
 #: A library's functions may differ in their last digits from one host to the next.
 _TOLERANCE = 1e-8
@@ -28,7 +28,7 @@ def probe(objective: ObjectiveStack, sets: SetStack, numbers: Ints, users: int, 
             found[0, n] = objective.value(points)[:, 0]
             found[1, n] = sets.project_cyclically(points)[1][:, 0]
     sizes = np.where(np.isfinite(found), np.abs(found), 0).reshape(-1, len(numbers)).T
-    # With a weight for each user, it shows if two have changed places.
+    # Each user has its own weight, so that the sums change if two users swap places.
     return (1 + numbers[:, None] / users) * sizes
 
 

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,9 @@ from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.readers.examples import Examples
+
+if TYPE_CHECKING:
+    from cvxpy import Variable
 
 DEFAULT_USERS = 48
 
@@ -53,7 +56,7 @@ class User:
         listed = sets if isinstance(sets, Sequence) else [sets]
         given = [adopted(part, as_set=True) for part in listed]
         self.objective = Separable() if objective is None else adopted(objective)
-        # To PyProximal, a set is a function too.
+        # PyProximal gives a set as its indicator function, so it may come as the objective.
         if isinstance(self.objective, ConvexSet) and self.objective is not objective:
             given.append(self.objective)
             self.objective = Separable()
@@ -63,19 +66,21 @@ class User:
             if not isinstance(convex_set, ConvexSet):
                 raise InputError(f"a set must be a ConvexSet, not {type(convex_set).__name__}")
         self.sets: list[ConvexSet] = [convex_set for convex_set in given if convex_set.count]
+        #: The number of sets, where each ball and each slab counts as one.
         self.count = sum(convex_set.count for convex_set in self.sets)
         self.probabilities = None if probabilities is None else self._checked(probabilities)
         self.start: Floats | None = None
         #: The shape of x, if the start or a CVXPY variable tells it.
         self.shape: tuple[int, ...] | None = None
         #: The CVXPY variables that make up x, if it came from some.
-        self._variables: list[Any] = []
+        self._variables: list[Variable] = []
         if start is not None:
             point = _point("start", start)
-            self.start, self.shape = point.ravel(), point.shape if point.ndim > 1 else None
+            self.start = point.ravel()
+            self.shape = point.shape if point.ndim > 1 else None
 
     def _lengths(self) -> list[tuple[str, int]]:
-        """Each part that fixes the dimension, with that."""
+        """The name and the dimension of each part that has one."""
         found = [(type(part).__name__, part.dimension) for part in (*self.sets, self.objective)]
         found.append(("start", None if self.start is None else len(self.start)))
         found.append(("its variable", math.prod(self.shape) if self.shape else None))
@@ -87,12 +92,12 @@ class User:
         return [shape for shape in found if shape is not None and len(shape) > 1]
 
     def _checked(self, probabilities: ArrayLike) -> Floats:
-        chances = nonnegative_array("probabilities", probabilities, 1)
-        if len(chances) != self.count:
-            raise InputError(f"{self.count} sets need as many probabilities, not {len(chances)}")
-        if abs(chances.sum() - 1) > 1e-6:
-            raise InputError(f"the probabilities add up to {chances.sum():.9g}, not to 1")
-        return chances / chances.sum()
+        given = nonnegative_array("probabilities", probabilities, 1)
+        if len(given) != self.count:
+            raise InputError(f"{self.count} sets need as many probabilities, not {len(given)}")
+        if abs(given.sum() - 1) > 1e-6:
+            raise InputError(f"the probabilities add up to {given.sum():.9g}, not to 1")
+        return given / given.sum()
 
 
 def _point(name: str, data: ArrayLike) -> Floats:
@@ -100,6 +105,7 @@ def _point(name: str, data: ArrayLike) -> Floats:
 
 
 def _require_same_variables(users: Sequence[User]) -> None:
+    """All users must take x in one shape, and each CVXPY variable at one place in x."""
     shapes = {user.shape for user in users if user.shape and len(user.shape) > 1}
     if len(shapes) > 1:
         raise InputError(f"the users take x in different shapes: {sorted(shapes)}")
@@ -115,7 +121,7 @@ def _require_same_variables(users: Sequence[User]) -> None:
             start += variable.size
 
 
-class _Listed:
+class _ListedUsers:
     """A list of users as a function of i."""
 
     def __init__(self, users: Sequence[User]) -> None:
@@ -193,13 +199,14 @@ class Problem:
             raise InputError(f"the solution must have {size}, as the problem has")
 
     def _set(self, **values: object) -> None:
+        """For `__post_init__`, since the class is frozen."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
     def _take_list(self, users: Sequence[User]) -> None:
         if self.user is not None:
             raise InputError("give a Problem a list of users or a function user(i), and not both")
-        self._set(users=len(users), user=_Listed(users))
+        self._set(users=len(users), user=_ListedUsers(users))
         _require_same_variables(users)
         shapes = {shape for user in users for shape in user._shapes()}
         if self.shape is None and self.dimension is None and len(shapes) == 1:
@@ -254,7 +261,7 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class ProblemOnRows(Problem):
-    """One whose users take rows of a data file. Root alone reads that, and deals the rows out."""
+    """A problem whose users take rows of a data file, which root reads and distributes."""
 
     examples: Examples
     #: The first row and the end of a user's rows, or None if it takes none.

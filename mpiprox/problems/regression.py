@@ -1,13 +1,14 @@
-"""Regression on a data file whose rows are dealt out to the users."""
+"""Regression on a data file whose rows are distributed to the users."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
+from mpiprox.operators.linear_map import MatrixLike
 from mpiprox.operators.losses import AbsoluteDeviation
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.quadratics import LeastSquares
@@ -80,24 +81,30 @@ def lad(
 
 
 class _Regression:
+    """What `lasso` and `lad` share: the rows, the intercept, and the bounds on the weights."""
+
     def __init__(
         self, examples: Examples, users: int, intercept: bool, lower: Bound, upper: Bound
     ) -> None:
+        self.users = users
         #: The first `holders` users share the rows.
-        self.users = self.holders = users
-        self.examples, self.intercept, self.sets = examples, intercept, []
+        self.holders = users
+        self.examples = examples
+        self.intercept = intercept
+        self.sets = []
         if lower is not None or upper is not None:
             low, high = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
             self.sets = [Box(self.padded(low, -np.inf), self.padded(high, np.inf))]
 
     def padded(self, values: float | list[float], for_intercept: float) -> Floats:
+        """A vector as long as x: the values for the features, and then any intercept's."""
         count = self.examples.features
         if isinstance(values, list) and len(values) != count:
             raise InputError(f"{count} features need as many bounds, not {len(values)}")
         of_features = np.full(count, values, dtype=np.float64)
         return np.append(of_features, for_intercept) if self.intercept else of_features
 
-    def rows(self, i: int) -> tuple[Any, Floats]:
+    def rows(self, i: int) -> tuple[MatrixLike, Floats]:
         features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
         return with_ones(features) if self.intercept else features, targets
 
@@ -107,7 +114,9 @@ class _Regression:
         loss: Callable[[Floats], float],
         penalty: Objective,
     ) -> Problem:
-        examples, users, p = self.examples, self.users, self.examples.features
+        examples = self.examples
+        users = self.users
+        p = self.examples.features
         d = p + self.intercept
 
         def metrics(x: Floats) -> dict[str, float]:

@@ -4,10 +4,10 @@ Such a problem would change with the number of ranks, and the reference would so
 """
 
 import time
-from typing import Any
 
 import numpy as np
 
+from mpiprox.common.arrays import Floats
 from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ObservedSets, project_points
@@ -16,14 +16,17 @@ from mpiprox.problems.probing import PROBE_SIZES
 from mpiprox.problems.problem import Problem, User
 from mpiprox.problems.traits import is_ready_made
 
-#: A rank builds its first user again whatever that costs, and the others while this lasts.
+#: How long a rank spends on second calls. Its first user is checked whatever that takes.
 _SECONDS = 0.5
 _ADVICE = "it must give the same user every time, so seed by i: np.random.default_rng([seed, i])"
 
 
 class SecondCalls:
+    """Builds a rank's users a second time and compares them, until its time is used up."""
+
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._seconds_left = problem, 0.0 if is_ready_made(problem) else _SECONDS
+        self._problem = problem
+        self._seconds_left = 0.0 if is_ready_made(problem) else _SECONDS
 
     def require_same(self, index: int, first: User) -> None:
         if self._seconds_left <= 0:
@@ -42,18 +45,20 @@ class SecondCalls:
 
 
 def _differ(first: User, second: User, d: int) -> bool:
-    """Operators may hold things that do not matter, such as a time, so what they do decides."""
+    """Unequal checksums prove nothing, since an operator may hold a time or a log. So values
+    and projections are compared then."""
     if first is second or checksum(first) == checksum(second):
         return False
     try:
         with np.errstate(all="ignore"):
-            one, other = _behaviour(first, d), _behaviour(second, d)
+            one = _behaviour(first, d)
+            other = _behaviour(second, d)
     except Exception:
         return False  # The probes need not be points that a user's code can take.
     return one.shape != other.shape or not np.allclose(one, other, 1e-9, 0, equal_nan=True)
 
 
-def _behaviour(user: User, d: int) -> Any:
+def _behaviour(user: User, d: int) -> Floats:
     """The user's values and projections at the probes."""
     direction = np.random.default_rng(0).uniform(0.5, 1.5, d)
     probes = np.outer(PROBE_SIZES, direction)

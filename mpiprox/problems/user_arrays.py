@@ -29,10 +29,11 @@ class UserArrays(NamedTuple):
 
 
 class UsersFromArrays(ReadyMade):
-    """A problem's function `user`, which can also give the users with some numbers all at once."""
+    """A problem's function `user`, which can also give many users at once, as `UserArrays`."""
 
     def __init__(self, arrays_of: Callable[[Ints], UserArrays]) -> None:
         super().__init__(self._one)
+        #: It takes the users' global numbers.
         self.arrays_of = arrays_of
 
     def _one(self, i: int) -> User:

@@ -11,7 +11,9 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.checks import checked_result
 from mpiprox.operators.objective import Step
 from mpiprox.operators.objective_stack import ObjectiveStack
-from mpiprox.operators.set_stack import PythonPiece, SetStack
+from mpiprox.operators.overrides import is_plain
+from mpiprox.operators.separable import Separable
+from mpiprox.operators.set_stack import PythonPiece, SetStack, is_in_tables
 from mpiprox.problems.problem import User
 from mpiprox.runtime.draws import Draws
 
@@ -36,12 +38,24 @@ def fused(update: F) -> F:
 
 
 def is_fused(update: Callable[..., Floats]) -> bool:
+    """The mark names its own function, because `functools.wraps` copies it to a wrapper."""
     function = getattr(update, "__func__", update)
     return getattr(function, "_fused", None) is function
 
 
+def can_fuse(user: User) -> bool:
+    """Whether the kernels can put off this user's step and projection, to make one pass of them.
+
+    They can for operators that are kept in tables. Any other would read v before it is filled.
+    """
+    return is_plain(user.objective, Separable) and all(map(is_in_tables, user.sets))
+
+
 class Tile:
-    """What an `Algorithm` sees. Arrays have shape (users, samples, d).
+    """A few of a rank's users with all their samples, as an `Algorithm` sees them.
+
+    A tile holds these users' objectives, sets and draws, and counts the calls on them. Its arrays
+    have shape (users, samples, d). Which users share a tile never changes a result.
 
     `prox`, `descend` and `project` overwrite their argument and return it; given `x`, they work
     on a copy.
@@ -60,19 +74,27 @@ class Tile:
         starts: dict[int, Floats],
         rows: slice,
         kept: list[User],
+        fuses: bool,
     ) -> None:
-        """`starts` are by place in the tile; `rows` are the users' places on the rank."""
-        self.objective, self.sets, self.draws = objective, sets, draws
-        self.labels, self.starts, self.rows = draws.labels, starts, rows
-        self.size, self.users_with_sets = len(sets.counts), int(np.count_nonzero(sets.counts))
+        self.objective = objective
+        self.sets = sets
+        self.draws = draws
+        self.labels = draws.labels
+        #: The first estimates of the users that give one, by their place in the tile.
+        self.starts = starts
+        #: The tile's rows in the rank's arrays, which have a row for each user.
+        self.rows = rows
+        self.size = len(sets.counts)
+        self.users_with_sets = int(np.count_nonzero(sets.counts))
         self.shape = self.size, len(self.labels.samples), objective.dimension
         self.projections = draws.per_iteration
-        self.fuses = objective.fuses and sets.fuses
-        self._kept = kept
+        #: Whether `can_fuse` holds for all its users.
+        self.fuses = fuses
         self.counters = Counters()
         #: The average that the engine last handed out, which needs no checking.
         self.average: Floats | None = None
         self.x = np.empty(0)
+        self._kept = kept
 
     def prox(self, v: Floats, step: Step) -> Floats:
         """prox_{step f_i}(v_i)."""
@@ -95,8 +117,10 @@ class Tile:
         return v
 
     def python_calls(self) -> tuple[float, float]:
-        """About how many calls of operators in Python a step takes: those that are made once for
-        all samples, and those that are made for each."""
+        """The expected number of calls of Python operators in an iteration.
+
+        The first counts calls that serve all samples at once, and the second those for one sample.
+        """
         calls = [(f.batched, 1.0) for f in self.objective.in_python()]
         for piece in self.sets.pieces:
             if isinstance(piece, PythonPiece):
@@ -106,6 +130,7 @@ class Tile:
         return once, sum(chance for _, chance in calls) - once
 
     def _to_overwrite(self, v: Floats) -> Floats:
+        """v, checked; or a copy, if the kernels cannot or must not write to it."""
         v = checked_result(v, self.shape, "the argument of prox, descend or project")
         if np.may_share_memory(v, self.x):
             if self.average is None:

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import cvxpy
 import numpy as np
 import scipy.sparse
+from cvxpy import Expression, Variable
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.arrays import Bools, Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.problems.cvxpy_models.unknowns import flat, reshaped
 
-#: Rows with a larger share of entries that are not zero are faster in full.
+#: With a larger share of nonzero entries, a dense matrix is faster.
 _SPARSE = 0.25
-#: Some hundred roundings, since a constant may have been worked out before CVXPY saw it.
+#: The relative error allowed in a constant, which may have been computed before CVXPY saw it.
 _ROUNDING = 1e-13
 
 
-class Picked(NamedTuple):
+class Selection(NamedTuple):
     """The map x ↦ factors (x[coordinates] − centre)."""
 
     coordinates: Ints
@@ -34,23 +35,23 @@ class Picked(NamedTuple):
 class Affine:
     """rows x + offset, with a row for each entry of an expression, by rows."""
 
-    rows: Any
+    rows: scipy.sparse.csr_array
     offset: Floats
 
-    def __getitem__(self, chosen: Any) -> "Affine":
+    def __getitem__(self, chosen: Bools) -> "Affine":
         return Affine(self.rows[chosen], self.offset[chosen])
 
     def times(self, factors: Floats) -> "Affine":
         return Affine((self.rows * factors[:, None]).tocsr(), self.offset * factors)
 
-    def picked(self) -> Picked | None:
-        """None unless each row has a single entry."""
+    def selection(self) -> Selection | None:
+        """The same map as a `Selection`; None unless each row has a single entry."""
         if (np.diff(self.rows.indptr) != 1).any():
             return None
-        return Picked(self.rows.indices, self.rows.data, 0.0 - self.offset / self.rows.data)
+        return Selection(self.rows.indices, self.rows.data, 0.0 - self.offset / self.rows.data)
 
-    def matrix(self) -> Any:
-        """The rows in the form that multiplies fastest."""
+    def matrix(self) -> Floats | scipy.sparse.csr_array:
+        """The rows, dense or sparse, whichever multiplies faster."""
         is_sparse = self.rows.nnz <= _SPARSE * np.prod(self.rows.shape)
         return self.rows if is_sparse else self.rows.toarray()
 
@@ -60,15 +61,15 @@ def stacked(parts: list[Affine]) -> Affine:
     return Affine(rows, np.concatenate([part.offset for part in parts]))
 
 
-class Reader:
-    """Finds the coefficients of each node once, however many entries of it are asked about."""
+class AffineCache:
+    """The coefficients of expressions in x, found only once for each node of a model."""
 
-    def __init__(self, x: Any) -> None:
+    def __init__(self, x: Variable) -> None:
         self.x = x
         #: Each node is kept, so that its id stays its own.
         self._known: dict[int, tuple[Any, Affine]] = {}
 
-    def affine(self, expression: Any) -> Affine:
+    def affine(self, expression: Expression) -> Affine:
         return self._once(expression, lambda: affine_of(expression, self.x))
 
     def in_arguments(self, atom: Any) -> Affine:
@@ -83,7 +84,8 @@ class Reader:
 
 def _in_arguments(atom: Any) -> Affine:
     stand_in = cvxpy.Variable(sum(own.size for own in atom.args if not own.is_constant()))
-    arguments, start = list(atom.args), 0
+    arguments = list(atom.args)
+    start = 0
     for n, own in enumerate(atom.args):
         if not own.is_constant():
             arguments[n] = reshaped(stand_in[start : start + own.size], own.shape)
@@ -91,13 +93,14 @@ def _in_arguments(atom: Any) -> Affine:
     return affine_of(atom.copy(arguments), stand_in)
 
 
-def affine_of(expression: Any, x: Any) -> Affine:
-    """For an expression that is affine in the vector variable x, whose value this sets."""
-    x.value, entries = np.zeros(x.size), flat(expression)
+def affine_of(expression: Expression, x: Variable) -> Affine:
+    """The coefficients of an expression that is affine in x. It overwrites `x.value`."""
+    x.value = np.zeros(x.size)
+    entries = flat(expression)
     with np.errstate(all="ignore"):
         offset = value_of(entries)
         rows = _gradient(entries, x)
-        if rows is None or not _gives(rows, offset, entries, x):
+        if rows is None or not _reproduces(rows, offset, entries, x):
             rows = _by_unit_vectors(entries, offset, x)
     if np.isnan(offset).any() or np.isnan(rows.data).any():
         raise InputError(
@@ -108,18 +111,19 @@ def affine_of(expression: Any, x: Any) -> Affine:
     return Affine(rows, offset)
 
 
-def _gradient(entries: Any, x: Any) -> Any:
-    """None if CVXPY fails, as it does for a few affine atoms."""
+def _gradient(entries: Expression, x: Variable) -> Any:
+    """The coefficients from CVXPY's gradient; None if that fails, as for a few affine atoms."""
     try:
-        slopes = entries.grad.get(x, scipy.sparse.csr_array((x.size, entries.size)))
-        if not scipy.sparse.issparse(slopes):
-            slopes = np.reshape(slopes, (x.size, entries.size))
-        return scipy.sparse.csr_array(slopes.T, dtype=np.float64)
+        jacobian = entries.grad.get(x, scipy.sparse.csr_array((x.size, entries.size)))
+        if not scipy.sparse.issparse(jacobian):
+            jacobian = np.reshape(jacobian, (x.size, entries.size))
+        return scipy.sparse.csr_array(jacobian.T, dtype=np.float64)
     except (ValueError, TypeError, IndexError, NotImplementedError):
         return None
 
 
-def _gives(rows: Any, offset: Floats, entries: Any, x: Any) -> bool:
+def _reproduces(rows: Any, offset: Floats, entries: Expression, x: Variable) -> bool:
+    """Whether the coefficients give the expression's value at a random point."""
     if rows.shape != (entries.size, x.size):
         return False
     x.value = point = np.random.default_rng(0).uniform(1, 2, x.size)
@@ -129,16 +133,17 @@ def _gives(rows: Any, offset: Floats, entries: Any, x: Any) -> bool:
     return bool((np.abs(errors) <= rounding[finite]).all())
 
 
-def _by_unit_vectors(entries: Any, offset: Floats, x: Any) -> Any:
-    """Long vectors, so that the offset takes none of the coefficients' digits."""
-    columns, length = [], 2.0**60
+def _by_unit_vectors(entries: Expression, offset: Floats, x: Variable) -> Any:
+    """The coefficients from a value along each axis, so far out that the offset costs no digit."""
+    columns = []
+    length = 2.0**60
     for coordinate in range(x.size):
         x.value = length * np.eye(1, x.size, coordinate)[0]
         columns.append(scipy.sparse.csr_array((value_of(entries) - offset)[None] / length))
     return scipy.sparse.vstack(columns).T.tocsr()
 
 
-def rounding_of(expression: Any) -> Floats:
+def rounding_of(expression: Expression) -> Floats:
     """For each entry, how far rounding may have moved the sum of its constants."""
     with np.errstate(all="ignore"):
         sizes = _sizes_of_constants(expression)
@@ -147,14 +152,14 @@ def rounding_of(expression: Any) -> Floats:
 
 
 def _sizes_of_constants(node: Any) -> Any:
-    """The value at x = 0 if nothing cancelled, without the atoms of x that are not affine."""
+    """The value at x = 0 with all constants made positive. Non-affine atoms of x count as 0."""
     if isinstance(node, AffAtom):
         sizes = [_sizes_of_constants(argument) for argument in node.args]
         return abs(node.numeric(sizes))  # type: ignore[attr-defined]
     return abs(node.value) if node.is_constant() else np.zeros(node.shape)
 
 
-def value_of(expression: Any) -> Floats:
+def value_of(expression: Expression) -> Floats:
     """By rows, as a vector."""
-    value = expression.value
+    value: Any = expression.value
     return np.array(value.toarray() if scipy.sparse.issparse(value) else value, float).ravel()

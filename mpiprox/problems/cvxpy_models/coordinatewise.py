@@ -9,11 +9,15 @@ from mpiprox.operators.losses import PositiveParts
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
-from mpiprox.problems.cvxpy_models.affine import Picked
+from mpiprox.problems.cvxpy_models.affine import Selection
 
 
-class Coordinatewise:
-    """Each term is kept around its own centre, where its value suffers no cancellation."""
+class SeparableTerms:
+    """Collects the linear, kinked and squared terms in single coordinates into one `Separable`.
+
+    Kinks and squares keep their centres until the end, since expanding (x − c)² would lose the
+    value to cancellation when c is large.
+    """
 
     def __init__(self, linear: Floats, constant: float) -> None:
         self._d = len(linear)
@@ -24,44 +28,53 @@ class Coordinatewise:
         #: square (x − centre)²/2
         self._square, self._centre = np.zeros((2, self._d))
 
-    def has_room_for_kinks(self, picked: Picked) -> bool:
-        own = picked.coordinates
-        clashes = (self._rising[own] + self._falling[own] > 0) & (self._kink[own] != picked.centre)
-        return picked.are_distinct() and not clashes.any()
+    def has_room_for_kinks(self, selection: Selection) -> bool:
+        """A `Separable` has at most one kink in each coordinate."""
+        own = selection.coordinates
+        has_kink = self._rising[own] + self._falling[own] > 0
+        clashes = has_kink & (self._kink[own] != selection.centre)
+        return selection.are_distinct() and not clashes.any()
 
-    def add_kinks(self, kind: str, picked: Picked, weights: Floats) -> None:
-        """Σ weights |picked|, or for the kind "pos", Σ weights max(picked, 0)."""
-        own, slopes = picked.coordinates, picked.factors * weights
+    def add_kinks(self, kind: str, selection: Selection, weights: Floats) -> None:
+        """Σ weights |selection|, or for the kind "pos", Σ weights max(selection, 0)."""
+        own = selection.coordinates
+        slopes = selection.factors * weights
         is_abs = kind == "abs"
         self._rising[own] += np.abs(slopes) * (is_abs | (slopes > 0))
         self._falling[own] += np.abs(slopes) * (is_abs | (slopes < 0))
-        self._kink[own] = picked.centre
+        self._kink[own] = selection.centre
 
-    def add_squares(self, picked: Picked, weights: Floats) -> None:
-        """Σ weights picked². Squares in one coordinate merge around the mean of their centres."""
-        own, squares = picked.coordinates, 2 * weights * picked.factors**2
+    def add_squares(self, selection: Selection, weights: Floats) -> None:
+        """Σ weights selection². Squares in one coordinate merge around their mean centre."""
+        own = selection.coordinates
+        squares = 2 * weights * selection.factors**2
         is_first = self._square[own] == 0
-        self._centre[own[is_first]] = picked.centre[is_first]
+        self._centre[own[is_first]] = selection.centre[is_first]
         total = self._square + sums_by(own, squares, self._d)
-        pull = sums_by(own, squares * (picked.centre - self._centre[own]), self._d)
-        mean = self._centre + pull / np.where(total > 0, total, 1)
+        moment = sums_by(own, squares * (selection.centre - self._centre[own]), self._d)
+        mean = self._centre + moment / np.where(total > 0, total, 1)
         self._constant += float(self._square @ (self._centre - mean) ** 2) / 2
-        self._constant += float(squares @ (picked.centre - mean[own]) ** 2) / 2
-        self._square, self._centre = total, mean
+        self._constant += float(squares @ (selection.centre - mean[own]) ** 2) / 2
+        self._square = total
+        self._centre = mean
 
     def terms(self) -> list[Objective]:
         """One term, or none if all are zero."""
-        weight, tilt = (self._rising + self._falling) / 2, (self._rising - self._falling) / 2
+        # A kink with two slopes is weight |x − kink| + tilt (x − kink).
+        weight = (self._rising + self._falling) / 2
+        tilt = (self._rising - self._falling) / 2
         if not (weight.any() or self._square.any() or self._linear.any() or self._constant):
             return []
-        pull = self._square * self._centre
-        constant = self._constant + float(pull @ self._centre / 2 - tilt @ self._kink)
-        gathered = Separable(weight, self._kink, self._linear + tilt - pull, self._square, constant)
-        if pull.any() or tilt.any():
+        cross_term = self._square * self._centre
+        constant = self._constant + float(cross_term @ self._centre / 2 - tilt @ self._kink)
+        linear = self._linear + tilt - cross_term
+        gathered = Separable(weight, self._kink, linear, self._square, constant)
+        if cross_term.any() or tilt.any():
             gathered._unexpanded = self._unexpanded()
         return [gathered]
 
     def _unexpanded(self) -> Objective:
+        """The same function with each term around its centre, for accurate values."""
         parts: list[Objective] = []
         if (both_ways := np.minimum(self._rising, self._falling)).any():
             parts.append(Separable(both_ways, self._kink))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from cvxpy import Constraint, Expression
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
@@ -11,59 +12,66 @@ from mpiprox.operators.calculus import Shifted
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.matrices import NuclearBall, PositiveSemidefinite, symmetric_part
 from mpiprox.operators.simple_sets import L1Ball, SecondOrderCone
-from mpiprox.problems.cvxpy_models.affine import Affine, Picked
-from mpiprox.problems.cvxpy_models.objectives import evenly_picked, is_even, on
-from mpiprox.problems.cvxpy_models.pieces import Pieces
+from mpiprox.problems.cvxpy_models.affine import Affine, Selection
+from mpiprox.problems.cvxpy_models.decomposition import Decomposition
+from mpiprox.problems.cvxpy_models.objectives import (
+    are_all_equal,
+    on_coordinates,
+    uniform_selection,
+)
 
 
-def below_zero(pieces: Pieces, rounding: float) -> ConvexSet | None:
-    """The set on which the pieces add up to at most zero, if it is one of ours.
+def below_zero(decomposition: Decomposition, rounding: float) -> ConvexSet | None:
+    """The set on which the expression is at most zero, if it is one of ours.
 
-    Their constant may be off by `rounding`.
+    Its constant may be off by `rounding`.
     """
-    if pieces.others or len(pieces.known) != 1:
+    if decomposition.others or len(decomposition.known) != 1:
         return None
-    (piece,), d = pieces.known, len(pieces.linear)
-    found = evenly_picked(piece.inner, signed=piece.kind == "nuclear")
-    if piece.kind not in ("norm", "square", "abs", "nuclear"):
+    (term,) = decomposition.known
+    d = len(decomposition.linear)
+    found = uniform_selection(term.inner, signed=term.kind == "nuclear")
+    if term.kind not in ("norm", "square", "abs", "nuclear"):
         return None
-    if not found or not is_even(piece.weights):
+    if not found or not are_all_equal(term.weights):
         return None
-    picked, factor = found
-    weight = piece.weights[0] * (factor**2 if piece.kind == "square" else abs(factor))
-    if pieces.linear.any():
-        return _cone(picked, pieces.linear / weight, pieces.constant / weight, piece.kind)
-    radius = 0.0 if 0 < pieces.constant <= rounding else -pieces.constant / weight
+    selection, factor = found
+    weight = term.weights[0] * (factor**2 if term.kind == "square" else abs(factor))
+    if decomposition.linear.any():
+        return _cone(
+            selection, decomposition.linear / weight, decomposition.constant / weight, term.kind
+        )
+    radius = 0.0 if 0 < decomposition.constant <= rounding else -decomposition.constant / weight
     if radius < 0:
         raise InputError(f"no point satisfies a constraint that keeps a norm below {radius:g}")
     ball: Any
-    if piece.kind == "abs":
-        ball = L1Ball(radius, picked.centre)
-    elif piece.kind == "nuclear":
-        ball = _around(NuclearBall(piece.setting, radius), picked.centre)
+    if term.kind == "abs":
+        ball = L1Ball(radius, selection.centre)
+    elif term.kind == "nuclear":
+        ball = _around(NuclearBall(term.setting, radius), selection.centre)
     else:
-        ball = Balls(picked.centre, np.sqrt(radius) if piece.kind == "square" else radius)
-    return on(ball, picked.coordinates, d)
+        ball = Balls(selection.centre, np.sqrt(radius) if term.kind == "square" else radius)
+    return on_coordinates(ball, selection.coordinates, d)
 
 
-def _cone(picked: Picked, linear: Floats, constant: float, kind: str) -> ConvexSet | None:
-    """‖picked‖ + ⟨linear, x⟩ + constant ≤ 0, if the linear part is minus one other coordinate."""
+def _cone(selection: Selection, linear: Floats, constant: float, kind: str) -> ConvexSet | None:
+    """‖selection‖ + ⟨linear, x⟩ + constant ≤ 0, if ⟨linear, x⟩ is −x_j for another j."""
     (height, *more) = np.flatnonzero(linear)
-    if kind != "norm" or more or height in picked.coordinates:
+    if kind != "norm" or more or height in selection.coordinates:
         return None
-    if not is_even(np.array([linear[height], -1])):
+    if not are_all_equal(np.array([linear[height], -1])):
         return None
-    cone = _around(SecondOrderCone(), np.append(picked.centre, constant))
-    return on(cone, np.append(picked.coordinates, height), len(linear))
+    cone = _around(SecondOrderCone(), np.append(selection.centre, constant))
+    return on_coordinates(cone, np.append(selection.coordinates, height), len(linear))
 
 
 def semidefinite(inner: Affine, order: int, d: int) -> ConvexSet | None:
     """The set on which a matrix of coordinates is positive semidefinite."""
-    if not (found := evenly_picked(inner, signed=True)):
+    if not (found := uniform_selection(inner, signed=True)):
         return None
-    picked, factor = found
+    selection, factor = found
     cone = _Semidefinite(order, np.sign(factor))
-    return on(_around(cone, picked.centre), picked.coordinates, d)
+    return on_coordinates(_around(cone, selection.centre), selection.coordinates, d)
 
 
 def _around(convex_set: Any, centre: Floats) -> Any:
@@ -74,11 +82,13 @@ class _Semidefinite(ConvexSet):
     """sign X ⪰ 0 as CVXPY means it, which leaves the antisymmetric part of X free."""
 
     def __init__(self, order: int, sign: float) -> None:
-        self._cone, self._sign, self.dimension = PositiveSemidefinite(order), sign, order**2
+        self._cone = PositiveSemidefinite(order)
+        self._sign = sign
+        self.dimension = order**2
 
     def project(self, x: Floats) -> Floats:
         symmetric = symmetric_part(x.reshape(self._cone.matrix_shape)).ravel()
         return x - symmetric + self._sign * self._cone.project(self._sign * symmetric)
 
-    def conic(self, x: Any) -> list[Any]:
+    def conic(self, x: Expression) -> list[Constraint]:
         return [self._sign * x.reshape(self._cone.matrix_shape, order="C") >> 0]

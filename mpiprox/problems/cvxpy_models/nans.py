@@ -29,7 +29,7 @@ def _quoted(model: Node) -> str:
 
 
 def _numbers_in(node: Node) -> Iterator[tuple[str, Floats]]:
-    """Each with its name, and those that are given before those that are worked out from them."""
+    """All constants with their names. Leaves come first, so that a message names the source."""
     arguments = getattr(node, "args", [])
     for argument in arguments:
         yield from _numbers_in(argument)

@@ -18,24 +18,26 @@ from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
 from mpiprox.operators.total_variation import TotalVariation
-from mpiprox.problems.cvxpy_models.affine import Affine, Picked, Reader, stacked
-from mpiprox.problems.cvxpy_models.coordinatewise import Coordinatewise
+from mpiprox.problems.cvxpy_models.affine import Affine, AffineCache, Selection, stacked
+from mpiprox.problems.cvxpy_models.coordinatewise import SeparableTerms
+from mpiprox.problems.cvxpy_models.decomposition import AtomTerm, Decomposition
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverObjective
 from mpiprox.problems.cvxpy_models.nans import refuse_nan
-from mpiprox.problems.cvxpy_models.pieces import Piece, Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns
 
-#: A logistic loss takes a term for each distinct weight, as of its classes.
+#: A weighted logistic loss becomes one `Logistic` for each distinct weight, up to this many.
 _MOST_WEIGHTS = 8
 
 
 def objective_of(unknowns: Unknowns, given: Any) -> Objective:
     x = unknowns.x
-    pieces = Pieces(unknowns.restated(_to_minimise(given)), np.ones(1), Reader(x))
-    builder, others = _Builder(pieces.linear, pieces.constant), list(pieces.others)
-    for piece in pieces.known:
-        if not builder.take(piece):
-            others.append(piece.in_cvxpy(x))
+    expression = unknowns.restated(_to_minimise(given))
+    decomposition = Decomposition(expression, np.ones(1), AffineCache(x))
+    builder = _ObjectiveBuilder(decomposition.linear, decomposition.constant)
+    others = list(decomposition.others)
+    for term in decomposition.known:
+        if not builder.take(term):
+            others.append(term.in_cvxpy(x))
     terms = builder.terms()
     if others:
         terms.append(LeftoverObjective(unknowns.symmetrised(cvxpy.sum(others)), x))
@@ -61,53 +63,60 @@ def _to_minimise(given: Any) -> Any:
     return given
 
 
-def on(f: Any, coordinates: Ints, d: int) -> Any:
+def on_coordinates(f: Any, coordinates: Ints, d: int) -> Any:
     """An objective or a set on those coordinates of x."""
     return f if np.array_equal(coordinates, np.arange(d)) else Sliced(f, coordinates.tolist())
 
 
-def evenly_picked(inner: Affine, *, signed: bool = False) -> tuple[Picked, float] | None:
-    """If the rows pick distinct coordinates with one factor, up to its sign unless `signed`."""
-    picked = inner.picked()
-    if picked is None or not picked.are_distinct():
+def uniform_selection(inner: Affine, *, signed: bool = False) -> tuple[Selection, float] | None:
+    """The rows as a selection of distinct coordinates with one common factor, and that factor.
+
+    None if they are not. The factors' signs may differ unless `signed`.
+    """
+    selection = inner.selection()
+    if selection is None or not selection.are_distinct():
         return None
-    factors = picked.factors if signed else np.abs(picked.factors)
-    return (picked, float(factors[0])) if is_even(factors) else None
+    factors = selection.factors if signed else np.abs(selection.factors)
+    return (selection, float(factors[0])) if are_all_equal(factors) else None
 
 
-def is_even(values: Floats) -> bool:
+def are_all_equal(values: Floats) -> bool:
     return bool(np.ptp(values) <= 1e-14 * np.abs(values).max())
 
 
-class _Builder:
-    """What acts on single coordinates is gathered in one term, and so are the rows of each loss."""
+class _ObjectiveBuilder:
+    """Turns atoms into as few of our objectives as it can.
+
+    All that acts on single coordinates becomes one `Separable`, and the rows of each kind of loss
+    become one loss.
+    """
 
     def __init__(self, linear: Floats, constant: float) -> None:
         self._d = len(linear)
-        self._coordinatewise = Coordinatewise(linear, constant)
+        self._separable = SeparableTerms(linear, constant)
         self._rows: dict[str, list[Affine]] = {"abs": [], "pos": [], "square": []}
-        self._norms: list[tuple[Picked, float]] = []
+        self._norms: list[tuple[Selection, float]] = []
         self._terms: list[Objective] = []
 
-    def take(self, piece: Piece) -> bool:
-        """Returns whether we have an operator for it."""
-        match piece.kind:
+    def take(self, term: AtomTerm) -> bool:
+        """Add the term if we have an operator for it, and return whether we do."""
+        match term.kind:
             case "abs" | "pos":
-                self._take_kinks(piece.kind, piece.inner, piece.weights)
+                self._take_kinks(term.kind, term.inner, term.weights)
             case "square":
-                self._take_squares(piece.inner, piece.weights)
+                self._take_squares(term.inner, term.weights)
             case "quadratic":
-                self._take_quadratic(piece.inner, 2 * piece.weights[0] * piece.setting)
+                self._take_quadratic(term.inner, 2 * term.weights[0] * term.setting)
             case "logistic":
-                return self._take_logistic(piece)
+                return self._take_logistic(term)
             case _:
-                return self._take_on_coordinates(piece)
+                return self._take_on_coordinates(term)
         return True
 
     def _take_kinks(self, kind: str, inner: Affine, weights: Floats) -> None:
-        picked = inner.picked()
-        if picked and self._coordinatewise.has_room_for_kinks(picked):
-            self._coordinatewise.add_kinks(kind, picked, weights)
+        selection = inner.selection()
+        if selection and self._separable.has_room_for_kinks(selection):
+            self._separable.add_kinks(kind, selection, weights)
         elif kind == "abs" and (variation := self._total_variation(inner.times(weights))):
             self._terms.append(variation)
         else:
@@ -117,15 +126,17 @@ class _Builder:
         """If the rows are the differences along a chain of coordinates, equally weighted."""
         if (np.diff(inner.rows.indptr) != 2).any() or inner.offset.any():
             return None
-        ends, entries = inner.rows.indices.reshape(-1, 2), inner.rows.data.reshape(-1, 2)
+        ends = inner.rows.indices.reshape(-1, 2)
+        entries = inner.rows.data.reshape(-1, 2)
         is_chain = (ends[1:, 0] == ends[:-1, 1]).all()
-        if not is_chain or entries.sum(axis=1).any() or not is_even(np.abs(entries)):
+        if not is_chain or entries.sum(axis=1).any() or not are_all_equal(np.abs(entries)):
             return None
-        return on(TotalVariation(abs(entries[0, 0])), np.append(ends[:, 0], ends[-1, 1]), self._d)
+        chain = np.append(ends[:, 0], ends[-1, 1])
+        return on_coordinates(TotalVariation(abs(entries[0, 0])), chain, self._d)
 
     def _take_squares(self, inner: Affine, weights: Floats) -> None:
-        if picked := inner.picked():
-            self._coordinatewise.add_squares(picked, weights)
+        if selection := inner.selection():
+            self._separable.add_squares(selection, weights)
         else:
             self._rows["square"].append(inner.times(np.sqrt(2 * weights)))
 
@@ -135,31 +146,33 @@ class _Builder:
         rooted = Affine((root @ inner.rows).tocsr(), root @ inner.offset)
         self._take_squares(rooted, np.full(root.shape[0], 0.5))
 
-    def _take_logistic(self, piece: Piece) -> bool:
-        distinct = np.unique(piece.weights)
-        if piece.inner.offset.any() or len(distinct) > _MOST_WEIGHTS:
+    def _take_logistic(self, term: AtomTerm) -> bool:
+        distinct = np.unique(term.weights)
+        if term.inner.offset.any() or len(distinct) > _MOST_WEIGHTS:
             return False
         for weight in distinct:
-            loss = Logistic(piece.inner[piece.weights == weight].matrix(), -1)
+            loss = Logistic(term.inner[term.weights == weight].matrix(), -1)
             self._terms.append(loss if weight == 1 else Scaled(loss, weight))
         return True
 
-    def _take_on_coordinates(self, piece: Piece) -> bool:
+    def _take_on_coordinates(self, term: AtomTerm) -> bool:
         """A Huber function or a norm, which we have for coordinates and not for rows."""
-        found = evenly_picked(piece.inner, signed=piece.kind == "nuclear")
-        if not found or not is_even(piece.weights):
+        found = uniform_selection(term.inner, signed=term.kind == "nuclear")
+        if not found or not are_all_equal(term.weights):
             return False
-        picked, factor, weight = found[0], abs(found[1]), piece.weights[0]
-        if piece.kind == "norm":
-            self._norms.append((picked, weight * factor))
+        selection = found[0]
+        factor = abs(found[1])
+        weight = term.weights[0]
+        if term.kind == "norm":
+            self._norms.append((selection, weight * factor))
             return True
         f: Objective
-        if piece.kind == "huber":  # CVXPY's is twice ours
-            f = Scaled(Huber(piece.setting / factor, picked.centre), 2 * weight * factor**2)
+        if term.kind == "huber":  # CVXPY's is twice ours
+            f = Scaled(Huber(term.setting / factor, selection.centre), 2 * weight * factor**2)
         else:
-            f = NuclearNorm(piece.setting, weight * factor)
-            f = Shifted(f, picked.centre) if picked.centre.any() else f
-        self._terms.append(on(f, picked.coordinates, self._d))
+            f = NuclearNorm(term.setting, weight * factor)
+            f = Shifted(f, selection.centre) if selection.centre.any() else f
+        self._terms.append(on_coordinates(f, selection.coordinates, self._d))
         return True
 
     def terms(self) -> list[Objective]:
@@ -169,17 +182,17 @@ class _Builder:
             if parts:
                 inner = stacked(parts)
                 terms.append(losses[kind](inner.matrix(), -inner.offset))
-        return terms + self._coordinatewise.terms()
+        return terms + self._separable.terms()
 
     def _norm_terms(self) -> list[Objective]:
-        groups = [picked.coordinates.tolist() for picked, _ in self._norms]
+        groups = [selection.coordinates.tolist() for selection, _ in self._norms]
         members = [coordinate for group in groups for coordinate in group]
-        is_centred = not any(picked.centre.any() for picked, _ in self._norms)
+        is_centred = not any(selection.centre.any() for selection, _ in self._norms)
         if len(groups) > 1 and is_centred and len(set(members)) == len(members):
             return [GroupLasso(groups, [weight for _, weight in self._norms])]
         return [
-            on(EuclideanNorm(weight, picked.centre), picked.coordinates, self._d)
-            for picked, weight in self._norms
+            on_coordinates(EuclideanNorm(weight, selection.centre), selection.coordinates, self._d)
+            for selection, weight in self._norms
         ]
 
 

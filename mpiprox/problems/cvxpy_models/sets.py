@@ -5,23 +5,29 @@ from typing import Any
 
 import cvxpy
 import numpy as np
-from cvxpy import atoms, constraints
+from cvxpy import Constraint, Expression, Variable, atoms, constraints
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.slabs import Slabs
 from mpiprox.problems.cvxpy_models import level_sets
-from mpiprox.problems.cvxpy_models.affine import Affine, Reader, affine_of, rounding_of, stacked
+from mpiprox.problems.cvxpy_models.affine import (
+    Affine,
+    AffineCache,
+    affine_of,
+    rounding_of,
+    stacked,
+)
 from mpiprox.problems.cvxpy_models.bounds import Bounds
+from mpiprox.problems.cvxpy_models.decomposition import Decomposition
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
 from mpiprox.problems.cvxpy_models.nans import refuse_nan
-from mpiprox.problems.cvxpy_models.pieces import Pieces
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
 
 
-def sets_of(unknowns: Unknowns, given: Sequence[Any]) -> list[ConvexSet]:
-    builder = _Builder(unknowns.x)
+def sets_of(unknowns: Unknowns, given: Sequence[Constraint]) -> list[ConvexSet]:
+    builder = _SetBuilder(unknowns.x)
     listed = given if isinstance(given, Sequence) else [given]
     for number, constraint in enumerate(listed):
         if not isinstance(constraint, cvxpy.Constraint):
@@ -38,7 +44,7 @@ def sets_of(unknowns: Unknowns, given: Sequence[Any]) -> list[ConvexSet]:
     return builder.sets() + ([LeftoverSet(leftovers, unknowns.d)] if leftovers else [])
 
 
-def _of_attributes(unknowns: Unknowns) -> list[Any]:
+def _of_attributes(unknowns: Unknowns) -> list[Constraint]:
     found = []
     for variable in unknowns.variables:
         has = variable.attributes
@@ -57,17 +63,17 @@ def _of_attributes(unknowns: Unknowns) -> list[Any]:
     return found
 
 
-class _Builder:
+class _SetBuilder:
     """All bounds become one box, and all other linear constraints one family of slabs."""
 
-    def __init__(self, x: Any) -> None:
+    def __init__(self, x: Variable) -> None:
         self._x = x
         self._bounds = Bounds(x.size)
         #: Rows with rows x + offset ≤ 0, and with rows x + offset = 0.
-        self._below: list[Affine] = []
-        self._level: list[Affine] = []
+        self._inequalities: list[Affine] = []
+        self._equations: list[Affine] = []
         self._sets: list[ConvexSet] = []
-        self.leftovers: list[Any] = []
+        self.leftovers: list[Constraint] = []
 
     def take(self, constraint: Any) -> None:
         if isinstance(constraint, constraints.Equality | constraints.Zero):
@@ -91,8 +97,8 @@ class _Builder:
         inner = affine_of(constraint.expr, self._x)
         return level_sets.semidefinite(inner, constraint.expr.shape[0], self._x.size)
 
-    def _take_inequality(self, small: Any, large: Any) -> None:
-        """A largest value is small just when each value is, and the same for the smallest."""
+    def _take_inequality(self, small: Expression, large: Expression) -> None:
+        """small ≤ large. max(a, b) ≤ c is split into a ≤ c and b ≤ c, and so is c ≤ min(a, b)."""
         if smaller := _largest_of(small, large.size == 1):
             for part in smaller:
                 self._take_inequality(part, large)
@@ -106,39 +112,42 @@ class _Builder:
         else:
             self.leftovers.append(small <= large)
 
-    def _level_sets(self, excess: Any) -> list[ConvexSet] | None:
-        """One for each entry of excess ≤ 0, if we have them all."""
-        found, reader = [], Reader(self._x)
+    def _level_sets(self, excess: Expression) -> list[ConvexSet] | None:
+        """A set for each entry of excess ≤ 0; None unless we have an operator for every entry."""
+        found = []
+        cache = AffineCache(self._x)
         for entry, rounding in enumerate(rounding_of(excess)):
             only_this: Floats = np.eye(1, excess.size, entry)[0]
-            if not (own := level_sets.below_zero(Pieces(excess, only_this, reader), rounding)):
+            own = level_sets.below_zero(Decomposition(excess, only_this, cache), rounding)
+            if not own:
                 return None
             found.append(own)
         return found
 
-    def _take_rows(self, expression: Any, is_equation: bool) -> None:
-        inner, rounding = affine_of(expression, self._x), rounding_of(expression)
+    def _take_rows(self, expression: Expression, is_equation: bool) -> None:
+        inner = affine_of(expression, self._x)
+        rounding = rounding_of(expression)
         entries = np.diff(inner.rows.indptr)
         is_bound = entries == 1
-        if picked := inner[is_bound].picked():
-            self._bounds.add(picked, rounding[is_bound], is_equation)
+        if selection := inner[is_bound].selection():
+            self._bounds.add(selection, rounding[is_bound], is_equation)
         # A row without x holds or fails by its constants alone.
         inner.offset[(entries == 0) & (np.abs(inner.offset) <= rounding)] = 0
         if not is_bound.all():
-            (self._level if is_equation else self._below).append(inner[~is_bound])
+            (self._equations if is_equation else self._inequalities).append(inner[~is_bound])
 
     def sets(self) -> list[ConvexSet]:
         found = self._bounds.sets()
-        if self._below or self._level:
-            inner = stacked(self._below + self._level)
+        if self._inequalities or self._equations:
+            inner = stacked(self._inequalities + self._equations)
             lower = -inner.offset
-            lower[: sum(len(part.offset) for part in self._below)] = -np.inf
+            lower[: sum(len(part.offset) for part in self._inequalities)] = -np.inf
             found.append(Slabs(inner.matrix(), lower, -inner.offset))
         return found + self._sets
 
 
-def _largest_of(expression: Any, against_one_number: bool) -> list[Any] | None:
-    """Expressions that must each be small if this one is to be."""
+def _largest_of(expression: Any, against_one_number: bool) -> list[Expression] | None:
+    """If the expression is a maximum, those of which it is the largest."""
     of_all_entries = against_one_number and expression.size == 1
     if isinstance(expression, atoms.maximum):
         return expression.args
@@ -150,6 +159,6 @@ def _largest_of(expression: Any, against_one_number: bool) -> list[Any] | None:
     return None
 
 
-def _smallest_of(expression: Any, against_one_number: bool) -> list[Any] | None:
+def _smallest_of(expression: Any, against_one_number: bool) -> list[Expression] | None:
     is_least = isinstance(expression, atoms.min) and against_one_number and expression.size == 1
     return expression.args if is_least or isinstance(expression, atoms.minimum) else None

@@ -6,16 +6,21 @@ from typing import Any
 import cvxpy
 import numpy as np
 import scipy.sparse
+from cvxpy import Expression, Variable
 
 from mpiprox.common.arrays import Ints, offsets
 from mpiprox.common.errors import InputError
 
 _UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
+#: Atoms that hide variables and constraints of their own, which `substituted` cannot reach.
 _WITH_MODELS_OF_THEIR_OWN = {"indicator", "perspective", "SuppFuncAtom", "PartialProblem"}
 
 
 class Unknowns:
-    """The user's own variables are only read, and never given a value."""
+    """The model's variables, and the one vector variable `x` that replaces them.
+
+    The user's own variables are only read, and never given a value.
+    """
 
     def __init__(self, given: Any) -> None:
         self.variables = list(given) if isinstance(given, Sequence) else [given]
@@ -31,7 +36,7 @@ class Unknowns:
         is_matrix = len(self.variables) == 1 and self.variables[0].ndim > 1
         self.shape: tuple[int, ...] = self.variables[0].shape if is_matrix else (self.d,)
 
-    def places(self) -> Iterator[tuple[Any, Ints]]:
+    def places(self) -> Iterator[tuple[Variable, Ints]]:
         """Each variable, with the coordinates of x that hold it, in its own shape."""
         for variable, start in zip(self.variables, self._starts, strict=False):
             yield variable, start + np.arange(variable.size).reshape(variable.shape)
@@ -44,7 +49,7 @@ class Unknowns:
             is_vector = variable.ndim == 1
             stretches[variable.id] = stretch if is_vector else reshaped(stretch, variable.shape)
 
-        def stretch_of(variable: Any) -> Any:
+        def stretch_of(variable: Variable) -> Any:
             if variable.id not in stretches:
                 raise InputError(
                     f"the model uses the variable {variable.name()}, which from_cvxpy was not "
@@ -61,7 +66,10 @@ class Unknowns:
         return restated
 
     def symmetrised(self, node: Any) -> Any:
-        """The same where the symmetric variables are symmetric, and defined everywhere else too."""
+        """The node with (X + Xᵀ)/2 in place of each symmetric variable X.
+
+        An estimate need not be symmetric, but atoms such as lambda_max require that.
+        """
         mirror = np.arange(self.d)
         for variable, places in self.places():
             if is_symmetric(variable):
@@ -72,11 +80,11 @@ class Unknowns:
         return substituted(node, lambda x: (identity + identity[mirror]) / 2 @ x)
 
 
-def is_symmetric(variable: Any) -> bool:
+def is_symmetric(variable: Variable) -> bool:
     return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
 
 
-def _require_continuous(variable: Any) -> None:
+def _require_continuous(variable: Variable) -> None:
     for name, value in variable.attributes.items():
         if name not in _UNDERSTOOD and value is not False and value is not None:
             raise InputError(f"the variable {variable.name()} is `{name}`, which mpiprox lacks")
@@ -123,10 +131,10 @@ def _value_of(parameter: Any) -> Any:
     return parameter.value.copy() if hasattr(parameter.value, "copy") else parameter.value
 
 
-def reshaped(expression: Any, shape: tuple[int, ...]) -> Any:
+def reshaped(expression: Expression, shape: tuple[int, ...]) -> Expression:
     return cvxpy.reshape(expression, shape, order="C")
 
 
-def flat(expression: Any) -> Any:
+def flat(expression: Expression) -> Expression:
     """By rows, as a vector."""
     return expression if expression.ndim == 1 else reshaped(expression, (expression.size,))

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import cvxpy
 import numpy as np
-from cvxpy import atoms
+from cvxpy import Expression, Variable, atoms
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from mpiprox.common.arrays import Floats
-from mpiprox.problems.cvxpy_models.affine import Affine, Reader, value_of
+from mpiprox.common.arrays import Floats, Ints
+from mpiprox.problems.cvxpy_models.affine import Affine, AffineCache, value_of
 from mpiprox.problems.cvxpy_models.unknowns import flat, reshaped
 
 Kind = Literal["abs", "pos", "square", "huber", "logistic", "norm", "nuclear", "quadratic"]
@@ -18,7 +18,7 @@ _POWER = type(cvxpy.square(cvxpy.Variable()))
 
 
 @dataclass(frozen=True)
-class Piece:
+class AtomTerm:
     """Σ_r weights_r atom(inner_r); or for the last three kinds, weights[0] atom(inner)."""
 
     kind: Kind
@@ -27,8 +27,8 @@ class Piece:
     #: The width of a `huber`, the shape of a `nuclear`, or the matrix of a `quadratic`.
     setting: Any = None
 
-    def in_cvxpy(self, x: Any) -> Any:
-        """For the kinds that do not always fit one of our operators."""
+    def in_cvxpy(self, x: Variable) -> Expression:
+        """The term as an expression again, for the kinds that may fit none of our operators."""
         inner = self.inner.rows @ x + self.inner.offset
         if self.kind == "huber":
             return self.weights @ cvxpy.huber(inner, self.setting)
@@ -40,21 +40,23 @@ class Piece:
         return self.weights[0] * cvxpy.norm(inner)
 
 
-class Pieces:
-    """Σ weights_j expression_j as ⟨linear, x⟩ + constant + the `known` pieces + the `others`."""
+class Decomposition:
+    """Σ weights_j expression_j as ⟨linear, x⟩ + constant + the `known` atoms + the `others`."""
 
-    def __init__(self, expression: Any, weights: Floats, reader: Reader) -> None:
-        self._reader, self.linear, self.constant = reader, np.zeros(reader.x.size), 0.0
-        self.known: list[Piece] = []
-        #: Scalar expressions.
-        self.others: list[Any] = []
+    def __init__(self, expression: Expression, weights: Floats, cache: AffineCache) -> None:
+        self._cache = cache
+        self.linear = np.zeros(cache.x.size)
+        self.constant = 0.0
+        self.known: list[AtomTerm] = []
+        #: Scalar expressions, for the atoms that we do not know.
+        self.others: list[Expression] = []
         self._add(expression, weights)
 
-    def _add(self, expression: Any, weights: Floats) -> None:
+    def _add(self, expression: Expression, weights: Floats) -> None:
         if not weights.any():
             return
         if expression.is_affine():
-            inner = self._reader.affine(expression)
+            inner = self._cache.affine(expression)
             self.linear += weights @ inner.rows
             self.constant += float(weights @ inner.offset)
         elif isinstance(expression, AffAtom):
@@ -65,17 +67,18 @@ class Pieces:
             self.others.append(weights[used] @ (entries if weights.all() else entries[used]))
 
     def _add_arguments(self, atom: Any, weights: Floats) -> None:
-        """A sum, a product with numbers or a slice hands weights on to its arguments."""
-        outer = self._reader.in_arguments(atom)
+        """Pass the weights through an affine atom, such as a sum or a slice, to its arguments."""
+        outer = self._cache.in_arguments(atom)
         self.constant += float(weights @ outer.offset)
-        handed_on, start = weights @ outer.rows, 0
+        handed_on = weights @ outer.rows
+        start = 0
         for argument in atom.args:
             if not argument.is_constant():
                 self._add(argument, handed_on[start : start + argument.size])
                 start += argument.size
 
     def _add_atom(self, atom: Any, weights: Floats) -> bool:
-        """Returns whether it is one that we know."""
+        """Add the atom if it is one that we know, and return whether it is."""
         first, *more = atom.args
         if isinstance(atom, _POWER) and _exponent(atom) == 2:
             return self._add_square(first, weights)
@@ -97,25 +100,27 @@ class Pieces:
         elif isinstance(atom, atoms.logistic):
             self._add_by_entry("logistic", first, weights)
         elif _is_euclidean(atom):
-            inner, groups = self._reader.affine(first), _groups(atom)
+            inner = self._cache.affine(first)
+            groups = _groups(atom)
             for group in np.flatnonzero(weights):
-                self.known.append(Piece("norm", inner[groups == group], weights[[group]]))
+                self.known.append(AtomTerm("norm", inner[groups == group], weights[[group]]))
         elif isinstance(atom, atoms.normNuc):
-            self.known.append(Piece("nuclear", self._reader.affine(first), weights, first.shape))
+            self.known.append(AtomTerm("nuclear", self._cache.affine(first), weights, first.shape))
         elif isinstance(atom, atoms.QuadForm):
             matrix = value_of(more[0]).reshape(first.size, first.size)
-            self.known.append(Piece("quadratic", self._reader.affine(first), weights, matrix))
+            self.known.append(AtomTerm("quadratic", self._cache.affine(first), weights, matrix))
         else:
             return False
         return True
 
     def _add_by_entry(self, kind: Kind, inner: Any, weights: Floats, setting: Any = None) -> None:
         used = weights != 0
-        self.known.append(Piece(kind, self._reader.affine(inner)[used], weights[used], setting))
+        self.known.append(AtomTerm(kind, self._cache.affine(inner)[used], weights[used], setting))
 
     def _add_square(self, base: Any, weights: Floats) -> bool:
         if _is_euclidean(base):
-            base, weights = base.args[0], weights[_groups(base)]
+            weights = weights[_groups(base)]
+            base = base.args[0]
         elif isinstance(base, atoms.abs):
             base = base.args[0]
         if base.is_affine():
@@ -129,8 +134,9 @@ class Pieces:
         constant_last = sorted(atom.args, key=lambda part: part.is_constant())
         a, b = (cvxpy.multiply(np.ones(atom.shape), part) for part in constant_last)
         sign = 1 if isinstance(atom, atoms.maximum) else -1
-        # Either may play b. A large offset in b would cancel, as in max(x, −1e15).
-        swapped = np.abs(self._reader.affine(a).offset) < np.abs(self._reader.affine(b).offset)
+        # Each entry takes as b the argument with the smaller offset. A large one would cancel in
+        # b + max(a − b, 0), as it would for max(x, −1e15).
+        swapped = np.abs(self._cache.affine(a).offset) < np.abs(self._cache.affine(b).offset)
         for base, other, own in (b, a, weights * ~swapped), (a, b, weights * swapped):
             if own.any():
                 self._add(base, own)
@@ -146,7 +152,7 @@ def _is_euclidean(atom: Any) -> bool:
     return isinstance(atom, atoms.Pnorm) and atom.p == 2
 
 
-def _groups(atom: Any) -> Any:
+def _groups(atom: Any) -> Ints:
     """For a norm along an axis: the entry of the norm to which each entry of its argument adds."""
     shape = atom.args[0].shape
     if atom.axis is None:
