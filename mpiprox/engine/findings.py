@@ -23,7 +23,8 @@ def on_set_up(study: Study, *, thorough: bool) -> list[Finding]:
         if method.steps == "diminishing" and run.rule is not None:
             own.append(check_steps(run.rule))
         if Need.ONE_DRAW in method.needs:
-            single, advice = study.keys.projections == 1, "proximal and subgradient take several"
+            single = study.keys.projections == 1
+            advice = "proximal and subgradient take several"
             own.append(Finding.on("one draw", "one projection in an iteration", single, advice))
         found += [(run.method_name, finding) for finding in own]
     return assumptions.merged(found)

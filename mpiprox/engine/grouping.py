@@ -16,16 +16,23 @@ from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition, possible_groups, shares
 from mpiprox.runtime.tile import Tile
 
-# In seconds. Only orders of magnitude matter; the scaling benchmark measures the first four.
-_ITERATION, _NUMBER, _MESSAGE, _BYTE = 5e-6, 1e-9, 11e-6, 0.2e-9
+# Costs in seconds. Only orders of magnitude matter; the scaling benchmark measures the first four.
+_ITERATION = 5e-6
+_UPDATING_A_NUMBER = 1e-9
+_MESSAGE = 11e-6
+_SENDING_A_BYTE = 0.2e-9
 _PYTHON_CALL = 5e-6
-_BUILDING_USER, _BUILDING_BYTE = 50e-6, 2e-9
-#: A hint must promise this factor, and this many seconds.
-_HINT_FACTOR, _HINT_SECONDS = 1.5, 0.2
+_BUILDING_A_USER = 50e-6
+_BUILDING_A_BYTE = 2e-9
+#: More groups are worth a hint if they are faster by this factor, and by this many seconds.
+_HINT_FACTOR = 1.5
+_HINT_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """The fastest number of groups, and the seconds that the study should take with it."""
+
     groups: int
     seconds: float
     #: With the groups as they are.
@@ -45,7 +52,8 @@ def fastest_groups(
 ) -> Forecast:
     """On root, whose tiles stand for all users."""
     users, samples, _ = study.shape
-    model, now = _Model(comm, study, tiles, bytes_per_user), len(partition.groups)
+    model = _CostModel(comm, study, tiles, bytes_per_user)
+    now = len(partition.groups)
     possible = possible_groups(comm.size, users, samples)
     seconds = {now: model.seconds(now, partition)}
     for groups in possible:
@@ -58,19 +66,24 @@ def fastest_groups(
     return Forecast(best, seconds[best], seconds[now])
 
 
-class _Model:
+class _CostModel:
+    """Estimates a study's seconds for any number of groups, from root's own users."""
+
     def __init__(
         self, comm: Communicator, study: Study, tiles: list[Tile], bytes_per_user: int
     ) -> None:
-        self._comm, self._study = comm, study
+        self._comm = comm
+        self._study = study
         calls = np.sum([tile.python_calls() for tile in tiles], axis=0)
         for_all_samples, for_each_point = calls / sum(tile.size for tile in tiles)
         self._per_user = _PYTHON_CALL * for_all_samples
-        self._per_point = _PYTHON_CALL * for_each_point + _NUMBER * study.problem.dimension
-        self._building = _BUILDING_USER + _BUILDING_BYTE * bytes_per_user
+        self._per_point = (
+            _PYTHON_CALL * for_each_point + _UPDATING_A_NUMBER * study.problem.dimension
+        )
+        self._building = _BUILDING_A_USER + _BUILDING_A_BYTE * bytes_per_user
 
     def seconds(self, groups: int, partition: Partition | None) -> float:
-        """Those of the slowest group. Without a layout, its users are placed in order."""
+        """Those of the slowest group. Without a partition, its users are placed in order."""
         users, samples, _ = self._study.shape
         split = shares(self._comm.size, samples, groups)
         slowest = 0.0
@@ -83,19 +96,21 @@ class _Model:
         return slowest
 
     def _of_group(self, owner: Ints, samples: int) -> float:
-        study, users = self._study, np.bincount(owner).max()
-        messages, rows = busiest_inbox(study.network.usual_links, owner)
+        study = self._study
+        users = np.bincount(owner).max()
+        messages, estimates = busiest_inbox(study.network.usual_links, owner)
         iteration = _ITERATION + users * (self._per_user + samples * self._per_point)
         if messages:
             # On a shared core, a rank that waits for a message also waits for its next turn.
             iteration += self._comm.nap + messages * _MESSAGE
-            iteration += rows * 8 * samples * study.problem.dimension * _BYTE
+            iteration += estimates * 8 * samples * study.problem.dimension * _SENDING_A_BYTE
         return float(users * self._building + len(study.runs) * study.keys.iterations * iteration)
 
 
 def busiest_inbox(links: Graph, owner: Ints) -> tuple[int, int]:
-    """The most messages that any rank receives in a round, and the most users' rows."""
-    ranks, receiving = owner.max() + 1, owner[links.receiver]
+    """The most messages that any rank receives in a round, and the most users' estimates."""
+    ranks = owner.max() + 1
+    receiving = owner[links.receiver]
     crosses = receiving != owner[links.sender]
     rank, sender = np.divmod(
         distinct((receiving * links.users + links.sender)[crosses]), links.users

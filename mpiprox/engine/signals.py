@@ -7,25 +7,28 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from types import FrameType, ModuleType
 
 from mpiprox.common.errors import Stopped
 
 _STOPPING = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 #: If one of these is repeated, the process has a few seconds to stop, and is then ended.
-_INSISTING = signal.SIGTERM, signal.SIGINT
+_FATAL_IF_REPEATED = signal.SIGTERM, signal.SIGINT
 _GRACE_SECONDS = 3
 #: A signal to a whole job may reach a rank twice, directly and through its launcher.
 _SAME_REQUEST_SECONDS = 0.1
 
+_Handler = Callable[[int, FrameType | None], object] | int | None
+
 #: The signals that have arrived, each with the time at which it first did.
 received: dict[int, float] = {}
-_replaced: dict[int, Any] = {}
+_earlier_handlers: dict[int, _Handler] = {}
 _is_forked = False
 
+# Its handler is in C, so it sees a repeated signal even while a rank is stuck outside Python.
 try:
-    _repeats: Any = importlib.import_module("mpiprox.engine._repeats")
+    _repeats: ModuleType | None = importlib.import_module("mpiprox.engine._repeats")
 except ImportError:
     _repeats = None
 
@@ -35,15 +38,15 @@ def listen() -> None:
     for number in _STOPPING:
         if number == signal.SIGHUP and signal.getsignal(number) is signal.SIG_IGN:
             continue  # nohup
-        _replaced.setdefault(number, signal.signal(number, _note))
-        if _repeats and number in _INSISTING:
+        _earlier_handlers.setdefault(number, signal.signal(number, _note))
+        if _repeats and number in _FATAL_IF_REPEATED:
             _repeats.watch(number, _SAME_REQUEST_SECONDS, _GRACE_SECONDS)
 
 
 def _note(number: int, frame: object) -> None:
     since = time.monotonic() - received.setdefault(number, time.monotonic())
     # Without the compiled watch, at least a rank that is stuck in Python can be ended.
-    if not _repeats and number in _INSISTING and since > _SAME_REQUEST_SECONDS:
+    if not _repeats and number in _FATAL_IF_REPEATED and since > _SAME_REQUEST_SECONDS:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
 
@@ -52,8 +55,8 @@ def _stop_listening() -> list[int]:
     """Returns the signals that arrived."""
     if _repeats:
         _repeats.forget()
-    while _replaced:
-        number, handler = _replaced.popitem()
+    while _earlier_handlers:
+        number, handler = _earlier_handlers.popitem()
         signal.signal(number, handler or signal.SIG_DFL)
     arrived = list(received)
     received.clear()
@@ -62,9 +65,9 @@ def _stop_listening() -> list[int]:
 
 @contextlib.contextmanager
 def listening() -> Iterator[None]:
-    """A signal ends this block with `Stopped`, or else goes on to the handler that it would have
-    met without the block."""
-    if _replaced or threading.current_thread() is not threading.main_thread():
+    """A signal ends the `with` with `Stopped`, or else goes on to the handler that it would have
+    met without it."""
+    if _earlier_handlers or threading.current_thread() is not threading.main_thread():
         yield
         return
     listen()

@@ -10,10 +10,11 @@ from mpiprox.engine.warm_start import WarmStart
 from mpiprox.network.compression import Compressor
 from mpiprox.network.network import Network
 from mpiprox.problems.problem import Problem
-from mpiprox.runtime.method import Method
+from mpiprox.runtime.method import AnyMethod
 from mpiprox.runtime.steps import StepRule
 
-# The default distance between records, by the number of digits of k.
+# The default distance between records, by the number of digits of k. Beyond 999 it is a fifth of
+# the last power of ten.
 _STRIDES = {1: 1, 2: 10, 3: 50}
 
 
@@ -25,9 +26,11 @@ class Records:
     every: int | None
     #: Sorted iterations at which all estimates are saved; these are records too.
     saves: tuple[int, ...] | Literal["all"]
+    #: Whether to save what the paper's bounds need.
     theory: bool
 
     def after(self, k: int) -> int:
+        """The next iteration at which a record is due."""
         digits = len(str(k))
         stride = self.every or _STRIDES.get(digits, 2 * 10 ** (digits - 2))
         due = (k // stride + 1) * stride
@@ -43,6 +46,7 @@ class Records:
 
     @property
     def snapshots(self) -> list[str]:
+        """The datasets that are saved: the estimates, and for `theory` their averages v."""
         if self.theory:
             return ["saved_x", "saved_v"]
         return ["saved_x"] if self.saves else []
@@ -50,11 +54,13 @@ class Records:
 
 @dataclass(frozen=True)
 class PlannedRun:
+    """One method with one step rule. Each `RankRun` makes a copy of `method`."""
+
     name: str
     method_name: str
     #: Empty if no step was given.
     step_name: str
-    method: Method[Any]
+    method: AnyMethod
     #: None if the method works out its own.
     rule: StepRule | None
     #: Those of the method and of the step, as text for tables.
@@ -65,6 +71,12 @@ class PlannedRun:
 
 @dataclass(frozen=True)
 class Study:
+    """An experiment with all its parts built and checked, except the users.
+
+    Every rank has an equal one. It holds no state of a run, so its runs can be made, replayed and
+    resumed in any order.
+    """
+
     #: The experiment's keys, with those that depend on the problem filled in.
     keys: Keys
     problem: Problem

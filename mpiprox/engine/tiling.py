@@ -87,7 +87,7 @@ def build_tiles(
         else:
             builder.add_users(numbers)
     survey = builder.survey
-    for found in comm.gather([survey.first, survey.least_chance]):
+    for found in comm.gather([survey.first, survey.least_probability]):
         survey.absorb(*found)
     return builder.tiles, survey
 

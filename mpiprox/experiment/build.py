@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import KEYS, Keys, ValueKind
+from mpiprox.common.keys import KEYS, Keys, Part, ValueKind
 from mpiprox.common.needs import OF_NETWORK, Need
 from mpiprox.engine.memory import copies_held
 from mpiprox.engine.study import PlannedRun, Records, Study
@@ -20,7 +20,7 @@ from mpiprox.experiment.parts import built_in, find, function_of_k, label, liste
 from mpiprox.experiment.runs import Choice, chosen_runs, stored_steps
 from mpiprox.network.compression import COMPRESSORS, Compressor
 from mpiprox.network.families import FAMILIES, fits_paper
-from mpiprox.network.faults import FAULTS
+from mpiprox.network.faults import FAULTS, Fault
 from mpiprox.network.graph import Graph
 from mpiprox.network.network import Network
 from mpiprox.network.schedules import SCHEDULES, FunctionOfK, Schedule, Trace
@@ -46,7 +46,9 @@ def validated(experiment: Keys) -> Keys:
     """With plain values in their types and ranges, and file names absolute."""
     values = {}
     for field in dataclasses.fields(Keys):
-        name, key, value = field.name, KEYS[field.name], getattr(experiment, field.name)
+        name = field.name
+        key = KEYS[field.name]
+        value = getattr(experiment, field.name)
         if key.kind in (ValueKind.STEPS, ValueKind.ITERATIONS) and hasattr(value, "tolist"):
             value = value.tolist()
         if key.kind is ValueKind.ITERATIONS and isinstance(value, int):
@@ -82,90 +84,108 @@ def problem_traits(part: object) -> Traits:
     return Traits()
 
 
-def build_problem(e: Keys, users: int | None) -> Problem:
-    name, options = split(e.problem, "problem")
-    found, what = built_in(name, "problem", PROBLEMS), f"problem {label(name)}"
-    if e.data is not None:
-        options["data"] = Path(e.data)
+def build_problem(keys: Keys, users: int | None) -> Problem:
+    name, options = split(keys.problem, "problem")
+    found = built_in(name, "problem", PROBLEMS)
+    what = f"problem {label(name)}"
+    if keys.data is not None:
+        options["data"] = Path(keys.data)
     if callable(found):
-        found = call_with(found, what, options, users=users, dimension=e.dimension, seed=e.seed)
+        found = call_with(
+            found, what, options, users=users, dimension=keys.dimension, seed=keys.seed
+        )
     elif options:
         raise InputError(f"the {what} is already built, so `{next(iter(options))}` has no effect")
     if not isinstance(found, Problem):
         raise InputError(f"the {what} must be a Problem, not {type(found).__name__}")
     if users not in (None, found.users):
-        source = "users is" if e.users else "the network has"
+        source = "users is" if keys.users else "the network has"
         raise InputError(f"{source} {users}, but the {what} has {found.users} users")
-    if e.dimension not in (None, found.dimension):
-        raise InputError(f"dimension is {e.dimension}, but the {what} has {found.dimension}")
+    if keys.dimension not in (None, found.dimension):
+        raise InputError(f"dimension is {keys.dimension}, but the {what} has {found.dimension}")
     return found
 
 
-def build_study(e: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
+def build_study(keys: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     """`admit(problem, samples, copies of x)` may refuse a run before its network is built."""
-    graph = _nodes_of_schedule(e) if e.network is None else _own_graph(e.network, e.users, e.seed)
-    if graph and e.users not in (None, graph.users):
-        raise InputError(f"users is {e.users}, but the network has {graph.users}")
-    chosen, compressor = chosen_runs(e), _compressor(e.compression)
-    traits = problem_traits(e.problem)
-    e = _with_options_for_methods(e, traits, chosen)
-    problem = build_problem(e, graph.users if graph else e.users)
-    samples = e.samples or traits.samples
-    faults = [_fault(part) for part in listed(e.faults)]
-    methods, delays = [run.method for run in chosen], sum(fault.max_delay for fault in faults)
+    graph = (
+        _nodes_of_schedule(keys)
+        if keys.network is None
+        else _own_graph(keys.network, keys.users, keys.seed)
+    )
+    if graph and keys.users not in (None, graph.users):
+        raise InputError(f"users is {keys.users}, but the network has {graph.users}")
+    chosen = chosen_runs(keys)
+    compressor = _compressor(keys.compression)
+    traits = problem_traits(keys.problem)
+    keys = _with_options_for_methods(keys, traits, chosen)
+    problem = build_problem(keys, graph.users if graph else keys.users)
+    samples = keys.samples or traits.samples
+    faults = [_fault(part) for part in listed(keys.faults)]
+    methods = [run.method for run in chosen]
+    delays = sum(fault.max_delay for fault in faults)
     without_links = copies_held(methods, samples, 0, delays)
     admit(problem, samples, without_links)
 
-    if e.network is None and graph is None:
-        e = dataclasses.replace(e, network="paper" if fits_paper(problem.users) else "ring")
-    graph = graph or _graph(e.network, problem.users, e.seed)
+    if keys.network is None and graph is None:
+        keys = dataclasses.replace(keys, network="paper" if fits_paper(problem.users) else "ring")
+    graph = graph or _graph(keys.network, problem.users, keys.seed)
     copies = copies_held(methods, samples, len(graph.sender) / graph.users, delays)
     if copies > without_links:
         admit(problem, samples, copies)
-    schedule = _schedule(e, problem.users)
+    schedule = _schedule(keys, problem.users)
     networks: dict[frozenset[Need], Network] = {}
     runs = []
     for run in chosen:
         needs = OF_NETWORK.intersection(run.method.needs)
         if needs not in networks:
-            lenient = e.allow_violations
-            networks[needs] = Network(graph, e.weights, schedule, faults, e.seed, lenient, needs)
+            lenient = keys.allow_violations
+            networks[needs] = Network(
+                graph, keys.weights, schedule, faults, keys.seed, lenient, needs
+            )
         runs.append(PlannedRun(*run, networks[needs]))
 
-    e = dataclasses.replace(e, users=problem.users, dimension=problem.dimension, samples=samples)
-    stored = {name: getattr(e, name) for name, key in KEYS.items() if not key.of_job}
+    keys = dataclasses.replace(
+        keys, users=problem.users, dimension=problem.dimension, samples=samples
+    )
+    stored = {name: getattr(keys, name) for name, key in KEYS.items() if not key.of_job}
     stored |= {name: listed(stored[name]) for name in stored if KEYS[name].kind is ValueKind.PARTS}
-    stored["step"] = stored_steps(e, chosen)
-    settings, start = files.plain(stored), _warm_start(e)
+    stored["step"] = stored_steps(keys, chosen)
+    settings = files.plain(stored)
+    start = _warm_start(keys)
     optimum = None if problem.solution is None else np.array(problem.solution, np.float64).ravel()
     return Study(
-        e, problem, samples, copies, runs, compressor, start, _records(e), settings, optimum
+        keys, problem, samples, copies, runs, compressor, start, _records(keys), settings, optimum
     )
 
 
-def _with_options_for_methods(e: Keys, traits: Traits, chosen: list[Choice]) -> Keys:
+def _with_options_for_methods(keys: Keys, traits: Traits, chosen: list[Choice]) -> Keys:
     """With the problem's own defaults for the case that no method draws sets."""
     if not traits.options_without_draws or any(Need.DRAWS in run.method.needs for run in chosen):
-        return e
-    name, options = split(e.problem, "problem")
-    return dataclasses.replace(e, problem={"name": name, **traits.options_without_draws, **options})
+        return keys
+    name, options = split(keys.problem, "problem")
+    return dataclasses.replace(
+        keys, problem={"name": name, **traits.options_without_draws, **options}
+    )
 
 
-def _warm_start(e: Keys) -> WarmStart | None:
-    if e.start_from is None:
+def _warm_start(keys: Keys) -> WarmStart | None:
+    if keys.start_from is None:
         return None
-    name, options = split(e.start_from, "start_from")
+    name, options = split(keys.start_from, "start_from")
     return call_with(WarmStart, "start_from", options, file=conformed("start_from", name, Path))
 
 
-def _records(e: Keys) -> Records:
-    saves = e.save_estimates or ("all" if e.theory else ())
+def _records(keys: Keys) -> Records:
+    saves = keys.save_estimates or ("all" if keys.theory else ())
     if saves != "all" and min(saves, default=0) < 0:
         raise InputError("save_estimates must list iterations from 0")
-    return Records(e.record_every, saves if saves == "all" else tuple(sorted(saves)), e.theory)
+    return Records(
+        keys.record_every, saves if saves == "all" else tuple(sorted(saves)), keys.theory
+    )
 
 
-def _own_graph(part: Any, users: int | None, seed: int) -> Graph | None:
+def _own_graph(part: Part, users: int | None, seed: int) -> Graph | None:
     """The graph, if it fixes the number of users itself."""
     name = split(part, "network")[0]
     if _is_file(name):
@@ -175,18 +195,18 @@ def _own_graph(part: Any, users: int | None, seed: int) -> Graph | None:
     return None if needs_users else _graph(part, users or 0, seed)
 
 
-def _nodes_of_schedule(e: Keys) -> Graph | None:
+def _nodes_of_schedule(keys: Keys) -> Graph | None:
     """With no network, the nodes in a schedule's files are the users, if their number fits."""
-    name, options = split(e.schedule, "schedule")
+    name, options = split(keys.schedule, "schedule")
     names: list[str] = []
     if name == "trace" and "file" in options:
         names += call_with(Trace, "schedule trace", options).edges.names
     in_turn = listed(options.get("graphs", [])) if name == "periodic" else []
     for part in in_turn:
         if isinstance(part, str | dict) and _is_file(split(part, "graph")[0]):
-            graph = _graph(part, 0, e.seed)
+            graph = _graph(part, 0, keys.seed)
             names += graph.names or map(str, range(graph.users))
-    if not names or e.users not in (None, len(set(names))):
+    if not names or keys.users not in (None, len(set(names))):
         return None
     ordered = sorted(set(names), key=int if all(map(str.isdecimal, names)) else None)
     return dataclasses.replace(
@@ -194,11 +214,11 @@ def _nodes_of_schedule(e: Keys) -> Graph | None:
     )
 
 
-def _is_file(name: Any) -> bool:
+def _is_file(name: object) -> bool:
     return isinstance(name, str) and name.startswith("/") and not own_code(name)
 
 
-def _graph(part: Any, users: int, seed: int) -> Graph:
+def _graph(part: Part, users: int, seed: int) -> Graph:
     name, options = split(part, "network")
     if _is_file(name):
         return call_with(graph_file, "network", options, file=Path(name))
@@ -211,13 +231,13 @@ def _graph(part: Any, users: int, seed: int) -> Graph:
     return graph
 
 
-def _schedule(e: Keys, users: int) -> Schedule:
-    name, options = split(e.schedule, "schedule")
+def _schedule(keys: Keys, users: int) -> Schedule:
+    name, options = split(keys.schedule, "schedule")
     if not isinstance(name, str) or name not in SCHEDULES:
-        return FunctionOfK(function_of_k(e.schedule, "schedule", SCHEDULES, e.iterations))
+        return FunctionOfK(function_of_k(keys.schedule, "schedule", SCHEDULES, keys.iterations))
     if "graphs" in options:
         options["graphs"] = [
-            _graph(part, 0 if _is_file(split(part, "graph")[0]) else users, e.seed + turn)
+            _graph(part, 0 if _is_file(split(part, "graph")[0]) else users, keys.seed + turn)
             if isinstance(part, str | dict)
             else part
             for turn, part in enumerate(listed(options["graphs"]))
@@ -225,14 +245,14 @@ def _schedule(e: Keys, users: int) -> Schedule:
     return call_with(SCHEDULES[name], f"schedule {name}", options)
 
 
-def _fault(part: Any) -> Any:
+def _fault(part: Part) -> Fault:
     name, options = split(part, "fault")
     if not isinstance(name, str) or own_code(name):
         raise InputError(f"a fault is one of {', '.join(FAULTS)}, not {name!r}")
     return call_with(find(name, "fault", FAULTS), f"fault {name}", options)
 
 
-def _compressor(part: Any) -> Compressor | None:
+def _compressor(part: Part) -> Compressor | None:
     if part is None or part == "none":
         return None
     name, options = split(part, "compression")

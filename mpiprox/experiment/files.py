@@ -14,6 +14,9 @@ from mpiprox.network.families import FAMILIES
 from mpiprox.runtime.algorithm import Algorithm
 from mpiprox.runtime.method import Method
 
+#: An experiment's keys by name, as TOML or a user gives them.
+Settings = dict[str, Any]
+
 _FILE_OPTIONS = {"test", "file", "per_user", "dealt"}
 _FILE_KEYS = _FILE_OPTIONS | {
     name for name, key in KEYS.items() if key.kind is ValueKind.FILE or key.names_file
@@ -22,7 +25,7 @@ _GRAPH_KEYS = {"network", "graphs"}
 _LARGEST_EXPERIMENT = 2**24
 
 
-def read_settings(path: Path) -> dict[str, Any]:
+def read_settings(path: Path) -> Settings:
     """The keys of an experiment file, with its file names taken from its own folder."""
     import tomllib
 
@@ -46,7 +49,7 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise
 
 
-def refuse_code(stored_settings: dict[str, Any]) -> None:
+def refuse_code(stored_settings: Settings) -> None:
     def refuse(source: str) -> str:
         raise InputError(
             f"the experiment names Python code ({source}), and code named by a result file is "
@@ -56,7 +59,7 @@ def refuse_code(stored_settings: dict[str, Any]) -> None:
     _visit(stored_settings, str, refuse)
 
 
-def anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+def anchored(settings: Settings, folder: Path) -> Settings:
     """The settings with every file name made absolute."""
 
     def absolute(name: str) -> str:
@@ -67,7 +70,7 @@ def anchored(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     )
 
 
-def named_files(settings: dict[str, Any]) -> list[Path]:
+def named_files(settings: Settings) -> list[Path]:
     found: list[str] = []
 
     def note(name: str) -> str:
@@ -127,7 +130,7 @@ def plain(value: Any) -> Any:
     return {"python": label(value), **plain(numeric)}
 
 
-def names_code(setting: Any) -> bool:
+def names_code(setting: object) -> bool:
     """Whether a stored setting is a Python object or a user's code, or has one as an option."""
     if isinstance(setting, dict):
         return "python" in setting or any(map(names_code, setting.values()))
@@ -136,7 +139,7 @@ def names_code(setting: Any) -> bool:
     return own_code(setting) is not None
 
 
-def as_toml(settings: dict[str, Any]) -> str:
+def as_toml(settings: Settings) -> str:
     import tomli_w
 
     return tomli_w.dumps(settings)
@@ -149,7 +152,7 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def by_content(settings: dict[str, Any], digests: Mapping[str, Any]) -> dict[str, Any]:
+def by_content(settings: Settings, digests: Mapping[str, Any]) -> Settings:
     """With each file's name replaced by its digest."""
 
     def lookup(name: str) -> str:
@@ -159,10 +162,11 @@ def by_content(settings: dict[str, Any], digests: Mapping[str, Any]) -> dict[str
 
 
 def difference(
-    old: dict[str, Any], old_digests: dict[str, str], new: dict[str, Any], digests: dict[str, str]
+    old: Settings, old_digests: dict[str, str], new: Settings, digests: dict[str, str]
 ) -> str | None:
     """The first thing that differs. A file is the same if its content is, wherever it lies."""
-    before, after = flattened(old), flattened(new)
+    before = flattened(old)
+    after = flattened(new)
     same = flattened(by_content(old, old_digests)), flattened(by_content(new, digests))
     for key in sorted(before | after, key=lambda key: key in ("users", "dimension")):
         if same[0].get(key) != same[1].get(key):
@@ -174,7 +178,7 @@ def difference(
     return f"the content of {changed[0]} has changed" if changed else None
 
 
-def flattened(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+def flattened(settings: Settings, prefix: str = "") -> Settings:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, dict):

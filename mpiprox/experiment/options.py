@@ -14,6 +14,9 @@ from typing import Any, Literal
 
 from mpiprox.common.errors import InputError, unknown
 
+#: A type, or something like `list[int] | None`.
+Annotation = Any
+
 _WORDS = {
     int: "a whole number",
     float: "a finite number",
@@ -28,15 +31,16 @@ _remembered_signature: Any = functools.lru_cache(256)(
 )
 
 
-def conformed(name: str, value: Any, annotation: Any) -> Any:
+def conformed(name: str, value: object, annotation: Annotation) -> Any:
     """The value as the annotated type. Annotations other than plain ones accept anything."""
     if (result := _converted(value, annotation)) is _MISFIT:
         raise InputError(f"{name} is {value!r}; it must be {_described(annotation)}")
     return result
 
 
-def _converted(value: Any, annotation: Any) -> Any:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+def _converted(value: Any, annotation: Annotation) -> Any:
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if origin in (typing.Union, types.UnionType):
         tried = (_converted(value, choice) for choice in arguments)
         return next((result for result in tried if result is not _MISFIT), _MISFIT)
@@ -58,8 +62,9 @@ def _converted(value: Any, annotation: Any) -> Any:
     return value
 
 
-def _described(annotation: Any) -> str:
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+def _described(annotation: Annotation) -> str:
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if origin is Literal:
         return " or ".join(map(repr, arguments))
     if origin in (list, collections.abc.Sequence):
@@ -107,7 +112,7 @@ def _unannotated(function: Any) -> Callable[..., Any]:
     return bare
 
 
-def _unpacked_options(annotation: Any) -> dict[str, Any] | None:
+def _unpacked_options(annotation: Annotation) -> dict[str, Any] | None:
     """The types by name, for `**options: Unpack[SomeTypedDict]`; None if any name is taken."""
     arguments = typing.get_args(annotation)
     if not (arguments and hasattr(arguments[0], "__required_keys__")):
@@ -124,7 +129,8 @@ def call_with(
 ) -> Any:
     """Call with a user's options, and with those of `context` that it takes and that are set."""
     annotations: dict[str, Any] = {}
-    required, takes_any = [], False
+    required = []
+    takes_any = False
     for name, parameter in parameters_of(function).items():
         if parameter.kind is parameter.VAR_KEYWORD:
             unpacked = _unpacked_options(parameter.annotation)

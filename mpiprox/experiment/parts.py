@@ -9,15 +9,17 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.keys import Part
 from mpiprox.experiment.options import call_with
 
 _MODULE = re.compile(r"[A-Za-z_][\w.]*")
 
 
-def split(part: Any, what: str) -> tuple[Any, dict[str, Any]]:
+def split(part: Part, what: str) -> tuple[Any, dict[str, Any]]:
     """The part's name, or the object itself; and its options."""
     if not isinstance(part, dict):
         return os.fspath(part) if isinstance(part, os.PathLike) else part, {}
@@ -33,11 +35,11 @@ def split(part: Any, what: str) -> tuple[Any, dict[str, Any]]:
     return split(options.pop("name"), what)[0], options
 
 
-def listed(parts: Any) -> list[Any]:
+def listed(parts: Part) -> list[Any]:
     return list(parts) if isinstance(parts, list | tuple) else [parts]
 
 
-def own_code(name: Any) -> tuple[str, str] | None:
+def own_code(name: object) -> tuple[str, str] | None:
     """The file or module, and the name in it, if `name` has the form FILE.py:NAME."""
     source, _, attribute = name.rpartition(":") if isinstance(name, str) else ("", "", "")
     is_source = source.endswith(".py") or _MODULE.fullmatch(source)
@@ -69,13 +71,14 @@ def built_in(name: Any, what: str, known: Mapping[str, str]) -> Any:
 
 
 def function_of_k(
-    part: Any, what: str, known: Mapping[str, Any], iterations: int
+    part: Part, what: str, known: Mapping[str, Any], iterations: int
 ) -> Callable[[int], Any]:
     """A user's function, with its options filled in, or an instance of a user's class."""
     name, options = split(part, what)
     found = find(name, what, known)
     if inspect.isclass(found):
-        found, options = call_with(found, f"{what} {label(name)}", options), {}
+        found = call_with(found, f"{what} {label(name)}", options)
+        options = {}
     if not callable(found):
         raise InputError(f"the {what} is {found!r}; it must be a name, or a function of k")
 
@@ -91,14 +94,14 @@ def function_of_k(
     return at
 
 
-def label(name: Any) -> str:
+def label(name: object) -> str:
     """A short name for messages and for runs."""
     if isinstance(name, str):
         return code[1] if (code := own_code(name)) else name
     return getattr(name, "__name__", type(name).__name__).strip("<>")
 
 
-def _module(source: str) -> Any:
+def _module(source: str) -> ModuleType:
     if source.endswith(".py"):
         if not Path(source).is_file():
             raise InputError(f"{source}: no such file")
@@ -110,8 +113,8 @@ def _module(source: str) -> Any:
 
 
 @functools.cache
-def _run_file(path: str, version: int) -> Any:
-    """`version` makes a notebook see its edits."""
+def _run_file(path: str, version: int) -> ModuleType:
+    """`version` is only part of the key of the cache, so that a notebook sees its edits."""
     spec = importlib.util.spec_from_file_location(f"mpiprox_own_{Path(path).stem}", path)
     assert spec is not None
     assert spec.loader is not None

@@ -154,7 +154,8 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
     if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
         old.pop("tolerance", None)
         old |= {key: study.settings[key] for key in study.settings.keys() & {"tolerance"}}
-    then, now = stored.data_digests(), identity.data_digests()
+    then = stored.data_digests()
+    now = identity.data_digests()
     changed_parts = [part for part in ("network", "step") if then.pop(part) != now.pop(part)]
     if change := files.difference(old, then, study.settings, now):
         raise Changed(path, change)

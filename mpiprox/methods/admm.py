@@ -14,6 +14,8 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """z has one dual vector for each link."""
+
     x: Floats
     z: Floats = per_link()
 
@@ -37,7 +39,7 @@ class ADMM(Method[State]):
             raise InputError(f"theta is {self.theta:g}; it must lie between 0 and 1")
 
     def default_step(self, users: Users) -> float:
-        """A heuristic: the links together are about a fifth as stiff as the objectives."""
+        """A heuristic: ρ summed over the links is a fifth of the sum of the L_i."""
         curvature, links = users.sum(np.concatenate((users.smoothness, users.degree), 2))[0, 0]
         return 0.2 * curvature / max(links, 1) if curvature else 1.0
 
@@ -46,9 +48,12 @@ class ADMM(Method[State]):
         return State(x, self.step(0) * x[users.links.user])
 
     def update(self, users: Users, state: State, k: int) -> State:
-        rho, links = self.step(k), users.links
-        reach = 1 / (rho * np.maximum(self._degree, 1))
+        rho = self.step(k)
+        links = users.links
+        prox_step = 1 / (rho * np.maximum(self._degree, 1))
         # A user without neighbours takes proximal steps by itself.
-        x = users.prox(np.where(self._degree, reach * links.total(state.z), state.x), reach)
-        heard, arrived, _ = users.exchange(2 * rho * x[links.user] - state.z)
-        return State(x, np.where(arrived, (1 - self.theta) * state.z + self.theta * heard, state.z))
+        x = users.prox(np.where(self._degree, prox_step * links.total(state.z), state.x), prox_step)
+        message, arrived, _ = users.exchange(2 * rho * x[links.user] - state.z)
+        return State(
+            x, np.where(arrived, (1 - self.theta) * state.z + self.theta * message, state.z)
+        )

@@ -15,9 +15,11 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """x, and the copy h of it that the neighbours keep up to date."""
+
     x: Floats
-    #: What the neighbours know of x, and W times that.
     h: Floats
+    #: W h.
     mixed_h: Floats
 
 
@@ -47,7 +49,8 @@ class Choco(Method[State]):
         """It needs E‖Q(x) − x‖² ≤ (1 − δ)‖x‖², which an unbiased Q has once it is shrunk."""
         compressor = users.compressor
         error = compressor.error(x.shape[2]) if compressor else 0
-        self._shrink, delta = 1.0, 1 - (error or 0)
+        self._shrink = 1.0
+        delta = 1 - (error or 0)
         if compressor and compressor.unbiased and error is not None:
             self._shrink = delta = 1 / (1 + error)
         if self.gamma is None and (error is None or delta <= 0):
@@ -60,5 +63,6 @@ class Choco(Method[State]):
     def update(self, users: Users, state: State, k: int) -> State:
         x = state.x - self.step(k) * users.gradient(state.x, self.batch)
         change = users.compress(self._shrink * (x - state.h))
-        h, mixed_h = state.h + change.value, state.mixed_h + users.mix(change)
+        h = state.h + change.value
+        mixed_h = state.mixed_h + users.mix(change)
         return State(x + self._gamma * (mixed_h - h), h, mixed_h)

@@ -13,6 +13,8 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """`correction` is Σ_{t<k} (W − H) x(t)."""
+
     x: Floats
     correction: Floats
 
@@ -35,6 +37,7 @@ class Extra(Method[State]):
         return State(x, np.zeros(x.shape))
 
     def update(self, users: Users, state: State, k: int) -> State:
-        step, mixed = self.step(k), users.mix(state.x)
+        step = self.step(k)
+        mixed = users.mix(state.x)
         z = mixed - step * users.gradient(state.x) + state.correction
         return State(users.prox_of_rest(z, step), state.correction + (mixed - state.x) / 2)

@@ -12,6 +12,8 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """`tracker` is t, a user's estimate of the mean gradient, and `gradient` is ∇f(x)."""
+
     x: Floats
     tracker: Floats
     gradient: Floats

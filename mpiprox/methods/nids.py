@@ -14,6 +14,8 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """x is the prox of z."""
+
     x: Floats
     z: Floats
     #: x − α G of the iteration before.

@@ -13,6 +13,8 @@ from mpiprox.runtime.users import Users
 
 @dataclass
 class State:
+    """u and w are the sums of push-sum, `tracker` is t, and `gradient` is ∇f(x)."""
+
     x: Floats
     u: Floats
     w: Floats

@@ -24,7 +24,8 @@ def write_entries(state: h5py.Group, name: str, pieces: Iterable[Entries]) -> No
                     chunks=chunks,
                     fletcher32=True,
                 )
-            dataset, end = group[field], len(group[field])
+            dataset = group[field]
+            end = len(group[field])
             dataset.resize(end + len(rows), axis=0)
             dataset[end:] = rows
 
@@ -32,7 +33,8 @@ def write_entries(state: h5py.Group, name: str, pieces: Iterable[Entries]) -> No
 def read_entries(group: h5py.Group, users: Ints, samples: range) -> Entries:
     """One rank's entries, with users and samples counted from its own first."""
     width = group["values"].shape[1]
-    labels, values = [np.empty((0, 3), np.int64)], [np.empty((0, width))]
+    labels = [np.empty((0, 3), np.int64)]
+    values = [np.empty((0, width))]
     for part in chunks(len(group["labels"]), 8 * (width + 3)):
         stored = group["labels"][part]
         own = np.isin(stored[:, 0], users)

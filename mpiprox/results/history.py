@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -16,7 +15,11 @@ from mpiprox.results.spill_file import SpillFile
 
 
 class History:
-    """`snapshots` names the whole arrays that are saved at chosen records."""
+    """All of one run's records and snapshots so far, on root.
+
+    They wait in spill files, so that root's memory does not grow with the length of a run. Every
+    checkpoint writes the whole history anew, and a resumed run first copies the stored one.
+    """
 
     SAVED_TYPE = np.dtype([("saved_iteration", np.int64), ("saved_step", np.float64)])
 
@@ -28,7 +31,9 @@ class History:
         metrics: list[str],
         knows_optimum: bool,
     ) -> None:
-        self.shape, self.metrics = shape, metrics
+        """`snapshots` names the arrays of all estimates that are saved at chosen records."""
+        self.shape = shape
+        self.metrics = metrics
         sizes = dict(zip(POINT_AXES, shape, strict=True), metric=len(metrics))
         self._axes = RECORD_FIELDS | LATER_FIELDS
         if not knows_optimum:
@@ -51,7 +56,7 @@ class History:
         self._unknown: set[str] = set()
 
     def known(self, counts: Iterable[int]) -> dict[str, int]:
-        """The `COUNTS` by name."""
+        """The `COUNTS` by name, with `UNKNOWN` for those whose earlier part a resumed run lacks."""
         named = zip(COUNTS, counts, strict=True)
         return {name: UNKNOWN if name in self._unknown else count for name, count in named}
 
@@ -59,7 +64,7 @@ class History:
         for spill_file in self.records, self.saved_at, *self.snapshots.values():
             spill_file.close()
 
-    def last_record(self) -> Any:
+    def last_record(self) -> np.void:
         return next(self.records.pieces(len(self.records) - 1))[1][0]
 
     def last_iteration(self) -> int | None:
@@ -70,9 +75,10 @@ class History:
         count = _kept(run["iteration"], keep)
         counts = {name: migration.counts_by_record(run, name) for name in COUNTS}
         self._unknown = {name for name in COUNTS if counts[name][0] == UNKNOWN}
-        history, absent = migration.metric_history(run), np.full(len(run["iteration"]), np.nan)
+        metrics = migration.metric_history(run)
+        absent = np.full(len(run["iteration"]), np.nan)
         stored = dict(run) | counts | {"seconds": migration.seconds_by_record(run)}
-        stored["metric_values"] = np.transpose([history.get(name, absent) for name in self.metrics])
+        stored["metric_values"] = np.transpose([metrics.get(name, absent) for name in self.metrics])
         for part in chunks(count, self.record_type.itemsize):
             rows = np.empty(part.stop - part.start, self.record_type)
             for name in *self._filled, "seconds":
@@ -102,9 +108,12 @@ class History:
     def _write_records(self, writer: Writer) -> Floats:
         """Returns their seconds. Like all times these become an attribute, so that the datasets
         have the same bits in every job."""
-        count, datasets, seconds = len(self.records), {}, []
+        count = len(self.records)
+        datasets = {}
+        seconds = []
         for name, field in self._fields.items():
-            axes, shape = ("record", *self._axes[name]), (count, *field.shape)
+            axes = ("record", *self._axes[name])
+            shape = (count, *field.shape)
             datasets[name] = writer.create(name, axes, shape, field.base)
         for part, rows in self.records.pieces():
             for name in self._filled:
@@ -124,5 +133,6 @@ class History:
                     fill(dataset, rows[None], snapshot, part.start)
 
 
-def _kept(iterations: Any, keep: Callable[[int], bool]) -> int:
+def _kept(iterations: h5py.Dataset, keep: Callable[[int], bool]) -> int:
+    """How many of the records or snapshots at these iterations stay: all, or all but the last."""
     return len(iterations) - (not keep(int(iterations[-1])))

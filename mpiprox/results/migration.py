@@ -29,7 +29,7 @@ def total_name(count: str) -> str:
     return "user_messages" if count == "messages" else f"total_{count}"
 
 
-def _derived(run: h5py.Group, name: str, iterations: Any, messages: Any) -> Any:
+def _derived(run: h5py.Group, name: str, iterations: Ints, messages: Ints) -> Ints:
     """In format 1 every iteration was one round, and every message an estimate."""
     if name == "rounds":
         return iterations

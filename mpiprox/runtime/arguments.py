@@ -1,8 +1,9 @@
 """Checking the arrays that a method hands to `Users`. `call` names the call, for the message."""
 
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
@@ -11,36 +12,38 @@ from mpiprox.operators.objective import Step
 _FLOAT = np.dtype(np.float64)
 
 
-def stretched(array: Any, rows: int, samples: int, call: str) -> Floats:
-    """As floats of shape (rows, samples, ...)."""
+def broadcast_to_points(array: object, count: int, samples: int, call: str) -> Floats:
+    """As C-ordered floats of shape (count, samples, ...), for a count of users or of links."""
     given = np.asarray(array)
     if given.dtype.kind in "biuf" and given.ndim >= 2 and 0 not in given.shape[1:]:
-        if given.shape[:2] == (rows, samples):
+        if given.shape[:2] == (count, samples):
             return np.ascontiguousarray(given, dtype=np.float64)
-        if given.shape[0] in (1, rows) and given.shape[1] in (1, samples):
-            return np.broadcast_to(given, (rows, samples, *given.shape[2:])).astype(np.float64, "C")
+        if given.shape[0] in (1, count) and given.shape[1] in (1, samples):
+            return np.broadcast_to(given, (count, samples, *given.shape[2:])).astype(
+                np.float64, "C"
+            )
     kind = "links" if call == "exchange" else "users"
     raise InputError(f"{call} needs numbers of shape ({kind}, samples, ...), not {given.shape}")
 
 
-def is_ready(array: Any, shape: tuple[int, int, int]) -> TypeGuard[Floats]:
-    """Whether the kernels can take it as points."""
+def is_kernel_ready(array: object, shape: tuple[int, int, int]) -> TypeGuard[Floats]:
+    """Whether it is C-ordered float64 of this shape already, and so needs no check or copy."""
     if type(array) is not np.ndarray or array.shape != shape:
         return False
     return array.dtype is _FLOAT and array.flags.c_contiguous
 
 
-def points(x: Any, shape: tuple[int, int, int], call: str) -> Floats:
-    """In the shape of the estimates; it may be x itself."""
-    if is_ready(x, shape):
+def points(x: ArrayLike, shape: tuple[int, int, int], call: str) -> Floats:
+    """x in the shape of the estimates. It is copied only if it must be converted."""
+    if is_kernel_ready(x, shape):
         return x
-    found = stretched(x, *shape[:2], call)
+    found = broadcast_to_points(x, *shape[:2], call)
     if found.shape != shape:
         raise InputError(f"{call} needs points of shape (users, samples, d), not {np.shape(x)}")
     return found
 
 
-def prox_steps(step: Any, shape: tuple[int, int, int]) -> Step:
+def prox_steps(step: ArrayLike, shape: tuple[int, int, int]) -> Step:
     """A float, or an array (users, samples, 1 or d)."""
     if isinstance(step, float) and step > 0:
         return step
@@ -53,4 +56,4 @@ def prox_steps(step: Any, shape: tuple[int, int, int]) -> Step:
         raise InputError(
             f"a step is a number, or an array (users or 1, samples or 1, d or 1), not {given.shape}"
         )
-    return stretched(given, *shape[:2], "a step")
+    return broadcast_to_points(given, *shape[:2], "a step")

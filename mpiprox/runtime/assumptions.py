@@ -22,7 +22,7 @@ _NONSMOOTH = (
 )
 
 
-def _lack(f: Objective | None, method: Literal["prox", "subgradient"]) -> str | None:
+def _why_missing(f: Objective | None, method: Literal["prox", "subgradient"]) -> str | None:
     try:
         if f is not None:
             f.require(method)
@@ -32,7 +32,7 @@ def _lack(f: Objective | None, method: Literal["prox", "subgradient"]) -> str | 
 
 
 def _term_without_prox(user: User) -> str | None:
-    return next(filter(None, (_lack(term, "prox") for term in leaves(user.objective))), None)
+    return next(filter(None, (_why_missing(term, "prox") for term in leaves(user.objective))), None)
 
 
 def _nonsmooth(user: User) -> str | None:
@@ -62,22 +62,25 @@ def _balls_apart(part: object) -> bool:
 
 
 def any_apart(centres: Floats, radii: Floats) -> Bools:
-    """Whether a ball misses the first one, for balls along the last axis of `radii`."""
+    """Whether any ball is disjoint from the first one. The last axis of `radii` has the balls."""
     gaps = centres - centres[..., :1, :]
     apart = np.sqrt(np.einsum("...j,...j", gaps, gaps))
     return np.any(apart > (1 + 1e-12) * (radii + radii[..., :1]), axis=-1)
 
 
 #: Things that a user may have: for which needs they matter, and how to find one.
-_TRAITS: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
+_FEATURES: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
     "nonsmooth": ({Need.SMOOTH}, _nonsmooth),
-    "no prox": ({Need.PROX}, lambda user: _lack(user.objective, "prox")),
+    "no prox": ({Need.PROX}, lambda user: _why_missing(user.objective, "prox")),
     "no prox of rest": (
         {Need.COMPOSITE},
-        lambda user: _lack(user.objective.smooth_and_rest()[1], "prox"),
+        lambda user: _why_missing(user.objective.smooth_and_rest()[1], "prox"),
     ),
     "no prox of term": ({Need.PROX_OF_TERMS}, _term_without_prox),
-    "no subgradient": ({Need.SUBGRADIENT}, lambda user: _lack(user.objective, "subgradient")),
+    "no subgradient": (
+        {Need.SUBGRADIENT},
+        lambda user: _why_missing(user.objective, "subgradient"),
+    ),
     "not Lipschitz": (
         {Need.LIPSCHITZ},
         lambda user: None if user.objective.lipschitz else type(user.objective).__name__,
@@ -103,25 +106,32 @@ _TRAITS: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
 
 
 class Survey:
-    """For each trait that some of the `needs` ask about, the first user that has it."""
+    """What the users of a study have that matters to its methods' `needs`, such as sets.
+
+    Each rank notes its own users as it builds them, and root absorbs the other ranks' surveys. Of
+    each feature only the first user is kept, to be named in a message.
+    """
 
     def __init__(self, needs: Collection[Need]) -> None:
-        self._tests = {name: test for name, (of, test) in _TRAITS.items() if of & set(needs)}
-        #: A trait's name gives the user's name, and what was found there.
+        self._tests = {name: test for name, (of, test) in _FEATURES.items() if of & set(needs)}
+        #: A feature's name gives the user's name, and what was found there.
         self.first: dict[str, tuple[str, str]] = {}
-        self.least_chance = 1.0
+        #: With which any user draws any of its sets.
+        self.least_probability = 1.0
 
     def note(self, name: str, user: User) -> None:
-        for trait, test in self._tests.items():
-            if trait not in self.first and (found := test(user)):
-                self.first[trait] = name, found
-        chance = 1 / max(user.count, 1) if user.probabilities is None else user.probabilities.min()
-        self.least_chance = min(self.least_chance, float(chance))
+        for feature, test in self._tests.items():
+            if feature not in self.first and (found := test(user)):
+                self.first[feature] = name, found
+        probability = (
+            1 / max(user.count, 1) if user.probabilities is None else user.probabilities.min()
+        )
+        self.least_probability = min(self.least_probability, float(probability))
 
-    def absorb(self, first: dict[str, tuple[str, str]], least_chance: float) -> None:
+    def absorb(self, first: dict[str, tuple[str, str]], least_probability: float) -> None:
         """Add what a later rank has found."""
         self.first = first | self.first
-        self.least_chance = min(self.least_chance, least_chance)
+        self.least_probability = min(self.least_probability, least_probability)
 
     def findings(self, needs: Collection[Need]) -> list[Finding]:
         return [*self._on_sets(needs), *self._on_objectives(needs), *self._on_speed(needs)]
@@ -131,41 +141,45 @@ class Survey:
             "user {user} needs CVXPY for {found}, which is slow: each call takes milliseconds, "
             "and is accurate to four digits or more"
         )
-        traits = "slow", "slow prox", "slow prox of rest"
-        notes = (self._words(trait, text) for trait in traits if _TRAITS[trait][0] & set(needs))
+        features = "slow", "slow prox", "slow prox of rest"
+        notes = (
+            self._about_first(feature, text)
+            for feature in features
+            if _FEATURES[feature][0] & set(needs)
+        )
         if note := next(filter(None, notes), None):
             yield Finding("speed", "fails", note, binding=False)
 
-    def _words(self, trait: str, text: str) -> str:
-        """The text about the first user with the trait, or nothing."""
-        if trait not in self.first:
+    def _about_first(self, feature: str, text: str) -> str:
+        """The text about the first user with the feature, or nothing."""
+        if feature not in self.first:
             return ""
-        user, found = self.first[trait]
+        user, found = self.first[feature]
         return text.format(user=user, found=found)
 
     def _on_objectives(self, needs: Collection[Need]) -> Iterable[Finding]:
         if Need.SMOOTH in needs:
-            flaw = self._words("nonsmooth", "user {user} has {found}")
+            flaw = self._about_first("nonsmooth", "user {user} has {found}")
             yield Finding.on("smoothness", "smooth objectives", not flaw, f"{flaw}; {_NONSMOOTH}")
-        for need, trait, assumption, wanted in (
+        for need, feature, assumption, wanted in (
             (Need.PROX, "no prox", "prox", "a prox of each objective"),
             (Need.COMPOSITE, "no prox of rest", "prox", "a prox of each nonsmooth part"),
             (Need.PROX_OF_TERMS, "no prox of term", "prox", "a prox of each term"),
             (Need.SUBGRADIENT, "no subgradient", "subgradient", "a subgradient of each objective"),
         ):
             if need in needs:
-                flaw = self._words(trait, "user {user}: {found}")
+                flaw = self._about_first(feature, "user {user}: {found}")
                 yield Finding.on(assumption, wanted, not flaw, flaw)
         if Need.LIPSCHITZ in needs:
             text = "{found} of user {user} is not known to be Lipschitz; bounded sets would suffice"
-            if doubt := self._words("not Lipschitz", text):
+            if doubt := self._about_first("not Lipschitz", text):
                 yield Finding("bounded subgradients", "not checkable", doubt)
             else:
                 yield Finding("bounded subgradients", "holds", "every objective is Lipschitz")
 
     def _on_sets(self, needs: Collection[Need]) -> Iterable[Finding]:
         if Need.NO_SETS in needs:
-            flaw = self._words("sets", "user {user} has {found}")
+            flaw = self._about_first("sets", "user {user} has {found}")
             yield Finding.on("no sets", "a problem without sets", not flaw, f"{flaw}; {_WITH_SETS}")
         if Need.DRAWS in needs:
             yield self._on_draws()
@@ -173,7 +187,7 @@ class Survey:
             return
         yield self._on_projections(strict=Need.EXACT_SETS in needs)
         text = "the sets have no common point: two balls of user {user} do not meet"
-        if flaw := self._words("disjoint", text):
+        if flaw := self._about_first("disjoint", text):
             yield Finding("a common point", "fails", flaw, binding=False)
         else:
             yield Finding("a common point", "not checkable", "`mpiprox solve` may decide it")
@@ -183,24 +197,24 @@ class Survey:
         yield Finding("regularity", "not checkable", detail)
 
     def _on_draws(self) -> Finding:
-        if flaw := self._words("never drawn", "user {user} never draws its set {found}"):
+        if flaw := self._about_first("never drawn", "user {user} never draws its set {found}"):
             return Finding("draws", "fails", flaw)
-        if doubt := self._words("observed", "the sets of user {user} are observed"):
+        if doubt := self._about_first("observed", "the sets of user {user} are observed"):
             return Finding("draws", "not checkable", doubt)
-        detail = f"every set has probability at least {self.least_chance:.3g}"
+        detail = f"every set has probability at least {self.least_probability:.3g}"
         return Finding("draws", "holds", detail)
 
     def _on_projections(self, strict: bool) -> Finding:
         if strict:
-            flaw = self._words(
+            flaw = self._about_first(
                 "observed", "needs stored sets, to keep a dual for each, not observed ones"
-            ) or self._words(
+            ) or self._about_first(
                 "inexact", "needs true projections, which {found} of user {user} lacks"
             )
             if flaw:
                 return Finding("projections", "fails", f"{flaw}; use proximal or subgradient")
         text = "{found} of user {user} is no metric projection; the paper's proof does not cover it"
-        if flaw := self._words("inexact", text):
+        if flaw := self._about_first("inexact", text):
             return Finding("projections", "fails", flaw, binding=False)
         return Finding("projections", "holds", "every set has a metric projection")
 
@@ -209,7 +223,8 @@ def on_messages(
     needs: Collection[Need], withstands: Collection[str], disturbances: list[str]
 ) -> list[Finding]:
     """`disturbances` are the names of the run's faults, and perhaps "compression"."""
-    name, uncovered = "exact messages", ", ".join(d for d in disturbances if d not in withstands)
+    name = "exact messages"
+    uncovered = ", ".join(d for d in disturbances if d not in withstands)
     if not uncovered:
         covered = f"the guarantee covers {', '.join(disturbances)}"
         return [Finding(name, "holds", covered)] if disturbances else []

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +13,17 @@ from mpiprox.kernels import streams
 from mpiprox.network.spectrum import largest_eigenvalue
 from mpiprox.runtime.users import Users
 
-Weights = Callable[[int | None], Any]
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: k ↦ W(k), as `Users.from_weights` gives it.
+Weights = Callable[[int | None], "csr_array"]
+#: The share of the largest stable step that is taken.
 _SAFETY = 0.8
-#: Iterations × entries of W that one trial of steps may take, and the bounds on its iterations.
-_TRIAL_WORK, _TRIAL_LENGTHS = 2_000_000, (200, 2000)
+#: A trial of steps may take this many iterations × entries of W.
+_TRIAL_WORK = 2_000_000
+#: The fewest and the most iterations of a trial.
+_TRIAL_LENGTHS = 200, 2000
 
 
 def largest_smoothness(users: Users) -> float:
@@ -25,7 +32,8 @@ def largest_smoothness(users: Users) -> float:
 
 
 def least_eigenvalue(weights: Weights) -> float:
-    """A little below the least eigenvalue of (W + Wᵀ)/2, and the same on any machine."""
+    """The least eigenvalue of (W + Wᵀ)/2, rounded down to a multiple of 1/256 so that it is the
+    same on any machine."""
     matrix = (weights(None) + weights(None).T) / 2
     norm = largest_eigenvalue(lambda x: x - matrix @ x, matrix.shape[0], tolerance=1e-6)
     # Gershgorin's bound keeps the rounding from reaching −1.
@@ -42,6 +50,7 @@ def tracking_step(users: Users, steps_before_mixing: bool = False) -> float:
         entries = max(weights(k).nnz for k in range(8))
         length = int(np.clip(_TRIAL_WORK // entries, *_TRIAL_LENGTHS))
         kept = functools.lru_cache(_TRIAL_WORK // entries)(weights)
+        # First the powers of 2, and then eighths of a doubling above the best of those.
         coarse = _largest_stable(kept, np.ldexp(1.0, -np.arange(16)), length, steps_before_mixing)
         fine = np.minimum(1, coarse * 2 ** (np.arange(7, -1, -1) / 8))
         return _largest_stable(kept, fine, length, steps_before_mixing)
@@ -50,18 +59,27 @@ def tracking_step(users: Users, steps_before_mixing: bool = False) -> float:
 
 
 def _largest_stable(weights: Weights, steps: Floats, length: int, before_mixing: bool) -> float:
-    """Of falling steps, the first under which the error, which starts at 1, ends by falling."""
+    """The first of some falling `steps` at which a trial run is stable.
+
+    The trial is Push-DIGing on f_i(x) = x²/2, with a column for each step. Its error starts at 1.
+    It is stable if in the last quarter of the iterations that is below 1, and no more than in the
+    third quarter.
+    """
     users = weights(0).shape[0]
     x = np.tile(streams.uniform(0, "trial", 0, count=users)[:, None] - 0.5, len(steps))
     x /= np.linalg.norm(x, axis=0)
-    u, w, tracker = x, np.ones((users, 1)), x
+    u = x
+    w = np.ones((users, 1))
+    tracker = x
     largest_by_quarter = np.zeros((4, len(steps)))
     with np.errstate(all="ignore"):
         for k in range(length):
-            matrix, move = weights(k), steps * tracker
+            matrix = weights(k)
+            move = steps * tracker
             u = matrix @ (u - move) if before_mixing else matrix @ u - move
             w = matrix @ w
-            tracker, x = matrix @ tracker + u / w - x, u / w
+            tracker = matrix @ tracker + u / w - x
+            x = u / w
             largest = largest_by_quarter[4 * k // length]
             np.maximum(largest, np.linalg.norm(x, axis=0), out=largest)
     third, last = largest_by_quarter[2:]

@@ -45,7 +45,8 @@ class Evaluations:
         With `batch`, an unbiased estimate from that many of the user's rows, drawn with
         replacement; a user with no more rows than that takes them all.
         """
-        x, gradient = points(x, self.shape, "gradient"), np.empty(self.shape)
+        x = points(x, self.shape, "gradient")
+        gradient = np.empty(self.shape)
         if batch is None:
             for rows, smooth in self._smooth_parts:
                 smooth.stack.subgradient(x[rows], gradient[rows])
@@ -61,7 +62,8 @@ class Evaluations:
 
     def prox_of_rest(self, x: ArrayLike, step: ArrayLike) -> Floats:
         """prox_{step r_i}(x_i), where r_i is f_i without its smooth part; steps as for `prox`."""
-        x, steps = points(x, self.shape, "prox_of_rest").copy(), prox_steps(step, self.shape)
+        x = points(x, self.shape, "prox_of_rest").copy()
+        steps = prox_steps(step, self.shape)
         for rows, rest in self._rests:
             rest.stack.prox(x[rows], _steps_of_tile(steps, rows))
             self.counters.proxes += rest.count
@@ -73,7 +75,8 @@ class Evaluations:
         The step is a number, or an array (users or 1, samples or 1, d or 1). It may differ by
         coordinate if f_i allows that, as sums over the coordinates do.
         """
-        x, steps = points(x, self.shape, "prox").copy(), prox_steps(step, self.shape)
+        x = points(x, self.shape, "prox").copy()
+        steps = prox_steps(step, self.shape)
         for tile in self.tiles:
             tile.objective.prox(x[tile.rows], _steps_of_tile(steps, tile.rows))
         self.counters.proxes += len(x)
@@ -81,7 +84,8 @@ class Evaluations:
 
     def subgradient(self, x: ArrayLike) -> Floats:
         """A subgradient of all of f_i at x_i."""
-        x, subgradients = points(x, self.shape, "subgradient"), np.empty(self.shape)
+        x = points(x, self.shape, "subgradient")
+        subgradients = np.empty(self.shape)
         for tile in self.tiles:
             tile.objective.subgradient(x[tile.rows], subgradients[tile.rows])
         self.counters.gradients += len(x)

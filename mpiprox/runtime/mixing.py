@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,15 @@ from mpiprox.parallel.routing import Payload, Plan
 from mpiprox.runtime.state import unalias_arrays
 from mpiprox.runtime.tile import Tile, is_fused
 
+T = TypeVar("T")
 TileUpdate = Callable[[Tile, Floats, int], Floats]
+
+
+class Encoded(NamedTuple):
+    """An array as a compressor has shortened it, and the codec that reads it."""
+
+    code: NDArray[np.uint8]
+    codec: Codec
 
 
 @dataclass(frozen=True)
@@ -26,8 +34,8 @@ class Message:
     """An array that is ready to be sent. Its sender counts it as `value`."""
 
     value: Floats
-    _code: NDArray[np.uint8] | None = None
-    _codec: Codec | None = None
+    #: What travels in its place, if the run has a compressor.
+    encoded: Encoded | None = None
 
 
 class Inbox(NamedTuple):
@@ -41,15 +49,30 @@ class Inbox(NamedTuple):
 
 
 class _Buffer:
+    """An array of all the rank's estimates, with a ready view of it for each tile."""
+
     def __init__(self, whole: Floats, tiles: list[Tile]) -> None:
-        self.whole, self.views = whole, [whole[tile.rows] for tile in tiles]
+        self.whole = whole
+        self.views = [whole[tile.rows] for tile in tiles]
 
 
-#: The rows that a plan's entries multiply, as the kernel `mix` takes them: own, received, sources.
-_Rows = tuple[Floats, Floats, Ints]
+#: What the kernel `mix` averages: this rank's messages, those received, and for each entry of
+#: W(k) the index of its message in the two, one after the other.
+_Operands = tuple[Floats, Floats, Ints]
+#: Some tiles by number, each with the places at which its users' entries of W(k) start.
+_TileStarts = list[tuple[int, Ints]]
 
 
 class Mixer:
+    """Makes the rounds of one run on one rank, and forms Σ_j w_ij(k) a_j from what arrives.
+
+    The neighbour exchange moves the messages. This overlaps the work with that: tiles whose
+    neighbours are all on this rank are averaged while the other tiles' messages travel. Neighbours
+    are added in the order of their numbers, so the bits do not depend on the partition.
+
+    For a fused update it owns two buffers, which take turns as x(k) and x(k + 1).
+    """
+
     def __init__(
         self,
         exchange: NeighbourExchange,
@@ -57,151 +80,189 @@ class Mixer:
         diverged: Callable[[int, int, str], Diverged],
     ) -> None:
         """`diverged(user, k, what)` makes the error for a message that is not finite."""
-        self._exchange, self._tiles, self._diverged = exchange, tiles, diverged
+        self._exchange = exchange
+        self._tiles = tiles
+        self._diverged = diverged
         self._buffers: tuple[_Buffer, _Buffer] | None = None
+        #: The function that `mix_tiles` was last given, and whether it is marked `fused`.
         self._update: TileUpdate | None = None
-        self._fused = False
+        self._is_fused = False
 
     def mix(self, messages: list[Message]) -> list[Floats]:
+        """One round, with messages of any shape."""
         values = [_flat(message.value) for message in messages]
-        mixed = self.mix_flat(values, messages if messages[0]._codec else [])
+        mixed = self.mix_flat(values, [own.encoded for own in messages if own.encoded])
         return [part.reshape(own.value.shape) for part, own in zip(mixed, messages, strict=True)]
 
-    def mix_flat(self, parts: Sequence[Floats], coded: list[Message]) -> list[Floats]:
-        """The parts are (users, samples, width); `coded` has them compressed, or is empty."""
-        if self._exchange.is_direct and not coded:
+    def mix_flat(self, parts: Sequence[Floats], encoded: list[Encoded]) -> list[Floats]:
+        """The parts are (users, samples, width), and travel side by side as one message.
+        `encoded` has them compressed, or is empty."""
+        if self._exchange.is_direct and not encoded:
             return self._mix_directly(parts)
         own = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
-        self._out = np.empty(own.shape)
-        self._round(own, coded, self._average, lasting=False)
-        mixed, first = [], 0
+        out = np.empty(own.shape)
+        self._round(own, encoded, self._average, out)
+        mixed = []
+        first = 0
         for part in parts:
-            mixed.append(np.ascontiguousarray(self._out[..., first : first + part.shape[2]]))
+            mixed.append(np.ascontiguousarray(out[..., first : first + part.shape[2]]))
             first += part.shape[2]
         return mixed
 
+    def mix_tiles(self, x: Floats, encoded: list[Encoded], update: TileUpdate) -> Floats:
+        """One round that sends x, and then x(k + 1) = update(tile, v, k) for each tile."""
+        if update != self._update:
+            self._update = update
+            self._is_fused = is_fused(update)
+        if not self._is_fused:
+            following = np.empty(x.shape)
+            self._round(x, encoded, self._update_copies, (update, x, following))
+            return following
+        if self._buffers is None:
+            first, second = (_Buffer(aligned_zeros(x.shape), self._tiles) for _ in range(2))
+            self._buffers = first, second
+        now, then = self._buffers
+        self._buffers = then, now
+        if x is not now.whole:
+            now.whole[...] = x
+        self._round(now.whole, encoded, self._update_in_place, (update, now, then), lasting=True)
+        return then.whole
+
+    def exchange(self, message: Message, links: Links) -> Inbox:
+        """One round with a message for each link."""
+        own = _flat(message.value)
+        encoded = [message.encoded] if message.encoded else []
+        plan, _, delivered = self._deliver_by_link(own, encoded, links)
+        places = links.numbering.local[links.numbering.find(*plan.ends())]
+        inbox = np.zeros(own.shape)
+        inbox[places] = delivered
+        weight = np.zeros((len(links), 1, 1))
+        weight[places, 0, 0] = plan.weights
+        arrived = np.zeros(weight.shape, dtype=bool)
+        arrived[places] = True
+        return Inbox(inbox.reshape(message.value.shape), arrived, weight)
+
     def _mix_directly(self, parts: Sequence[Floats]) -> list[Floats]:
-        width, mixed = 0, []
+        """A round in which nothing leaves the rank, so that each part is read where it lies."""
+        width = 0
         for own in parts:
             width += own.shape[2]
         plan = self._exchange.count_direct(parts[0], width)
+        mixed = []
         for own in parts:
             mixed.append(out := np.empty(own.shape))
             if not kernels.mix(own, own, plan.starts, plan.sources, plan.weights, out):
                 self._blame(plan, plan.starts, (own, own, plan.sources), "message")
         return mixed
 
-    def _average(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
-        for n, starts in tiles:
-            v = self._out[self._tiles[n].rows]
-            if not kernels.mix(rows[0], rows[1], starts, rows[2], plan.weights, v):
-                self._blame(plan, starts, rows, "message")
-
-    def mix_tiles(self, x: Floats, coded: list[Message], update: TileUpdate) -> Floats:
-        """`coded` is x as a compressed message, or empty."""
-        if update != self._update:
-            self._update, self._fused = update, is_fused(update)
-        if not self._fused:
-            self._x, self._next = _Buffer(x, self._tiles), _Buffer(np.empty(x.shape), self._tiles)
-            self._round(x, coded, self._update_copies, lasting=False)
-            return self._next.whole
-        if self._buffers is None:
-            first, second = (_Buffer(aligned_zeros(x.shape), self._tiles) for _ in range(2))
-            self._buffers = first, second
-        self._x, self._next = self._buffers
-        self._buffers = self._next, self._x
-        if x is not self._x.whole:
-            self._x.whole[...] = x
-        self._round(self._x.whole, coded, self._update_in_place, lasting=True)
-        return self._next.whole
-
     def _round(
         self,
         own: Floats,
-        coded: list[Message],
-        work: Callable[[Plan, list[tuple[int, Ints]], _Rows], None],
-        lasting: bool,
+        encoded: list[Encoded],
+        work: Callable[[Plan, _TileStarts, _Operands, T], None],
+        target: T,
+        lasting: bool = False,
     ) -> None:
+        """Send `own`, and call `work` on each tile as soon as all its messages are there. `target`
+        is passed on to it, and `lasting` to the exchange."""
         exchange = self._exchange
-        if coded or exchange.distorts:
-            plan, real, heard = self._altered(own, coded, None)
+        if encoded or exchange.distorts:
+            plan, from_neighbours, delivered = self._deliver_by_link(own, encoded, None)
             sources = plan.sources.copy()
-            sources[real] = len(own) + np.arange(len(real))
-            work(plan, plan.interior + plan.boundary, (own, heard, sources))
+            sources[from_neighbours] = len(own) + np.arange(len(from_neighbours))
+            work(plan, plan.interior + plan.boundary, (own, delivered, sources), target)
             return
         plan, sent = exchange.send(own, None, lasting)
-        rows = sent, plan.received, plan.sources
+        operands = sent, plan.received, plan.sources
         if plan.interior:
-            work(plan, plan.interior, rows)
+            work(plan, plan.interior, operands, target)
         exchange.receive(plan)
         if plan.boundary:
-            work(plan, plan.boundary, rows)
+            work(plan, plan.boundary, operands, target)
 
-    def _altered(
-        self, own: Floats, coded: list[Message], links: Links | None
+    def _deliver_by_link(
+        self, own: Floats, encoded: list[Encoded], links: Links | None
     ) -> tuple[Plan, Ints, Floats]:
-        codes: list[Any] = [message._code for message in coded]
-        codecs: list[Any] = [message._codec for message in coded]
-        wire: Payload = np.concatenate(codes, axis=2) if coded else own
-        plan, sent = self._exchange.send(wire, links)
-        self._exchange.receive(plan)
-        return plan, *self._exchange.as_delivered(plan, sent, codecs)
+        """A whole round in which each link has its own copy of a message, decoded and distorted.
 
-    def _update_in_place(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
-        update, (own, received, sources) = self._update, rows
-        assert update is not None
+        Returns the plan, those of its entries that bring a neighbour's message, and the messages.
+        """
+        payload: Payload = own
+        if encoded:
+            payload = np.concatenate([part.code for part in encoded], axis=2)
+        plan, sent = self._exchange.send(payload, links)
+        self._exchange.receive(plan)
+        return plan, *self._exchange.as_delivered(plan, sent, [part.codec for part in encoded])
+
+    def _average(self, plan: Plan, tiles: _TileStarts, operands: _Operands, out: Floats) -> None:
+        own, received, sources = operands
+        for n, starts in tiles:
+            v = out[self._tiles[n].rows]
+            if not kernels.mix(own, received, starts, sources, plan.weights, v):
+                self._blame(plan, starts, operands, "message")
+
+    def _update_in_place(
+        self,
+        plan: Plan,
+        tiles: _TileStarts,
+        operands: _Operands,
+        target: tuple[TileUpdate, _Buffer, _Buffer],
+    ) -> None:
+        """The average v is written where x(k + 1) will be, and the update overwrites it there."""
+        own, received, sources = operands
+        update, now, then = target
         for n, starts in tiles:
             tile = self._tiles[n]
-            tile.x = self._x.views[n]
-            tile.average = v = self._next.views[n]
+            tile.x = now.views[n]
+            tile.average = v = then.views[n]
             if tile.fuses:
+                # From here to `flush` the kernels only note their calls, to make one pass of all.
                 kernels.defer()
             try:
                 if not kernels.mix(own, received, starts, sources, plan.weights, v):
-                    self._blame(plan, starts, rows, "estimate")
+                    self._blame(plan, starts, operands, "estimate")
                 updated = update(tile, v, self._exchange.k)
             finally:
-                finite = kernels.flush()
-            if not finite:
-                self._blame(plan, starts, rows, "estimate")
+                is_finite = kernels.flush()
+            if not is_finite:
+                self._blame(plan, starts, operands, "estimate")
             if updated is not v:
                 v[...] = checked_result(updated, v.shape, _name(update))
 
-    def _update_copies(self, plan: Plan, tiles: list[tuple[int, Ints]], rows: _Rows) -> None:
-        """Whatever the function keeps of what it is given stays its own."""
-        update, (own, received, sources) = self._update, rows
-        assert update is not None
+    def _update_copies(
+        self,
+        plan: Plan,
+        tiles: _TileStarts,
+        operands: _Operands,
+        target: tuple[TileUpdate, Floats, Floats],
+    ) -> None:
+        """An update that is not fused gets new arrays, since it may keep what it is given."""
+        own, received, sources = operands
+        update, x, following = target
         for n, starts in tiles:
             tile = self._tiles[n]
-            tile.x = self._x.views[n].copy()
+            tile.x = x[tile.rows].copy()
             tile.average = v = np.empty(tile.shape)
             if not kernels.mix(own, received, starts, sources, plan.weights, v):
-                self._blame(plan, starts, rows, "estimate")
+                self._blame(plan, starts, operands, "estimate")
             updated = update(tile, v, self._exchange.k)
-            self._next.views[n][...] = checked_result(updated, v.shape, _name(update))
-            unalias_arrays(getattr(tile, "state", None))
+            following[tile.rows] = checked_result(updated, v.shape, _name(update))
+            unalias_arrays(tile.state)
 
-    def _blame(self, plan: Plan, starts: Ints, rows: _Rows, what: str) -> None:
-        """A tile's average may not be finite: name the row that made it so, if any did."""
-        own, received, sources = rows
+    def _blame(self, plan: Plan, starts: Ints, operands: _Operands, what: str) -> None:
+        """A tile's average is not finite: raise the error of the sender that made it so. If the
+        sum has merely overflowed, the next round finds that."""
+        own, received, sources = operands
         for entry in range(starts[0], starts[-1]):
             source = sources[entry]
-            row = own[source] if source < len(own) else received[source - len(own)]
-            if not np.isfinite(row).all():
-                raise self._diverged(int(plan.ends()[1][entry]), self._exchange.k, what)
-
-    def exchange(self, message: Message, links: Links) -> Inbox:
-        own = _flat(message.value)
-        plan, _, heard = self._altered(own, [message] if message._codec else [], links)
-        places = links.numbering.local[links.numbering.find(*plan.ends())]
-        inbox, weight = np.zeros(own.shape), np.zeros((len(links), 1, 1))
-        arrived = np.zeros(weight.shape, dtype=bool)
-        inbox[places], weight[places, 0, 0], arrived[places] = heard, plan.weights, True
-        return Inbox(inbox.reshape(message.value.shape), arrived, weight)
+            message = own[source] if source < len(own) else received[source - len(own)]
+            if not np.isfinite(message).all():
+                senders = plan.ends()[1]
+                raise self._diverged(int(senders[entry]), self._exchange.k, what)
 
 
 def _flat(array: Floats) -> Floats:
-    """As (rows, samples, width)."""
+    """As (users or links, samples, width)."""
     return array if array.ndim == 3 else array.reshape(*array.shape[:2], width_of(array))
 
 

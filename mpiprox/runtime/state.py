@@ -1,4 +1,9 @@
-"""A method's state: keeping its arrays apart, and naming its parts for a checkpoint."""
+"""A method's state: naming its parts for a checkpoint, and keeping it as a checkpoint would be.
+
+A restored state has separate, C-ordered arrays. A running one may come to hold one array twice, as
+in `State(x, x)`, and a later write would then change both. So that a resumed run has the bits of an
+uninterrupted one, the running state is unaliased after each iteration.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -7,10 +12,12 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiprox.common.arrays import Entries, Floats, label_keys
+from mpiprox.common.arrays import Entries, Floats, Ints, label_keys
 from mpiprox.common.errors import InputError
 from mpiprox.network.links import Links
 from mpiprox.runtime.tile import Tile
+
+Array = NDArray[Any]
 
 
 def per_link() -> Any:
@@ -29,7 +36,8 @@ def stored_as(name: str, *, by_link: bool = False) -> Any:
 
 @runtime_checkable
 class Saved(Protocol):
-    """A part that saves itself. Its entries count users and samples from its own first."""
+    """A part of a state that a checkpoint holds. Its entries number the users and the samples
+    from the rank's own first ones."""
 
     def entries(self) -> Entries: ...
 
@@ -45,6 +53,8 @@ class Estimates:
 
 @dataclasses.dataclass
 class _TileStates:
+    """Stands in a state for the `state` of all the tiles."""
+
     tiles: list[Tile]
 
 
@@ -56,9 +66,10 @@ class Tiled:
     state: _TileStates
 
     @classmethod
-    def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], Any]) -> "Tiled":
+    def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], object]) -> "Tiled":
         for tile in tiles:
-            tile.x, tile.average = x[tile.rows], None
+            tile.x = x[tile.rows]
+            tile.average = None
             tile.state = start(tile)
             arrays = [array for *_, array in _arrays(Estimates(tile.state))]
             for n, array in enumerate(arrays):
@@ -69,54 +80,60 @@ class Tiled:
         return cls(x, _TileStates(tiles))
 
 
-def _arrays(state: Any) -> list[tuple[Any, str, NDArray[Any]]]:
-    return [place for place in _places(state) if isinstance(place[2], np.ndarray)]
+def _arrays(state: object) -> list[tuple[object, str, Array]]:
+    return [
+        (holder, name, own) for holder, name, own in _fields(state) if isinstance(own, np.ndarray)
+    ]
 
 
-def count_arrays(state: Any) -> int:
+def count_arrays(state: object) -> int:
     return len(_arrays(state))
 
 
-def copy_arrays(state: Any) -> None:
+def copy_arrays(state: object) -> None:
     """Make a state's arrays its own, so that restoring it overwrites nothing else."""
     for holder, name, array in _arrays(state):
         object.__setattr__(holder, name, array.copy())
 
 
-def unalias_arrays(state: Any) -> None:
+def unalias_arrays(state: object) -> None:
     """Leave the arrays as a checkpoint would give them back: C-ordered, and sharing no memory."""
-    seen: dict[int, list[NDArray[Any]]] = {}
+    seen: dict[int, list[Array]] = {}
     for holder, name, array in _arrays(state):
-        kin = seen.setdefault(id(array if array.base is None else array.base), [])
-        shares = kin and any(np.may_share_memory(array, other) for other in kin)
+        on_same_base = seen.setdefault(id(array if array.base is None else array.base), [])
+        shares = on_same_base and any(np.may_share_memory(array, other) for other in on_same_base)
         if shares or not array.flags.carray:
             object.__setattr__(holder, name, array.copy())
         else:
-            kin.append(array)
+            on_same_base.append(array)
 
 
 class Unaliaser:
-    """Calls `unalias_arrays`, but not where a quick look shows that it would do nothing."""
+    """Calls `unalias_arrays` after an iteration, unless a quick look shows that there is no need.
+
+    It remembers the last state that it went through, since many methods change theirs in place.
+    """
 
     def __init__(self) -> None:
-        self._state: Any = None
-        self._places: list[tuple[Any, str, Any]] = []
+        self._state: object = None
+        self._fields: list[tuple[object, str, object]] = []
 
-    def __call__(self, state: Any) -> None:
+    def __call__(self, state: object) -> None:
         if state is self._state and self._holds_the_same():
             return
         if not _has_own_arrays(state):
             unalias_arrays(state)
-            self._state, self._places = state, list(_places(state))
+            self._state = state
+            self._fields = list(_fields(state))
 
     def _holds_the_same(self) -> bool:
-        for holder, name, value in self._places:  # noqa: SIM110
+        for holder, name, value in self._fields:  # noqa: SIM110 (`all` would be slower)
             if getattr(holder, name) is not value:
                 return False
         return True
 
 
-def _has_own_arrays(state: Any) -> bool:
+def _has_own_arrays(state: object) -> bool:
     """Whether its fields are all different C-ordered arrays that own their memory."""
     seen = set()
     for name in getattr(state, "__dataclass_fields__", ()):
@@ -129,45 +146,45 @@ def _has_own_arrays(state: Any) -> bool:
     return True
 
 
-def _places(holder: Any) -> Iterator[tuple[Any, str, Any]]:
-    """Where a state holds an array or a further dataclass."""
+def _fields(holder: object) -> Iterator[tuple[object, str, object]]:
+    """Each array or further dataclass in a state, with its holder and its name there."""
     for name in getattr(holder, "__dataclass_fields__", ()):
         value = getattr(holder, name, None)
         if isinstance(value, np.ndarray):
             yield holder, name, value
         elif hasattr(value, "__dataclass_fields__"):
             yield holder, name, value
-            yield from _places(value)
+            yield from _fields(value)
 
 
 @dataclasses.dataclass
 class SavedArray:
-    """An array that broadcasts to (users, samples, ...), which are the `points`."""
+    """An array that broadcasts to (users, samples, ...). `points` is (users, samples)."""
 
-    array: NDArray[Any]
+    array: Array
     points: tuple[int, ...]
 
     def entries(self) -> Entries:
-        return Entries.of(self._stretched(self.array).astype(np.float64))
+        return Entries.of(self._broadcast(self.array).astype(np.float64))
 
     def restore(self, entries: Entries) -> None:
-        if entries.values.size != self._stretched(self.array).size:
+        if entries.values.size != self._broadcast(self.array).size:
             raise changed_signature()
-        stored = entries.values.reshape(self._stretched(self.array).shape)
+        stored = entries.values.reshape(self._broadcast(self.array).shape)
         self.array[...] = stored[: self.array.shape[0], : self.array.shape[1]]
 
-    def _stretched(self, array: NDArray[Any]) -> NDArray[Any]:
+    def _broadcast(self, array: Array) -> Array:
         return np.broadcast_to(array, (*self.points, *array.shape[2:]))
 
 
 @dataclasses.dataclass
 class SavedLinkArray:
-    """An entry's key is the number of the neighbour."""
+    """An array by link. Each entry is labelled with its user, its sample and the neighbour."""
 
-    array: NDArray[Any]
+    array: Array
     links: Links
 
-    def _labels(self) -> tuple[Any, Any]:
+    def _labels(self) -> tuple[Ints, Ints]:
         samples = self.array.shape[1]
         link, sample = np.divmod(np.arange(len(self.links) * samples), samples)
         labels = np.stack((self.links.user[link], sample, self.links.neighbour[link]), axis=1)
@@ -186,7 +203,9 @@ class SavedLinkArray:
 
 @dataclasses.dataclass
 class _SavedNumber:
-    holder: Any
+    """A number that all users share. It is stored once for each user and sample."""
+
+    holder: object
     name: str
     points: tuple[int, ...]
 
@@ -194,7 +213,9 @@ class _SavedNumber:
         return Entries.of(np.full(self.points, getattr(self.holder, self.name), np.float64))
 
     def restore(self, entries: Entries) -> None:
-        value, first = float(entries.values[0, 0]), getattr(self.holder, self.name)
+        value = float(entries.values[0, 0])
+        first = getattr(self.holder, self.name)
+        # The file holds floats. An int or a bool gets its type back, unless it has become a float.
         was_whole = not isinstance(first, float) and value.is_integer()
         object.__setattr__(self.holder, self.name, type(first)(value) if was_whole else value)
 
@@ -239,7 +260,7 @@ def saved_parts(
 
 
 def _parts_of(
-    holder: Any, field: str, name: str, points: tuple[int, ...], links: Callable[[], Links]
+    holder: object, field: str, name: str, points: tuple[int, ...], links: Callable[[], Links]
 ) -> dict[str, Saved]:
     value = getattr(holder, field)
     if value is None:
@@ -263,7 +284,7 @@ def _parts_of(
     )
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.ndim >= 2 and value.dtype.kind in "biuf"
 
 

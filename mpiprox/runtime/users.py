@@ -18,14 +18,16 @@ from mpiprox.network.compression import Codec, Compressor
 from mpiprox.network.links import Links
 from mpiprox.network.schedules import LinkFailures
 from mpiprox.parallel.gathering import mean_over_users, sum_each_over_users
-from mpiprox.runtime.arguments import is_ready, points, stretched
+from mpiprox.runtime.arguments import broadcast_to_points, is_kernel_ready, points
 from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.evaluations import Evaluations
-from mpiprox.runtime.mixing import Inbox, Message, Mixer, TileUpdate, width_of
+from mpiprox.runtime.mixing import Encoded, Inbox, Message, Mixer, TileUpdate, width_of
 
 
 class Users(Evaluations):
     """The users of one rank, with all their samples, as a `Method` sees them.
+
+    The engine makes one for each run. Every call is counted in the run's result.
 
     Arrays have shape (users, samples, ...). No call changes its arguments, and what it returns is
     yours. All ranks must make the same calls of `mix`, `exchange`, `sum`, `mean` and `max`.
@@ -66,10 +68,10 @@ class Users(Evaluations):
         if not arrays:
             raise InputError("mix needs an array to send")
         # Arrays that can be sent as they are save small problems a third of their time.
-        are_ready = self.compressor is None
+        are_kernel_ready = self.compressor is None
         for array in arrays:
-            are_ready = are_ready and is_ready(array, self.shape)
-        if are_ready:
+            are_kernel_ready = are_kernel_ready and is_kernel_ready(array, self.shape)
+        if are_kernel_ready:
             mixed = self._mixer.mix_flat(arrays, [])  # type: ignore[arg-type]
         else:
             mixed = self._mixer.mix([self._message(array, None) for array in arrays])
@@ -89,10 +91,10 @@ class Users(Evaluations):
         The sender's own term of the sum is then Q(array) too.
         """
         exact = self._message(array, None)
-        if exact._codec is None or exact._code is None:
+        if exact.encoded is None:
             return Message(exact.value.copy())
-        heard = exact._codec.decode(exact._code).reshape(exact.value.shape)
-        return Message(heard, exact._code, exact._codec)
+        code, codec = exact.encoded
+        return Message(codec.decode(code).reshape(exact.value.shape), exact.encoded)
 
     def mix_tiles(self, x: Floats, update: TileUpdate, *, in_place: bool = False) -> Floats:
         """One round that sends x, and gives the new x: `update(tile, v, k)` for each `Tile`, as
@@ -102,8 +104,8 @@ class Users(Evaluations):
         in one of two buffers, and lasts only until the next call, to which it should be given.
         """
         x = points(x, self.shape, "mix_tiles")
-        coded = [self._message(x, None)] if self.compressor else []
-        following = self._mixer.mix_tiles(x, coded, update)
+        encoded = self._message(x, None).encoded if self.compressor else None
+        following = self._mixer.mix_tiles(x, [encoded] if encoded else [], update)
         return following if in_place else following.copy()
 
     def sum(self, array: ArrayLike) -> Floats:
@@ -121,7 +123,7 @@ class Users(Evaluations):
     def max(self, array: ArrayLike) -> Floats:
         """The largest value among all users of the network; its first axis has length 1."""
         with self._network_wide(array, "max") as terms:
-            largest = terms.max(axis=0, keepdims=True) + 0.0  # Which zero wins must not matter.
+            largest = terms.max(axis=0, keepdims=True) + 0.0  # Adding 0.0 turns −0.0 into 0.0.
             self._comm.allreduce(largest, np.maximum, self._partition.group.ranks)
         return largest
 
@@ -129,6 +131,7 @@ class Users(Evaluations):
 
     @cached_property
     def links(self) -> Links:
+        """The links of this rank's users, for `exchange` and for arrays by link."""
         return Links(self._network.known_links, self._partition.group.owner == self._comm.rank)
 
     @property
@@ -200,7 +203,7 @@ class Users(Evaluations):
         if isinstance(array, Message) and links is None:
             return array
         numbers = self.numbers if links is None else links.numbering.own
-        value = stretched(
+        value = broadcast_to_points(
             array, len(numbers), self.shape[1], "mix" if links is None else "exchange"
         )
         if self.compressor is None:
@@ -219,16 +222,17 @@ class Users(Evaluations):
             used += count
             return np.ascontiguousarray(drawn.reshape(count, -1).T)
 
-        return Message(value, codec.encode(value.reshape(*value.shape[:2], width), uniform), codec)
+        code = codec.encode(value.reshape(*value.shape[:2], width), uniform)
+        return Message(value, Encoded(code, codec))
 
     @contextlib.contextmanager
     def _network_wide(self, array: ArrayLike, call: str) -> Iterator[Floats]:
         """Gives the terms of a network-wide sum or maximum, and counts and times it."""
         began = perf_counter()
         self._comm.lockstep.sums += 1
-        # What is the same in all samples is added up once.
+        # An array that is the same in all samples need not be repeated for each.
         samples = 1 if np.shape(array)[1:2] == (1,) else self.shape[1]
-        yield stretched(array, self.shape[0], samples, call)
+        yield broadcast_to_points(array, self.shape[0], samples, call)
         self.counters.sums += 1
         self.counters.waiting += perf_counter() - began
 
