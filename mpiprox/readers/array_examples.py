@@ -1,20 +1,22 @@
 """Examples from a file of arrays: which of them are the features and the targets."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.readers import stored
-from mpiprox.readers.examples import Classes, Examples, Rows, dense
-from mpiprox.readers.limits import require_room
+from mpiprox.readers.examples import Classes, ExampleChunk, Examples, dense
+from mpiprox.readers.limits import MOST_DISTINCT_VALUES, require_room
 from mpiprox.readers.options import DataOptions
-from mpiprox.readers.stored_array import StoredArray
-from mpiprox.readers.table import MOST_SPELLINGS
+from mpiprox.readers.stored_array import DenseOrSparse, StoredArray
 
 _FEATURE_NAMES = "x", "a", "features", "data"
 _TARGET_NAMES = "y", "label", "labels", "target", "class", "b"
@@ -34,7 +36,7 @@ def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
     require_room(8 * (matrix.entries + count), f"the {count:,} rows of {matrix.name}")
     classes = Classes()
 
-    def cells_of(start: int, stop: int, rows: Any = None) -> Any:
+    def cells_of(start: int, stop: int, rows: DenseOrSparse | None = None) -> NDArray[Any]:
         """The targets as they are stored. `rows` are those of the matrix, if already read."""
         if targets is None:
             rows = matrix.numbers(start, stop) if rows is None else rows
@@ -43,16 +45,18 @@ def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
             return targets.rows(start, stop).astype(str)
         return targets.numbers(start, stop)
 
-    def classes_of(cells: Any) -> Floats:
-        distinct, first, places = np.unique(cells, return_index=True, return_inverse=True)
+    def classes_of(cells: NDArray[Any]) -> Floats:
+        distinct, first, indices = np.unique(cells, return_index=True, return_inverse=True)
         class_of = np.zeros(len(distinct))
-        for place in np.argsort(first):
-            class_of[place] = classes.place(distinct[place].item())
-            if len(classes) > MOST_SPELLINGS:
-                raise InputError(f"it has over {MOST_SPELLINGS:,} labels, too many to be classes")
-        return class_of[places]
+        for index in np.argsort(first):
+            class_of[index] = classes.index(distinct[index].item())
+            if len(classes) > MOST_DISTINCT_VALUES:
+                raise InputError(
+                    f"it has over {MOST_DISTINCT_VALUES:,} labels, too many to be classes"
+                )
+        return class_of[indices]
 
-    def take(start: int, stop: int) -> Rows:
+    def take(start: int, stop: int) -> ExampleChunk:
         rows = matrix.numbers(start, stop)
         features = rows[:, :-1] if targets is None else rows
         if isinstance(features, np.ndarray):
@@ -60,6 +64,7 @@ def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
         cells = cells_of(start, stop, rows)
         return features, classes_of(cells) if classify else cells
 
+    # One pass over the targets, so that all classes are known before any rows are taken.
     stride = max(1, 2**20 // (max(width, 1) if targets is None else 1))
     for start in range(0, count if classify and width else 0, stride):
         classes_of(cells_of(start, min(count, start + stride)))
@@ -71,7 +76,8 @@ def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
         f"features {matrix.name}, target in {targets.name if targets else 'the last column'}",
         has_choices=len(arrays) > 1,
         take=take,
-        **classes.fields(),
+        classes=classes.labels,
+        spellings=classes.spellings,
     )
 
 
@@ -114,12 +120,16 @@ def _candidates(
 
 
 def _fit(matrix: StoredArray, targets: StoredArray) -> bool:
+    """Whether there is a target for each row of the matrix."""
     is_matrix = len(matrix.shape) == 2 and math.prod(matrix.shape) > 1
     return is_matrix and targets.shape == matrix.shape[:1]
 
 
 def _may_be_target(matrix: StoredArray, other: StoredArray) -> bool:
-    """A vector with a number for each row; or, beside a matrix called X, with any other length."""
+    """Whether another array may be meant as the targets, so that the last column may not be.
+
+    That is a vector with an entry for each row, or any vector of numbers beside X or A.
+    """
     vector = other.as_vector()
     if other is matrix or len(vector.shape) != 1 or vector.entries < 2:
         return False

@@ -1,14 +1,18 @@
-"""What a cell holds: a number, a word, or nothing."""
+"""What a cell holds (a number, a word, or nothing), and what a column of cells looks like."""
 
+import itertools
 import math
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+#: A class of a classifier.
 Label = float | str
 #: A line's number in its file, and its cells.
 Row = tuple[int, list[str]]
+#: The cells of some rows of data, without their line numbers.
+Body = list[list[str]]
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>", "?"})
 TRUTHS = {"true": 1.0, "false": 0.0}
@@ -35,7 +39,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether it is neither a number nor a sign that one is lacking."""
+    """Whether it is neither a number, nor a missing value, nor a failed formula."""
     return not (looks_numeric(cell) or is_missing(cell) or FAILED_FORMULA.match(cell))
 
 
@@ -70,7 +74,7 @@ def as_id(cell: str) -> str:
     if whole := _WHOLE_ID.fullmatch(cell):
         return whole[1]
     value = float(cell) if _WITH_EXPONENT.fullmatch(cell) else math.nan
-    # A spreadsheet writes longer ids that way too, but without their last digits.
+    # Longer ids stay text: a spreadsheet drops their last digits when it writes an exponent.
     if value.is_integer() and value < 1e11:
         return str(int(value))
     return unicodedata.normalize("NFC", cell)
@@ -93,3 +97,28 @@ def commonest_width(rows: Iterable[list[str]]) -> int:
     """The usual number of cells in a row; the larger number if there is a tie."""
     widths = Counter(map(len, rows))
     return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def is_rising(cells: list[str]) -> bool:
+    """Whether these are increasing whole numbers, as an index is even after rows were removed."""
+    if len(cells) < 2 or not all(map(is_whole, cells)):
+        return False
+    return all(int(a) < int(b) for a, b in itertools.pairwise(cells))
+
+
+def could_be_labels(cells: list[str]) -> bool:
+    """Whether all differ and none is a fraction, as in an index even after rows were shuffled."""
+    are_names = all(is_whole(cell) or is_word(cell) for cell in cells)
+    return are_names and len(set(cells)) == len(cells) > 1
+
+
+def counts_from(start: int, cells: list[str]) -> bool:
+    """Whether the cells are start, start + 1, …, and at least two."""
+    return len(cells) > 1 and all(cell == str(start + n) for n, cell in enumerate(cells))
+
+
+def as_cell(value: object) -> str:
+    """A value from a workbook or a Parquet file, as it would stand in a CSV file."""
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else " ".join(str(value).splitlines())

@@ -8,9 +8,9 @@ from mpiprox.readers.array_examples import from_arrays
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.libsvm import from_libsvm, is_libsvm
 from mpiprox.readers.options import DataOptions
-from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.table_examples import from_table
 from mpiprox.readers.text import Text, reading
+from mpiprox.readers.text_sheet import TextSheet
 from mpiprox.readers.workbooks import open_binary_sheet
 
 
@@ -31,7 +31,7 @@ def open_examples(
                 raise InputError(f"`{next(iter(options))}` does not apply to a LIBSVM file")
             examples = from_libsvm(text, classify, like.first_index if like else None)
         else:
-            examples = from_table(path, Sheet(text, options), options, classify, like)
+            examples = from_table(path, TextSheet(text, options), options, classify, like)
         if not examples.rows or not examples.features:
             raise InputError("it needs at least one row, with a feature and a target")
     return examples

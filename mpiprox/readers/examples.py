@@ -4,40 +4,52 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.readers.cells import Label, as_label
 
-#: Features, dense or sparse, and a target for each row: a number, or its place among the classes.
-Rows = tuple[Any, Floats]
+if TYPE_CHECKING:
+    from mpiprox.readers.stored_array import DenseOrSparse
+
+#: Consecutive rows: their features, and their targets as numbers or as indices of classes.
+ExampleChunk = tuple["DenseOrSparse", Floats]
+#: Up to so many feature values, the chunks stay in memory between two passes.
 _MOST_ENTRIES_KEPT = 2**23
 
 
 class ReceivedRows:
-    """What a rank other than root takes from: the ranges of rows that root has sent it."""
+    """Stands in for `Examples.take` on a rank other than root, with the rows that root has sent.
+
+    Each range can be taken as often as it was added, and is then let go.
+    """
 
     def __init__(self) -> None:
-        self._waiting: dict[tuple[int, int], list[Rows]] = {}
+        self._waiting: dict[tuple[int, int], list[ExampleChunk]] = {}
 
-    def add(self, start: int, stop: int, rows: Rows) -> None:
+    def add(self, start: int, stop: int, rows: ExampleChunk) -> None:
         self._waiting.setdefault((start, stop), []).append(rows)
 
-    def __call__(self, start: int, stop: int) -> Rows:
+    def __call__(self, start: int, stop: int) -> ExampleChunk:
         return self._waiting[start, stop].pop()
 
 
 @dataclass(frozen=True)
 class Examples:
-    """A data file that has been read, and from which any range of rows can be taken."""
+    """A data file that has been read: its sizes and names, and a way to take its rows.
+
+    Every rank has the same description. Only root can take any rows, or go through all of them;
+    another rank's `take` is a `ReceivedRows`.
+    """
 
     file: str
     rows: int
     features: int
     #: Roughly how many feature values the file stores.
     entries: int
+    #: Words for the user on how the file was read.
     summary: str
     #: The features' headings, if the file has any.
     names: tuple[str, ...] = ()
@@ -53,7 +65,7 @@ class Examples:
     #: If the features are standardised, the means and deviations that were taken out.
     standardised_by: Floats | None = None
     #: take(start, stop) gives those rows.
-    take: Callable[[int, int], Rows] = field(
+    take: Callable[[int, int], ExampleChunk] = field(
         default_factory=ReceivedRows, metadata={"root_only": True}
     )
 
@@ -63,34 +75,36 @@ class Examples:
 
     @property
     def labels(self) -> dict[Label, Label]:
+        """For each class, how the file spells it."""
         return dict(zip(self.classes, self.spellings, strict=True))
 
-    def pieces(self) -> Iterator[Rows]:
+    def chunks(self) -> Iterator[ExampleChunk]:
         """All rows, a few at a time."""
         stride = max(1, min(4096, 2**22 // self.features))
         return (self.take(at, min(self.rows, at + stride)) for at in range(0, self.rows, stride))
 
-    def cached_chunks(self) -> Iterable[Rows]:
-        """The same for a caller that comes back at every record; a small file is read only once."""
-        return self._kept_pieces if self.entries <= _MOST_ENTRIES_KEPT else self.pieces()
+    def cached_chunks(self) -> Iterable[ExampleChunk]:
+        """The same for a caller that comes back at every record: a small file is read only once."""
+        return self._kept_chunks if self.entries <= _MOST_ENTRIES_KEPT else self.chunks()
 
     @cached_property
-    def _kept_pieces(self) -> list[Rows]:
-        return list(self.pieces())
+    def _kept_chunks(self) -> list[ExampleChunk]:
+        return list(self.chunks())
 
     def standardised_by_own_moments(self) -> "Examples":
-        mean = sum(dense(rows).sum(axis=0) for rows, _ in self.pieces()) / self.rows
-        squares = sum(((dense(rows) - mean) ** 2).sum(axis=0) for rows, _ in self.pieces())
+        """With mean 0 and deviation 1 in each feature. One that is constant is only centred."""
+        mean = sum(dense(rows).sum(axis=0) for rows, _ in self.chunks()) / self.rows
+        squares = sum(((dense(rows) - mean) ** 2).sum(axis=0) for rows, _ in self.chunks())
         deviation = np.sqrt(squares / self.rows)
         deviation = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1)
         return self.standardised(np.array([mean, deviation]))
 
     def standardised(self, moments: Floats) -> "Examples":
-        """With a mean taken from each feature, and a deviation divided out."""
+        """With the means in `moments[0]` subtracted, and the result divided by `moments[1]`."""
         mean, deviation = moments
         width = min(self.features, len(mean))
 
-        def take(start: int, stop: int) -> Rows:
+        def take(start: int, stop: int) -> ExampleChunk:
             features, targets = self.take(start, stop)
             padded = np.zeros((len(targets), len(mean)))
             padded[:, :width] = dense(features[:, :width])
@@ -106,28 +120,32 @@ class Examples:
         )
 
 
-def dense(rows: Any) -> Floats:
+def dense(rows: "DenseOrSparse") -> Floats:
     return rows.toarray() if hasattr(rows, "toarray") else rows
 
 
 class Classes:
-    """The distinct labels among targets as they are spelt."""
+    """Numbers the classes as they first appear. Spellings such as 1 and +1.0 are one class."""
 
     def __init__(self, decimal: str = ".") -> None:
         self._decimal = decimal
-        self._places: dict[Label, int] = {}
+        self._indices: dict[Label, int] = {}
         self._spellings: list[Label] = []
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._indices)
 
-    def place(self, cell: Label) -> int:
+    def index(self, cell: Label) -> int:
         label = as_label(cell, self._decimal) if isinstance(cell, str) else float(cell)
-        if label not in self._places:
-            self._places[label] = len(self._places)
+        if label not in self._indices:
+            self._indices[label] = len(self._indices)
             self._spellings.append(str(cell).strip() if isinstance(label, str) else label)
-        return self._places[label]
+        return self._indices[label]
 
-    def fields(self) -> dict[str, Any]:
-        """For `Examples`."""
-        return {"classes": tuple(self._places), "spellings": tuple(self._spellings)}
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return tuple(self._indices)
+
+    @property
+    def spellings(self) -> tuple[Label, ...]:
+        return tuple(self._spellings)

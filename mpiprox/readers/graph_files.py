@@ -4,13 +4,14 @@ from pathlib import Path
 
 from mpiprox.common.errors import InputError
 from mpiprox.readers import graph_formats, stored
-from mpiprox.readers.graph_sheets import graph_in, trace_in
+from mpiprox.readers.graph_sheets import graph_from_sheet, trace_from_sheet
 from mpiprox.readers.limits import refuse_too_many, require_room
 from mpiprox.readers.links import EdgeList, GraphMatrix
 from mpiprox.readers.once import once
 from mpiprox.readers.options import ArrayOptions, GraphForm, SheetOptions
 from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.text import Text, reading
+from mpiprox.readers.text_sheet import TextSheet
 from mpiprox.readers.workbooks import open_binary_sheet
 
 
@@ -21,6 +22,7 @@ def read_graph(
 
 
 def read_trace(path: Path, options: SheetOptions) -> EdgeList:
+    """A schedule's links, as rows of (k, sender, receiver)."""
     return once(_trace, (EdgeList,), path, options)
 
 
@@ -32,11 +34,11 @@ def _graph(
             return _stored_matrix(path, options.get("array"))
         if sheet := open_binary_sheet(path, options, graph=True):
             refuse_too_many(sheet.estimated_rows())
-            return graph_in(sheet, form, directed)
+            return graph_from_sheet(sheet, form, directed)
         text = Text(path, exact=True)
         if read := graph_formats.reader_for(text):
             return read(text)
-        return graph_in(_sheet(text, options), form, directed)
+        return graph_from_sheet(_sheet(text, options), form, directed)
 
 
 def _trace(path: Path, options: SheetOptions) -> EdgeList:
@@ -44,12 +46,12 @@ def _trace(path: Path, options: SheetOptions) -> EdgeList:
         sheet = open_binary_sheet(path, options, graph=True) or _sheet(
             Text(path, exact=True), options
         )
-        return trace_in(sheet)
+        return trace_from_sheet(sheet)
 
 
 def _sheet(text: Text, options: SheetOptions) -> Sheet:
     refuse_too_many(text.count_lines())
-    return Sheet(text, options, graph=True)
+    return TextSheet(text, options, graph=True)
 
 
 def _stored_matrix(path: Path, name: str | None) -> GraphMatrix:
@@ -68,5 +70,5 @@ def _stored_matrix(path: Path, name: str | None) -> GraphMatrix:
     if len(array.shape) != 2:
         raise InputError(f"{name} must be a matrix, but has shape {array.shape}")
     refuse_too_many(array.shape[0])
-    require_room(16 * array.entries, f"the {array.entries:,} entries of {name}", dealt=False)
+    require_room(16 * array.entries, f"the {array.entries:,} entries of {name}", distributed=False)
     return GraphMatrix(array.numbers(0, array.shape[0]))

@@ -5,7 +5,6 @@ import itertools
 import json
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from mpiprox.common.errors import InputError
 from mpiprox.readers import pajek
@@ -44,18 +43,21 @@ def _by_opening(start: str) -> Callable[[Text], EdgeList | GraphMatrix] | None:
 
 def _below_comments(text: Text) -> str:
     """The start of the first lines that are no comments, however many of those there are."""
-    return "".join(row[:1000] + "\n" for row in itertools.islice(text.unmarked_lines(), 4))
+    return "".join(row[:1000] + "\n" for row in itertools.islice(text.lines_without_comments(), 4))
 
 
 def _has_no_size(text: Text) -> bool:
-    """A list of edges may keep the comments of the MatrixMarket file that it was made from."""
+    """Whether text with MatrixMarket's first line lacks its row of sizes.
+
+    It is then a list of edges that has kept the comments of the file that it was made from.
+    """
     rows = (row.strip() for _, row in text.lines() if row.strip())
     remark = next(rows)
     if "coordinate" not in remark.lower():
         return False
     for row in rows:
         if not row.startswith(("%", "#")):
-            below = sum(1 for _ in text.unmarked_lines()) - 1
+            below = sum(1 for _ in text.lines_without_comments()) - 1
             size = _SIZE.fullmatch(row)
             if size and size[3] == str(below):
                 return False
@@ -125,6 +127,7 @@ def _graph6(text: Text) -> EdgeList:
 
 
 def _dot(text: Text) -> EdgeList:
+    """Subgraphs, ports, and a `dir` that changes a link's direction are refused."""
     import networkx
     from pydot import dot_parser
 
@@ -146,7 +149,7 @@ def _dot(text: Text) -> EdgeList:
 
 
 def _dot_tokens(content: str) -> Iterator[str]:
-    """Those of `_DOT_TOKEN` that stand outside HTML labels."""
+    """The matches of `_DOT_TOKEN` that stand outside HTML labels."""
     at = depth = 0
     while token := (_ANGLE if depth else _DOT_TOKEN).search(content, at):
         at = token.end()
@@ -172,8 +175,8 @@ def _matrix_market(text: Text) -> GraphMatrix:
     rows, columns, *stored = map(int, size.split())
     refuse_too_many(max(rows, columns, stored[0] if is_sparse else rows * columns))
     # SciPy would read '0,5' as 0, and so too 0.5 in a matrix of integers.
-    place = r"\d+\s+\d+(\s+|$)" if is_sparse else ""
-    entry = re.compile(place + _VALUES[kind[2]], re.ASCII)
+    indices = r"\d+\s+\d+(\s+|$)" if is_sparse else ""
+    entry = re.compile(indices + _VALUES[kind[2]], re.ASCII)
     kept = ["%%MatrixMarket matrix " + " ".join(kind.groups()), size]
     for line, row in content:
         if not entry.fullmatch(row):
@@ -182,7 +185,8 @@ def _matrix_market(text: Text) -> GraphMatrix:
     return GraphMatrix(scipy.io.mmread(io.BytesIO("\n".join([*kept, ""]).encode())))
 
 
-_FORMATS: list[tuple[tuple[str, ...], str, Callable[[Text], Any]]] = [
+#: For each format: its file endings, a pattern for how its text starts, and its reader.
+_FORMATS: list[tuple[tuple[str, ...], str, Callable[[Text], EdgeList | GraphMatrix]]] = [
     ((".graphml", ".gexf", ".xml"), r"<(\?xml|graphml|gexf)", _xml),
     ((".gml",), r"((Creator|Version)\b.*\n\s*)*((Creator|Version)\b.*)?graph\s*\[", _gml),
     ((".json",), r'\{\s*"', _json),

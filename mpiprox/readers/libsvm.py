@@ -3,17 +3,17 @@
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints, offsets
 from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import is_missing, number
-from mpiprox.readers.examples import Classes, Examples, Rows
-from mpiprox.readers.sheet import SAMPLE_ROWS
+from mpiprox.readers.examples import Classes, ExampleChunk, Examples
+from mpiprox.readers.limits import MOST_DISTINCT_VALUES
+from mpiprox.readers.sheet import PREVIEW_ROWS
 from mpiprox.readers.spool import Spool
-from mpiprox.readers.table import MOST_SPELLINGS
 from mpiprox.readers.text import Block, Line, Text, lines_of
 
 MOST_FEATURES = 2**27
@@ -22,6 +22,8 @@ _SPACES_TO_LINES = bytes.maketrans(b" \t", b"\n\n")
 
 
 class _Parsed(NamedTuple):
+    """The rows of one block, with their pairs one after another."""
+
     labels: list[str]
     #: The number of pairs in each row.
     counts: list[int]
@@ -29,18 +31,19 @@ class _Parsed(NamedTuple):
     values: Floats
 
 
-def _content(lines: Iterator[Line]) -> Iterator[Line]:
+def _without_remarks(lines: Iterator[Line]) -> Iterator[Line]:
     for line, text in lines:
         if text := text.partition("#")[0].strip():
             yield line, text
 
 
-def _below_banner(text: Text) -> Iterator[Line]:
-    return itertools.dropwhile(lambda line: line[1].startswith("%"), _content(text.lines()))
+def _below_comments(text: Text) -> Iterator[Line]:
+    return itertools.dropwhile(lambda line: line[1].startswith("%"), _without_remarks(text.lines()))
 
 
 def is_libsvm(text: Text) -> bool:
-    head = [row for _, row in itertools.islice(_below_banner(text), SAMPLE_ROWS)]
+    """Whether most first rows go on with column:value, which a time such as 12:30 is not."""
+    head = [row for _, row in itertools.islice(_below_comments(text), PREVIEW_ROWS)]
     sparse = sum(
         bool(_ROW.match(row)) and not re.match(r"[^\s,;]*[,;].* \d+:\d\d\b", row) for row in head
     )
@@ -51,9 +54,11 @@ def from_libsvm(text: Text, classify: bool, first_index: int | None) -> Examples
     """Without a `first_index`, features count from 1, or from 0 if that occurs."""
     import scipy.sparse
 
-    first_line = next(line for line, row in _below_banner(text) if not _is_title(row))
-    columns, values, classes = Spool(np.int64), Spool(), Classes()
-    targets: list[float] = []
+    first_line = next(line for line, row in _below_comments(text) if not _is_title(row))
+    columns = Spool(np.int64)
+    values = Spool()
+    classes = Classes()
+    targets: list[float | None] = []
     counts: list[int] = []
     lowest = 0 if "# Column indices are zero-based" in text.start() else 1
     highest = 0
@@ -61,10 +66,12 @@ def from_libsvm(text: Text, classify: bool, first_index: int | None) -> Examples
         is_plain = not text.is_small and first_line <= block[0]
         parsed = _by_arrow(block[1], classify) if is_plain else None
         parsed = parsed or _pair_by_pair(block, first_line, classify)
-        read = classes.place if classify else number
-        target_of: dict[str, Any] = {label: read(label) for label in dict.fromkeys(parsed.labels)}
-        if len(classes) > MOST_SPELLINGS:
-            raise InputError(f"it has over {MOST_SPELLINGS:,} labels, too many to be classes")
+        read = classes.index if classify else number
+        target_of: dict[str, float | None] = {
+            label: read(label) for label in dict.fromkeys(parsed.labels)
+        }
+        if len(classes) > MOST_DISTINCT_VALUES:
+            raise InputError(f"it has over {MOST_DISTINCT_VALUES:,} labels, too many to be classes")
         targets += [target_of[label] for label in parsed.labels]
         counts += parsed.counts
         columns.append(parsed.columns)
@@ -74,10 +81,13 @@ def from_libsvm(text: Text, classify: bool, first_index: int | None) -> Examples
     base = lowest if first_index is None else first_index
     if lowest < base:
         raise InputError("it counts features from 0, but the training file from 1")
-    ends, all_targets, width = offsets(counts), np.array(targets, float), highest + 1 - base
+    ends = offsets(counts)
+    all_targets = np.array(targets, float)
+    width = highest + 1 - base
 
-    def take(start: int, stop: int) -> Rows:
-        span, own_ends = (int(ends[start]), int(ends[stop])), ends[start : stop + 1] - ends[start]
+    def take(start: int, stop: int) -> ExampleChunk:
+        span = int(ends[start]), int(ends[stop])
+        own_ends = ends[start : stop + 1] - ends[start]
         entries = values.read(*span), columns.read(*span) - base, own_ends
         matrix = scipy.sparse.csr_array(entries, shape=(stop - start, width))
         matrix.sort_indices()
@@ -92,7 +102,8 @@ def from_libsvm(text: Text, classify: bool, first_index: int | None) -> Examples
         has_choices=False,
         first_index=base,
         take=take,
-        **classes.fields(),
+        classes=classes.labels,
+        spellings=classes.spellings,
     )
 
 
@@ -108,9 +119,10 @@ def _is_usable(label: str, classify: bool) -> bool:
 
 
 def _pair_by_pair(block: Block, first_line: int, classify: bool) -> _Parsed:
-    """The definition of what a block holds, and the way to find a bad pair."""
-    labels, rows = [], []
-    for line, text in _content(lines_of(block)):
+    """The slow way, which defines what a block holds, and names a bad pair."""
+    labels = []
+    rows = []
+    for line, text in _without_remarks(lines_of(block)):
         if line >= first_line:
             # Fixed-width output pads a value: '2: .50'.
             label, *pairs = re.sub(r":\s+(?=[^\s:]+(\s|$))", ":", text).split()
@@ -176,8 +188,9 @@ def _by_arrow(content: bytes, classify: bool) -> _Parsed | None:
     columns, values = (np.from_dlpack(column.combine_chunks()) for column in table.columns)
     if not len(columns) or columns.max() > MOST_FEATURES or not np.isfinite(values).all():
         return None
-    places = np.repeat(np.arange(len(rows)) * (MOST_FEATURES + 1), counts) + columns
-    is_rising = (places[1:] > places[:-1]).all()
-    if not is_rising and len(np.unique(places)) < len(places):
+    # One number for each (row, column), to find a column that stands twice in a row.
+    keys = np.repeat(np.arange(len(rows)) * (MOST_FEATURES + 1), counts) + columns
+    is_rising = (keys[1:] > keys[:-1]).all()
+    if not is_rising and len(np.unique(keys)) < len(keys):
         return None
     return _Parsed(labels, counts, columns.astype(np.int64), np.asarray(values, np.float64))

@@ -11,7 +11,9 @@ from mpiprox.readers.once import current_broadcaster
 
 #: The most one-way links of a network, and so the most entries of its matrix.
 MOST_LINKS = 50_000_000
-#: Finding the free memory takes a millisecond, and a run that is this small takes few more.
+#: The most classes of a target, and the most different values in a column of text.
+MOST_DISTINCT_VALUES = 10_000
+#: Fewer bytes are not checked: finding the free memory takes a millisecond, much of a tiny run.
 _NEGLIGIBLE = 2**20
 
 
@@ -34,9 +36,11 @@ def shortage(per_rank: float, ranks_here: int) -> str | None:
     """If that many ranks on this host cannot each have that many bytes, words that say so."""
     if per_rank * ranks_here < _NEGLIGIBLE:
         return None
-    needed, available = per_rank * ranks_here, available_bytes()
+    needed = per_rank * ranks_here
+    available = available_bytes()
     if 0 <= (own_limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < per_rank:
-        needed, available = per_rank, own_limit
+        needed = per_rank
+        available = own_limit
     if needed <= available:
         return None
     return (
@@ -45,14 +49,15 @@ def shortage(per_rank: float, ranks_here: int) -> str | None:
     )
 
 
-def require_room(size: float, what: str, *, dealt: bool = True) -> None:
-    """On root: refuse bytes that are to be `dealt` to the ranks, or else held by root alone."""
+def require_room(size: float, what: str, *, distributed: bool = True) -> None:
+    """On root: refuse `size` bytes if they do not fit, shared among the ranks or on root alone."""
     broadcaster = current_broadcaster()
-    lack = (
-        shortage(size / broadcaster.ranks, broadcaster.ranks_here) if dealt else shortage(size, 1)
-    )
-    if lack:
-        raise InputError(f"{what} {lack}")
+    if distributed:
+        complaint = shortage(size / broadcaster.ranks, broadcaster.ranks_here)
+    else:
+        complaint = shortage(size, 1)
+    if complaint:
+        raise InputError(f"{what} {complaint}")
 
 
 def refuse_too_many(links: float) -> None:

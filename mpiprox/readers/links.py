@@ -1,11 +1,13 @@
 """What a graph file holds: edges between named nodes, or a matrix."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,17 +15,22 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import is_whole, looks_numeric, number
 
+if TYPE_CHECKING:
+    import networkx
+
+    from mpiprox.readers.stored_array import DenseOrSparse
+
 NO_WEIGHTS = "the edges have no weights"
 
 
 @dataclass(frozen=True)
 class EdgeList:
-    """Edges from a sender to a receiver, as places in `names`. They may repeat, or be loops."""
+    """Edges from a sender to a receiver, as indices into `names`. They may repeat, or be loops."""
 
     names: tuple[str, ...]
     sender: Ints
     receiver: Ints
-    #: That of each edge; or else words that say which edge has none.
+    #: The weight of each edge; or else words that say which edge has none.
     weight: Floats | str
     directed: bool
     #: In a trace, the iteration of each edge.
@@ -32,13 +39,13 @@ class EdgeList:
 
 @dataclass(frozen=True)
 class GraphMatrix:
-    """Entry (i, j) belongs to the link on which i receives from j."""
+    """SectionLine (i, j) belongs to the link on which i receives from j."""
 
-    entries: Any
+    entries: DenseOrSparse
     names: tuple[str, ...] | None = None
 
 
-def between_names(
+def edges_between(
     senders: Sequence[str],
     receivers: Sequence[str],
     weight: Floats | str,
@@ -54,10 +61,10 @@ def between_names(
     else:
         meant = [str(each) for each in numbers]
         names = sorted(set(meant), key=int)
-    place_of_name = {name: place for place, name in enumerate(names)}
-    place = {each: place_of_name[name] for each, name in zip(written, meant, strict=True)}
+    index_of_name = {name: index for index, name in enumerate(names)}
+    index_of = {each: index_of_name[name] for each, name in zip(written, meant, strict=True)}
     sender, receiver = (
-        np.array([place[name] for name in ends], dtype=np.int64) for ends in (senders, receivers)
+        np.array([index_of[name] for name in ends], dtype=np.int64) for ends in (senders, receivers)
     )
     refuse_fractions(names)
     return EdgeList(tuple(names), sender, receiver, weight, directed)
@@ -74,7 +81,7 @@ def _whole_number(name: str) -> int | None:
 
 
 def refuse_fractions(names: Iterable[str]) -> None:
-    """They are a sign that weights are being taken for names."""
+    """A fraction among the nodes' names is a sign that weights are being taken for names."""
     for name in names:
         if looks_numeric(name) and (number(name.replace(",", ".")) or 0) % 1:
             raise InputError(
@@ -83,14 +90,16 @@ def refuse_fractions(names: Iterable[str]) -> None:
             )
 
 
-def from_networkx(graph: Any, label: str | None = None) -> EdgeList:
+def from_networkx(graph: networkx.Graph, label: str | None = None) -> EdgeList:
     """Nodes are named by their attribute `label` if they have it; a repeated name gets the id."""
     names = [str(data.get(label) or node) for node, data in graph.nodes(data=True)]
     uses = Counter(names)
     unique = [f"{n} [{node}]" if uses[n] > 1 else n for n, node in zip(names, graph, strict=True)]
-    place = {node: index for index, node in enumerate(graph)}
+    index_of = {node: index for index, node in enumerate(graph)}
     edges = list(graph.edges(data="weight"))
-    ends = np.array([(place[u], place[v]) for u, v, _ in edges], dtype=np.int64).reshape(-1, 2)
+    ends = np.array([(index_of[u], index_of[v]) for u, v, _ in edges], dtype=np.int64).reshape(
+        -1, 2
+    )
     weights = [number(str(weight).strip('"')) for _, _, weight in edges]
     weight: Floats | str = np.array(weights) if edges else NO_WEIGHTS
     if None in weights:

@@ -1,4 +1,6 @@
-"""The variables of MATLAB files. None is read before it is asked for, so no other can matter."""
+"""The variables of MATLAB files. Each is read only when asked for, so others may be unreadable."""
+
+from __future__ import annotations
 
 import contextlib
 import functools
@@ -6,14 +8,18 @@ import math
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox.common.errors import InputError
 from mpiprox.readers.limits import require_room
-from mpiprox.readers.stored_array import StoredArray
+from mpiprox.readers.stored_array import DenseOrSparse, StoredArray
 from mpiprox.readers.text import first_bytes
+
+if TYPE_CHECKING:
+    import h5py
 
 _NUMERIC = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -28,39 +34,43 @@ def in_old_format(path: Path) -> list[StoredArray]:
         raise InputError("this is Octave's text format; save it with `save -v7`")
     with path.open("rb") as file:
         if scipy.io.matlab.matfile_version(file)[0]:
-            pieces: list[Any] = [piece for _, piece in scipy.io.matlab.varmats_from_mat(file)]
+            # A file in memory for each variable, so that one cannot spoil the others.
+            sources: list[Path | IO[bytes]] = [
+                one for _, one in scipy.io.matlab.varmats_from_mat(file)
+            ]
         else:
-            pieces = [path]
+            sources = [path]
     found = []
-    for piece in pieces:
+    for source in sources:
         # SciPy cannot even list an object such as a table or a datetime.
         with contextlib.suppress(TypeError):
-            for name, shape, kind in scipy.io.whosmat(piece, chars_as_strings=False):
+            for name, shape, kind in scipy.io.whosmat(source, chars_as_strings=False):
                 if name and not name.startswith("__"):
-                    load = functools.partial(_load_old, piece, name)
+                    load = functools.partial(_load_old, source, name)
                     found.append(_variable(path, name, shape, kind, load))
     return found
 
 
-def _load_old(piece: Any, name: str) -> Any:
+def _load_old(source: Path | IO[bytes], name: str) -> DenseOrSparse:
     import scipy.io
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        value = scipy.io.loadmat(piece, variable_names=[name], chars_as_strings=False)[name]
+        value = scipy.io.loadmat(source, variable_names=[name], chars_as_strings=False)[name]
     if isinstance(value, str):  # SciPy puts its complaint in the variable's place
         raise InputError(f"{name} is damaged ({value})")
     return value
 
 
-def in_hdf5(path: Path, file: Any) -> list[StoredArray]:
+def in_hdf5(path: Path, file: h5py.File) -> list[StoredArray]:
     """Version 7.3, which is HDF5 with the axes reversed."""
     found = []
 
-    def visit(name: str, node: Any) -> None:
+    def visit(name: str, node: h5py.HLObject) -> None:
         if name.startswith("#") or "MATLAB_sparse" in node.parent.attrs:
             return
-        kind, load = _class_of(node), functools.partial(_load_node, node)
+        kind = _class_of(node)
+        load = functools.partial(_load_node, node)
         if "MATLAB_sparse" in node.attrs:
             shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
             found.append(_variable(path, name, shape, "sparse", load))
@@ -75,13 +85,13 @@ def in_hdf5(path: Path, file: Any) -> list[StoredArray]:
     return found
 
 
-def _class_of(node: Any) -> str:
+def _class_of(node: h5py.HLObject) -> str:
     kind = node.attrs.get("MATLAB_class", "double")
     return kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
 
 
-def _load_node(node: Any) -> Any:
-    """As SciPy gives it from an older file."""
+def _load_node(node: h5py.HLObject) -> DenseOrSparse:
+    """A variable of version 7.3, in the layout that SciPy gives for an older version."""
     if "MATLAB_sparse" in node.attrs:
         import scipy.sparse
 
@@ -96,24 +106,24 @@ def _load_node(node: Any) -> Any:
     if _class_of(node) == "char":
         return np.ascontiguousarray(value, dtype=np.uint32).view("U1")
     if _class_of(node) == "cell":
-        for place in np.ndindex(value.shape):
-            value[place] = _load_node(node.file[value[place]])
+        for index in np.ndindex(value.shape):
+            value[index] = _load_node(node.file[value[index]])
     return value
 
 
 def _variable(
-    path: Path, name: str, shape: tuple[int, ...], kind: str, load: Callable[[], Any]
+    path: Path, name: str, shape: tuple[int, ...], kind: str, load: Callable[[], DenseOrSparse]
 ) -> StoredArray:
-    """One that has to be loaded whole."""
+    """A variable that has to be loaded whole, which happens when its first rows are wanted."""
     entries = max(shape) if kind in ("sparse", "logical") else math.prod(shape)
 
     @functools.cache
-    def whole() -> Any:
+    def whole() -> DenseOrSparse:
         if kind not in {*_NUMERIC, "sparse", "char", "cell"}:
             raise InputError(
                 f"{name} is a MATLAB {kind}; save it as a matrix, or as text with cellstr({name})"
             )
-        require_room(8 * entries, f"the {entries:,} entries of {name}", dealt=False)
+        require_room(8 * entries, f"the {entries:,} entries of {name}", distributed=False)
         value = load()
         if hasattr(value, "tocsc"):
             import scipy.sparse
@@ -128,15 +138,15 @@ def _variable(
     if kind == "char":
         # Each row is a word; a single row has a letter for each example.
         shape = (shape[0] if shape[0] > 1 else shape[-1],)
-    stored = entries if kind in ("sparse", "logical") else None
-    return StoredArray(path, name, tuple(map(int, shape)), lambda rows: whole()[rows], stored)
+    nonzeros = entries if kind in ("sparse", "logical") else None
+    return StoredArray(path, name, tuple(map(int, shape)), lambda rows: whole()[rows], nonzeros)
 
 
-def _words(letters: Any) -> Any:
+def _words(letters: NDArray[np.str_]) -> NDArray[np.str_]:
     return letters[0] if len(letters) == 1 else np.array(["".join(row) for row in letters])
 
 
-def _content(name: str, cell: Any) -> str | float:
+def _content(name: str, cell: NDArray[Any]) -> str | float:
     if cell.dtype.kind == "U" and cell.size and len(cell) == 1:
         return "".join(cell[0])
     if cell.dtype.kind in "biuf" and cell.size == 1:

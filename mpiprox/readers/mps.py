@@ -2,7 +2,13 @@
 
 The tests hold this reader to HiGHS. HiGHS is not used itself, because it ignores some ways of
 stating the sense and the objective row, and drops what it cannot place without saying where.
+
+The sense comes from OBJSENSE, from PuLP's comment `*SENSE:Maximize`, from LINDO's `(MAX)` after the
+name, or from a line MAX below it. If several vectors of RHS, RANGES or BOUNDS set the same entry,
+only the first is used. Tiny coefficients are kept.
 """
+
+from __future__ import annotations
 
 import math
 import re
@@ -10,16 +16,19 @@ from array import array
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.readers import mps_fields
-from mpiprox.readers.mps_fields import Entry
+from mpiprox.readers.mps_fields import SectionLine
 from mpiprox.readers.once import once
 from mpiprox.readers.text import Text, reading
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Sense = Literal["min", "max"]
 #: From this size on, a bound or a right-hand side stands for infinity.
@@ -29,6 +38,8 @@ _SENSE = re.compile(r"(MIN|MAX)(IMI[SZ]E|IMUM)?", re.I)
 # PuLP states the sense in a comment, and LINDO after the name.
 _SENSE_ASIDE = re.compile(r"^\*\s*SENSE:\s*(MIN|MAX)|^[^*].*\(\s*(MIN|MAX)\s*\)\s*$", re.I)
 _NOT_CONTINUOUS = {"BV", "LI", "UI", "SC", "SI"}
+#: What a value belongs to: a row or column, and for a bound 0 if it is lower and 1 if upper.
+_Slot = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -38,7 +49,7 @@ class LinearProgram:
     cost: Floats
     offset: float
     maximise: bool
-    matrix: Any
+    matrix: csr_array
     row_bounds: tuple[Floats, Floats]
     column_bounds: tuple[Floats, Floats]
     column_names: tuple[str, ...]
@@ -51,49 +62,54 @@ def read_mps(path: Path, sense: Sense | None = None) -> LinearProgram:
 
 def _read(path: Path, sense: Sense | None) -> LinearProgram:
     with reading(path, "MPS"):
-        text, failures = Text(path), []
+        text = Text(path)
+        failures = []
         for fields in mps_fields.free_fields, mps_fields.fixed_fields:
-            model = _Model(fields)
+            parser = _Parser(fields)
             try:
-                for entry in mps_fields.entries(text):
-                    model.take(entry)
+                for line in mps_fields.section_lines(text):
+                    parser.take(line)
             except InputError as error:
-                failures.append((model.line, error))
+                failures.append((parser.line, error))
             else:
-                return model.program(sense)
+                return parser.program(sense)
         # The format that got further is the one that the file is in.
         raise max(failures, key=lambda failure: failure[0])[1]
 
 
-class _Model:
-    """What the lines of a file have said so far."""
+class _Parser:
+    """Collects what the lines of a file say, in free or fixed format, and builds the program."""
 
-    def __init__(self, fields: Callable[[Entry], list[str]]) -> None:
-        self._fields, self.line = fields, 0
+    def __init__(self, fields: Callable[[SectionLine], list[str]]) -> None:
+        self._fields = fields
+        #: The number of the last line that was taken.
+        self.line = 0
         self._senses: set[str] = set()
         self._objective_name: str | None = None
         self._rows: dict[str, int] = {}
         self._kinds: list[str] = []
         self._columns: dict[str, int] = {}
         self._column = ""
-        self._entries: tuple[Any, Any, Any] = array("q"), array("q"), array("d")
+        #: The row, the column and the value of each coefficient.
+        self._entries = array("q"), array("q"), array("d")
         self._in_integers = False
         self._integers: dict[str, None] = {}
-        #: For each of RHS, RANGES and BOUNDS: its named vectors, each with values by their place.
-        self._vectors: dict[str, dict[str, dict[Any, float]]] = {}
+        #: For each of RHS, RANGES and BOUNDS: its named vectors, each with its values.
+        self._vectors: dict[str, dict[str, dict[_Slot, float]]] = {}
 
-    def take(self, entry: Entry) -> None:
-        self.line = entry.line
+    def take(self, line: SectionLine) -> None:
+        self.line = line.number
         try:
-            self._take(entry)
+            self._take(line)
         except InputError as error:
             # Only a * in column 1 starts a comment, unless the line can be nothing else.
-            if not re.match(r"\s+\*+(\s|$)", entry.text):
-                shown = " ".join(entry.text.split())[:80]
-                raise InputError(f"line {entry.line} ({shown}): {error}") from None
+            if not re.match(r"\s+\*+(\s|$)", line.text):
+                shown = " ".join(line.text.split())[:80]
+                raise InputError(f"line {line.number} ({shown}): {error}") from None
 
-    def _take(self, entry: Entry) -> None:
-        section, text = entry.section, entry.text.strip()
+    def _take(self, line: SectionLine) -> None:
+        section = line.section
+        text = line.text.strip()
         if section in ("*", "NAME"):
             if stated := _SENSE_ASIDE.search(text):
                 self._senses.add((stated[1] or stated[2]).lower())
@@ -109,16 +125,16 @@ class _Model:
         elif section == "COLUMNS" and "'MARKER'" in text:
             self._in_integers = "'INTORG'" in text
         elif section in ("ROWS", "LAZYCONS"):
-            self._take_row(_before_remark(self._fields(entry), {}))
+            self._take_row(_before_remark(self._fields(line), {}))
         elif section == "COLUMNS":
-            self._take_coefficients(_before_remark(self._fields(entry), self._rows))
+            self._take_coefficients(_before_remark(self._fields(line), self._rows))
         elif section == "BOUNDS":
-            self._take_bound(_before_remark(self._fields(entry), self._columns))
+            self._take_bound(_before_remark(self._fields(line), self._columns))
         else:
-            fields = _before_remark(self._fields(entry), self._rows)
+            fields = _before_remark(self._fields(line), self._rows)
             vector = fields.pop(0) if len(fields) % 2 else ""
             for row, value in self._pairs(fields):
-                self._set(section, vector, row, _or_infinite(value))
+                self._set(section, vector, (row, 0), _or_infinite(value))
 
     def _take_row(self, fields: list[str]) -> None:
         if len(fields) != 2 or fields[0].upper() not in ("N", "L", "G", "E"):
@@ -154,7 +170,8 @@ class _Model:
         return pairs
 
     def _take_bound(self, fields: list[str]) -> None:
-        kind, rest = fields[0].upper(), fields[1:]
+        kind = fields[0].upper()
+        rest = fields[1:]
         if kind not in {"UP", "LO", "FX", "FR", "MI", "PL"} | _NOT_CONTINUOUS:
             raise InputError(f"{fields[0]} is no type of bound")
         value = math.nan
@@ -176,18 +193,18 @@ class _Model:
         if kind in ("UP", "FX", "FR", "PL"):
             self._set("BOUNDS", vector, (column, 1), value if kind in ("UP", "FX") else math.inf)
 
-    def _set(self, section: str, vector: str, place: Any, value: float) -> None:
+    def _set(self, section: str, vector: str, slot: _Slot, value: float) -> None:
         values = self._vectors.setdefault(section, {}).setdefault(vector, {})
-        earlier = values.get(place, value)
+        earlier = values.get(slot, value)
         # A column may be made free, and then be bounded.
         if earlier != value and (section != "BOUNDS" or math.isfinite(earlier)):
             raise InputError(f"it contradicts an earlier line, which gave {earlier:g}")
-        values[place] = value
+        values[slot] = value
 
-    def _values(self, section: str) -> dict[Any, float]:
+    def _values(self, section: str) -> dict[_Slot, float]:
         """Vectors that set the same thing are alternatives, of which the first counts."""
         vectors = list(self._vectors.get(section, {}).values())
-        merged = {place: value for vector in vectors for place, value in vector.items()}
+        merged = {slot: value for vector in vectors for slot, value in vector.items()}
         return merged if len(merged) == sum(map(len, vectors)) else vectors[0]
 
     def program(self, sense: Sense | None) -> LinearProgram:
@@ -200,11 +217,13 @@ class _Model:
             raise InputError("it has no columns")
         if sense is None and len(self._senses) > 1:
             raise InputError('it says both to minimise and to maximise; set sense = "min" or "max"')
-        matrix, objective = self._matrix(), self._objective()
-        cost, offset = np.zeros(len(self._columns)), 0.0
+        matrix = self._matrix()
+        objective = self._objective()
+        cost = np.zeros(len(self._columns))
+        offset = 0.0
         if objective is not None:
             cost = matrix[[objective]].toarray()[0]
-            offset = 0 - self._values("RHS").get(objective, 0.0)
+            offset = 0 - self._values("RHS").get((objective, 0), 0.0)
         if math.isinf(offset):
             raise InputError(f"row {list(self._rows)[objective or 0]} has an infinite constant")
         constraints = np.flatnonzero(np.array(self._kinds, dtype=str) != "N")
@@ -223,14 +242,15 @@ class _Model:
             tuple(self._columns),
         )
 
-    def _matrix(self) -> Any:
+    def _matrix(self) -> csr_array:
         import scipy.sparse
 
         rows, columns, values = map(np.array, self._entries)
         order = np.lexsort((rows, columns))
         repeats = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)
         for entry in order[1:][repeats]:
-            column, row = list(self._columns)[columns[entry]], list(self._rows)[rows[entry]]
+            column = list(self._columns)[columns[entry]]
+            row = list(self._rows)[rows[entry]]
             raise InputError(f"column {column} has two coefficients in row {row}")
         shape = len(self._rows), len(self._columns)
         matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
@@ -247,23 +267,26 @@ class _Model:
         return row
 
     def _row_bounds(self) -> tuple[Floats, Floats]:
-        sides, ranges = self._values("RHS"), self._values("RANGES")
+        sides = self._values("RHS")
+        ranges = self._values("RANGES")
         lower, upper = np.zeros((2, len(self._kinds)))
         for row, kind in enumerate(self._kinds):
-            side = sides.get(row, 0.0)
-            span = ranges.get(row, 0.0 if kind == "E" else math.inf)
+            side = sides.get((row, 0), 0.0)
+            span = ranges.get((row, 0), 0.0 if kind == "E" else math.inf)
             if kind == "L" or (kind == "E" and span < 0):
-                lower[row], upper[row] = -math.inf if math.isinf(span) else side - abs(span), side
+                lower[row] = -math.inf if math.isinf(span) else side - abs(span)
+                upper[row] = side
             else:
-                lower[row], upper[row] = side, math.inf if math.isinf(span) else side + abs(span)
+                lower[row] = side
+                upper[row] = math.inf if math.isinf(span) else side + abs(span)
         return lower, upper
 
 
 def _before_remark(fields: list[str], names: dict[str, int]) -> list[str]:
-    """After the first two fields, or the first for a name that is known, a $ starts a remark."""
-    for place, field in enumerate(fields):
-        if field.startswith("$") and place > 1 and field not in names:
-            return fields[:place]
+    """After the first two fields, a $ starts a remark, unless that field is one of the `names`."""
+    for index, field in enumerate(fields):
+        if field.startswith("$") and index > 1 and field not in names:
+            return fields[:index]
     return fields
 
 
@@ -278,10 +301,10 @@ def _or_infinite(value: float) -> float:
 
 
 def _checked(what: str, names: list[str], lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    for place in np.flatnonzero((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
+    for index in np.flatnonzero((lower > upper) | (lower == math.inf) | (upper == -math.inf)):
         advice = "; a column is at least 0 unless an LO or MI line says otherwise"
         raise InputError(
-            f"{what} {names[place]} has the lower bound {lower[place]:g} and the upper bound "
-            f"{upper[place]:g}" + (advice if what == "column" and lower[place] == 0 else "")
+            f"{what} {names[index]} has the lower bound {lower[index]:g} and the upper bound "
+            f"{upper[index]:g}" + (advice if what == "column" and lower[index] == 0 else "")
         )
     return lower, upper

@@ -14,39 +14,42 @@ _STATEMENTS = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
 _SECTIONS = WITH_DATA | NOT_LINEAR | _STATEMENTS | {"ENDATA"}
 
 
-class Entry(NamedTuple):
-    line: int
+class SectionLine(NamedTuple):
+    """A line of the file, with the section that it stands in."""
+
+    number: int
     #: A comment's section is "*".
     section: str
     text: str
 
 
-def entries(text: Text) -> Iterator[Entry]:
+def section_lines(text: Text) -> Iterator[SectionLine]:
     """Each line below a section's heading. What follows the heading on its line counts as one."""
-    section, has_ended = "", False
+    section = ""
+    has_ended = False
     for line, row in text.lines():
         words = row.split()
         if row.startswith("*"):
-            yield Entry(line, "*", row)
+            yield SectionLine(line, "*", row)
         elif section == "NAME" and len(words) == 1 and words[0].upper()[:3] in ("MAX", "MIN"):
-            yield Entry(line, "OBJSENSE", row)
+            yield SectionLine(line, "OBJSENSE", row)
         elif words and _is_heading(row, words, section):
             section = words[0].upper()
             has_ended |= section == "ENDATA"
             if section in _STATEMENTS and len(words) > 1 and not has_ended:
-                yield Entry(line, section, row.strip()[len(section) :].strip())
+                yield SectionLine(line, section, row.strip()[len(section) :].strip())
         elif section in WITH_DATA and len(words) == 1 and row[0].isalpha():
             # The lines below it would be taken for more of the section above.
             raise InputError(f"line {line}: {words[0]} is no section that mpiprox reads")
         # Some writers put the quadratic part after a first ENDATA.
         elif words and section and (not has_ended or section in NOT_LINEAR):
-            yield Entry(line, section, row)
+            yield SectionLine(line, section, row)
     if not has_ended:
         raise InputError("it has no ENDATA line; it is cut short, or not an MPS file")
 
 
 def _is_heading(row: str, words: list[str], section: str) -> bool:
-    """A column may be called NAME, and a vector RHS, even at the start of a line."""
+    """Whether a line opens a section. A column may be called NAME, and a vector RHS."""
     if words[0].upper() not in _SECTIONS:
         return False
     if len(words) == 1:
@@ -56,20 +59,23 @@ def _is_heading(row: str, words: list[str], section: str) -> bool:
     return not row[0].isspace() or section in ("", "NAME")
 
 
-def free_fields(entry: Entry) -> list[str]:
-    return entry.text.split()
+def free_fields(line: SectionLine) -> list[str]:
+    return line.text.split()
 
 
-def fixed_fields(entry: Entry) -> list[str]:
+def fixed_fields(line: SectionLine) -> list[str]:
     """Names may hold spaces, and a blank one is an empty field. A last number may run on."""
-    row = entry.text[:72].rstrip()
+    row = line.text[:72].rstrip()
     if "\t" in row or (row[:1] + row[3:4] + row[12:14] + row[22:24]).strip():
         raise InputError("its fields are not in the columns of the fixed format")
-    kind, first, second, rest = row[1:3], row[4:12], row[14:22], row[24:]
-    if entry.section in ("ROWS", "LAZYCONS"):
+    kind = row[1:3]
+    first = row[4:12]
+    second = row[14:22]
+    rest = row[24:]
+    if line.section in ("ROWS", "LAZYCONS"):
         fields = [kind, first]
     elif len(rest.split()) <= 1:
-        fields = [kind, first, second, rest] if entry.section == "BOUNDS" else [first, second, rest]
+        fields = [kind, first, second, rest] if line.section == "BOUNDS" else [first, second, rest]
     else:
         fields = [first, second, row[24:39], row[39:47], row[47:]]
     fields = [field.strip() for field in fields]

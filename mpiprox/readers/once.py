@@ -9,7 +9,11 @@ Outcome = TypeVar("Outcome")
 
 
 class Broadcaster:
-    """That of a process on its own. `parallel/broadcaster.py` has the one for several ranks."""
+    """Gives every rank what root has read, and remembers it so that no file is read twice.
+
+    This class serves a single process. The readers do not know MPI, so the subclass for several
+    ranks is `RankBroadcaster` in parallel/.
+    """
 
     is_root = True
     ranks = 1
@@ -17,10 +21,11 @@ class Broadcaster:
     ranks_here = 1
 
     def __init__(self) -> None:
-        self.delivered: dict[Hashable, Any] = {}
+        #: What each call of `once` gave, by its function and arguments.
+        self.outcomes: dict[Hashable, Any] = {}
 
     def broadcast(self, outcome: Any, kinds: tuple[type, ...]) -> Any:
-        """Root's outcome on every rank. It is a dataclass of one of these kinds."""
+        """Root's outcome on every rank. It is an instance of one of these dataclasses."""
         return outcome
 
 
@@ -33,7 +38,7 @@ def current_broadcaster() -> Broadcaster:
 
 @contextlib.contextmanager
 def reading_through(broadcaster: Broadcaster) -> Iterator[None]:
-    """Within this block, all ranks must call `once` in the same order."""
+    """Make `once` use this broadcaster. Meanwhile, all ranks must call `once` in the same order."""
     token = _current.set(broadcaster)
     try:
         yield
@@ -41,10 +46,11 @@ def reading_through(broadcaster: Broadcaster) -> Iterator[None]:
         _current.reset(token)
 
 
-def once(read: Callable[..., Outcome], kinds: tuple[type, ...], *arguments: Any) -> Outcome:
+def once(read: Callable[..., Outcome], kinds: tuple[type, ...], *arguments: object) -> Outcome:
     """read(*arguments), called on root alone, and only the first time that it is asked for."""
-    broadcaster, key = current_broadcaster(), (read, repr(arguments))
-    if key not in broadcaster.delivered:
+    broadcaster = current_broadcaster()
+    key = read, repr(arguments)
+    if key not in broadcaster.outcomes:
         outcome = read(*arguments) if broadcaster.is_root else None
-        broadcaster.delivered[key] = broadcaster.broadcast(outcome, kinds)
-    return broadcaster.delivered[key]
+        broadcaster.outcomes[key] = broadcaster.broadcast(outcome, kinds)
+    return broadcaster.outcomes[key]

@@ -3,6 +3,7 @@
 from typing import Literal, TypedDict
 
 GraphForm = Literal["edges", "adjacency", "matrix"]
+#: By heading or by number from 1: a list, or one string with commas.
 Columns = list[str | int] | str | int
 
 
@@ -18,18 +19,22 @@ class SheetOptions(TypedDict, total=False):
 
 
 class ArrayOptions(SheetOptions, total=False):
+    """For one array or matrix, from a sheet or from a file of arrays."""
+
     #: Which array is meant, in a file that holds several.
     array: str
 
 
 class RatingOptions(SheetOptions, total=False):
-    #: Those of the row id, the column id and the value.
+    """For rows of a row id, a column id and a value."""
+
+    #: The columns of the row id, the column id and the value.
     columns: list[str | int]
     missing: Literal["refuse", "drop"]
 
 
 class DataOptions(SheetOptions, total=False):
-    """Where the target and the features are, and what to do with text and gaps."""
+    """Where the target and the features are, and what to do with text and missing values."""
 
     target: str | int
     features: Columns

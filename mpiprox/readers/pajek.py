@@ -1,6 +1,8 @@
 """Pajek's networks and projects.
 
-NetworkX's reader merges vertices that share a label, and needs a line for each vertex.
+A file must hold one network, with edges or arcs but not both. A project's partitions and vectors
+are ignored. NetworkX's reader is not used, because it merges vertices that share a label, and
+needs a line for each vertex.
 """
 
 import re
@@ -74,7 +76,7 @@ def _sections(text: Text) -> list[_Section]:
 
 
 def _only_network(sections: list[_Section]) -> list[_Section]:
-    """Its *Vertices, and then its links."""
+    """The sections of the file's one network: its *Vertices, and then its links."""
     networks: list[list[_Section]] = []
     previous = ""
     in_network = False
@@ -120,7 +122,7 @@ def _labels(vertices: _Section) -> dict[str, str]:
         raise InputError(f"line {vertices.line}: *Vertices must be followed by their number")
     count = int(stated)
     refuse_too_many(count)
-    require_room(_BYTES_PER_NODE * count, f"its {count:,} vertices", dealt=False)
+    require_room(_BYTES_PER_NODE * count, f"its {count:,} vertices", distributed=False)
     listed: dict[str, str] = {}
     for line, cells in vertices.rows:
         if cells[0] in listed:

@@ -5,11 +5,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpiprox.common.errors import InputError
-from mpiprox.readers.cells import column_of, is_missing, is_word, looks_numeric, number
-from mpiprox.readers.evidence import INDEX_HEADINGS
-from mpiprox.readers.layout import Body, Evidence, Layout, counts_from, heading_key, is_rising
+from mpiprox.readers.cells import (
+    Body,
+    column_of,
+    counts_from,
+    is_missing,
+    is_rising,
+    is_word,
+    looks_numeric,
+    number,
+)
+from mpiprox.readers.headings import INDEX_HEADINGS, heading_key
 from mpiprox.readers.sheet import Sheet
-from mpiprox.readers.table import Table
+from mpiprox.readers.structure import HeaderRules, SheetStructure
+from mpiprox.readers.table import TableReader
 
 #: The headings of the row id, the column id and the value.
 _ROLES = (
@@ -19,11 +28,11 @@ _ROLES = (
 )
 _TIMES = re.compile(r"(?s).*(time|date|stamp).*|ts|(created|rated|updated)at")
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
-#: As seconds from 1970, this is in 1973.
+#: A number from here on is taken for a time in seconds since 1970. This one is in 1973.
 _EARLIEST_TIME = 1e8
 
 
-class Chosen(NamedTuple):
+class RatingColumns(NamedTuple):
     """Where a file has its row id, its column id and its value."""
 
     columns: Sequence[int]
@@ -31,7 +40,9 @@ class Chosen(NamedTuple):
     headings: Sequence[str]
 
 
-def evidence_of_ratings(sheet: Sheet) -> Evidence:
+def rules_for_ratings(sheet: Sheet) -> HeaderRules:
+    """Ids may be words, so a header is a row of words of which none stands again below."""
+
     def is_header(first: list[str], body: Body) -> bool | None:
         if first[0] == "" and counts_from(0, first[1:]):
             return True
@@ -40,7 +51,7 @@ def evidence_of_ratings(sheet: Sheet) -> Evidence:
         recurs = any(cell in column_of(body, column) for column, cell in enumerate(first))
         return all(is_word(cell) for cell in first if cell) and not recurs
 
-    def has_labels(header: list[str] | None, body: Body) -> bool | None:
+    def has_row_labels(header: list[str] | None, body: Body) -> bool | None:
         first = column_of(body, 0)
         if sheet.width < 4 or not is_rising(first):
             return False
@@ -49,43 +60,50 @@ def evidence_of_ratings(sheet: Sheet) -> Evidence:
         beside_times = [name for name in header if not _TIMES.fullmatch(heading_key(name))]
         return len(beside_times) > 3 and heading_key(header[0]) in INDEX_HEADINGS
 
-    return Evidence(is_header, has_labels)
+    return HeaderRules(is_header, has_row_labels)
 
 
 def choose_columns(
-    sheet: Sheet, layout: Layout, given: list[str | int] | None, training: Chosen | None
+    sheet: Sheet,
+    structure: SheetStructure,
+    given: list[str | int] | None,
+    training: RatingColumns | None,
 ) -> list[int]:
     """The row id's column, the column id's and the value's. A test file follows its `training`."""
-    table = Table(sheet, layout)
+    table = TableReader(sheet, structure)
     if given is not None:
         chosen = [table.column(name) for name in given]
         if len(chosen) != 3 or len(set(chosen)) != 3:
             raise InputError("`columns` must name three: the row id, the column id and the value")
         return chosen
-    if len(layout.columns) < 3:
+    if len(structure.columns) < 3:
         raise InputError(
-            f"each row needs a row id, a column id and a value, but has {len(layout.columns)} cells"
+            "each row needs a row id, a column id and a value, but has "
+            f"{len(structure.columns)} cells"
         )
-    keys = {column: heading_key(layout.names[column]) for column in layout.columns}
+    keys = {column: heading_key(structure.names[column]) for column in structure.columns}
     by_key = {key: column for column, key in keys.items()}
     headings = [heading_key(name) for name in training.headings] if training else []
-    if headings and layout.has_header and set(headings) <= set(by_key):
+    if headings and structure.has_header and set(headings) <= set(by_key):
         return [by_key[heading] for heading in headings]
-    chosen = _by_headings(keys) if layout.has_header else _by_content(layout)
+    chosen = _by_headings(keys) if structure.has_header else _by_content(structure)
     # Unless the headings of both files tell, their columns must be in the same order.
-    is_told = (
-        layout.has_header and any(map(_has_role, keys.values())) and any(map(_has_role, headings))
+    headings_decide = (
+        structure.has_header
+        and any(map(_has_role, keys.values()))
+        and any(map(_has_role, headings))
     )
-    is_unlike = training and not is_told and _order(chosen) != _order(training.columns)
+    is_unlike = training and not headings_decide and _order(chosen) != _order(training.columns)
     if len(chosen) != 3 or is_unlike:
         raise InputError(
-            f"it is not clear which of its {len(layout.columns)} columns are the row id, the "
+            f"it is not clear which of its {len(structure.columns)} columns are the row id, the "
             "column id and the value; name them, as in columns = [1, 2, 3]"
         )
     return chosen
 
 
 def _order(columns: Sequence[int]) -> list[int]:
+    """The three roles, 0 to 2, as they stand in the file from left to right."""
     return sorted(range(len(columns)), key=columns.__getitem__)
 
 
@@ -105,10 +123,11 @@ def _by_headings(keys: dict[int, str]) -> list[int]:
     return [] if is_an_id else [row, column, value]
 
 
-def _by_content(layout: Layout) -> list[int]:
+def _by_content(structure: SheetStructure) -> list[int]:
     """The first two columns, and those others that are not times."""
-    ids, others = layout.columns[:2], layout.columns[2:]
-    return ids + [c for c in others if not _are_times(column_of(layout.sample, c))]
+    ids = structure.columns[:2]
+    others = structure.columns[2:]
+    return ids + [c for c in others if not _are_times(column_of(structure.first_rows, c))]
 
 
 def _are_times(cells: list[str]) -> bool:

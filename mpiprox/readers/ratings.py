@@ -23,11 +23,12 @@ from mpiprox.readers.cells import (
     number,
 )
 from mpiprox.readers.examples import Examples
-from mpiprox.readers.layout import Layout, find_layout
 from mpiprox.readers.options import RatingOptions
-from mpiprox.readers.rating_columns import Chosen, choose_columns, evidence_of_ratings
-from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
+from mpiprox.readers.rating_columns import RatingColumns, choose_columns, rules_for_ratings
+from mpiprox.readers.sheet import PREVIEW_ROWS, Sheet
+from mpiprox.readers.structure import SheetStructure, find_structure
 from mpiprox.readers.text import Text, reading
+from mpiprox.readers.text_sheet import TextSheet
 from mpiprox.readers.workbooks import open_binary_sheet
 
 #: The most entries of the matrix, known or not, since every message holds them all.
@@ -36,11 +37,11 @@ MOST_ENTRIES = 2**23
 
 @dataclass(frozen=True)
 class Ratings(Examples):
-    """A rating's two features are its places among the ids, and its target is its value."""
+    """Examples whose two features are indices into the ids, and whose target is the value."""
 
     row_ids: tuple[str, ...] = ()
     column_ids: tuple[str, ...] = ()
-    #: Those of the row id, the column id and the value in the file.
+    #: The file's columns with the row id, the column id and the value.
     columns: tuple[int, ...] = ()
 
 
@@ -48,15 +49,15 @@ def read_ratings(path: Path, options: RatingOptions, like: Ratings | None = None
     """A test file is read `like` its training file, whose headings say which id is the row."""
     with reading(path):
         sheet, stated = _open(path, options)
-        layout = find_layout(sheet, evidence_of_ratings(sheet))
-        training = Chosen(like.columns, like.names) if like else None
-        columns = choose_columns(sheet, layout, options.get("columns"), training)
-        reader = _Reader(sheet, layout, columns, drop=options.get("missing") == "drop")
-        rows = sheet.rows(layout.first_line)
+        structure = find_structure(sheet, rules_for_ratings(sheet))
+        training = RatingColumns(like.columns, like.names) if like else None
+        columns = choose_columns(sheet, structure, options.get("columns"), training)
+        parser = _RatingsParser(sheet, structure, columns, drop=options.get("missing") == "drop")
+        rows = sheet.rows(structure.first_line)
         if stated is not None:
             next(rows)
-        reader.read(rows)
-        found = reader.ratings(path)
+        parser.read(rows)
+        found = parser.ratings(path)
         if stated is not None:
             _require_as_stated(found, *stated)
         return found
@@ -71,7 +72,7 @@ def _require_as_stated(found: Ratings, rows: int, columns: int, entries: int) ->
 
 
 def _open(path: Path, options: RatingOptions) -> tuple[Sheet, list[int] | None]:
-    """With the rows, columns and entries that a MatrixMarket file states in its first row."""
+    """The sheet, and for a MatrixMarket file the rows, columns and entries that it states."""
     if sheet := open_binary_sheet(path, options):
         return sheet, None
     text = Text(path)
@@ -79,19 +80,19 @@ def _open(path: Path, options: RatingOptions) -> tuple[Sheet, list[int] | None]:
     if start.startswith("%%MatrixMarket"):
         if not re.match(r"(?i)\S+\s+matrix\s+coordinate\s+(real|integer)\s+general", start):
             raise InputError("a MatrixMarket file of ratings must be 'coordinate real general'")
-        sheet = Sheet(text, options | {"header": False, "comments": True})
-        line, sizes = sheet.head[0]
+        sheet = TextSheet(text, options | {"header": False, "comments": True})
+        line, sizes = sheet.preview[0]
         if len(sizes) != 3 or not all(map(is_whole, sizes)):
             raise InputError(f"row {line} must give the numbers of rows, columns and entries")
         return sheet, [*map(int, sizes)]
     if "delimiter" not in options and _has_double_colons(text):
         options = options | {"delimiter": "::"}
-    return Sheet(text, options), None
+    return TextSheet(text, options), None
 
 
 def _has_double_colons(text: Text) -> bool:
     """Whether most of the first rows are like MovieLens' 1::1193::5."""
-    rows = list(itertools.islice(text.unmarked_lines(), SAMPLE_ROWS))
+    rows = list(itertools.islice(text.lines_without_comments(), PREVIEW_ROWS))
     starts = (re.split(r"[\t,;]", row, maxsplit=1)[0] for row in rows)
     return 2 * sum(start.count("::") > 1 for start in starts) >= len(rows) > 0
 
@@ -100,7 +101,9 @@ class _Ids:
     """The ids in one column, numbered as they first appear."""
 
     def __init__(self, column: int) -> None:
-        self.column, self.codes = column, array.array("q")
+        self.column = column
+        #: For each rating, the number of its id.
+        self.codes = array.array("q")
         self.numbers: dict[str, int] = {}
         self._by_spelling: dict[str, int] = {}
         self._first_lines: list[int] = []
@@ -116,16 +119,16 @@ class _Ids:
         self.codes.append(self._by_spelling[cell])
 
     def in_order(self) -> tuple[tuple[str, ...], Ints]:
-        """The ids, sorted as numbers if all are; and each rating's place among them."""
+        """The ids, sorted as numbers if all are; and each rating's index into them."""
         ids = list(self.numbers)
         if all(map(is_whole, ids)):
             ids.sort(key=lambda name: (int(name), name))
         else:
             self._refuse_fractions()
             ids.sort()
-        places = np.empty(len(ids), np.int64)
-        places[[self.numbers[name] for name in ids]] = np.arange(len(ids))
-        return tuple(ids), places[np.array(self.codes)]
+        indices = np.empty(len(ids), np.int64)
+        indices[[self.numbers[name] for name in ids]] = np.arange(len(ids))
+        return tuple(ids), indices[np.array(self.codes)]
 
     def _refuse_fractions(self) -> None:
         if all(map(looks_numeric, self.numbers)):
@@ -137,20 +140,28 @@ class _Ids:
             )
 
 
-class _Reader:
-    def __init__(self, sheet: Sheet, layout: Layout, columns: list[int], drop: bool) -> None:
-        self._layout, self._columns, self._drop = layout, columns, drop
-        self._decimal = sheet.decimal_mark(layout.first_line, columns[2:])
-        self._rows, self._of_columns = _Ids(columns[0]), _Ids(columns[1])
-        self.values, self._left_out = array.array("d"), 0
-        if not any(map(looks_numeric, column_of(layout.sample, columns[2]))):
+class _RatingsParser:
+    """Collects ids and values row by row, and stops as soon as the matrix is too large."""
+
+    def __init__(
+        self, sheet: Sheet, structure: SheetStructure, columns: list[int], drop: bool
+    ) -> None:
+        self._structure = structure
+        self._columns = columns
+        self._drop = drop
+        self._decimal = sheet.decimal_mark(structure.first_line, columns[2:])
+        self._row_ids = _Ids(columns[0])
+        self._column_ids = _Ids(columns[1])
+        self._values = array.array("d")
+        self._left_out = 0
+        if not any(map(looks_numeric, column_of(structure.first_rows, columns[2]))):
             raise InputError(
-                f"column {layout.names[columns[2]]} holds no numbers; `columns` names the row id, "
-                "the column id and the value"
+                f"column {structure.names[columns[2]]} holds no numbers; `columns` names the "
+                "row id, the column id and the value"
             )
 
     def read(self, rows: Iterator[Row]) -> None:
-        width = len(self._layout.names)
+        width = len(self._structure.names)
         for line, cells in rows:
             if len(cells) > width:
                 raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
@@ -161,9 +172,9 @@ class _Reader:
             if (value := number(cell, self._decimal)) is None:
                 place = f"row {line}, column {self._columns[2] + 1}"
                 raise InputError(f"{place}: {cell!r} is not a number")
-            self._rows.add(line, row)
-            self._of_columns.add(line, column)
-            self.values.append(value)
+            self._row_ids.add(line, row)
+            self._column_ids.add(line, column)
+            self._values.append(value)
             self._require_room(line)
 
     def _leave_out(self, line: int, cells: list[str]) -> None:
@@ -176,7 +187,8 @@ class _Reader:
         self._left_out += 1
 
     def _require_room(self, line: int) -> None:
-        rows, columns = len(self._rows.numbers), len(self._of_columns.numbers)
+        rows = len(self._row_ids.numbers)
+        columns = len(self._column_ids.numbers)
         if rows * columns > MOST_ENTRIES:
             raise InputError(
                 f"by row {line} the matrix is {rows:,} × {columns:,}, past the limit of "
@@ -184,12 +196,13 @@ class _Reader:
             )
 
     def ratings(self, path: Path) -> Ratings:
-        if not self.values:
+        if not self._values:
             raise InputError("it holds no complete row")
-        row_ids, rows = self._rows.in_order()
-        column_ids, columns = self._of_columns.in_order()
-        places, values = np.column_stack((rows, columns)), np.array(self.values)
-        names = [self._layout.names[column] for column in self._columns]
+        row_ids, rows = self._row_ids.in_order()
+        column_ids, columns = self._column_ids.in_order()
+        indices = np.column_stack((rows, columns))
+        values = np.array(self._values)
+        names = [self._structure.names[column] for column in self._columns]
         summary = (
             f"{len(values)} values of a {len(row_ids)} × {len(column_ids)} matrix, with the row "
             f"id, the column id and the value in columns {', '.join(names)}"
@@ -206,10 +219,10 @@ class _Reader:
             str(path),
             rows=len(values),
             features=2,
-            entries=places.size,
+            entries=indices.size,
             summary=summary,
-            names=tuple(names) if self._layout.has_header else (),
-            take=lambda start, stop: (places[start:stop], values[start:stop]),
+            names=tuple(names) if self._structure.has_header else (),
+            take=lambda start, stop: (indices[start:stop], values[start:stop]),
             row_ids=row_ids,
             column_ids=column_ids,
             columns=tuple(self._columns),

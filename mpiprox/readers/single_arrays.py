@@ -8,24 +8,27 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.readers import evidence, stored
-from mpiprox.readers.layout import find_layout
+from mpiprox.readers import header_rules, stored
 from mpiprox.readers.once import once
 from mpiprox.readers.options import ArrayOptions, SheetOptions
-from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.stored_array import StoredArray
-from mpiprox.readers.table import Table
+from mpiprox.readers.structure import find_structure
+from mpiprox.readers.table import TableReader
 from mpiprox.readers.text import Text, reading
+from mpiprox.readers.text_sheet import TextSheet
 from mpiprox.readers.workbooks import open_binary_sheet
 
 
 @dataclass(frozen=True)
 class _Numbers:
+    """What root found in the file, as a dataclass so that `once` can broadcast it."""
+
     #: None if the file holds named arrays, of which each rank reads the rows that it needs.
     values: Floats | None
 
 
 def open_array(file: Path, **options: Unpack[ArrayOptions]) -> StoredArray:
+    """Root reads a sheet and sends all of it, but every rank opens a file of arrays."""
     values = once(_read_table, (_Numbers,), file, options).values
     if values is not None:
         return StoredArray(file, file.stem, values.shape, values.__getitem__)
@@ -42,6 +45,6 @@ def _read_table(path: Path, options: SheetOptions) -> _Numbers:
     with reading(path):
         if stored.holds_arrays(path):
             return _Numbers(None)
-        sheet = open_binary_sheet(path, options) or Sheet(Text(path), options)
-        matrix = Table(sheet, find_layout(sheet, evidence.of_table(sheet))).matrix()
+        sheet = open_binary_sheet(path, options) or TextSheet(Text(path), options)
+        matrix = TableReader(sheet, find_structure(sheet, header_rules.for_table(sheet))).matrix()
     return _Numbers(np.squeeze(matrix, axis=1) if matrix.shape[1] == 1 else matrix)

@@ -3,7 +3,7 @@
 import csv
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from mpiprox.common.errors import InputError
 from mpiprox.readers.cells import commonest_width, looks_numeric
@@ -12,17 +12,19 @@ from mpiprox.readers.text import Line
 #: In the order in which they are trusted. A space stands for any run of spaces and tabs.
 DELIMITERS = "\t;,| "
 # NetworkX writes a node (0, 1), and an edge's {'weight': 2, 'colour': 'red'}, without quotes.
-# A brace that is left open takes the rest of the line, so that no later one is tried in vain.
+# An unclosed brace matches the rest of the line, or else many of them would take quadratic time.
 _BRACKETED = re.compile(r"(?<![^\s,;|])(?:(\{.*\}|\((?:[^()]|\([^()]*\))*\))(?![^\s,;|])|\{.*)")
+# While a line is split, these characters are swapped within brackets for Unicode non-characters.
 _BREAKING = DELIMITERS + '"#'
-_STAND_INS = "".join(chr(0xFDD0 + place) for place in range(len(_BREAKING)))  # non-characters
-_HIDE, _SHOW = str.maketrans(_BREAKING, _STAND_INS), str.maketrans(_STAND_INS, _BREAKING)
+_STAND_INS = "".join(chr(0xFDD0 + index) for index in range(len(_BREAKING)))
+_HIDE = str.maketrans(_BREAKING, _STAND_INS)
+_SHOW = str.maketrans(_STAND_INS, _BREAKING)
 _REMARK_AFTER_NUMBERS = re.compile(r"([-+\d.eE\s,;|]*\d)\s+#.*")
 _IN_THOUSANDS = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d+)?")
 
 
 def split(line: str, delimiter: str, *, graph: bool = False) -> list[str]:
-    """The trimmed cells of a line. In a `graph`, brackets hold together, and remarks follow."""
+    """The trimmed cells of a line. In a `graph`, none is split in brackets, and # ends the line."""
     hides = graph and ("{" in line or "(" in line)
     if hides:
         line = _BRACKETED.sub(lambda found: found[0].translate(_HIDE if found[1] else {}), line)
@@ -38,7 +40,7 @@ def split(line: str, delimiter: str, *, graph: bool = False) -> list[str]:
 
 
 def is_quoted(line: str, delimiter: str) -> bool:
-    """In MovieLens' form, a quotation mark is a character like any other."""
+    """Whether quotes may hold cells together. With MovieLens' `::`, they are plain characters."""
     return '"' in line and delimiter != "::"
 
 
@@ -63,7 +65,7 @@ def split_record(first: Line, following: Iterator[Line], delimiter: str) -> list
     return [cell.strip() for cell in cells]
 
 
-def _reader(lines: "Iterator[str] | list[str]", delimiter: str, strict: bool = False) -> Iterator:
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     ended = (line + "\n" for line in lines)
@@ -109,7 +111,7 @@ def find_delimiter(lines: list[str], *, graph: bool) -> str:
 
 
 def _hides_numbers(by_tabs: list[list[str]]) -> bool:
-    """As in '1.5 2 3.1<tab>"red cart"', where no number would have a cell of its own."""
+    """Whether splitting at tabs leaves all numbers inside cells, as in '1.5 2 3.1<tab>cart'."""
     if any(map(looks_numeric, itertools.chain(*by_tabs))):
         return False
     has_numbers = (any(map(holds_several_numbers, row)) for row in by_tabs)
@@ -122,7 +124,10 @@ def holds_several_numbers(cell: str) -> bool:
 
 
 def _are_spaced_numbers(by_spaces: list[list[str]], otherwise: list[list[str]]) -> bool:
-    """As in '1 2<tab>0.5' and '1,5 2,5'; but not '1, 2', nor the thousands of '1 200<tab>7'."""
+    """Whether spaces separate numbers, though another delimiter fits too.
+
+    They do in '1 2<tab>0.5' and '1,5 2,5', but not in '1, 2' or the thousands of '1 200<tab>7'.
+    """
     if len(set(map(len, by_spaces))) > 1:
         return False
     if not all(looks_numeric(cell) and cell[-1] != "," for row in by_spaces for cell in row):

@@ -2,7 +2,7 @@
 
 import tempfile
 import weakref
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -13,10 +13,15 @@ _IN_MEMORY = 2**24
 
 
 class Spool:
-    """A long vector in a nameless file, which the system removes however the job ends."""
+    """A long vector that is appended to, and then read in any order.
+
+    Beyond `_IN_MEMORY` bytes it moves to a nameless file, which the system removes however the job
+    ends.
+    """
 
     def __init__(self, dtype: DTypeLike = np.float64) -> None:
-        self._dtype, self.length = np.dtype(dtype), 0
+        self._dtype = np.dtype(dtype)
+        self.length = 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, buffering=-1)  # noqa: SIM115
         weakref.finalize(self, _discard, self._file)
 
@@ -42,7 +47,7 @@ class Spool:
         return np.asarray(np.memmap(self._file, self._dtype, "r", shape=self.length))
 
 
-def _discard(file: Any) -> None:
+def _discard(file: IO[bytes]) -> None:
     try:  # noqa: SIM105
         file.close()
     except OSError:

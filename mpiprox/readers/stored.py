@@ -1,11 +1,14 @@
 """Named arrays in .npy, .npz, HDF5 and MATLAB files, whose kind is told by their content."""
 
+from __future__ import annotations
+
 import functools
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers import matlab
@@ -13,8 +16,13 @@ from mpiprox.readers.npz import in_npz
 from mpiprox.readers.stored_array import StoredArray
 from mpiprox.readers.text import first_bytes, reading
 
+if TYPE_CHECKING:
+    import h5py
+
 SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nc", ".mat")
-_NUMPY, _HDF5 = b"\x93NUMPY", b"\x89HDF"
+#: The bytes with which such files start.
+_NUMPY = b"\x93NUMPY"
+_HDF5 = b"\x89HDF"
 # What MATLAB's `save -ascii` writes.
 _ASCII_MATRIX = re.compile(rb"\s*[-+.\d][-+.\deE\s]*")
 
@@ -53,7 +61,7 @@ def pick(arrays: dict[str, StoredArray], name: str) -> StoredArray:
     return arrays[name]
 
 
-def open_hdf5(path: Path) -> Any:
+def open_hdf5(path: Path) -> h5py.File:
     import h5py
 
     try:
@@ -64,15 +72,15 @@ def open_hdf5(path: Path) -> Any:
         return h5py.File(path, "r")
 
 
-def _hdf5(path: Path, file: Any) -> list[StoredArray]:
+def _hdf5(path: Path, file: h5py.File) -> list[StoredArray]:
     import h5py
 
     found = []
 
-    def read(node: Any, rows: slice) -> Any:
+    def read(node: h5py.Dataset, rows: slice) -> NDArray[Any]:
         return (node.asstr() if h5py.check_string_dtype(node.dtype) else node)[rows]
 
-    def visit(name: str, node: Any) -> None:
+    def visit(name: str, node: h5py.HLObject) -> None:
         if isinstance(node, h5py.Dataset) and node.shape:
             found.append(StoredArray(path, name, node.shape, functools.partial(read, node)))
 

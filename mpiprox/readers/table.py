@@ -1,23 +1,28 @@
 """The columns of a sheet as numbers: by Arrow where it can, and otherwise cell by cell."""
 
+from __future__ import annotations
+
 import os
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import repeat
-from typing import Any
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers.cells import FAILED_FORMULA, TRUTHS, cell_at, is_missing, is_word, number
-from mpiprox.readers.layout import Layout
-from mpiprox.readers.limits import require_room
-from mpiprox.readers.sheet import Sheet
+from mpiprox.readers.limits import MOST_DISTINCT_VALUES, require_room
+from mpiprox.readers.sheet import BlockT, Sheet
 from mpiprox.readers.splitting import holds_several_numbers
+from mpiprox.readers.structure import SheetStructure
 
-MOST_SPELLINGS = 10_000
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+    import pyarrow
+
 _MOST_THREADS = 4
 #: The ways to compare a name with the headings, from the strictest.
 _COMPARISONS: tuple[Callable[[str], str], ...] = (
@@ -28,88 +33,107 @@ _COMPARISONS: tuple[Callable[[str], str], ...] = (
 
 
 class BadCell(InputError):
+    """A cell that cannot be read. It says which, so that the caller can add what to do."""
+
     def __init__(self, message: str, column: int, missing: bool) -> None:
         super().__init__(message)
-        self.column, self.missing = column, missing
+        self.column = column
+        self.missing = missing
 
 
-class Table:
-    """Rows are named by their line in the file. They are streamed, and never held."""
+class TableReader(Generic[BlockT]):
+    """Streams a sheet's data as chunks of floats, and never holds the whole table.
 
-    def __init__(self, sheet: Sheet, layout: Layout) -> None:
-        self.sheet, self.layout = sheet, layout
-        #: For each text column, what stands in it, in the order of first appearance.
-        self.spellings: dict[int, dict[str, int]] = {}
+    A cell of a text column becomes its code, which numbers the column's different values as they
+    first appear. `codes`, `decimal` and `rows_left_out` are complete once `chunks` has run to its
+    end. Arrow and the reading cell by cell give the same numbers.
+    """
+
+    def __init__(self, sheet: Sheet[BlockT], structure: SheetStructure) -> None:
+        self.sheet = sheet
+        self.structure = structure
+        #: For each text column, the code of each of its values.
+        self.codes: dict[int, dict[str, int]] = {}
         self.rows_left_out = 0
-        self._margins: list[int] = []
+        #: Columns without a heading that are empty in the first rows, and must stay so.
+        self._blank_columns: list[int] = []
         self.decimal = "."
 
     def column(self, name: str | int) -> int:
-        """The place of a column given by its heading, or by its number from 1."""
-        names, wanted = self.layout.names, str(name).strip()
-        for plain, headed in zip(_COMPARISONS, self._places_by_heading, strict=True):
-            if places := headed.get(plain(wanted), []):
+        """The index of a column that is given by its heading, or by its number from 1."""
+        names = self.structure.names
+        wanted = str(name).strip()
+        for plain, headed in zip(_COMPARISONS, self._columns_by_heading, strict=True):
+            if matches := headed.get(plain(wanted), []):
                 break
-        if len(places) > 1:
-            raise InputError(f"{len(places)} columns are headed {name!r}; give a number instead")
-        if not places and isinstance(name, int) and 1 <= name <= len(names):
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} columns are headed {name!r}; give a number instead")
+        if not matches and isinstance(name, int) and 1 <= name <= len(names):
             return name - 1
-        if not places:
+        if not matches:
             raise unknown("column", str(name), filter(None, names))
-        return places[0]
+        return matches[0]
 
     @cached_property
-    def _places_by_heading(self) -> list[dict[str, list[int]]]:
-        """For each of the comparisons."""
-        indexes: list[dict[str, list[int]]] = [defaultdict(list) for _ in _COMPARISONS]
-        for plain, index in zip(_COMPARISONS, indexes, strict=True):
-            for place, heading in enumerate(self.layout.names):
-                index[plain(heading)].append(place)
-        return indexes
+    def _columns_by_heading(self) -> list[dict[str, list[int]]]:
+        """For each of `_COMPARISONS`, the columns under each heading."""
+        lookups: list[dict[str, list[int]]] = [defaultdict(list) for _ in _COMPARISONS]
+        for plain, lookup in zip(_COMPARISONS, lookups, strict=True):
+            for column, heading in enumerate(self.structure.names):
+                lookup[plain(heading)].append(column)
+        return lookups
 
-    def pieces(self, columns: list[int], text: set[int], drop: bool) -> Iterator[Floats]:
-        """Some rows at a time, of those columns. A cell of a `text` column is given as its place
-        in `spellings`. With `drop`, rows that lack a value are left out."""
-        sheet, layout = self.sheet, self.layout
+    def chunks(self, columns: list[int], text: set[int], drop: bool) -> Iterator[Floats]:
+        """Some rows at a time, of those columns, with codes in the `text` columns.
+
+        With `drop`, rows that lack a value are left out.
+        """
+        sheet = self.sheet
+        structure = self.structure
         rows = sheet.estimated_rows()
         require_room(8 * rows * len(columns), f"about {rows:,.0f} rows of {len(columns):,} columns")
-        self.decimal = sheet.decimal_mark(layout.first_line, columns)
-        self.spellings = {column: {} for column in text}
-        # Arrow's numbers include neither True nor False.
-        truths = {c for c in columns if cell_at(layout.sample[0], c).lower() in TRUTHS}
+        self.decimal = sheet.decimal_mark(structure.first_line, columns)
+        self.codes = {column: {} for column in text}
+        # Arrow does not read True and False as numbers, so it gets such columns as text.
+        truths = {c for c in columns if cell_at(structure.first_rows[0], c).lower() in TRUTHS}
         types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
-        # Columns that looked like margins must stay empty, unless the user has chosen others.
+        # A value further down in a blank column would be lost unseen, unless `features` is given.
         if "features" not in sheet.options:
             # R's row names are unused too, but have a heading.
-            unused = (c for c in range(layout.labels, len(layout.names)) if c not in types)
-            self._margins = [c for c in unused if not is_word(layout.names[c])]
-        checked = types | dict.fromkeys(self._margins, "null")
+            unused = (
+                c for c in range(structure.label_columns, len(structure.names)) if c not in types
+            )
+            self._blank_columns = [c for c in unused if not is_word(structure.names[c])]
+        checked = types | dict.fromkeys(self._blank_columns, "null")
 
-        def parse(block: Any) -> Any:
-            gaps = drop or bool(self._margins)
-            parsed = sheet.parse(block, len(layout.names), checked, self.decimal, gaps)
+        def parse(block: BlockT) -> pyarrow.Table | None:
+            allow_missing = drop or bool(self._blank_columns)
+            parsed = sheet.parse(block, len(structure.names), checked, self.decimal, allow_missing)
             return parsed and parsed.select(range(len(types)))
 
-        blocks = sheet.blocks(layout.first_line)
-        parsed_blocks = zip(blocks, repeat(None)) if sheet.is_small() else _ahead(parse, blocks)
-        for block, parsed in parsed_blocks:
+        blocks = sheet.blocks(structure.first_line)
+        if sheet.is_small():
+            yield from (self._by_cells(block, columns, drop) for block in blocks)
+            return
+        for block, parsed in _parsed_in_threads(parse, blocks):
             values = self._from_arrow(block, parsed, types, drop) if parsed else None
             yield self._by_cells(block, columns, drop) if values is None else values
 
     def matrix(self) -> Floats:
-        return np.concatenate(list(self.pieces(self.layout.columns, set(), drop=False)))
+        return np.concatenate(list(self.chunks(self.structure.columns, set(), drop=False)))
 
-    def _by_cells(self, block: Any, columns: list[int], drop: bool) -> Floats:
-        """The definition of what a table holds, and the way to find a bad cell."""
-        width, values = len(self.layout.names), []
-        for line, cells in self.sheet.rows_of(block):
+    def _by_cells(self, block: BlockT, columns: list[int], drop: bool) -> Floats:
+        """The slow way, which defines what a table holds, and names a bad cell."""
+        width = len(self.structure.names)
+        values = []
+        for line, cells in self.sheet.rows_in(block):
             if len(cells) > width:
                 raise InputError(f"row {line} has {len(cells)} cells, the table {width}")
-            for column in self._margins:
+            for column in self._blank_columns:
                 if not is_missing(cell_at(cells, column)):
-                    fault = "it has no heading, and is empty in the rows above"
+                    complaint = "it has no heading, and is empty in the rows above"
                     raise BadCell(
-                        f"row {line}, column {column + 1}: {fault}", column, missing=False
+                        f"row {line}, column {column + 1}: {complaint}", column, missing=False
                     )
             if drop and any(is_missing(cell_at(cells, column)) for column in columns):
                 self.rows_left_out += 1
@@ -118,49 +142,52 @@ class Table:
         return np.array(values, dtype=np.float64).reshape(len(values), len(columns))
 
     def _value(self, line: int, column: int, cell: str) -> float:
-        if column not in self.spellings:
+        if column not in self.codes:
             value = number(cell, self.decimal)
         else:
-            value = self._place(column, cell) if _is_present(cell) else None
+            value = self._code(column, cell) if _is_present(cell) else None
         if value is None:
             raise self._bad_cell(line, column, cell)
         return value
 
-    def _place(self, column: int, cell: str) -> int:
-        known = self.spellings[column]
-        if len(known) == MOST_SPELLINGS and cell not in known:
-            fault = f"has over {MOST_SPELLINGS:,} different values, too many to be classes"
-            raise BadCell(f"{self._named(column)} {fault}", column, missing=False)
+    def _code(self, column: int, cell: str) -> int:
+        known = self.codes[column]
+        if len(known) == MOST_DISTINCT_VALUES and cell not in known:
+            complaint = (
+                f"has over {MOST_DISTINCT_VALUES:,} different values, too many to be classes"
+            )
+            raise BadCell(f"{self._named(column)} {complaint}", column, missing=False)
         return known.setdefault(cell, len(known))
 
     def _named(self, column: int) -> str:
-        heading = f" ({self.layout.names[column]})" if self.layout.has_header else ""
+        heading = f" ({self.structure.names[column]})" if self.structure.has_header else ""
         return f"column {column + 1}{heading}"
 
     def _bad_cell(self, line: int, column: int, cell: str) -> BadCell:
-        fault = "the value is missing" if is_missing(cell) else f"{cell!r} is not a number"
+        complaint = "the value is missing" if is_missing(cell) else f"{cell!r} is not a number"
         if self.sheet.delimiter == "\t" and holds_several_numbers(cell):
-            fault += ' (set delimiter = "space" if spaces separate cells too)'
-        elif not self.layout.has_header and line == self._first_row():
-            fault += " (set header = true if this row holds the headings)"
-        return BadCell(f"row {line}, {self._named(column)}: {fault}", column, is_missing(cell))
+            complaint += ' (set delimiter = "space" if spaces separate cells too)'
+        elif not self.structure.has_header and line == self._first_row():
+            complaint += " (set header = true if this row holds the headings)"
+        return BadCell(f"row {line}, {self._named(column)}: {complaint}", column, is_missing(cell))
 
     def _first_row(self) -> int:
-        return next(self.sheet.rows(self.layout.first_line))[0]
+        return next(self.sheet.rows(self.structure.first_line))[0]
 
     def _from_arrow(
-        self, block: Any, parsed: Any, types: dict[int, str], drop: bool
+        self, block: BlockT, parsed: pyarrow.Table, types: dict[int, str], drop: bool
     ) -> Floats | None:
         """The same as `_by_cells`, or None if the block holds anything out of the ordinary."""
         import pyarrow
 
         columns = list(types)
         arrays = parsed.columns
-        words = {}
-        for place in (place for place, kind in enumerate(types.values()) if kind == "string"):
-            coded = arrays[place].combine_chunks().dictionary_encode(null_encoding="encode")
-            words[place] = [(cell or "").strip() for cell in coded.dictionary.to_pylist()]
-            arrays[place] = coded.indices.cast("float64")
+        # Arrow codes a text column by block: these are the cells that its codes stand for.
+        dictionaries = {}
+        for index in (index for index, kind in enumerate(types.values()) if kind == "string"):
+            coded = arrays[index].combine_chunks().dictionary_encode(null_encoding="encode")
+            dictionaries[index] = [(cell or "").strip() for cell in coded.dictionary.to_pylist()]
+            arrays[index] = coded.indices.cast("float64")
         (batch,) = pyarrow.table(arrays, parsed.column_names).combine_chunks().to_batches()
         values = np.asarray(batch.to_tensor(null_to_nan=True))
         unusual = ~np.isfinite(values)
@@ -168,39 +195,43 @@ class Table:
         if unusual.any() and unusual.sum() > sum(column.null_count for column in batch):
             return None
         lacking = unusual.any(axis=1)
-        for place, cells in words.items():
-            lacking |= np.array(list(map(is_missing, cells)))[values[:, place].astype(np.int64)]
+        for index, cells in dictionaries.items():
+            lacking |= np.array(list(map(is_missing, cells)))[values[:, index].astype(np.int64)]
         if lacking.any():
             if not drop or self.sheet.has_blank_rows(block):
                 return None
             values = values[~lacking]
-        if words:
+        if dictionaries:
             values = values.copy()  # Arrow's own memory is read-only
         try:
-            for place, cells in words.items():
-                values[:, place] = self._decoded(columns[place], cells, values[:, place])
+            for index, cells in dictionaries.items():
+                values[:, index] = self._recoded(columns[index], cells, values[:, index])
         except BadCell:
             return None
         self.rows_left_out += int(lacking.sum())
         return values
 
-    def _decoded(self, column: int, cells: list[str], codes: Floats) -> Floats:
-        places = codes.astype(np.int64)
+    def _recoded(self, column: int, cells: list[str], arrow_codes: Floats) -> Floats:
+        """What `_value` gives for the cells that Arrow's codes stand for, taken in row order."""
+        indices = arrow_codes.astype(np.int64)
         values = np.zeros(len(cells))
-        for code in dict.fromkeys(places.tolist()):
-            values[code] = self._value(0, column, cells[code])
-        return values[places]
+        for index in dict.fromkeys(indices.tolist()):
+            values[index] = self._value(0, column, cells[index])
+        return values[indices]
 
 
 def _is_present(cell: str) -> bool:
     return not is_missing(cell) and not FAILED_FORMULA.match(cell)
 
 
-def _ahead(parse: Callable[[Any], Any], blocks: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
-    """Each block, parsed. While root reads, the other ranks wait, so it may use their cores."""
+def _parsed_in_threads(
+    parse: Callable[[BlockT], pyarrow.Table | None], blocks: Iterator[BlockT]
+) -> Iterator[tuple[BlockT, pyarrow.Table | None]]:
+    """Each block in order, parsed. The other ranks wait while root reads, so cores are free."""
     from concurrent.futures import ThreadPoolExecutor
 
-    threads, pending = min(os.cpu_count() or 1, _MOST_THREADS), deque[Any]()
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    pending: deque[tuple[BlockT, Future[pyarrow.Table | None]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for block in blocks:
             pending.append((block, pool.submit(parse, block)))

@@ -12,7 +12,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
@@ -20,13 +20,17 @@ from mpiprox.common.errors import Failure, InputError
 
 LARGEST_TEXT_FILE = 2**31
 LONGEST_LINE = 2**26
-# The first block is small, because often only the first lines are wanted. Later ones stay within
-# the processor's cache, unless that would be too few lines to be worth a call of Arrow.
-_FIRST_BLOCK, _USUAL_BLOCK, _LARGEST_BLOCK, _LINES_WORTH_A_CALL = 2**16, 2**21, 2**25, 500
+#: The bytes in the first block, which is small because often only the first lines are wanted.
+_FIRST_BLOCK = 2**16
+#: Later blocks fit in the processor's cache.
+_USUAL_BLOCK = 2**21
+#: If the lines are long, a block grows to hold enough of them to be worth a call of Arrow.
+_LINES_WORTH_A_CALL = 500
+_LARGEST_BLOCK = 2**25
 #: Below this size, reading cell by cell is quicker than loading Arrow.
 SMALL_FILE = 2**18
 _COMPRESSED_ENDINGS = ".gz", ".bz2", ".xz", ".zip"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,6 +39,7 @@ _MARKS = (
 
 #: The number of a first line, counted from 1, and whole lines in UTF-8 that each end with \n.
 Block = tuple[int, bytes]
+#: A line's number, and its text without the line ending.
 Line = tuple[int, str]
 
 
@@ -45,7 +50,7 @@ def suffix(path: Path) -> str:
 
 
 def first_bytes(path: Path, count: int = 16) -> bytes:
-    """Every reader starts here, so this is where a pipe is refused."""
+    """A file's start. Every reader calls this first, so this is where a pipe is refused."""
     if kind := _kind_of_stream(path):
         raise InputError(
             f"this is {kind}, and mpiprox must read its input more than once; save it to a file, "
@@ -56,7 +61,7 @@ def first_bytes(path: Path, count: int = 16) -> bytes:
 
 
 def _kind_of_stream(path: Path) -> str | None:
-    """Found without opening it, as a named pipe would wait for a writer."""
+    """Words for a path that is no file. It is not opened, since a pipe would wait for a writer."""
     if path.is_fifo() or path.is_socket():
         return "a pipe"
     if path.is_char_device():
@@ -69,7 +74,7 @@ def _kind_of_stream(path: Path) -> str | None:
 
 @contextlib.contextmanager
 def reading(path: Path, what: str = "") -> Iterator[None]:
-    """Put the file's name before any complaint, ours or a library's."""
+    """Turn any complaint, ours or a library's, into an `InputError` that starts with the path."""
     try:
         yield
     except InputError as error:
@@ -88,18 +93,22 @@ def reading(path: Path, what: str = "") -> Iterator[None]:
 class Text:
     """A text file, perhaps compressed, that is known to be within the limit on size.
 
-    A byte that is not UTF-8 becomes an escape such as \\xe9, which no number contains. Where the
-    spelling of names matters, `exact` refuses it instead. `content` stands in for the file's own.
+    Each pass reads it again, as UTF-8 with \\n for every line ending. A byte that is not UTF-8
+    becomes an escape such as \\xe9, which no number contains. Where the spelling of names matters,
+    `exact` refuses it instead. If `content` is given, it is read in place of the file.
     """
 
     def __init__(self, path: Path, *, exact: bool = False, content: bytes | None = None) -> None:
-        self.path, self._exact, self._content = path, exact, content
+        self.path = path
+        self._exact = exact
+        self._content = content
+        #: In bytes, after unpacking.
         self.size = self._measure()
         self.is_small = self.size < SMALL_FILE
         with self._open() as file:
             self._encoding = _encoding(file.read(4096))
 
-    def _open(self) -> Any:
+    def _open(self) -> io.BufferedIOBase | IO[bytes]:
         if self._content is not None:
             return io.BytesIO(self._content)
         magic = first_bytes(self.path)
@@ -117,8 +126,8 @@ class Text:
         with self._open() as file:
             size = self.path.stat().st_size if isinstance(file, io.BufferedReader) else 0
             if not size:
-                while size <= LARGEST_TEXT_FILE and (piece := file.read(2**20)):
-                    size += len(piece)
+                while size <= LARGEST_TEXT_FILE and (chunk := file.read(2**20)):
+                    size += len(chunk)
         if size > LARGEST_TEXT_FILE:
             raise InputError(
                 f"more than {LARGEST_TEXT_FILE >> 30} GiB of text; convert it to HDF5 or .npz"
@@ -126,39 +135,43 @@ class Text:
         return size
 
     def blocks(self, line_length: float = 0) -> Iterator[Block]:
+        """The text in blocks of whole lines, whose size allows for the usual `line_length`."""
         size = min(max(_USUAL_BLOCK, int(_LINES_WORTH_A_CALL * line_length)), _LARGEST_BLOCK)
-        line, rest = 1, b""
-        for piece in self._pieces(size):
-            end = piece.rfind(b"\n") + 1
-            if len(rest) + (piece.find(b"\n") if end else len(piece)) >= LONGEST_LINE:
+        line = 1
+        rest = b""
+        for chunk in self._chunks(size):
+            end = chunk.rfind(b"\n") + 1
+            if len(rest) + (chunk.find(b"\n") if end else len(chunk)) >= LONGEST_LINE:
                 raise InputError(f"line {line} is longer than {LONGEST_LINE >> 20} MiB")
             if not end:
-                rest += piece
+                rest += chunk
                 continue
-            block, rest = b"".join((rest, memoryview(piece)[:end])), piece[end:]
+            block = b"".join((rest, memoryview(chunk)[:end]))
+            rest = chunk[end:]
             yield line, self._cleaned(line, block)
             line += _line_count(block)
         if rest:
             yield line, self._cleaned(line, rest + b"\n")
 
-    def _pieces(self, largest: int) -> Iterator[bytes]:
+    def _chunks(self, largest: int) -> Iterator[bytes]:
         """The file as UTF-8, with \\n for every line ending."""
         decoder = codecs.getincrementaldecoder(self._encoding)("replace")
-        size, after_return = _FIRST_BLOCK, False
+        size = _FIRST_BLOCK
+        after_return = False  # A \r\n may be cut in two.
         with self._open() as file:
-            while piece := file.read(size):
+            while chunk := file.read(size):
                 if self._encoding != "utf-8":
-                    piece = decoder.decode(piece).encode()
+                    chunk = decoder.decode(chunk).encode()
                 if after_return:
-                    piece = piece.removeprefix(b"\n")
-                after_return = piece.endswith(b"\r")
-                if b"\r" in piece:
-                    piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-                yield piece
+                    chunk = chunk.removeprefix(b"\n")
+                after_return = chunk.endswith(b"\r")
+                if b"\r" in chunk:
+                    chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+                yield chunk
                 size = min(4 * size, largest)
 
     def _cleaned(self, line: int, block: bytes) -> bytes:
-        if b"\x1a" in block:  # DOS ends a file with it
+        if b"\x1a" in block:  # DOS marks the end of a file with Ctrl-Z.
             block = block.replace(b"\x1a\n", b"\n")
         if block.isascii():
             return block
@@ -173,13 +186,13 @@ class Text:
         for block in self.blocks():
             yield from lines_of(block)
 
-    def unmarked_lines(self) -> Iterator[str]:
+    def lines_without_comments(self) -> Iterator[str]:
         """Trimmed, and without those that are blank or start like a comment."""
         trimmed = (row.strip() for _, row in self.lines())
         return (row for row in trimmed if row and not row.startswith(("#", "%")))
 
     def count_lines(self) -> int:
-        return sum(_line_count(piece) for piece in self._pieces(_USUAL_BLOCK))
+        return sum(_line_count(chunk) for chunk in self._chunks(_USUAL_BLOCK))
 
     def whole(self) -> str:
         return b"".join(block for _, block in self.blocks()).decode()
@@ -191,7 +204,7 @@ class Text:
 
 
 def _line_count(content: bytes) -> int:
-    """Ten times as fast as bytes.count."""
+    """NumPy counts ten times as fast as bytes.count."""
     return int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
 
 
@@ -200,7 +213,7 @@ def lines_of(block: Block) -> Iterator[Line]:
     return enumerate(content.decode().split("\n")[:-1], first)
 
 
-def _only_member(path: Path) -> Any:
+def _only_member(path: Path) -> IO[bytes]:
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$", name)]
         if len(names) != 1:
@@ -209,7 +222,7 @@ def _only_member(path: Path) -> Any:
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if head[:1] == b"\x80" and head[1:2] < b"\6":
@@ -218,6 +231,7 @@ def _encoding(head: bytes) -> str:
         )
     if b"\0" not in head:
         return "utf-8"
+    # In UTF-16 without a byte order mark, every other byte of ASCII text is zero.
     for encoding, zeros, others in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if head[zeros::2].count(0) > 0.4 * len(head) and not head[others::2].count(0):
             return encoding

@@ -1,32 +1,28 @@
-"""Excel and OpenDocument workbooks and Parquet files, as sheets like any other."""
+"""Excel and OpenDocument workbooks, which are turned into CSV text and read as that."""
 
 import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.readers import text
-from mpiprox.readers.cells import Row
+from mpiprox.readers.cells import as_cell
 from mpiprox.readers.options import SheetOptions
-from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
-from mpiprox.readers.splitting import without_empty_end
+from mpiprox.readers.parquet import ParquetSheet, is_parquet
+from mpiprox.readers.sheet import Sheet
 from mpiprox.readers.text import Text, first_bytes
+from mpiprox.readers.text_sheet import TextSheet
 
 MOST_WORKBOOK_CELLS = 2**26
-_CELLS_IN_A_BLOCK = 2**20
+#: In a worksheet's XML, a cell with a formula but no value.
 _UNCOMPUTED = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>'
 )
 _FILLED_CELL = re.compile(rb"<(?:\w+:)?c ([^<>]*)(?<!/)>(?!</)")
 _ADDRESS = re.compile(rb'\br="([A-Z]{1,3})(\d+)"')
-
-
-def is_parquet(path: Path) -> bool:
-    return first_bytes(path, 5) == b"PAR1\x15"
 
 
 def is_workbook(path: Path) -> bool:
@@ -41,13 +37,13 @@ def open_binary_sheet(path: Path, options: SheetOptions, *, graph: bool = False)
     """None if the file is neither a workbook nor Parquet."""
     if is_workbook(path):
         content = _as_text(_chosen_sheet(path, options.get("sheet")))
-        return Sheet(Text(path, content=content), options | {"delimiter": ","}, graph=graph)
+        return TextSheet(Text(path, content=content), options | {"delimiter": ","}, graph=graph)
     if "sheet" in options:
         raise InputError("`sheet` applies only to a workbook")
-    return _ParquetSheet(path, options, graph) if is_parquet(path) else None
+    return ParquetSheet(path, options, graph) if is_parquet(path) else None
 
 
-def _chosen_sheet(path: Path, wanted: str | int | None) -> list[list[Any]]:
+def _chosen_sheet(path: Path, wanted: str | int | None) -> Sequence[Sequence[object]]:
     from python_calamine import CalamineWorkbook
 
     if zipfile.is_zipfile(path):
@@ -95,7 +91,8 @@ def _refuse_if_too_large(archive: zipfile.ZipFile) -> None:
 
 def _filled_corner(worksheet: bytes) -> tuple[bytes, int]:
     """The last column and the last row that hold a value."""
-    column, row = b"A", 1
+    column = b"A"
+    row = 1
     for cell in _FILLED_CELL.finditer(worksheet):
         if address := _ADDRESS.search(cell[1]):
             column = max(column, address[1], key=lambda letters: (len(letters), letters))
@@ -111,7 +108,7 @@ def _cells_up_to(column: bytes, row: int) -> int:
 
 
 def _refuse_formulas_without_values(archive: zipfile.ZipFile) -> None:
-    """Scripts write such cells, which would look empty."""
+    """A script that writes a formula does not compute it, and its cell would look empty."""
     for name in _worksheets(archive):
         content = archive.read(name)
         if b"</f>" in content and (cell := _UNCOMPUTED.search(content)):
@@ -121,91 +118,7 @@ def _refuse_formulas_without_values(archive: zipfile.ZipFile) -> None:
             )
 
 
-def _as_text(rows: list[list[Any]]) -> bytes:
+def _as_text(rows: Sequence[Sequence[object]]) -> bytes:
     out = io.StringIO()
-    csv.writer(out).writerows([_spelt(value) for value in row] for row in rows)
+    csv.writer(out).writerows([as_cell(value) for value in row] for row in rows)
     return out.getvalue().encode()
-
-
-def _spelt(value: Any) -> str:
-    if isinstance(value, float):
-        return repr(value).removesuffix(".0")
-    return "" if value is None else " ".join(str(value).splitlines())
-
-
-class _ParquetSheet(Sheet):
-    """Row 1 is the columns' names. The index that pandas stores is left out."""
-
-    def __init__(self, path: Path, options: SheetOptions, graph: bool) -> None:
-        from pyarrow import parquet
-
-        self._file = parquet.ParquetFile(path)
-        schema = self._file.schema_arrow
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        self._names = [name for name in schema.names if name not in index]
-        self.path, self.options, self.graph = path, options | {"header": True}, graph
-        self.delimiter, self.above, self.left_out = ",", [], {}
-        first = next(self._file.iter_batches(SAMPLE_ROWS, columns=self._names), None)
-        if first is None or not self._names:
-            raise InputError("the file holds no rows")
-        self.head = [(1, self._names), *self.rows_of((2, first))]
-        self.describe([cells for _, cells in self.head])
-        self.width = len(self._names)
-        if graph and len(index) == 1 and index[0] in schema.names:
-            self._refuse_rows_in_another_order(index[0])
-
-    def _refuse_rows_in_another_order(self, index: str) -> None:
-        """Without its index, a matrix is taken to list its rows like its columns."""
-        if self.estimated_rows() == self.width:
-            labels = [_spelt(label) for label in self._file.read([index])[0].to_pylist()]
-            if labels != self._names and sorted(labels) == sorted(self._names):
-                raise InputError("its rows and its columns list the nodes in different orders")
-
-    def blocks(self, first_line: int) -> Iterator[Any]:
-        line, size = 2, max(1, _CELLS_IN_A_BLOCK // len(self._names))
-        for batch in self._file.iter_batches(size, columns=self._names, use_threads=False):
-            yield line, batch
-            line += len(batch)
-
-    def rows_of(self, block: Any) -> Iterator[Row]:
-        first, batch = block
-        columns = [[_spelt(value).strip() for value in column.to_pylist()] for column in batch]
-        for line, cells in enumerate(zip(*columns, strict=True), first):
-            yield line, without_empty_end(list(cells)) or [""]
-
-    def rows(self, first_line: int = 1) -> Iterator[Row]:
-        if first_line == 1:
-            yield self.head[0]
-        for block in self.blocks(first_line):
-            yield from self.rows_of(block)
-
-    def quotes_first_cells(self) -> bool:
-        return False
-
-    def estimated_rows(self) -> float:
-        return self._file.metadata.num_rows
-
-    def is_small(self) -> bool:
-        return False
-
-    def parse(self, block: Any, width: int, types: dict[int, str], decimal: str, gaps: bool) -> Any:
-        import pyarrow
-
-        columns = {}
-        for place, kind in types.items():
-            column, tests = block[1].column(place), pyarrow.types
-            if kind == "string" and (
-                tests.is_floating(column.type) or tests.is_boolean(column.type)
-            ):
-                column = pyarrow.array([_spelt(value) for value in column.to_pylist()])
-            try:
-                columns[str(place)] = column.cast(kind)
-            except (pyarrow.ArrowInvalid, pyarrow.ArrowNotImplementedError):
-                return None
-        return pyarrow.table(columns)
-
-    def has_blank_rows(self, block: Any) -> bool:
-        return False
-
-    def decimal_mark(self, first_line: int, columns: list[int]) -> str:
-        return self.options.get("decimal", ".")

@@ -4,21 +4,25 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.readers.cells import Row, column_of, is_whole, is_word, number
-from mpiprox.readers.evidence import named_ends
-from mpiprox.readers.layout import Body, below_titles, counts_from
+from mpiprox.readers.cells import Body, Row, column_of, counts_from, is_whole, is_word, number
+from mpiprox.readers.headings import named_ends
 from mpiprox.readers.options import GraphForm
-from mpiprox.readers.sheet import SAMPLE_ROWS, Sheet
+from mpiprox.readers.sheet import PREVIEW_ROWS, Sheet
+from mpiprox.readers.structure import below_titles
 
-#: Two nodes, a weight and a time.
+#: The most cells in the row of a usual edge: two nodes, a weight and a time.
 _WIDEST_EDGE = 4
-_WORDS = {"edges": "a list of edges", "adjacency": "an adjacency list", "matrix": "a matrix"}
+_FORM_IN_WORDS = {
+    "edges": "a list of edges",
+    "adjacency": "an adjacency list",
+    "matrix": "a matrix",
+}
 
 
-def _either(first: GraphForm, second: GraphForm) -> InputError:
+def _ambiguous(first: GraphForm, second: GraphForm) -> InputError:
     return InputError(
-        f'it could be {_WORDS[first]} or {_WORDS[second]}; set form = "{first}" or '
-        f'form = "{second}"'
+        f"it could be {_FORM_IN_WORDS[first]} or {_FORM_IN_WORDS[second]}; "
+        f'set form = "{first}" or form = "{second}"'
     )
 
 
@@ -31,11 +35,11 @@ def is_adjacency(rows: list[Row]) -> bool:
         return False
     if not _could_be_adjacency(body):
         if _are_uneven_lists(body):
-            raise _either("edges", "adjacency")
+            raise _ambiguous("edges", "adjacency")
         return False
     if max(widths) > _WIDEST_EDGE or (min(widths) == 1 and max(widths) > 2):
         return True
-    raise _either("edges", "adjacency")
+    raise _ambiguous("edges", "adjacency")
 
 
 def _could_be_adjacency(body: Body) -> bool:
@@ -47,7 +51,7 @@ def _could_be_adjacency(body: Body) -> bool:
 
 
 def _are_uneven_lists(body: Body) -> bool:
-    """People leave out the rows of nodes whose links have all been listed."""
+    """Whether it could be an adjacency list without rows for nodes whose links are all listed."""
     first, *rest = body
     if len(set(column_of(body, 0))) < len(body) or not rest:
         return False
@@ -64,14 +68,14 @@ def _are_uneven_lists(body: Body) -> bool:
 
 def is_matrix(sheet: Sheet) -> bool:
     """Numbers are a matrix if they are too wide for edges, or square and with fitting values."""
-    rows = [cells for _, cells in below_titles(sheet, sheet.head)]
+    rows = [cells for _, cells in below_titles(sheet, sheet.preview)]
     is_ragged = sum(len(cells) != sheet.width for cells in rows[1:]) > max(1, len(rows) // 10)
-    if is_ragged or not all(sheet.numeric[1:]):
+    if is_ragged or not all(sheet.is_numeric[1:]):
         return False
     if sheet.width > _WIDEST_EDGE:
         return _is_wide_matrix(rows, sheet.width)
     # The square may have a header above it, and labels to its left.
-    is_labelled = not sheet.numeric[0] or not rows[0][0] or len(rows[0]) < sheet.width
+    is_labelled = not sheet.is_numeric[0] or not rows[0][0] or len(rows[0]) < sheet.width
     label_columns = [1] if is_labelled else [0, 1]
     for left in label_columns:
         top = len(rows) - (sheet.width - left)
@@ -89,11 +93,11 @@ def _is_wide_matrix(rows: Body, width: int) -> bool:
         return False  # edges with many attributes
     if named_ends(rows[0][:2]) and _names_ends(rows):
         return False
-    if len(rows) < SAMPLE_ROWS:
+    if len(rows) < PREVIEW_ROWS:
         if _could_be_adjacency(rows):
             return False
         if len(rows) == width and _could_be_edges_with_attributes(_numbers(rows)):
-            raise _either("matrix", "edges")
+            raise _ambiguous("matrix", "edges")
         return True
     return any(len(set(cells)) < len(cells) for cells in rows) or width >= len(rows)
 
@@ -107,6 +111,7 @@ def _could_be_edges_with_attributes(square: Floats) -> bool:
 
 
 def _is_small_matrix(rows: Body, top: int, left: int) -> bool:
+    """For a square as narrow as edges, below `top` header rows and after `left` label columns."""
     square = _numbers([cells[left:] for cells in rows[top:]])
     side = len(square)
     if side < 2 or (side == 2 and (top or left)):
@@ -120,9 +125,9 @@ def _is_small_matrix(rows: Body, top: int, left: int) -> bool:
     if side > 2 and (not known.diagonal().any() or (known == known.T).all()):
         if side == _WIDEST_EDGE:
             return True
-        raise _either("matrix", "edges")
+        raise _ambiguous("matrix", "edges")
     if side == _WIDEST_EDGE and not top:
-        raise _either("matrix", "edges")
+        raise _ambiguous("matrix", "edges")
     return False
 
 

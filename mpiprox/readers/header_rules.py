@@ -1,84 +1,40 @@
-"""What tells a header from data, and row labels from data, in each kind of sheet."""
+"""The `HeaderRules` of tables, matrices and lists of links. None always means "ask the user"."""
 
-import itertools
 import re
 from collections.abc import Collection
 
 from mpiprox.readers.cells import (
+    Body,
     cell_at,
     column_of,
+    could_be_labels,
+    counts_from,
+    is_rising,
     is_whole,
     is_word,
     looks_numeric,
     mostly_numeric,
     number,
 )
-from mpiprox.readers.layout import (
+from mpiprox.readers.headings import (
+    EDGE_HEADINGS,
+    INDEX_HEADINGS,
+    LIKELY_ROW_NAMES,
+    ROW_NAMES,
     TARGETS,
-    Body,
-    Evidence,
-    could_be_labels,
-    counts_from,
+    TIMES,
+    WEIGHTS,
     heading_key,
-    is_rising,
+    named_ends,
 )
 from mpiprox.readers.sheet import Sheet
-
-#: In the order in which they are trusted.
-_ENDS = [
-    ("source", "target"),
-    ("sender", "receiver"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("origin", "destination"),
-    ("orig", "dest"),
-    ("tail", "head"),
-    ("parent", "child"),
-    ("u", "v"),
-    ("i", "j"),
-    ("node1", "node2"),
-    ("nodea", "nodeb"),
-    ("start", "end"),
-]
-_PREFIXES = ("from", "to"), ("source", "target"), ("src", "dst")
-# Alone, k and t would be times, and w a weight.
-_LETTER_ENDS = ("s", "t"), ("v", "w"), ("j", "k"), ("k", "l")
-# Also as in SNAP's FromNodeId.
-_ENDINGS = "", "id", "node", "nodeid"
-SENDERS = frozenset(sender + ending for sender, _ in _ENDS for ending in _ENDINGS)
-RECEIVERS = frozenset(receiver + ending for _, receiver in _ENDS for ending in _ENDINGS)
-TIMES = frozenset({"k", "t", "time", "iteration", "step", "timestamp"})
-WEIGHTS = frozenset({"weight", "w"})
-#: As Rdatasets, R's merge, tibble and DBI head row labels.
-_ROW_NAMES = frozenset({"rownames", "rowname"})
-#: As pandas, data.table, tibble and MATLAB head them; but a feature may have such a name too.
-_LIKELY_ROW_NAMES = _ROW_NAMES | {"id", "index", "idx", "level0", "rn", "rowid", "row"}
-INDEX_HEADINGS = _LIKELY_ROW_NAMES | {"no", "#"}
-_EDGE_HEADINGS = INDEX_HEADINGS | {"edge", "edgeid", "link", "linkid", "line", "branch"}
+from mpiprox.readers.structure import HeaderRules
 
 
-def named_ends(header: list[str]) -> tuple[int, int] | None:
-    """The columns of sender and receiver, if the headings name both."""
-    keys = [heading_key(name) for name in header]
-    for (sender, receiver), ending in itertools.product(_ENDS, _ENDINGS):
-        if sender + ending in keys and receiver + ending in keys:
-            return keys.index(sender + ending), keys.index(receiver + ending)
-    senders = [column for column, key in enumerate(keys) if key in SENDERS]
-    receivers = [column for column, key in enumerate(keys) if key in RECEIVERS]
-    if senders and receivers:
-        return senders[0], receivers[0]
-    # As in from_bus and to_bus; but from_date and to_date are no nodes.
-    known = set(keys)
-    for (sender, receiver), key in itertools.product(_PREFIXES, keys):
-        twin = receiver + key.removeprefix(sender)
-        if key.startswith(sender) and twin in known and not key.endswith(("time", "date", "year")):
-            return keys.index(key), keys.index(twin)
-    pairs = enumerate(itertools.pairwise(keys))
-    return next(((column, column + 1) for column, pair in pairs if pair in _LETTER_ENDS), None)
+def for_table(sheet: Sheet) -> HeaderRules:
+    """A table of features and targets."""
 
-
-def of_table(sheet: Sheet) -> Evidence:
-    def has_labels(header: list[str] | None, body: Body) -> bool | None:
+    def has_row_labels(header: list[str] | None, body: Body) -> bool | None:
         first = column_of(body, 0)
         # Where the user lists the features, the answer makes no difference.
         if sheet.width < 3 or "features" in sheet.options:
@@ -88,26 +44,30 @@ def of_table(sheet: Sheet) -> Evidence:
         is_from_r = counts_from(1, first) and sheet.quotes_first_cells()
         return None if counts_from(0, first) or is_from_r else False
 
-    return Evidence(_heads_table, has_labels, _ROW_NAMES)
+    return HeaderRules(_is_table_header, has_row_labels, ROW_NAMES)
 
 
 def _may_head_labels(header: list[str], first: list[str]) -> bool:
-    if header[0] == "X":  # R's read.csv heads them so; but beside X2 or Y it is a variable
+    """Whether the first heading, and the `first` column below it, suggest row labels."""
+    # R's read.csv heads row labels X; but beside X2 or Y, X is a variable.
+    if header[0] == "X":
         is_alone = not any(re.fullmatch(r"X.?\d+|[YZ]", name) for name in header[1:])
         return is_alone and counts_from(1, first)
     key = heading_key(header[0])
-    if key in _LIKELY_ROW_NAMES:
+    if key in LIKELY_ROW_NAMES:
         return could_be_labels(first)
     return key in INDEX_HEADINGS and is_rising(first)
 
 
-def _heads_table(first: list[str], body: Body) -> bool | None:
+def _is_table_header(first: list[str], body: Body) -> bool | None:
+    """Compare each cell of the `first` row with the column below it."""
     columns = [column_of(body, column) for column in range(len(first))]
     is_numeric = [mostly_numeric(column) for column in columns]
     over_numbers = [cell for cell, numeric in zip(first, is_numeric, strict=True) if numeric]
     over_text = {c: first[c] for c in range(len(first)) if not is_numeric[c] and first[c]}
     words = [cell for cell in over_numbers if is_word(cell)]
     numbers = [cell for cell in over_numbers if looks_numeric(cell)]
+    # pandas heads unnamed columns 0, 1, 2, …, and its index with nothing.
     if first[0] == "" and counts_from(0, first[1:]) and all(columns[0]):
         return True
     if counts_from(0, first) and over_text:
@@ -134,7 +94,10 @@ def _heads_table(first: list[str], body: Body) -> bool | None:
 
 
 def _are_headings(words: list[str], numbers: list[str]) -> bool:
-    """Words above columns of numbers. A few among numbers are bad cells, or so are '-,-,-'."""
+    """Whether the words above numeric columns are headings, and not bad cells of a row of data.
+
+    `numbers` are the same row's numbers. A few words among them are bad cells, and so is '-,-,-'.
+    """
     if not any(re.search(r"\w", word) for word in words):
         return False
     if not numbers:
@@ -150,11 +113,12 @@ def _could_number_columns(numbers: list[str], body: Body) -> bool:
     return len(body) > 1 and (is_rising(numbers) or numbers == ["0"])
 
 
-def of_matrix(sheet: Sheet, rows: int) -> Evidence:
-    """A square matrix of that many rows in all has room for a header, or for labels, or both."""
+def for_matrix(sheet: Sheet, rows: int) -> HeaderRules:
+    """A square matrix in a sheet of that many rows: a spare row is a header, a column labels."""
 
     def is_header(first: list[str], body: Body) -> bool | None:
-        # MATLAB's [0 ids; ids' A], or else the distances between points on a line.
+        # A border 0, 1, 2, … above and to the left may number the nodes, as MATLAB's
+        # [0 ids; ids' A] does. But the distances between points on a line look the same.
         is_bordered = counts_from(0, first) and counts_from(1, column_of(body, 0))
         if is_bordered and len(first) == rows > 3:
             return None
@@ -164,14 +128,14 @@ def of_matrix(sheet: Sheet, rows: int) -> Evidence:
         has_fractions = any((number(cell) or 0) % 1 for cell in first)
         return all(map(is_word, first)) or (is_spare and not has_fractions)
 
-    def has_labels(header: list[str] | None, body: Body) -> bool:
+    def has_row_labels(header: list[str] | None, body: Body) -> bool:
         first = column_of(body, 0)
         is_wider = sheet.width == rows + (header is None)
         is_index = is_rising(first) or all(map(is_word, first))
         names_rows = header is not None and _names_the_rows(header, body)
         return is_wider and len(set(first)) == len(first) and (is_index or names_rows)
 
-    return Evidence(is_header, has_labels)
+    return HeaderRules(is_header, has_row_labels)
 
 
 def _names_the_rows(first: list[str], body: Body) -> bool:
@@ -181,10 +145,10 @@ def _names_the_rows(first: list[str], body: Body) -> bool:
     return not looks_numeric(first[0]) and is_distinct and set(labels) <= set(first[1:])
 
 
-def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
+def for_links(sheet: Sheet, roles: list[Collection[str]]) -> HeaderRules:
     """Rows of sender and receiver, perhaps after a time; `roles` has the headings of each."""
     # pandas writes no comments, and seldom separates by spaces.
-    may_be_pandas = sheet.delimiter != " " and not sheet.above
+    may_be_pandas = sheet.delimiter != " " and not sheet.comments_above
 
     def is_header(first: list[str], body: Body) -> bool | None:
         if first[0] == "" and all(column_of(body, 0)):
@@ -204,24 +168,27 @@ def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
             # If the same edge stands again, nothing is lost by taking this one for a header.
             repeated = any(row[: len(roles)] == first[: len(roles)] for row in body)
             return True if repeated or all(map(is_word, nodes)) else None
+        # It may state the numbers of nodes and of edges.
         if len(roles) == 2 and len(body) > 2 and first == [str(len(nodes)), str(len(body))]:
             return None
         if recurs or not all(map(is_word, first)):
             return False
-        return True if set(map(_shape, first)).isdisjoint(map(_shape, nodes)) else None
+        is_unlike_nodes = set(map(_pattern, first)).isdisjoint(map(_pattern, nodes))
+        return True if is_unlike_nodes else None
 
-    def has_labels(header: list[str] | None, body: Body) -> bool | None:
+    def has_row_labels(header: list[str] | None, body: Body) -> bool | None:
         first = column_of(body, 0)
-        is_named = header and heading_key(header[0]) in _ROW_NAMES and could_be_labels(first)
+        is_named = header and heading_key(header[0]) in ROW_NAMES and could_be_labels(first)
         if sheet.width <= len(roles) or not (is_named or is_rising(first)):
             return False
         if header is not None:
-            is_unsure = heading_key(header[0]) in _EDGE_HEADINGS and not named_ends(header)
+            is_unsure = heading_key(header[0]) in EDGE_HEADINGS and not named_ends(header)
             return None if is_unsure else False
         if sheet.quotes_first_cells():
             return None
-        # With labels, the column after the last role would be the receiver.
-        senders, receivers = column_of(body, len(roles) - 1), column_of(body, len(roles))
+        # If the first column held labels, the ends would be one column further right.
+        senders = column_of(body, len(roles) - 1)
+        receivers = column_of(body, len(roles))
         if len(roles) == 2 and _is_weighted_cycle(first, senders, receivers):
             return False
         are_nodes = all(map(is_whole, receivers)) or not mostly_numeric(receivers)
@@ -230,7 +197,7 @@ def of_links(sheet: Sheet, roles: list[Collection[str]]) -> Evidence:
         )
         return None if may_be_pandas and are_nodes and not are_weights else False
 
-    return Evidence(is_header, has_labels)
+    return HeaderRules(is_header, has_row_labels)
 
 
 def _is_weighted_cycle(first: list[str], second: list[str], third: list[str]) -> bool:
@@ -246,8 +213,8 @@ def _has_word_over_numbers(first: list[str], body: Body) -> bool:
     )
 
 
-def _shape(name: str) -> str:
-    """'Rome' and 'Oslo' have one shape, 'n1' and 'n20' another, and 'A' and 'B' a third."""
+def _pattern(name: str) -> str:
+    """Its kinds of characters: the same for 'Rome' and 'Oslo', 'n1' and 'n20', or 'A' and 'B'."""
     kinds = "".join(map(_kind_of_character, name))
     return kinds + "." if len(name) == 1 else re.sub(r"(.)\1+", r"\1", kinds)
 
