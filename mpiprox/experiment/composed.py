@@ -14,7 +14,7 @@ from mpiprox.operators import pyproximal  # noqa: F401
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.sums import Sum
 from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
-from mpiprox.readers import stored
+from mpiprox.readers import array_files
 from mpiprox.readers.options import ArrayOptions
 from mpiprox.readers.single_arrays import open_array
 from mpiprox.readers.stored_array import StoredArray
@@ -63,7 +63,7 @@ def operators(
         """An argument as user i gets it, with its files read and its operators built."""
         if isinstance(given, list):
             return [value(item, i) for item in given]
-        if isinstance(given, str) and Path(given).suffix.lower() in (*stored.SUFFIXES, ".csv"):
+        if isinstance(given, str) and Path(given).suffix.lower() in (*array_files.SUFFIXES, ".csv"):
             raise InputError(f'to read {given}, write {{ file = "{given}" }}, or per_user or dealt')
         if not isinstance(given, dict):
             return given

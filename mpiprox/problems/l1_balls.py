@@ -47,7 +47,7 @@ def l1_balls(
 
 
 def _from_file(path: Path) -> Problem:
-    from mpiprox.readers.stored import open_arrays
+    from mpiprox.readers.array_files import open_arrays
 
     arrays = open_arrays(path)
     if missing := [name for name in "abcr" if name not in arrays]:

@@ -1,1 +1,13 @@
-"""Users' files to arrays and graphs. Nothing here unpickles or executes what it reads."""
+"""Users' files to arrays and graphs. Nothing here unpickles or executes what it reads.
+
+The ways in are `open_examples` (data_files.py), `read_ratings`, `read_graph` and `read_trace`
+(graph_files.py), `read_mps`, and `open_array` (single_arrays.py). A file with rows of cells passes
+through these steps:
+
+    Text             bytes to lines, whatever the compression and the encoding
+    Sheet            lines, a workbook or Parquet to rows of cells
+    SheetStructure   which rows are the header, and which columns hold data
+    TableReader      those columns as numbers
+
+Where a file has two plausible readings, a reader stops and names the option that decides.
+"""

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.readers import stored
+from mpiprox.readers import array_files
 from mpiprox.readers.examples import Classes, ExampleChunk, Examples, dense
 from mpiprox.readers.limits import MOST_DISTINCT_VALUES, require_room
 from mpiprox.readers.options import DataOptions
@@ -26,7 +26,7 @@ _USUAL_PAIRS = ("X", "y"), ("A", "b")
 def from_arrays(path: Path, options: DataOptions, classify: bool) -> Examples:
     if options.get("missing") == "drop" or options.get("categorical"):
         raise InputError("`missing` and `categorical` apply only to tables")
-    arrays = stored.open_arrays(path)
+    arrays = array_files.open_arrays(path)
     matrix, targets = _choose(arrays, options)
     if len(matrix.shape) != 2:
         raise InputError(f"{matrix.name} must be a matrix, but has shape {matrix.shape}")
@@ -113,7 +113,7 @@ def _candidates(
     arrays: dict[str, StoredArray], given: object, usual: tuple[str, ...]
 ) -> list[StoredArray]:
     if given is not None:
-        return [stored.pick(arrays, str(given))]
+        return [array_files.pick(arrays, str(given))]
     # Sorted so that y comes before Y.
     by_case = sorted(arrays, reverse=True)
     return [arrays[name] for wanted in usual for name in by_case if name.lower() == wanted]

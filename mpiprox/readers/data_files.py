@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mpiprox.common.errors import InputError
-from mpiprox.readers import stored
+from mpiprox.readers import array_files
 from mpiprox.readers.array_examples import from_arrays
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.libsvm import from_libsvm, is_libsvm
@@ -22,7 +22,7 @@ def open_examples(
     A test file is read `like` its training file, so that their features are the same.
     """
     with reading(path):
-        if stored.holds_arrays(path):
+        if array_files.holds_arrays(path):
             examples = from_arrays(path, options, classify)
         elif sheet := open_binary_sheet(path, options):
             examples = from_table(path, sheet, options, classify, like)

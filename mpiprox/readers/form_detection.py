@@ -139,7 +139,7 @@ def _names_ends(rows: Body) -> bool:
 def _numbers(rows: Body) -> Floats:
     """A square, with NaN for any cell that is missing or no number."""
     square = np.full((len(rows), len(rows)), np.nan)
-    for place, cells in enumerate(rows):
+    for row, cells in enumerate(rows):
         for column, cell in enumerate(cells[: len(rows)]):
-            square[place, column] = number(cell.replace(",", "."))
+            square[row, column] = number(cell.replace(",", "."))
     return square

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from mpiprox.common.errors import InputError
-from mpiprox.readers import graph_formats, stored
+from mpiprox.readers import array_files, graph_formats
 from mpiprox.readers.graph_sheets import graph_from_sheet, trace_from_sheet
 from mpiprox.readers.limits import refuse_too_many, require_room
 from mpiprox.readers.links import EdgeList, GraphMatrix
@@ -30,7 +30,7 @@ def _graph(
     path: Path, directed: bool | None, form: GraphForm | None, options: ArrayOptions
 ) -> EdgeList | GraphMatrix:
     with reading(path, "a graph"):
-        if stored.holds_arrays(path):
+        if array_files.holds_arrays(path):
             return _stored_matrix(path, options.get("array"))
         if sheet := open_binary_sheet(path, options, graph=True):
             refuse_too_many(sheet.estimated_rows())
@@ -55,7 +55,7 @@ def _sheet(text: Text, options: SheetOptions) -> Sheet:
 
 
 def _stored_matrix(path: Path, name: str | None) -> GraphMatrix:
-    arrays = stored.open_arrays(path)
+    arrays = array_files.open_arrays(path)
     if name is None:
         square = [
             known
@@ -66,7 +66,7 @@ def _stored_matrix(path: Path, name: str | None) -> GraphMatrix:
         if len(found) != 1:
             raise InputError(f"it holds {', '.join(found) or 'nothing'}; `array` names the matrix")
         name = found[0]
-    array = stored.pick(arrays, name)
+    array = array_files.pick(arrays, name)
     if len(array.shape) != 2:
         raise InputError(f"{name} must be a matrix, but has shape {array.shape}")
     refuse_too_many(array.shape[0])

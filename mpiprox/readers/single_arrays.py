@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.readers import header_rules, stored
+from mpiprox.readers import array_files, header_rules
 from mpiprox.readers.once import once
 from mpiprox.readers.options import ArrayOptions, SheetOptions
 from mpiprox.readers.stored_array import StoredArray
@@ -33,17 +33,17 @@ def open_array(file: Path, **options: Unpack[ArrayOptions]) -> StoredArray:
     if values is not None:
         return StoredArray(file, file.stem, values.shape, values.__getitem__)
     with reading(file):
-        arrays = stored.open_arrays(file)
+        arrays = array_files.open_arrays(file)
         only = next(iter(arrays)) if len(arrays) == 1 else ""
         if not (name := options.get("array") or only):
             raise InputError(f"say which `array` is meant: {', '.join(arrays)}")
-        array = stored.pick(arrays, name)
+        array = array_files.pick(arrays, name)
     return array.as_vector() if file.suffix.lower() == ".mat" else array
 
 
 def _read_table(path: Path, options: SheetOptions) -> _Numbers:
     with reading(path):
-        if stored.holds_arrays(path):
+        if array_files.holds_arrays(path):
             return _Numbers(None)
         sheet = open_binary_sheet(path, options) or TextSheet(Text(path), options)
         matrix = TableReader(sheet, find_structure(sheet, header_rules.for_table(sheet))).matrix()

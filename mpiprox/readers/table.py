@@ -97,12 +97,11 @@ class TableReader(Generic[BlockT]):
         # Arrow does not read True and False as numbers, so it gets such columns as text.
         truths = {c for c in columns if cell_at(structure.first_rows[0], c).lower() in TRUTHS}
         types = dict.fromkeys(columns, "float64") | dict.fromkeys(text | truths, "string")
-        # A value further down in a blank column would be lost unseen, unless `features` is given.
+        # Blank columns are checked so that no value is lost unseen, unless the user chose others.
         if "features" not in sheet.options:
             # R's row names are unused too, but have a heading.
-            unused = (
-                c for c in range(structure.label_columns, len(structure.names)) if c not in types
-            )
+            after_labels = range(structure.label_columns, len(structure.names))
+            unused = (c for c in after_labels if c not in types)
             self._blank_columns = [c for c in unused if not is_word(structure.names[c])]
         checked = types | dict.fromkeys(self._blank_columns, "null")
 

@@ -8,14 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from mpiprox.common.errors import InputError
-from mpiprox.readers.cells import (
-    FAILED_FORMULA,
-    MISSING,
-    Row,
-    cell_at,
-    is_word,
-    looks_numeric,
-)
+from mpiprox.readers.cells import FAILED_FORMULA, MISSING, Row, cell_at, is_word, looks_numeric
 from mpiprox.readers.options import SheetOptions
 from mpiprox.readers.sheet import PREVIEW_ROWS, Sheet, ambiguous_row
 from mpiprox.readers.splitting import (
@@ -105,9 +98,8 @@ class TextSheet(Sheet[Block]):
     ) -> Iterator[Row]:
         """`_is_comment` needs the preview, so the preview skips all that starts like a comment."""
         for line, text in lines:
-            if self._starts_like_comment(text) and (
-                skip_all_comment_like or self._is_comment(line, text)
-            ):
+            is_comment_like = self._starts_like_comment(text)
+            if is_comment_like and (skip_all_comment_like or self._is_comment(line, text)):
                 continue
             if is_quoted(text, self.delimiter) and not self.is_graph:
                 cells = without_empty_end(split_record((line, text), lines, self.delimiter))
@@ -143,8 +135,8 @@ class TextSheet(Sheet[Block]):
         filled = without_empty_end(cells)
         if not 1 < len(filled) <= self.width <= len(cells):
             return False
-        due_numbers = [cells[c] for c in range(1, self.width) if self.is_numeric[c]]
-        return 2 * sum(map(is_word, due_numbers)) <= len(due_numbers)
+        in_numeric_columns = [cells[c] for c in range(1, self.width) if self.is_numeric[c]]
+        return 2 * sum(map(is_word, in_numeric_columns)) <= len(in_numeric_columns)
 
     def blocks(self, first_line: int) -> Iterator[Block]:
         first_line = max(first_line, self._first_line)
@@ -189,10 +181,9 @@ class TextSheet(Sheet[Block]):
         delimiter = self.delimiter.encode()
         if self.delimiter == " ":
             content = b"\n".join([b" ".join(line.split()) for line in content.split(b"\n")])
-        has_marks = (b"#" in content or b"%" in content) and self.options.get(
-            "comments"
-        ) is not False
-        if has_marks and _COMMENT_START.search(content):
+        has_sign = b"#" in content or b"%" in content
+        may_have_comments = has_sign and self.options.get("comments") is not False
+        if may_have_comments and _COMMENT_START.search(content):
             return None
         has_quotes = b'"' in content
         if has_quotes and _has_awkward_quotes(content, delimiter):

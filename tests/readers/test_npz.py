@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpiprox as mp
+from mpiprox.readers.array_files import open_arrays
 from mpiprox.readers.data_files import open_examples
-from mpiprox.readers.stored import open_arrays
 
 X = np.random.default_rng(0).normal(size=(20_000, 3))
 Y = np.sign(X[:, 0])
