@@ -1,6 +1,6 @@
 """Newton's method on all users' objectives, from a point that is nearly optimal.
 
-A coordinate may rest at a bound, or at the kink of an L1 norm. All else must be smooth at the
+A coordinate may be fixed at a bound, or at an L1 norm's kink. All else must be smooth at the
 solution, and no other set may bind. A result is kept only if it then meets the optimality
 conditions up to rounding.
 """
@@ -20,19 +20,22 @@ from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.terms import RowTerms, terms_of
 from mpiprox.problems.problem import User
 
-#: The Hessian is a dense matrix.
+#: The limit on d, since the Hessian is a dense matrix.
 _MOST_COORDINATES = 2000
-#: A term that is known only by its subgradient needs two of them for each coordinate.
+#: The limit on finite differences, of which an opaque term needs d for its Hessian.
 _MOST_DIFFERENCES = 5000
-_MOST_STEPS, _MOST_HESSIANS = 12, 3
+_MOST_STEPS = 12
+_MOST_HESSIANS = 3
 _EPSILON = float(np.finfo(np.float64).eps)
-#: A residual that is this share of its terms is rounding.
+#: A sum that is this small, relative to the sizes of its terms, is zero but for rounding.
 _ROUNDING = 16 * _EPSILON
 
 
 class Polished(NamedTuple):
+    """A point that meets the optimality conditions up to rounding."""
+
     x: Floats
-    #: What rounding may leave of the errors of x and of its value.
+    #: Estimates of the errors that remain in x and in the objective's value.
     x_error: float
     value_error: float
 
@@ -43,7 +46,7 @@ def polish(users: list[User], x: Floats) -> Polished | None:
         return None
     try:
         with np.errstate(all="ignore"):
-            total = _Total(users, len(x))
+            total = _TotalObjective(users, len(x))
             found = _newton(total, x) if total.is_tractable else None
             return found if found and total.other_sets_hold(found.x) else None
     except Exception:
@@ -52,13 +55,17 @@ def polish(users: list[User], x: Floats) -> Polished | None:
         return None
 
 
-class _Total:
-    """A smooth part, plus Σ weight |x − kink| between bounds."""
+class _TotalObjective:
+    """The sum of all users' objectives: a smooth part plus Σ weight |x − kink|, within a box.
+
+    `is_tractable` is False if the sum has no such form, or its Hessian would cost too much.
+    """
 
     def __init__(self, users: list[User], d: int) -> None:
         self._weight, self._kink = np.zeros((2, d))
         self._separable: list[Separable] = []
-        self._lower, self._upper = np.full(d, -np.inf), np.full(d, np.inf)
+        self._lower = np.full(d, -np.inf)
+        self._upper = np.full(d, np.inf)
         self._rows: list[RowTerms] = []
         self._opaque: list[Objective] = []
         self._other_sets: list[ConvexSet] = []
@@ -92,19 +99,20 @@ class _Total:
         return all(np.abs(move).max() <= _ROUNDING * np.abs(x).max() for move in moved)
 
     def gradient(self, x: Floats) -> tuple[Floats, Floats]:
-        """That of the smooth part, and the sizes of the terms in the optimality conditions."""
-        gradient, sizes = np.zeros(len(x)), self._weight.copy()
-        slopes_of_terms = itertools.chain(
+        """The smooth part's gradient; and the sum of its terms' sizes, to judge rounding by."""
+        gradient = np.zeros(len(x))
+        sizes = self._weight.copy()
+        of_terms = itertools.chain(
             (g.linear + g.square * x for g in self._separable),
             (f.subgradient(x.copy()) for f in self._opaque),
         )
-        for slope in slopes_of_terms:
-            gradient += slope
-            sizes += np.abs(slope)
+        for derivative in of_terms:
+            gradient += derivative
+            sizes += np.abs(derivative)
         for rows in self._rows:
-            slopes, _ = _derivatives(rows, x)
-            gradient += slopes @ rows.matrix
-            sizes += np.abs(slopes) @ abs(rows.matrix)
+            derivatives, _ = _derivatives(rows, x)
+            gradient += derivatives @ rows.matrix
+            sizes += np.abs(derivatives) @ abs(rows.matrix)
         return gradient, sizes
 
     def hessian(self, x: Floats) -> Floats:
@@ -118,14 +126,20 @@ class _Total:
             hessian += change / (2 * steps[:, None])
         return (hessian + hessian.T) / 2
 
-    def prox(self, x: Floats, gradient: Floats, curvature: Floats) -> tuple[Floats, Bools, Floats]:
-        """Where each coordinate would go on its own, whether it rests there, and else its slope."""
-        pull = curvature * (x - self._kink) - gradient
-        slope = gradient + self._weight * np.sign(pull)
-        at_kink = (np.abs(pull) <= self._weight) & (self._weight > 0)
-        target = np.where(at_kink, self._kink, x - slope / curvature)
-        rests = at_kink | (target <= self._lower) | (target >= self._upper)
-        return self.clipped(target), rests, slope
+    def coordinate_steps(
+        self, x: Floats, gradient: Floats, curvature: Floats
+    ) -> tuple[Floats, Bools, Floats]:
+        """A proximal gradient step on each coordinate alone, with the step 1 / curvature.
+
+        Returns where it ends, whether that is a bound or a kink, and the whole objective's
+        derivative, which is valid for the other coordinates.
+        """
+        scaled_offset = curvature * (x - self._kink) - gradient
+        derivative = gradient + self._weight * np.sign(scaled_offset)
+        at_kink = (np.abs(scaled_offset) <= self._weight) & (self._weight > 0)
+        target = np.where(at_kink, self._kink, x - derivative / curvature)
+        is_fixed = at_kink | (target <= self._lower) | (target >= self._upper)
+        return self.clipped(target), is_fixed, derivative
 
     def clipped(self, x: Floats) -> Floats:
         return np.clip(x, self._lower, self._upper)
@@ -140,42 +154,47 @@ def _as_arrays(rows: RowTerms) -> RowTerms:
 
 
 def _derivatives(rows: RowTerms, x: Floats) -> tuple[Floats, Floats]:
-    """The first and the second of each row's loss."""
+    """The first and the second derivative of each row's loss."""
     t = rows.matrix @ x - rows.low
     if rows.logistic:
-        rising, falling = np.exp(-np.logaddexp(0, -t)), np.exp(-np.logaddexp(0, t))
-        return rows.most * rising + rows.least * falling, (
-            rows.most - rows.least
-        ) * rising * falling
-    slopes = np.clip(t / rows.softness, rows.least, rows.most)
-    return slopes, ((rows.least < slopes) & (slopes < rows.most)) / rows.softness
+        rising = np.exp(-np.logaddexp(0, -t))
+        falling = np.exp(-np.logaddexp(0, t))
+        span = rows.most - rows.least
+        return rows.most * rising + rows.least * falling, span * rising * falling
+    derivatives = np.clip(t / rows.softness, rows.least, rows.most)
+    return derivatives, ((rows.least < derivatives) & (derivatives < rows.most)) / rows.softness
 
 
-def _newton(total: _Total, x: Floats) -> Polished | None:
-    """A Hessian serves for several steps, while the same coordinates rest."""
+def _newton(total: _TotalObjective, x: Floats) -> Polished | None:
+    """Newton steps on the free coordinates. A Hessian is reused while the same ones are free."""
     for _ in range(_MOST_HESSIANS):
-        hessian, free, inverse, last_move = total.hessian(x), None, np.empty(0), np.inf
+        hessian = total.hessian(x)
+        free = None
+        inverse = np.empty(0)
+        last_move = np.inf
         curvature = hessian.diagonal()
         if not (curvature >= 0).all() or not curvature.any():
             return None
         curvature = np.where(curvature > 0, curvature, _EPSILON * curvature[curvature > 0].min())
         for _ in range(_MOST_STEPS):
             gradient, sizes = total.gradient(x)
-            target, rests, slope = total.prox(x, gradient, curvature)
+            target, is_fixed, derivative = total.coordinate_steps(x, gradient, curvature)
             if free is None:
-                free = ~rests
+                free = ~is_fixed
                 inverse = _pseudo_inverse(hessian[np.ix_(free, free)], curvature[free])
-            elif (free == rests).any():
+            elif (free == is_fixed).any():
                 break
-            move = np.where(rests, target - x, 0)
-            move[free] = -inverse @ (slope + hessian @ move)[free]
+            move = np.where(is_fixed, target - x, 0)
+            move[free] = -inverse @ (derivative + hessian @ move)[free]
             noise = _ROUNDING * (sizes + np.abs(hessian) @ np.abs(x))
-            is_optimal = np.where(rests, x == target, np.abs(slope) <= noise).all()
+            is_optimal = np.where(is_fixed, x == target, np.abs(derivative) <= noise).all()
             length = float(np.linalg.norm(move))
+            # Go on while the steps still halve, to get the last digits too.
             if is_optimal and not length < last_move / 2:
                 x_error = max(length, _EPSILON * float(np.linalg.norm(x)))
                 return Polished(x, x_error, _EPSILON * float(sizes @ np.abs(x)))
-            x, last_move = total.clipped(np.where(rests, target, x + move)), length
+            x = total.clipped(np.where(is_fixed, target, x + move))
+            last_move = length
     return None
 
 

@@ -82,9 +82,8 @@ class KinkedLoss(_RowLoss):
         """
         low, high = self.low, self.high
         lengths = np.sqrt((rows * rows).sum(axis=1))
-        tolerance = TOLERANCE * (
-            lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks)
-        )
+        sizes = lengths * (np.sqrt(x @ x) + step * lengths.sum()) + np.abs(self.kinks)
+        tolerance = TOLERANCE * sizes
         duals = np.where(rows @ x > self.kinks, high, low)
         active: list[int] = []
         row = None

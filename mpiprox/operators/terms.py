@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.checks import require_room
 from mpiprox.operators.losses import KinkedLoss, Logistic
@@ -47,6 +47,8 @@ class RowTerms:
 
 @dataclass
 class Terms:
+    """A sum of terms, by kind."""
+
     separable: list[Separable] = field(default_factory=list)
     rows: list[RowTerms] = field(default_factory=list)
     #: Terms that are known only by their value and their prox.
@@ -54,6 +56,7 @@ class Terms:
 
 
 def terms_of(f: Objective, d: int) -> Terms:
+    """f as a sum of terms in all of x, with scalings, shifts and slices folded into their data."""
     f = unbatched(f)
     if is_plain(f, Separable):
         return Terms(separable=[f])
@@ -118,15 +121,16 @@ def _shifted(terms: Terms, centre: Floats) -> Terms:
         linear = g.linear - g.square * centre
         shifted.separable.append(Separable(g.a, g.b + centre, linear, g.square, constant))
     for rows in terms.rows:
-        level = rows.matrix @ centre
-        shifted.rows.append(replace(rows, low=rows.low + level, high=rows.high + level))
+        activity = rows.matrix @ centre
+        shifted.rows.append(replace(rows, low=rows.low + activity, high=rows.high + activity))
     return shifted
 
 
-def _embedded(terms: Terms, coordinates: Any, d: int) -> Terms:
+def _embedded(terms: Terms, coordinates: Ints, d: int) -> Terms:
+    """Terms in x[coordinates] as terms in x."""
     import scipy.sparse
 
-    embedded = Terms(opaque=[Sliced(f, coordinates) for f in terms.opaque])
+    embedded = Terms(opaque=[Sliced(f, coordinates.tolist()) for f in terms.opaque])
     for g in terms.separable:
         a, b, linear, square = table = np.zeros((4, d))
         for row, part in zip(table, (g.a, g.b, g.linear, g.square), strict=True):
