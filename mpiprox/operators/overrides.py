@@ -17,9 +17,15 @@ def is_plain(operator: object, kind: type[T], *also: str) -> TypeGuard[T]:
 
     A subclass that only prepares the data, as `WeightedL1` does for `Separable`, is plain.
     """
-    if not isinstance(operator, kind) or overrides(type(operator), kind, *also):
+    if not isinstance(operator, kind):
         return False
-    return not any(name in vars(operator) and hasattr(kind, name) for name in _DEFINING + also)
+    if type(operator) is not kind and overrides(type(operator), kind, *also):
+        return False
+    on_object = vars(operator)
+    for name in _DEFINING + also:  # noqa: SIM110 (this runs for every user, and `any` is slower)
+        if name in on_object and hasattr(kind, name):
+            return False
+    return True
 
 
 def overrides(subclass: type, kind: type, *also: str) -> bool:
