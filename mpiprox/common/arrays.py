@@ -15,9 +15,10 @@ Bools = NDArray[np.bool_]
 
 
 class Entries(NamedTuple):
-    """State in a form that any split over ranks can share: a row of values for each label.
+    """Part of a run's state as a table that does not depend on the partition, for checkpoints.
 
-    A label is (user, sample, key).
+    Row n has `labels[n]` = (user, sample, key) and `values[n]`. The key tells apart a user's
+    several entries in one sample, such as those of its links or its sets.
     """
 
     labels: Ints
@@ -32,24 +33,27 @@ class Entries(NamedTuple):
         return cls(labels[order], values[order])
 
     @classmethod
-    def of(cls, block: Floats) -> "Entries":
+    def of(cls, points: Floats) -> "Entries":
         """One entry for each point of an array of shape (users, samples, ...)."""
-        labels = np.zeros((block.shape[0] * block.shape[1], 3), dtype=np.int64)
-        labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), block.shape[1])
-        return cls(labels, block.reshape(len(labels), -1))
+        labels = np.zeros((points.shape[0] * points.shape[1], 3), dtype=np.int64)
+        labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), points.shape[1])
+        return cls(labels, points.reshape(len(labels), -1))
 
     def at(self, labels: Ints) -> Floats:
-        """The values of sorted entries under these labels; zeros where there is no entry."""
+        """The values under these labels, or zeros where there is none. `self` must be sorted."""
         keys = label_keys(np.concatenate((self.labels, labels)))
-        known, wanted = np.append(keys[: len(self.labels)], -1), keys[len(self.labels) :]
+        # The −1 matches nothing, and is what a label beyond the last entry finds.
+        known = np.append(keys[: len(self.labels)], -1)
+        wanted = keys[len(self.labels) :]
         place = np.searchsorted(known[:-1], wanted)
-        found, values = known[place] == wanted, np.zeros((len(labels), self.values.shape[1]))
+        found = known[place] == wanted
+        values = np.zeros((len(labels), self.values.shape[1]))
         values[found] = self.values[place[found]]
         return values
 
 
 def label_keys(labels: Ints) -> Ints:
-    """Numbers that sort as the rows of labels do."""
+    """One integer for each label, in the labels' lexicographic order."""
     user, sample, key = labels.T
     return (user * (sample.max(initial=0) + 1) + sample) * (key.max(initial=0) + 1) + key
 
@@ -115,12 +119,12 @@ def point_by_point(function: Callable[..., ArrayLike], x: Floats, *more: Floats)
 
 
 def norms(x: Floats) -> Floats:
-    """The length of each point, keeping the last axis."""
+    """The Euclidean norm of each point, keeping the last axis."""
     return np.sqrt((x * x).sum(axis=-1, keepdims=True))
 
 
 def relative_to(size: ArrayLike) -> float:
-    """What to divide an error by: 1 if the optimum is zero, as far as a solver can tell."""
+    """The denominator of a relative error: `size`, or 1 if that is within a solver's error of 0."""
     length = float(np.asarray(size))
     return length if length > 1e-8 else 1.0
 
@@ -131,5 +135,5 @@ def sums_by(groups: Ints, values: Floats, count: int) -> Floats:
 
 
 def offsets(counts: ArrayLike) -> Ints:
-    """Where each of several consecutive stretches starts, and where the last one ends."""
+    """Where consecutive parts of these lengths start, and where the last ends: CSR's `indptr`."""
     return np.concatenate(([0], np.cumsum(counts))).astype(np.int64)

@@ -23,9 +23,9 @@ import numpy as np
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, type(...)
 _END = object()
-#: Py_TPFLAGS_HEAPTYPE
-_MADE_AT_RUN_TIME = 1 << 9
-#: Beyond these, which keep the walk to seconds, objects are left out and arrays count by shape.
+#: Py_TPFLAGS_HEAPTYPE, the flag of a class that was made at run time.
+_HEAP_TYPE = 1 << 9
+#: These keep a checksum to seconds. Further objects are left out, and arrays count by shape only.
 _MOST_OBJECTS = 5 * 10**6
 _MOST_BYTES = 2**32
 #: What Python itself notes in a class. It depends on the lines of the file, or on earlier calls.
@@ -33,8 +33,8 @@ _BOOKKEEPING = {"__doc__", "__firstlineno__", "__module__", "__slotnames__", "_a
 
 
 def checksum(*values: object) -> str:
-    """It never fails. It holds only within one version of Python and of mpiprox, unless the values
-    are numbers, text and containers of those."""
+    """A hex digest of the values; it never raises. It can be compared across versions of Python or
+    of mpiprox only if the values are numbers, text and containers of those."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return _Walk().through(values)
@@ -66,7 +66,7 @@ class FunctionChecksum:
 
 
 class _Walk:
-    """Goes depth first through all that a value holds, with a stack of its own."""
+    """Hashes all that a value holds, depth first. It does not recurse, so any depth will do."""
 
     def __init__(self) -> None:
         import hashlib  # Not at the top: it loads OpenSSL, which most ranks never need.
@@ -129,7 +129,7 @@ class _Walk:
         if isinstance(value, type):
             return self._of_class(value)
         if isinstance(value, types.ModuleType):
-            names = vars(value) if self._is_users(value.__name__) else {}
+            names = vars(value) if self._is_own_code(value.__name__) else {}
             return [value.__name__, *(item for item in names.items() if item[0][:2] != "__")]
         if isinstance(value, types.MethodType):
             return [value.__func__, value.__self__]
@@ -153,9 +153,10 @@ class _Walk:
     def _of_function(self, function: types.FunctionType) -> list[object]:
         """A library's function may wrap one of the user's, so its closure counts too."""
         held = [function.__defaults__, function.__kwdefaults__, *_closure(function)]
-        if not self._is_users(function.__globals__.get("__name__")):
+        if not self._is_own_code(function.__globals__.get("__name__")):
             return [function.__qualname__, held]
-        codes, outside = list(_nested(function.__code__)), function.__globals__
+        codes = list(_nested(function.__code__))
+        outside = function.__globals__
         used = [outside[name] for code in codes for name in code.co_names if name in outside]
         imported = [self._source(name) for code in codes for name in _imports(code)]
         return [function.__code__, held, vars(function), used, imported]
@@ -164,7 +165,7 @@ class _Walk:
         packages = [_package(base.__module__) for base in kind.__mro__]
         if packages[0] != "mpiprox" and "mpiprox" in packages:
             self._plug_ins.add(packages[0])
-        if not self._is_users_class(kind):
+        if not self._is_own_class(kind):
             return [kind.__qualname__]
         members = [item for item in vars(kind).items() if item[0] not in _BOOKKEEPING]
         return [kind.__name__, kind.__bases__, members]
@@ -173,13 +174,13 @@ class _Walk:
         kind = type(value)
         package = _package(kind.__module__)
         if package == "scipy" and hasattr(value, "tocsr"):
-            rows = value.tocsr()
-            return [rows.shape, rows.data, rows.indices, rows.indptr]
+            csr = value.tocsr()
+            return [csr.shape, csr.data, csr.indices, csr.indptr]
         if package == "cvxpy" and hasattr(value, "args"):
             return _of_cvxpy(value)
         if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
             return [kind, value.__wrapped__]  # type: ignore[attr-defined]
-        if kind.__new__ is object.__new__ and (package == "mpiprox" or self._is_users_class(kind)):
+        if kind.__new__ is object.__new__ and (package == "mpiprox" or self._is_own_class(kind)):
             return [kind, _attributes(value)]
         try:
             pickled = value.__reduce_ex__(4)
@@ -190,13 +191,13 @@ class _Walk:
         # The last two are iterators over the items of a list and of a dict.
         return [kind, *pickled[:3], *(list(items or ()) for items in pickled[3:5])]
 
-    def _is_users_class(self, kind: type) -> bool:
+    def _is_own_class(self, kind: type) -> bool:
         """A class that `exec` has made may claim to be built in."""
         if kind.__module__ == "builtins":
-            return bool(kind.__flags__ & _MADE_AT_RUN_TIME)
-        return self._is_users(kind.__module__)
+            return bool(kind.__flags__ & _HEAP_TYPE)
+        return self._is_own_code(kind.__module__)
 
-    def _is_users(self, module: str | None) -> bool:
+    def _is_own_code(self, module: str | None) -> bool:
         """Whether code is the user's, and not that of Python, of a library or of mpiprox."""
         package = _package(module)
         if package == "mpiprox" or package in sys.builtin_module_names:
@@ -230,7 +231,7 @@ def _is_installed(file: str | None) -> bool:
 
 
 def _place_in_a_set(member: object) -> str:
-    """The order of a set changes from one process to the next."""
+    """A key to sort by, because the order of a set changes from one process to the next."""
     return repr(member) if type(member) in _PLAIN else checksum(member)
 
 

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 
+#: Where a run's seconds go: the method's own work, planning and starting messages, waiting for
+#: other ranks, measuring and testing, and writing the output.
 TIME_PARTS = "compute", "exchange", "waiting", "diagnostics", "io"
-#: Every rank counts all of these.
+#: Collective calls: neighbour exchanges and network-wide sums. Every rank has the same count.
 JOINT_COUNTS = "rounds", "sums"
-#: A rank counts these for its own users, in one sample.
+#: What users send and evaluate in one sample. Each rank counts that of its own users.
 USERS_COUNTS = "messages", "bits", "gradients", "batch_gradients", "proxes", "projections"
 COUNTS = *JOINT_COUNTS, *USERS_COUNTS
+#: What a rank really sends. Unlike the `COUNTS`, these depend on the partition.
 MPI_COUNTS = "mpi_messages", "mpi_bytes"
 #: Stands for a count that the file of a resumed run did not hold.
 UNKNOWN = -1
@@ -15,7 +18,10 @@ UNKNOWN = -1
 
 @dataclass(slots=True)
 class Counters:
-    """One rank's part."""
+    """What one run has cost on one rank so far. The tuples above explain the fields.
+
+    All parts of a run add to the same object, so it is changed in place and never replaced.
+    """
 
     compute: float = 0
     exchange: float = 0
@@ -34,10 +40,14 @@ class Counters:
     mpi_bytes: int = 0
 
     def take(self, other: "Counters") -> None:
+        """Set every field to that of `other`."""
         for name in self.__slots__:
             setattr(self, name, getattr(other, name))
 
     def shares(self, is_root: bool, in_first_group: bool) -> list[int]:
-        """This rank's terms of the `COUNTS`. Every group of ranks repeats the first one's work."""
+        """This rank's terms in the totals of the `COUNTS`, such that nothing is counted twice.
+
+        Counts are for one sample, so only the first group of ranks contributes.
+        """
         joint = [getattr(self, name) if is_root else 0 for name in JOINT_COUNTS]
         return joint + [getattr(self, name) if in_first_group else 0 for name in USERS_COUNTS]

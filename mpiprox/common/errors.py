@@ -1,7 +1,6 @@
 """The failures that mpiprox explains in one message."""
 
 from collections.abc import Iterable
-from typing import Any
 
 #: difflib takes quadratic time or more in the length of a name.
 _LONGEST_COMPARED = 100
@@ -9,14 +8,16 @@ _MOST_LISTED = 100
 
 
 class Failure(Exception):
+    """An error whose message is all that a user needs. A command prints it with no traceback."""
+
     exit_code = 1
     #: Whether this rank is the one to print it; None unless all ranks have agreed on it.
     printed_here: bool | None = None
     #: Whether every rank of the job raises it, so that none is left waiting.
     raised_everywhere = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A pool sends it to its parent, and a subclass may be made from other arguments.
+    def __reduce__(self) -> tuple[object, ...]:
+        # A process pool pickles it. Bypass __init__, whose arguments need not be `self.args`.
         return type(self).__new__, (type(self), *self.args), vars(self)
 
 
@@ -31,6 +32,8 @@ class RunError(Failure, RuntimeError):
 
 
 class Diverged(RunError):
+    """A user's estimate or message has become infinite or NaN."""
+
     def __init__(self, user: str, iteration: int, run: str, what: str = "estimate") -> None:
         super().__init__(
             f"run {run}: the {what} of user {user} is not finite at iteration {iteration}; "

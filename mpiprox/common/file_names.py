@@ -24,7 +24,7 @@ def fitted(stem: str, room: int) -> str:
 
 
 def hidden_beside(path: Path, ending: str) -> Path:
-    """A file that belongs to this one, such as its lock."""
+    """The name of a hidden file that belongs to this one, such as its lock."""
     return path.with_name(fitted(f".{path.name}", _limit(path.parent) - len(ending)) + ending)
 
 

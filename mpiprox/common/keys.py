@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 from mpiprox.common.errors import InputError, unknown
 
-#: A name, "FILE.py:NAME", a dict of a "name" and its options, or the Python object itself.
+#: A problem, network, method or the like. It is given as a name, as "FILE.py:NAME", as a dict of a
+#: "name" and its options, or as the Python object itself.
 Part = Any
 Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "given"]
 
@@ -17,9 +18,12 @@ Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "giv
 class ValueKind(enum.Enum):
     """What kind of value a key takes."""
 
+    #: One number or word.
     VALUE = enum.auto()
+    #: True or false.
     SWITCH = enum.auto()
     FILE = enum.auto()
+    #: One `Part`, and a list of them.
     PART = enum.auto()
     PARTS = enum.auto()
     #: Numbers or parts.
@@ -30,6 +34,8 @@ class ValueKind(enum.Enum):
 
 @dataclass(frozen=True)
 class Key:
+    """How one key is documented, parsed and checked. `KEYS` holds them by name."""
+
     help: str
     kind: ValueKind = ValueKind.VALUE
     #: What stands for the value in `--help`.
@@ -37,18 +43,21 @@ class Key:
     minimum: float | None = None
     #: Whether it steers a job without changing the result.
     of_job: bool = False
-    #: Whether the name of its part is that of a file.
+    #: Whether its part is named by a path, like a `FILE` that also takes options.
     names_file: bool = False
     #: The heading in `--help` of this key and those that follow.
     heading: str | None = None
 
 
 def key(default: Any, *details: Any, kw_only: bool = False, **named: Any) -> Any:
+    """A field of `Keys`. The `details` and `named` arguments are those of `Key`."""
     return field(default=default, kw_only=kw_only, metadata={"key": Key(*details, **named)})
 
 
 @dataclass(frozen=True)
 class Keys:
+    """The values of an experiment's keys, as they were given. `Experiment` extends it."""
+
     problem: Part = key(
         "l1-balls",
         "What to minimise: l1-balls (the paper's problem, and the default), svm, logistic, lasso, "

@@ -33,6 +33,7 @@ class Need(enum.Enum):
     EXACT_SETS = "all sets are stored, and have true projections"
 
 
+#: The needs that concern W(k). Methods that agree in these can share one `Network`.
 OF_NETWORK = frozenset(
     {
         Need.DOUBLY_STOCHASTIC,
@@ -47,6 +48,8 @@ OF_NETWORK = frozenset(
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of testing one assumption: a line of `mpiprox check`."""
+
     assumption: str
     verdict: Literal["holds", "fails", "not checkable"]
     detail: str
@@ -57,6 +60,7 @@ class Finding:
 
     @classmethod
     def on(cls, assumption: str, wanted: str, holds: bool, advice: str) -> "Finding":
+        """The finding on whether `wanted` holds, with advice if it does not."""
         if holds:
             return cls(assumption, "holds", wanted)
         return cls(assumption, "fails", f"needs {wanted}; {advice}")

@@ -1,5 +1,6 @@
-"""The hot array routines: compiled if possible, else their NumPy twins, which define them.
+"""The hot array routines: compiled from C if possible, and else their twins in NumPy.
 
+A kernel's *twin* is the NumPy function of the same name, which defines what it computes.
 The environment variable MPIPROX_KERNELS overrides the choice; `VARIANT` tells what is in use.
 """
 
@@ -15,7 +16,7 @@ except ImportError:
 
 REQUESTED = os.environ.get("MPIPROX_KERNELS") or AVAILABLE[0]
 VARIANT = REQUESTED if REQUESTED in AVAILABLE else AVAILABLE[0]
-#: For the operators in c/operators, whose twins are the methods of their own classes.
+#: The C module, or None. Operators use it for c/operators/, whose twins are their own methods.
 compiled: Any = None if VARIANT == "numpy" else _compiled
 
 if TYPE_CHECKING or VARIANT == "numpy":

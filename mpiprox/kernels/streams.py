@@ -10,7 +10,7 @@ from mpiprox.common.arrays import Floats
 
 
 def _key(seed: int, purpose: str) -> int:
-    """Two odd multipliers spread both over the 64 bits of a Philox key."""
+    """A 64-bit Philox key. The large odd multipliers spread the seed and the purpose over it."""
     mixed = seed * 0x9E3779B97F4A7C15 + zlib.crc32(purpose.encode()) * 0xD1342543DE82EF95
     return mixed % 2**64
 
@@ -31,7 +31,8 @@ def uniform(
     `second` are broadcast together; the result has shape (count, *their shape).
     """
     labels = np.empty((2, *np.broadcast(first, second).shape), dtype=np.int64)
-    labels[0], labels[1] = first, second
+    labels[0] = first
+    labels[1] = second
     flat = labels.reshape(2, -1)
     out = np.empty((count, flat.shape[1]))
     kernels.uniform(_key(seed, purpose), flat[0], flat[1], third, start, out)

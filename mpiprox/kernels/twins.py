@@ -1,8 +1,10 @@
 """The kernels in NumPy: their definition, and the fallback when nothing was compiled.
 
-A block has shape (users, samples, d). Arrays are C-ordered float64 or int64. A `step` is a float,
-or has an entry for each sample. An `index` names one stored set for each (user, sample); a negative
-entry leaves that point alone. User i's sets are rows `starts[i]` to `starts[i + 1]`.
+Arrays are C-ordered float64 or int64. The points x and v have shape (users, samples, d). A `step`
+is a float, or has an entry for each sample. An `index` names one stored set for each (user,
+sample); a negative entry leaves that point alone. User i's sets are those from `starts[i]` to
+`starts[i + 1]`. The `sweep_` kernels are cyclic projections, and the `ascend_` kernels are the dual
+steps of the primal-dual method.
 """
 
 from collections.abc import Callable
@@ -18,14 +20,14 @@ _HALF = np.uint64(32)
 
 
 def defer() -> None:
-    """Until `flush`, kernels may put off their work, so only kernels may touch their blocks.
+    """Until `flush`, kernels may put off their work, so only kernels may touch their arrays.
 
-    The compiled ones then do a whole iteration in a single pass over the block.
+    The compiled ones then do a whole iteration in a single pass over the points.
     """
 
 
 def flush() -> bool:
-    """Do what was put off. False if a `mix` among it may have given a number that is not finite."""
+    """Do what was put off. False if a deferred `mix` may have given an infinity or a NaN."""
     return True
 
 
@@ -35,14 +37,21 @@ def uniform(key: int, first: Ints, second: Ints, third: int, start: int, out: Fl
     Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011). One counter gives two numbers of 52 bits.
     """
     position = np.arange(start, start + len(out), dtype=np.uint64)[:, None]
-    a, b = position >> np.uint64(1), first.astype(np.uint64) & _WORD
-    c, d = second.astype(np.uint64) & _WORD, np.array([third], dtype=np.uint64)
-    low, high = key & 0xFFFFFFFF, key >> 32
+    # The counter's four words, and the key's two.
+    a = position >> np.uint64(1)
+    b = first.astype(np.uint64) & _WORD
+    c = second.astype(np.uint64) & _WORD
+    d = np.array([third], dtype=np.uint64)
+    high, low = divmod(key, 2**32)
     for _ in range(10):
-        left, right = a * np.uint64(0xD2511F53), c * np.uint64(0xCD9E8D57)
-        a, b = (right >> _HALF) ^ b ^ np.uint64(low), right & _WORD
-        c, d = (left >> _HALF) ^ d ^ np.uint64(high), left & _WORD
-        low, high = (low + 0x9E3779B9) & 0xFFFFFFFF, (high + 0xBB67AE85) & 0xFFFFFFFF
+        left = a * np.uint64(0xD2511F53)
+        right = c * np.uint64(0xCD9E8D57)
+        a = (right >> _HALF) ^ b ^ np.uint64(low)
+        b = right & _WORD
+        c = (left >> _HALF) ^ d ^ np.uint64(high)
+        d = left & _WORD
+        low = (low + 0x9E3779B9) & 0xFFFFFFFF
+        high = (high + 0xBB67AE85) & 0xFFFFFFFF
     bits = np.where(position & np.uint64(1), c << _HALF | d, a << _HALF | b)
     out[...] = (bits >> np.uint64(12)) * 2.0**-52
 
@@ -50,34 +59,34 @@ def uniform(key: int, first: Ints, second: Ints, third: int, start: int, out: Fl
 def mix(
     own: Floats, received: Floats, starts: Ints, sources: Ints, weights: Floats, out: Floats
 ) -> bool:
-    """out[i] = Σ weights[l] rows[sources[l]] over user i's links l, in order. True if finite.
+    """out[i] = Σ weights[l] messages[sources[l]] over user i's links l, in order. True if finite.
 
-    The rows are those of `own`, followed by those of `received`.
+    The messages are those in `own`, followed by those in `received`.
     """
     counts = np.diff(starts)
     out[...] = 0
     with np.errstate(invalid="ignore", over="ignore"):
-        for rank in range(counts.max(initial=0)):
-            users = np.flatnonzero(counts > rank)
-            links = starts[users] + rank
-            for rows, row in (own, sources[links]), (received, sources[links] - len(own)):
-                there = (row >= 0) & (row < len(rows))
-                out[users[there]] += weights[links[there], None, None] * rows[row[there]]
+        for n in range(counts.max(initial=0)):
+            users = np.flatnonzero(counts > n)
+            links = starts[users] + n
+            for messages, index in (own, sources[links]), (received, sources[links] - len(own)):
+                there = (index >= 0) & (index < len(messages))
+                out[users[there]] += weights[links[there], None, None] * messages[index[there]]
     return bool(np.isfinite(out).all())
 
 
 def weighted_sum(*terms: Any) -> Floats:
-    """c₁ a₁ + c₂ a₂ + … as a new block, given as c₁, a₁, c₂, a₂, …; there are two to four terms."""
+    """c₁ a₁ + c₂ a₂ + … as a new array, given as c₁, a₁, c₂, a₂, …; there are two to four terms."""
     total = terms[0] * terms[1]
-    for factor, block in zip(terms[2::2], terms[3::2], strict=True):
-        total += factor * block
+    for factor, array in zip(terms[2::2], terms[3::2], strict=True):
+        total += factor * array
     return total
 
 
 def separable_prox(
     v: Floats, step: Step, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
 ) -> None:
-    """v ← the prox of Σ a|x − b| + linear x + square x²/2; the last two are both None or not."""
+    """v ← the prox of Σ a|x − b| + linear x + square x²/2; give both of the last two, or none."""
     alpha = np.reshape(step, (-1, 1))
     threshold = alpha * a[:, None]
     if linear is not None and square is not None:
@@ -91,10 +100,10 @@ def separable_descend(
     v: Floats, step: Step, a: Floats, b: Floats, linear: Floats | None, square: Floats | None
 ) -> None:
     """v ← v − step g for a subgradient g of the same function, taking 0 at a kink."""
-    slope = a[:, None] * np.sign(v - b[:, None])
+    subgradient = a[:, None] * np.sign(v - b[:, None])
     if linear is not None and square is not None:
-        slope += linear[:, None] + square[:, None] * v
-    v -= np.reshape(step, (-1, 1)) * slope
+        subgradient += linear[:, None] + square[:, None] * v
+    v -= np.reshape(step, (-1, 1)) * subgradient
 
 
 def separable_value(
@@ -110,7 +119,9 @@ def separable_value(
 def project_balls(v: Floats, index: Ints, centres: Floats, radii: Floats) -> None:
     """v[i, s] ← its projection onto ball index[i, s]."""
     drawn = index >= 0
-    points, centre, radius = v[drawn], centres[index[drawn]], radii[index[drawn]]
+    points = v[drawn]
+    centre = centres[index[drawn]]
+    radius = radii[index[drawn]]
     away = points - centre
     squared = (away * away).sum(axis=1)
     outside = squared > radius * radius
@@ -121,9 +132,9 @@ def project_balls(v: Floats, index: Ints, centres: Floats, radii: Floats) -> Non
 
 def sweep_balls(v: Floats, starts: Ints, centres: Floats, radii: Floats, travelled: Floats) -> None:
     """Project each point onto its user's balls in turn, adding each move to `travelled`."""
-    for rank in range(np.diff(starts).max(initial=0)):
+    for n in range(np.diff(starts).max(initial=0)):
         before = v.copy()
-        project_balls(v, _nth_set(starts, rank, v.shape[1]), centres, radii)
+        project_balls(v, _nth_set(starts, n, v.shape[1]), centres, radii)
         travelled += np.linalg.norm(v - before, axis=2)
 
 
@@ -132,12 +143,12 @@ def project_slabs(
 ) -> None:
     """v[i, s] ← its projection onto bounds[j, 0] ≤ ⟨n_j, x⟩ ≤ bounds[j, 1], j = index[i, s].
 
-    The unit normals are compressed rows (ends, columns, normals); full rows have no columns.
+    The unit normals are a CSR matrix (ends, columns, normals); `columns` is None if it is dense.
     """
     point, slab, owner, place, normal = _drawn_entries(v, index, ends, columns, normals)
     flat = v.reshape(-1)
-    level = np.bincount(owner, normal * flat[place], len(point))
-    flat[place] -= (level - np.clip(level, *bounds[slab].T))[owner] * normal
+    activity = np.bincount(owner, normal * flat[place], len(point))
+    flat[place] -= (activity - np.clip(activity, *bounds[slab].T))[owner] * normal
 
 
 def sweep_slabs(
@@ -150,9 +161,9 @@ def sweep_slabs(
     travelled: Floats,
 ) -> None:
     """Project each point onto its user's slabs in turn, adding each move to `travelled`."""
-    for rank in range(np.diff(starts).max(initial=0)):
+    for n in range(np.diff(starts).max(initial=0)):
         before = v.copy()
-        project_slabs(v, _nth_set(starts, rank, v.shape[1]), ends, columns, normals, bounds)
+        project_slabs(v, _nth_set(starts, n, v.shape[1]), ends, columns, normals, bounds)
         travelled += np.linalg.norm(v - before, axis=2)
 
 
@@ -175,7 +186,8 @@ def largest_exponents(x: Floats, out: Ints) -> None:
 def grid_sums(x: Floats, anchors: Floats, out: Ints) -> None:
     """out[s] = Σ_i x[i, s], with each term rounded to whole units of anchors[s]'s last place.
 
-    An anchor is 1.5 times a power of two, and at least three times every term.
+    An anchor is 1.5 times a power of two, and at least three times every term. So anchor + term
+    has the anchor's exponent, and the difference of their bits is the term in fixed point.
     """
     origin = anchors[:, None]
     out[...] = ((x + origin).view(np.int64) - origin.view(np.int64)).sum(axis=0)
@@ -206,12 +218,14 @@ def ascend_slabs(
 ) -> None:
     """`ascend_pooled` for slabs, whose duals are multiples of their normals: duals[s, j] n_j."""
     point, slab, owner, place, normal = _drawn_entries(x, index, ends, columns, normals)
-    sample, drawn_chance = point % x.shape[1], chance.reshape(-1)[point]
-    size, old = sigma[sample] * drawn_chance, duals[sample, slab]
-    level = np.bincount(owner, normal * x.reshape(-1)[place], len(point)) + old / size
-    duals[sample, slab] = fresh = size * (level - np.clip(level, *bounds[slab].T))
-    z.reshape(-1)[place] += (fresh - old)[owner] * normal
-    v.reshape(-1)[place] -= ((fresh - old) * tau[sample] * (1 + 1 / drawn_chance))[owner] * normal
+    sample = point % x.shape[1]
+    drawn_chance = chance.reshape(-1)[point]
+    size = sigma[sample] * drawn_chance
+    old = duals[sample, slab]
+    activity = np.bincount(owner, normal * x.reshape(-1)[place], len(point)) + old / size
+    duals[sample, slab] = new = size * (activity - np.clip(activity, *bounds[slab].T))
+    z.reshape(-1)[place] += (new - old)[owner] * normal
+    v.reshape(-1)[place] -= ((new - old) * tau[sample] * (1 + 1 / drawn_chance))[owner] * normal
 
 
 def ascend_balls(
@@ -245,32 +259,36 @@ def ascend_pooled(
 ) -> None:
     """The step on the drawn sets' duals y, of size σ = sigma·chance. It has no compiled form.
 
-    With q = x + y/σ, y becomes σ (q − P(q)). z gains the change Δy, and v, which is x − tau z̄,
-    follows as z̄ gains Δy + Δy/chance. y is vectors[slots[s, j]], or zero if that slot is negative.
-    The unused vectors, all zero, are listed after their number in `vacant`.
+    With q = x + y/σ, y becomes σ (q − P(q)), where `project` is P. z gains the change Δy, and v,
+    which is x − tau z̄, follows as z̄ gains Δy + Δy/chance. `chance` is each draw's probability.
+
+    Most duals are zero, so the others live in a pool: set j's dual in sample s is
+    vectors[slots[s, j]], or zero if that slot is negative. vacant[0] counts the free slots, and
+    vacant[1:] lists them. Their vectors are zero.
     """
     at = np.nonzero(index >= 0)
     sample = at[1]
-    drawn, size = index[at], (sigma[sample] * chance[at])[:, None]
+    drawn = index[at]
+    size = (sigma[sample] * chance[at])[:, None]
     slot = slots[sample, drawn]
     left = vacant[0] - (slot < 0).sum()
     slot[slot < 0] = vacant[left + 1 : vacant[0] + 1]
     nearest = x.copy()
     nearest[at] = q = x[at] + vectors[slot] / size
     project(nearest)
-    fresh = size * (q - nearest[at])
-    change = fresh - vectors[slot]
-    vectors[slot] = fresh
+    new = size * (q - nearest[at])
+    change = new - vectors[slot]
+    vectors[slot] = new
     z[at] += change
     v[at] -= (tau[sample] * (1 + 1 / chance[at]))[:, None] * change
-    outside = fresh.any(axis=1)
+    outside = new.any(axis=1)
     slots[sample, drawn] = np.where(outside, slot, -1)
     vacant[0] = left + (~outside).sum()
     vacant[left + 1 : vacant[0] + 1] = slot[~outside]
 
 
-def _nth_set(starts: Ints, rank: int, samples: int) -> Ints:
-    index = np.where(np.diff(starts) > rank, starts[:-1] + rank, -1)
+def _nth_set(starts: Ints, n: int, samples: int) -> Ints:
+    index = np.where(np.diff(starts) > n, starts[:-1] + n, -1)
     return np.repeat(index[:, None], samples, axis=1)
 
 
@@ -278,7 +296,7 @@ def _drawn_entries(
     v: Floats, index: Ints, ends: Ints, columns: Ints | None, normals: Floats
 ) -> tuple[Ints, Ints, Ints, Ints, Floats]:
     """The points that drew a slab and their slabs; then, for every entry of those slabs' normals,
-    which of these points it belongs to, its place in the flattened block, and its value."""
+    which of these points it belongs to, its place in the flattened points, and its value."""
     point = np.flatnonzero(index >= 0)
     slab = index.reshape(-1)[point]
     lengths = ends[slab + 1] - ends[slab]

@@ -1,4 +1,4 @@
-"""What a method assumes of the network, tested."""
+"""Testing what a method assumes of the network."""
 
 import functools
 from collections.abc import Iterable
@@ -20,14 +20,18 @@ _FOR_CHANGING = "gradient-tracking, dgd, admm and the paper's methods run on cha
 
 
 def check_network(network: Network, iterations: int, *, thorough: bool) -> list[Finding]:
-    """`thorough` adds the window Q and the spectral gap, which can take a while."""
+    """A finding for each assumption. `thorough` adds the window Q and the spectral gap.
+
+    Any Q consecutive graphs must connect the users: by the union ∪ of their links, or, as the
+    paper writes it, by their intersection ∩.
+    """
     findings = [_connectivity(network, iterations, thorough)]
     if network.doubly_stochastic or Need.COLUMN_STOCHASTIC in network.needs:
         findings.insert(0, _weights(network, thorough))
     if thorough and network.doubly_stochastic:
         findings.append(_spectral_gap(network, findings))
-    pushes = Need.COLUMN_STOCHASTIC in network.needs and not network.base.weights.symmetric
-    if pushes and network.schedule.random:
+    is_push_sum = Need.COLUMN_STOCHASTIC in network.needs and not network.base.weights.symmetric
+    if is_push_sum and network.schedule.random:
         detail = (
             "a user that sends but hears nobody for long is left with almost no weight, and the "
             "estimates can then blow up; the guarantee does not cover random one-way outages"
@@ -40,10 +44,10 @@ def check_network(network: Network, iterations: int, *, thorough: bool) -> list[
     if Need.UNDIRECTED in network.needs:
         holds = network.known_links.undirected
         findings.append(Finding.on("two-way links", "an undirected network", holds, _FOR_DIRECTED))
-    rerouted = any(fault.reroutes for fault in network.faults)
     if Need.FIXED in network.needs:
-        wanted, holds = "a fixed network, with no loss or delay", network.period == 1
-        findings.append(Finding.on("fixed links", wanted, holds and not rerouted, _FOR_CHANGING))
+        wanted = "a fixed network, with no loss or delay"
+        holds = network.period == 1 and not network.reroutes
+        findings.append(Finding.on("fixed links", wanted, holds, _FOR_CHANGING))
     if Need.STEADY in network.needs:
         schedule = network.schedule
         holds = network.period == 1 or (isinstance(schedule, LinkFailures) and schedule.burst == 1)
@@ -53,6 +57,7 @@ def check_network(network: Network, iterations: int, *, thorough: bool) -> list[
 
 
 def _tested(network: Network, thorough: bool) -> Iterable[Weights]:
+    """The matrices whose weights are checked."""
     if network.schedule.random and not thorough:
         return [network.base.weights]
     count = min(network.period or (HORIZON if thorough else 1), 10 * HORIZON)
@@ -61,7 +66,8 @@ def _tested(network: Network, thorough: bool) -> Iterable[Weights]:
 
 def _weights(network: Network, thorough: bool) -> Finding:
     name = "weights"
-    smallest, error = 1.0, 0.0
+    smallest = 1.0
+    error = 0.0
     for k, weights in enumerate(_tested(network, thorough)):
         if flaw := network.flaw_in(weights):
             when = "" if network.period == 1 else f"at k = {k}, "
@@ -97,7 +103,7 @@ def _connectivity(network: Network, iterations: int, thorough: bool) -> Finding:
         detail = f"strongly connected over its period of {network.period}"
         if thorough and network.period <= HORIZON:
             window = longest_window(network, network.period, 2 * network.period)
-            # Windows of one graph are the most that ∩ can keep.
+            # If Q > 1, one graph is disconnected, and so is any intersection that includes it.
             also = "holds too" if window == 1 else "does not hold"
             detail += f"; window Q = {window} with ∪; the paper's ∩ {also}"
         return Finding(name, "holds", detail)
@@ -110,6 +116,7 @@ def _connectivity(network: Network, iterations: int, thorough: bool) -> Finding:
 
 
 def _components(graph: Graph) -> str:
+    """A sentence that lists the largest components."""
     label = graph.components()
     sizes = np.bincount(label)
     listed = []

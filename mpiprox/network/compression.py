@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 
+#: Arrays whose first axis runs over the vectors that were encoded.
 Code = tuple[NDArray[Any], ...]
 #: Gives each message that many random numbers in [0, 1), as an array (messages, count).
 Uniform = Callable[[int], Floats]
@@ -95,13 +96,13 @@ class Quantise(Compressor):
     def __post_init__(self) -> None:
         if not 1 <= self.bits <= 32:
             raise InputError(f"bits is {self.bits}; it must be from 1 to 32")
-        self._top = 2**self.bits - 1
+        self._top_level = 2**self.bits - 1
 
     def encode(self, x: Floats, uniform: Uniform) -> Code:
         least = x.min(axis=1, keepdims=True)
-        spacing = (x.max(axis=1, keepdims=True) - least) / self._top
+        spacing = (x.max(axis=1, keepdims=True) - least) / self._top_level
         height = (x - least) / np.where(spacing > 0, spacing, 1)
-        level = np.minimum(height + uniform(x.shape[1]), self._top).astype(np.int64)
+        level = np.minimum(height + uniform(x.shape[1]), self._top_level).astype(np.int64)
         digits = (level[..., None] >> np.arange(self.bits)) & 1
         return least, spacing, np.packbits(digits.reshape(len(x), x.shape[1] * self.bits), axis=1)
 
@@ -113,7 +114,7 @@ class Quantise(Compressor):
     def error(self, d: int) -> float:
         # The two extremes are exact, the others have a variance of at most spacing²/4, and the
         # squared range is at most 2 ‖x‖².
-        return max(d - 2, 0) / (2 * self._top**2)
+        return max(d - 2, 0) / (2 * self._top_level**2)
 
 
 COMPRESSORS: dict[str, Callable[..., Compressor]] = {
@@ -124,14 +125,21 @@ COMPRESSORS: dict[str, Callable[..., Compressor]] = {
 
 
 class Codec:
-    """A compressor's codes for vectors of one length, as rows of bytes of one length."""
+    """Packs a compressor's codes for vectors of length d into a fixed number of bytes each.
+
+    A receiver can therefore post its buffer without asking for the length.
+    """
 
     def __init__(self, compressor: Compressor, d: int) -> None:
-        self._compressor, self._name, self.d = compressor, type(compressor).__name__, d
+        self._compressor = compressor
+        self._name = type(compressor).__name__
+        self.d = d
+        # Encoding one vector shows the dtypes and shapes that every code must have.
         ramp = np.linspace(1, 2, d)[None]
         trial = self._code(ramp, lambda count: np.full((1, count), 0.5))
-        self._forms = [(part.dtype, part.shape[1:]) for part in trial]
+        self._signature = [(part.dtype, part.shape[1:]) for part in trial]
         self._sizes = [part.nbytes for part in trial]
+        #: The length of one vector's code.
         self.bytes = sum(self._sizes)
 
     def _code(self, x: Floats, uniform: Uniform) -> Code:
@@ -145,28 +153,28 @@ class Codec:
         return parts
 
     def encode(self, x: Floats, uniform: Uniform) -> NDArray[np.uint8]:
-        """From (rows, samples, d) to (rows, samples, bytes)."""
+        """From (messages, samples, d) to (messages, samples, bytes)."""
         if not len(x):
             return np.empty((*x.shape[:2], self.bytes), np.uint8)
         code = self._code(x.reshape(-1, self.d).copy(), uniform)
-        if [(part.dtype, part.shape[1:]) for part in code] != self._forms:
+        if [(part.dtype, part.shape[1:]) for part in code] != self._signature:
             raise InputError(f"the shapes and dtypes of {self._name}'s code must depend on d alone")
-        rows = [np.ascontiguousarray(part).reshape(*x.shape[:2], -1) for part in code]
-        return np.concatenate([row.view(np.uint8) for row in rows], axis=2)
+        parts = [np.ascontiguousarray(part).reshape(*x.shape[:2], -1) for part in code]
+        return np.concatenate([part.view(np.uint8) for part in parts], axis=2)
 
-    def decode(self, rows: NDArray[np.uint8]) -> Floats:
-        if not (count := math.prod(rows.shape[:2])):
-            return np.empty((*rows.shape[:2], self.d))
-        pieces = np.split(rows, np.cumsum(self._sizes)[:-1], axis=2)
+    def decode(self, packed: NDArray[np.uint8]) -> Floats:
+        if not (count := math.prod(packed.shape[:2])):
+            return np.empty((*packed.shape[:2], self.d))
+        pieces = np.split(packed, np.cumsum(self._sizes)[:-1], axis=2)
         code = tuple(
             piece.copy().view(dtype).reshape(count, *shape)
-            for piece, (dtype, shape) in zip(pieces, self._forms, strict=True)
+            for piece, (dtype, shape) in zip(pieces, self._signature, strict=True)
         )
         x = self._compressor.decode(code, self.d)
         if np.shape(x) != (count, self.d):
             raise InputError(f"{self._name}.decode gave shape {np.shape(x)}, not {(count, self.d)}")
-        return np.array(x, dtype=np.float64, order="C").reshape(*rows.shape[:2], self.d)
+        return np.array(x, dtype=np.float64, order="C").reshape(*packed.shape[:2], self.d)
 
 
-def _is_code(part: Any, rows: int) -> bool:
-    return isinstance(part, np.ndarray) and part.dtype.kind in "biuf" and part.shape[:1] == (rows,)
+def _is_code(part: object, n: int) -> bool:
+    return isinstance(part, np.ndarray) and part.dtype.kind in "biuf" and part.shape[:1] == (n,)

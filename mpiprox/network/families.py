@@ -6,11 +6,10 @@ The regular ones are a line of index arithmetic each, so that ranks need not loa
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from mpiprox.common.arrays import sums_by
+from mpiprox.common.arrays import Ints, sums_by
 from mpiprox.common.errors import InputError
 from mpiprox.network.graph import Graph, Weights
 from mpiprox.readers.limits import refuse_too_many
@@ -25,7 +24,8 @@ def paper(users: int) -> Graph:
     if not fits_paper(users):
         raise InputError(f"the paper's network needs a multiple of 3 users, from 6, not {users}")
     cliques = (np.arange(0, users, 3)[:, None] + np.arange(4)) % users
-    receiver, sender = np.repeat(cliques, 4, axis=1), np.tile(cliques, 4)
+    receiver = np.repeat(cliques, 4, axis=1)
+    sender = np.tile(cliques, 4)
     share = np.full((4, 4), 1 / 8)
     share[1:3, 1:3] = 3 / 8
     keys, entry = np.unique(receiver * users + sender, return_inverse=True)
@@ -66,7 +66,8 @@ def star(users: int) -> Graph:
     return Graph.of(users, np.zeros(users - 1), np.arange(1, users), both_ways=True)
 
 
-def _lattice(users: int, rows: int | None) -> Any:
+def _lattice(users: int, rows: int | None) -> Ints:
+    """The users' numbers in a rectangle, which by default is as square as possible."""
     if rows is None:
         rows = max(n for n in range(1, math.isqrt(users) + 1) if users % n == 0)
     if rows < 1 or users % rows:
@@ -95,7 +96,8 @@ def hypercube(users: int) -> Graph:
     return Graph.of(users, sender, sender ^ np.tile(bits, users), both_ways=False)
 
 
-def _random(users: int, degree: float, generator: str, *arguments: Any, seed: int) -> Graph:
+def _random(users: int, degree: float, generator: str, *arguments: float, seed: int) -> Graph:
+    """From the NetworkX `generator`. The expected `degree` serves only to refuse huge graphs."""
     import networkx
 
     refuse_too_many(users * degree)

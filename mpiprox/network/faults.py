@@ -15,22 +15,29 @@ class Traffic:
     """The messages of one round, as one fault sees them."""
 
     seed: int
-    #: Tells apart the faults of a list and the rounds of an iteration, whose numbers must differ.
+    #: Names the random stream. Each fault in a list, and each round of an iteration, has its own.
     purpose: str
     k: int
     receiver: Ints
     sender: Ints
 
     def uniform(self, start: int = 0, count: int = 1) -> Floats:
+        """Numbers in [0, 1), of shape (count, links)."""
         labels = self.receiver, self.sender, self.k
         return streams.uniform(self.seed, self.purpose, *labels, start=start, count=count)
 
 
 class Fault:
+    """Something that can lose, delay or distort a message. This base class does none of those.
+
+    Its random numbers come from the `Traffic` alone, so both ends of a link see the same fault.
+    """
+
     #: The largest number of iterations by which it makes a message late.
     max_delay = 0
-    #: Whether it changes which estimate a link delivers, and whether it changes the numbers.
+    #: Whether it changes which message a link delivers, by `lost` or `age`.
     reroutes = False
+    #: Whether it changes the numbers in a message, by `distort`.
     distorts = False
 
     @property
@@ -38,9 +45,11 @@ class Fault:
         return type(self).__name__.lower()
 
     def lost(self, traffic: Traffic) -> Bools | bool:
+        """For each link, whether its message is lost."""
         return False
 
     def age(self, traffic: Traffic) -> Ints | int:
+        """For each link, how many iterations old its message is."""
         return 0
 
     def distort(self, traffic: Traffic, messages: Floats, first_sample: int) -> None:
@@ -91,6 +100,7 @@ class Noise(Fault):
 
     def distort(self, traffic: Traffic, messages: Floats, first_sample: int) -> None:
         _, samples, d = messages.shape
+        # Box–Muller. Starting at this rank's first sample makes it independent of the partition.
         pairs = traffic.uniform(2 * d * first_sample, 2 * d * samples)
         normal = np.sqrt(-2 * np.log(1 - pairs[::2])) * np.cos(2 * np.pi * pairs[1::2])
         messages += self.deviation * normal.T.reshape(messages.shape)

@@ -1,9 +1,11 @@
 """Who can send to whom, and the sparse matrix W."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +14,9 @@ from mpiprox.common.arrays import Bools, Floats, Ints, real_array, sums_by
 from mpiprox.common.errors import InputError
 from mpiprox.readers.limits import refuse_too_many
 from mpiprox.readers.links import EdgeList
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +29,7 @@ class Weights:
     weight: Floats
 
     @classmethod
-    def completed(cls, graph: "Graph", weight: Floats, diagonal: Floats | None = None) -> "Weights":
+    def completed(cls, graph: Graph, weight: Floats, diagonal: Floats | None = None) -> Weights:
         """The graph's links with these weights; by default the diagonal fills each row to 1."""
         if diagonal is None:
             diagonal = 1.0 - sums_by(graph.receiver, weight, graph.users)
@@ -52,19 +57,19 @@ class Weights:
         """For checksums; to single precision, as the last bits may differ between processors."""
         return self.receiver.tobytes() + self.sender.tobytes() + self.weight.astype("<f4").tobytes()
 
-    def subset(self, keep: Bools) -> "Weights":
+    def subset(self, keep: Bools) -> Weights:
         return Weights(self.users, self.receiver[keep], self.sender[keep], self.weight[keep])
 
-    def without(self, down: Bools, *, by_columns: bool) -> "Weights":
-        """Each link that is down hands its weight to its receiver's own estimate, which keeps the
-        sums of the rows; or to its sender's, which keeps those of the columns."""
+    def without(self, down: Bools, *, by_columns: bool) -> Weights:
+        """W without the entries that are `down`. Their weight moves to the diagonal of their row,
+        which keeps the row sums; or, `by_columns`, to that of their column."""
         down = down & ~self.on_diagonal
-        heir = self.sender if by_columns else self.receiver
-        freed = np.bincount(heir[down], self.weight[down], self.users)
+        diagonal_of = self.sender if by_columns else self.receiver
+        freed = np.bincount(diagonal_of[down], self.weight[down], self.users)
         weight = np.where(self.on_diagonal, self.weight + freed[self.receiver], self.weight)
         return Weights(self.users, self.receiver[~down], self.sender[~down], weight[~down])
 
-    def matrix(self) -> Any:
+    def matrix(self) -> csr_array:
         import scipy.sparse
 
         shape = self.users, self.users
@@ -73,7 +78,10 @@ class Weights:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Distinct one-way links between different users, sorted like the entries of W."""
+    """A directed graph without loops or repeated links, sorted by receiver and then by sender.
+
+    An undirected graph has each link in both directions.
+    """
 
     users: int
     receiver: Ints
@@ -82,26 +90,28 @@ class Graph:
     #: Weights that came with the graph, and whether they are used unless a rule is asked for.
     given: Weights | None = None
     prefers_given: bool = False
-    #: Why none came with it.
+    #: If no weights came with it, the reason, for the error if they are asked for.
     why_unweighted: str = "the network has no weights of its own"
 
     @classmethod
-    def of(cls, users: int, sender: ArrayLike, receiver: ArrayLike, *, both_ways: bool) -> "Graph":
-        tail, head = (np.asarray(end, dtype=np.int64).reshape(-1) for end in (sender, receiver))
+    def of(cls, users: int, sender: ArrayLike, receiver: ArrayLike, *, both_ways: bool) -> Graph:
+        """From links in any order. Loops and repeats are dropped."""
+        tail = np.asarray(sender, dtype=np.int64).reshape(-1)
+        head = np.asarray(receiver, dtype=np.int64).reshape(-1)
         if both_ways:
-            tail, head = np.concatenate((tail, head)), np.concatenate((head, tail))
+            tail, head = _with_reverses(tail, head)
         keys = distinct((head * users + tail)[head != tail])
         return cls(users, keys // users, keys % users)
 
     @classmethod
-    def union(cls, parts: "Iterable[Graph | Weights]") -> "Graph":
+    def union(cls, parts: Iterable[Graph | Weights]) -> Graph:
         parts = list(parts)
         sender = np.concatenate([part.sender for part in parts])
         receiver = np.concatenate([part.receiver for part in parts])
         return cls.of(parts[0].users, sender, receiver, both_ways=False)
 
     @classmethod
-    def from_edges(cls, edges: EdgeList) -> "Graph":
+    def from_edges(cls, edges: EdgeList) -> Graph:
         users = len(edges.names)
         graph = cls.of(users, edges.sender, edges.receiver, both_ways=not edges.directed)
         graph = replace(graph, names=edges.names)
@@ -110,13 +120,14 @@ class Graph:
         return _with_edge_weights(graph, edges, edges.weight)
 
     @classmethod
-    def from_matrix(cls, matrix: Any, names: tuple[str, ...] | None = None) -> "Graph":
+    def from_matrix(cls, matrix: Any, names: tuple[str, ...] | None = None) -> Graph:
         """Zeros and ones are an adjacency matrix; anything else is W itself."""
         if hasattr(matrix, "tocoo"):
             entries = matrix.tocoo(copy=True)
             entries.sum_duplicates()
             entries.eliminate_zeros()
-            row, column, value = entries.row, entries.col, real_array("W", entries.data, 1)
+            row, column = entries.row, entries.col
+            value = real_array("W", entries.data, 1)
         else:
             matrix = real_array("the network's matrix", matrix, 2)
             row, column = np.nonzero(matrix)
@@ -127,7 +138,8 @@ class Graph:
         refuse_too_many(users)
         graph = cls.of(users, column, row, both_ways=False)
         order = np.lexsort((column, row))
-        loop, value = (row == column)[order], value[order]
+        loop = (row == column)[order]
+        value = value[order]
         diagonal = sums_by(row[order][loop], value[loop], users)
         given = Weights.completed(graph, value[~loop], diagonal)
         return replace(graph, names=names, given=given, prefers_given=bool((value != 1).any()))
@@ -140,7 +152,7 @@ class Graph:
     def name(self, user: int) -> str:
         return self.names[user] if self.names else str(user + 1)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> csr_array:
         return Weights(self.users, self.receiver, self.sender, np.ones(len(self.sender))).matrix()
 
     def components(self) -> Ints:
@@ -157,15 +169,20 @@ def distinct(keys: Ints) -> Ints:
 
 
 def some(words: list[str], total: int, most: int = 5) -> str:
-    """The first few of a list that may be long."""
+    """The first few of `total` words, as in 'a, b, c and 9 more'."""
     return ", ".join(words[:most]) + (f" and {total - most} more" if total > most else "")
+
+
+def _with_reverses(sender: Ints, receiver: Ints) -> tuple[Ints, Ints]:
+    return np.concatenate((sender, receiver)), np.concatenate((receiver, sender))
 
 
 def _with_edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Graph:
     """The edges' own numbers as W, unless a link has two different ones."""
-    sender, receiver = edges.sender, edges.receiver
+    sender = edges.sender
+    receiver = edges.receiver
     if not edges.directed:
-        sender, receiver = np.concatenate((sender, receiver)), np.concatenate((receiver, sender))
+        sender, receiver = _with_reverses(sender, receiver)
         weight = np.tile(weight, 2)
     keys, first, copies = np.unique(
         receiver * graph.users + sender, return_index=True, return_inverse=True
@@ -174,7 +191,8 @@ def _with_edge_weights(graph: Graph, edges: EdgeList, weight: Floats) -> Graph:
         edge = differs.argmax()
         link = f"the link from {graph.name(sender[edge])} to {graph.name(receiver[edge])}"
         return replace(graph, why_unweighted=f"{link} has two different weights")
-    weight, loop = weight[first], keys // graph.users == keys % graph.users
+    weight = weight[first]
+    loop = keys // graph.users == keys % graph.users
     diagonal = 1 - sums_by(graph.receiver, weight[~loop], graph.users)
     diagonal[keys[loop] // graph.users] = weight[loop]
     return replace(graph, given=Weights.completed(graph, weight[~loop], diagonal))

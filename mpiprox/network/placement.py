@@ -25,18 +25,19 @@ def place(graph: Graph, ranks: int) -> Ints:
     # METIS prints complaints when one user outweighs a rank's share.
     capped = np.minimum(work, max(1, work.sum() // (2 * ranks)))
     parts = pymetis.part_graph(ranks, adjacency, vweights=capped, recursive=True).vertex_part
-    candidates = [_evened(np.array(parts, dtype=np.int64), work, links, ranks), in_order]
+    # A tie goes to consecutive users, whose messages need no derived datatype.
+    candidates = [in_order, _evened(np.array(parts, dtype=np.int64), work, links, ranks)]
 
     def cost(owner: Ints) -> float:
-        """A link between ranks costs about a step, spread over the ranks."""
+        """The busiest rank's work, plus a step for each cut link, shared among the ranks."""
         crossing = (owner[graph.sender] != owner[graph.receiver]).sum()
         return np.bincount(owner, work).max() + _STEP_COST * crossing / ranks
 
-    return min(reversed(candidates), key=cost)
+    return min(candidates, key=cost)
 
 
 def _evened(owner: Ints, work: Ints, links: Graph, ranks: int) -> Ints:
-    """Move users to the lightest rank while that helps: on small graphs METIS leaves gaps."""
+    """Move users to the lightest rank while that helps. METIS balances small graphs badly."""
     while True:
         load = np.bincount(owner, work, ranks)
         lightest = load.argmin()
@@ -45,6 +46,8 @@ def _evened(owner: Ints, work: Ints, links: Graph, ranks: int) -> Ints:
         if not movable.any():
             return owner
         movable &= load[owner] == load[owner[movable]].max()
-        there, here = owner[links.sender] == lightest, owner[links.sender] == owner[links.receiver]
+        # Move the user for which this cuts the fewest links.
+        there = owner[links.sender] == lightest
+        here = owner[links.sender] == owner[links.receiver]
         gain = np.bincount(links.receiver, there.astype(float) - here, len(owner))
         owner[np.where(movable, gain, -np.inf).argmax()] = lightest

@@ -21,11 +21,12 @@ from mpiprox.readers.options import SheetOptions
 
 @dataclass(frozen=True)
 class Base:
-    """What a schedule works on."""
+    """The base graph from which a schedule makes each W(k), and the means to weigh others."""
 
     graph: Graph
     #: The graph's weights; on a rank, only those of the links that touch its users.
     weights: Weights
+    #: Applies the experiment's rule for weights to any graph.
     weigh: Callable[[Graph], Weights]
     seed: int
     #: Whether only the columns of W have to add up to 1.
@@ -33,6 +34,8 @@ class Base:
 
 
 class Schedule:
+    """Gives W(k). It switches links of the base graph off, or brings graphs of its own."""
+
     #: After how many iterations it repeats; None if it never does.
     period: int | None = None
     #: Whether it switches links of the base graph at random, rather than bringing graphs.
@@ -46,60 +49,71 @@ class Schedule:
 
 
 class Fixed(Schedule):
+    """All links of the base graph, in every iteration."""
+
     period = 1
 
     def weights(self, k: int, base: Base) -> Weights:
         return base.weights
 
 
-class Periodic(Schedule):
+class _Cycle(Schedule):
+    """Repeats the graphs that a subclass gives in `_sources`."""
+
+    def __init__(self) -> None:
+        self._cycle: list[Graph] = []
+        self.period = None
+
+    def prepare(self, graph: Graph) -> None:
+        self._cycle = [on_users_of(graph, source) for source in self._sources(graph)]
+        self.period = len(self._cycle)
+
+    def _sources(self, graph: Graph) -> Sequence[object]:
+        raise NotImplementedError
+
+    def weights(self, k: int, base: Base) -> Weights:
+        return base.weigh(self._cycle[k % len(self._cycle)])
+
+
+class Periodic(_Cycle):
     """The listed graphs in turn."""
 
     def __init__(self, graphs: Sequence[Any]) -> None:
         if not len(graphs):
             raise InputError("a periodic schedule needs at least one graph")
+        super().__init__()
         self.graphs = graphs
 
-    def prepare(self, graph: Graph) -> None:
-        self._turns = [on_users_of(graph, turn) for turn in self._sources(graph)]
-        self.period = len(self._turns)
-
-    def _sources(self, graph: Graph) -> Sequence[Any]:
+    def _sources(self, graph: Graph) -> Sequence[object]:
         return self.graphs
 
-    def weights(self, k: int, base: Base) -> Weights:
-        return base.weigh(self._turns[k % len(self._turns)])
 
-
-class Matchings(Periodic):
+class Matchings(_Cycle):
     """The graph's links in turns, so that no user has two partners at once."""
-
-    def __init__(self) -> None:
-        pass
 
     def _sources(self, graph: Graph) -> Sequence[Graph]:
         if not graph.undirected:
             raise InputError("the matchings schedule needs an undirected graph")
         once = graph.receiver < graph.sender
-        low, high = graph.receiver[once], graph.sender[once]
+        low = graph.receiver[once]
+        high = graph.sender[once]
+        # Greedy edge colouring. Bit c of busy[i] is set if user i has a link of colour c.
         busy = [0] * graph.users
-        turn = np.zeros(len(low), dtype=np.int64)
+        colour = np.zeros(len(low), dtype=np.int64)
         for link, (i, j) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
             taken = busy[i] | busy[j]
             first_free = ~taken & (taken + 1)
-            busy[i], busy[j] = busy[i] | first_free, busy[j] | first_free
-            turn[link] = first_free.bit_length() - 1
+            busy[i] |= first_free
+            busy[j] |= first_free
+            colour[link] = first_free.bit_length() - 1
         return [
-            Graph.of(graph.users, low[turn == n], high[turn == n], both_ways=True)
-            for n in range(turn.max(initial=0) + 1)
+            Graph.of(graph.users, low[colour == n], high[colour == n], both_ways=True)
+            for n in range(colour.max(initial=0) + 1)
         ]
 
 
-class OnePeerExponential(Periodic):
+class OnePeerExponential(_Cycle):
     """User i sends to i + 1, then to i + 2, i + 4, …, whatever the graph."""
-
-    def __init__(self) -> None:
-        pass
 
     def _sources(self, graph: Graph) -> Sequence[Graph]:
         hops = families.powers_of_two(graph.users)
@@ -116,7 +130,11 @@ class Trace(Schedule):
         times = self.edges.time
         assert times is not None
         self._order = np.argsort(times, kind="stable")
-        self._times, self.both_ways = times[self._order], both_ways
+        self._times = times[self._order]
+        self.both_ways = both_ways
+        #: The users at the ends of the links, in order of time. `prepare` fills them.
+        self._sender = np.empty(0, np.int64)
+        self._receiver = np.empty(0, np.int64)
         self._length = self.period = int(self._times[-1]) + 1
 
     def prepare(self, graph: Graph) -> None:
@@ -135,7 +153,7 @@ class Trace(Schedule):
 class FunctionOfK(Schedule):
     """A user's function that gives the k-th graph, matrix or list of (sender, receiver)."""
 
-    function: Callable[[int], Any]
+    function: Callable[[int], object]
     checksum: FunctionChecksum = field(default_factory=FunctionChecksum)
 
     def weights(self, k: int, base: Base) -> Weights:
@@ -146,7 +164,7 @@ class FunctionOfK(Schedule):
         return base.weigh(graph)
 
 
-def _check_chance(probability: float) -> None:
+def _check_probability(probability: float) -> None:
     if not 0 <= probability < 1:
         raise InputError(f"probability is {probability}; it must be at least 0 and below 1")
 
@@ -160,7 +178,7 @@ class LinkFailures(Schedule):
     burst: int = 1
 
     def __post_init__(self) -> None:
-        _check_chance(self.probability)
+        _check_probability(self.probability)
         if self.burst < 1:
             raise InputError(f"burst is {self.burst}; it must be at least 1")
 
@@ -185,7 +203,7 @@ class Sleep(Schedule):
     probability: float = 0.1
 
     def __post_init__(self) -> None:
-        _check_chance(self.probability)
+        _check_probability(self.probability)
 
     def weights(self, k: int, base: Base) -> Weights:
         links = base.weights

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def graph_file(
     return replace(graph, why_unweighted=f"{file}: {graph.why_unweighted}")
 
 
-def as_graph(source: Any) -> Graph:
+def as_graph(source: object) -> Graph:
     """A NetworkX graph, or a dense or sparse matrix."""
     if isinstance(source, Graph):
         return source
@@ -48,7 +48,7 @@ def as_graph(source: Any) -> Graph:
     raise InputError(f"a network is a NetworkX graph or a matrix, not {type(source).__name__}")
 
 
-def on_users_of(base: Graph, source: Any) -> Graph:
+def on_users_of(base: Graph, source: object) -> Graph:
     """One graph of a schedule, numbered like `base`. It may also be (sender, receiver) pairs."""
     if isinstance(source, list | tuple | set):
         pairs = np.array(list(source) or np.empty((0, 2), dtype=np.int64))
@@ -65,7 +65,8 @@ def on_users_of(base: Graph, source: Any) -> Graph:
     moved = Graph.of(base.users, user[graph.sender], user[graph.receiver], both_ways=False)
     if graph.given is None:
         return replace(moved, names=base.names, why_unweighted=graph.why_unweighted)
-    given, loop = graph.given, graph.given.on_diagonal
+    given = graph.given
+    loop = given.on_diagonal
     diagonal = np.ones(base.users)
     diagonal[user] = given.weight[loop]
     order = np.lexsort((user[graph.sender], user[graph.receiver]))

@@ -13,8 +13,9 @@ _SCALING_ROUNDS = 500
 def weigh(
     graph: Graph, rule: Rule | None = None, *, lenient: bool = False, by_columns: bool = False
 ) -> Weights:
-    """If no doubly stochastic weights exist, `lenient` settles for rows that add up to 1.
+    """The matrix W of a graph, by the rule or by the graph's default.
 
+    If no doubly stochastic weights exist, `lenient` settles for rows that add up to 1.
     With `by_columns`, the default rule for a directed graph is out-degree.
     """
     if rule == "given" or (rule is None and graph.prefers_given):
@@ -37,19 +38,21 @@ def weigh(
 
 
 def _balanced(graph: Graph, degree: Ints, lenient: bool) -> Floats:
-    """Positive link weights with which every user takes in as much as it gives out."""
-    users, sender, receiver = graph.users, graph.sender, graph.receiver
+    """Positive weights for a directed graph, with equal sums into and out of each user."""
+    users = graph.users
+    sender = graph.sender
+    receiver = graph.receiver
     if (degree == np.bincount(sender, minlength=users)).all():
         return np.full(len(sender), 1 / (1 + degree.max()))
     component = graph.components()
-    stranded = np.flatnonzero(component[sender] != component[receiver])
-    if len(stranded) and lenient:
+    acyclic = np.flatnonzero(component[sender] != component[receiver])
+    if len(acyclic) and lenient:
         return 1 / (1 + degree[receiver])
-    if len(stranded):
-        links = [f"{graph.name(sender[n])} → {graph.name(receiver[n])}" for n in stranded[:5]]
+    if len(acyclic):
+        links = [f"{graph.name(sender[n])} → {graph.name(receiver[n])}" for n in acyclic[:5]]
         raise InputError(
             "no doubly stochastic weights exist, because no path leads back along these links: "
-            + some(links, len(stranded))
+            + some(links, len(acyclic))
         )
     # Sinkhorn's scaling finds even weights, but may take very long to make them exact.
     column = np.ones(users)
@@ -57,15 +60,16 @@ def _balanced(graph: Graph, degree: Ints, lenient: bool) -> Floats:
         row = 1 / (column + np.bincount(receiver, column[sender], users))
         column = 1 / (row + np.bincount(sender, row[receiver], users))
     weight = row[receiver] * column[sender]
+    # What is left is routed through one root of each component, which makes the sums exact.
     surplus = np.bincount(receiver, weight, users) - np.bincount(sender, weight, users)
     roots = np.unique(component, return_index=True)[1]
-    weight += _carried(users, sender, receiver, roots, np.maximum(surplus, 0))
-    weight += _carried(users, receiver, sender, roots, np.maximum(-surplus, 0))
+    weight += _flow_to_roots(users, sender, receiver, roots, np.maximum(surplus, 0))
+    weight += _flow_to_roots(users, receiver, sender, roots, np.maximum(-surplus, 0))
     # Keep at least the diagonal that the scaling found.
     return weight / max(1, (np.bincount(receiver, weight, users) + row * column).max())
 
 
-def _carried(users: int, tail: Ints, head: Ints, roots: Ints, load: Floats) -> Floats:
+def _flow_to_roots(users: int, tail: Ints, head: Ints, roots: Ints, load: Floats) -> Floats:
     """The flow on each link when every user sends its load to a root by a shortest path."""
     import scipy.sparse
     from scipy.sparse.csgraph import dijkstra

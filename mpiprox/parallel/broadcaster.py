@@ -9,11 +9,18 @@ from numpy.typing import NDArray
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.readers.once import Broadcaster
 
+#: An array's shape and dtype.
+_Header = tuple[tuple[int, ...], str]
+
 
 class RankBroadcaster(Broadcaster):
+    """Sends what a reader returns without pickling: first JSON, then each array as a buffer."""
+
     def __init__(self, comm: Communicator) -> None:
         super().__init__()
-        self._comm, self.is_root, self.ranks = comm, comm.is_root, comm.size
+        self._comm = comm
+        self.is_root = comm.is_root
+        self.ranks = comm.size
         self.ranks_here = comm.ranks_here
 
     def broadcast(self, outcome: Any, kinds: tuple[type, ...]) -> Any:
@@ -26,8 +33,9 @@ class RankBroadcaster(Broadcaster):
                 f.name for f in dataclasses.fields(outcome) if not f.metadata.get("root_only")
             ]
             fields = {name: _packed(getattr(outcome, name), arrays) for name in shared}
-        kind, fields, forms = self._comm.broadcast([type(outcome).__name__, fields, _forms(arrays)])
-        arrays = arrays or _empty(forms)
+        described = [type(outcome).__name__, fields, _headers(arrays)]
+        kind, fields, headers = self._comm.broadcast(described)
+        arrays = arrays or _empty(headers)
         for array in arrays:
             self._comm.broadcast_array(array)
         if self.is_root:
@@ -35,31 +43,32 @@ class RankBroadcaster(Broadcaster):
         make = next(known for known in kinds if known.__name__ == kind)
         return make(**{name: _unpacked(value, arrays) for name, value in fields.items()})
 
-    def send(self, value: Any, rank: int) -> None:
+    def send(self, value: object, rank: int) -> None:
+        """From root to one rank: arrays, sparse matrices, plain values, or tuples of those."""
         arrays: list[NDArray[Any]] = []
-        self._comm.send_value([_packed(value, arrays), _forms(arrays)], rank)
+        self._comm.send_value([_packed(value, arrays), _headers(arrays)], rank)
         for array in arrays:
             self._comm.send(array, rank)
         self._comm.wait()
 
     def receive(self) -> Any:
         """What root sends."""
-        value, forms = self._comm.receive_value(0)
-        arrays = _empty(forms)
+        value, headers = self._comm.receive_value(0)
+        arrays = _empty(headers)
         for array in arrays:
             self._comm.receive(array, 0)
         self._comm.wait()
         return _unpacked(value, arrays)
 
 
-def _packed(value: Any, arrays: list[NDArray[Any]]) -> Any:
-    """For JSON: each array is moved to `arrays`, and leaves its place there behind."""
+def _packed(value: object, arrays: list[NDArray[Any]]) -> object:
+    """The value for JSON. Each array in it is appended to `arrays`, and replaced by its index."""
     if isinstance(value, np.ndarray):
         arrays.append(np.ascontiguousarray(value))
         return {"array": len(arrays) - 1}
     if hasattr(value, "tocsr"):
-        rows = value.tocsr()
-        return {"sparse": _packed((rows.data, rows.indices, rows.indptr), arrays), "of": rows.shape}
+        csr = value.tocsr()
+        return {"sparse": _packed((csr.data, csr.indices, csr.indptr), arrays), "shape": csr.shape}
     if isinstance(value, tuple):
         return [_packed(item, arrays) for item in value]
     return value
@@ -74,12 +83,12 @@ def _unpacked(value: Any, arrays: list[NDArray[Any]]) -> Any:
         return arrays[value["array"]]
     import scipy.sparse
 
-    return scipy.sparse.csr_array(_unpacked(value["sparse"], arrays), shape=tuple(value["of"]))
+    return scipy.sparse.csr_array(_unpacked(value["sparse"], arrays), shape=tuple(value["shape"]))
 
 
-def _forms(arrays: list[NDArray[Any]]) -> list[Any]:
+def _headers(arrays: list[NDArray[Any]]) -> list[_Header]:
     return [(array.shape, array.dtype.str) for array in arrays]
 
 
-def _empty(forms: list[Any]) -> list[NDArray[Any]]:
-    return [np.empty(shape, dtype) for shape, dtype in forms]
+def _empty(headers: list[_Header]) -> list[NDArray[Any]]:
+    return [np.empty(shape, dtype) for shape, dtype in headers]

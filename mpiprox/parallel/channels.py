@@ -1,4 +1,4 @@
-"""Messages that can be started again and again, on the same buffers."""
+"""Persistent MPI requests for the messages of one round."""
 
 from __future__ import annotations
 
@@ -11,10 +11,13 @@ from mpiprox.parallel.mpi import MPI
 
 
 class Channel:
-    """Receives from ranks into arrays, and sends ranks some of the `rows` without a copy.
+    """The persistent requests of one round, which can be started any number of times.
 
-    A long message goes in pieces. Each has a tag of its own, from `first_tag` up, because MPI may
-    start a list of requests in any order.
+    `receives` pairs each source rank with the array that it fills. `sends` pairs each destination
+    with sorted indices along the first axis of `buffer`, which are sent without being packed.
+
+    A message above `largest_message` bytes goes in chunks. Each has a tag of its own, from
+    `first_tag` up, because MPI_Startall may start the requests in any order.
     """
 
     __slots__ = "receives", "requests", "sends"
@@ -25,19 +28,19 @@ class Channel:
         first_tag: int,
         receives: list[tuple[int, NDArray[Any]]],
         sends: list[tuple[int, Ints]],
-        rows: NDArray[Any],
+        buffer: NDArray[Any],
         largest_message: int,
     ) -> None:
-        most = max(1, largest_message // max(1, rows[:1].nbytes))
+        per_chunk = max(1, largest_message // max(1, buffer[:1].nbytes))
         self.receives = [
-            comm.Recv_init(into[first : first + most], rank, tag)
+            comm.Recv_init(into[first : first + per_chunk], rank, tag)
             for rank, into in receives
-            for tag, first in enumerate(range(0, len(into), most), first_tag)
+            for tag, first in enumerate(range(0, len(into), per_chunk), first_tag)
         ]
         self.sends = [
-            _send_rows(comm, rows, chosen[first : first + most].tolist(), rank, tag)
-            for rank, chosen in sends
-            for tag, first in enumerate(range(0, len(chosen), most), first_tag)
+            _send_init(comm, buffer, indices[first : first + per_chunk].tolist(), rank, tag)
+            for rank, indices in sends
+            for tag, first in enumerate(range(0, len(indices), per_chunk), first_tag)
         ]
         self.requests = self.receives + self.sends
 
@@ -46,14 +49,15 @@ class Channel:
             request.Free()
 
 
-def _send_rows(
-    comm: MPI.Intracomm, rows: NDArray[Any], chosen: list[int], rank: int, tag: int
+def _send_init(
+    comm: MPI.Intracomm, buffer: NDArray[Any], indices: list[int], rank: int, tag: int
 ) -> MPI.Prequest:
-    if chosen[-1] - chosen[0] + 1 == len(chosen):
-        return comm.Send_init(rows[chosen[0] : chosen[-1] + 1], rank, tag)
-    offsets = [row * rows.strides[0] for row in chosen]
-    number = MPI.Datatype.fromcode(rows.dtype.char)
-    scattered = number.Create_hindexed_block(rows[0].size, offsets).Commit()
-    request = comm.Send_init([rows, 1, scattered], rank, tag)
+    """A request for buffer[indices]: a slice if they are consecutive, else a derived datatype."""
+    if indices[-1] - indices[0] + 1 == len(indices):
+        return comm.Send_init(buffer[indices[0] : indices[-1] + 1], rank, tag)
+    offsets = [index * buffer.strides[0] for index in indices]
+    element = MPI.Datatype.fromcode(buffer.dtype.char)
+    scattered = element.Create_hindexed_block(buffer[0].size, offsets).Commit()
+    request = comm.Send_init([buffer, 1, scattered], rank, tag)
     scattered.Free()
     return request

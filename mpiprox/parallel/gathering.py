@@ -1,4 +1,4 @@
-"""Sums over all users, and bringing the users' arrays to root in pieces."""
+"""Sums over all users, and bringing the users' arrays to root in chunks."""
 
 from collections.abc import Iterator
 
@@ -9,23 +9,26 @@ from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
 
-PIECE_BYTES = 2**22
+#: About how much root receives at a time in `gather_entries`.
+CHUNK_BYTES = 2**22
 
 
 def sum_over_users(comm: Communicator, partition: Partition, terms: Floats) -> Floats:
-    """The sum of a block over all ranks' users, with the same bits however they are split.
+    """A reproducible sum of (users, samples, d) over all users: any partition gives the same bits.
 
-    The terms are rounded to multiples of one unit for each sample, near the last place of its
-    largest term, and added as integers, whose sum does not depend on their order.
+    It is taken in fixed point, because a sum of integers does not depend on their order. Each
+    sample has its own unit, near the last place of its largest term. That takes two allreduces.
     """
-    exponents, units = np.empty(terms.shape[1], np.int64), np.empty(terms.shape[1:], np.int64)
+    exponents = np.empty(terms.shape[1], np.int64)
+    units = np.empty(terms.shape[1:], np.int64)
     kernels.largest_exponents(terms, exponents)
     comm.allreduce(exponents, np.maximum, partition.group.ranks)
-    # A term takes up to 51 bits of the 63; with many users it must take fewer.
+    # Every term is below 2^(top − 1), or 2^51 units. An int64 holds the sum of 2^12 of those, so
+    # more users need a coarser unit. The stored exponents have a bias of 1023.
     top = exponents - 1021 + max(0, partition.users.bit_length() - 12)
     kernels.grid_sums(terms, np.ldexp(1.5, top), units)
     comm.allreduce(units, np.add, partition.group.ranks)
-    # The grid cannot hold terms that are not finite, or within a few powers of two of that.
+    # Terms that are not finite, or are close to overflow, make the sum NaN.
     unit = np.where(top < 1024, np.ldexp(1.0, top - 52), np.nan)
     return units.astype(np.float64) * unit[:, None]
 
@@ -48,7 +51,10 @@ def mean_over_users(
 def gather_measures(
     comm: Communicator, partition: Partition, own: Floats, counts: Ints
 ) -> tuple[Floats, Ints]:
-    """On root, the (n, users, samples) array of which each rank has a part, and total counts."""
+    """On root, the whole array (measures, users, samples), and the sum of the ranks' `counts`.
+
+    `own` is this rank's part of it. The other ranks get their arguments back.
+    """
     if comm.size == 1:
         return own, counts
     if not comm.is_root:
@@ -56,7 +62,8 @@ def gather_measures(
         comm.send(counts, 0)
         comm.wait()
         return own, counts
-    parts, all_counts = [own], np.tile(counts, (comm.size, 1))
+    parts = [own]
+    all_counts = np.tile(counts, (comm.size, 1))
     for rank, (users, samples) in enumerate(partition.holdings[1:], 1):
         parts.append(np.empty((len(own), len(users), samples.stop - samples.start)))
         comm.receive(parts[rank], rank)
@@ -64,8 +71,8 @@ def gather_measures(
     comm.wait()
     whole = np.empty((len(own), partition.users, partition.samples))
     for (users, samples), part in zip(partition.holdings, parts, strict=True):
-        is_stretch = users[-1] - users[0] + 1 == len(users)
-        whole[:, slice(users[0], users[-1] + 1) if is_stretch else users, samples] = part
+        is_contiguous = users[-1] - users[0] + 1 == len(users)
+        whole[:, slice(users[0], users[-1] + 1) if is_contiguous else users, samples] = part
     return whole, all_counts.sum(axis=0)
 
 
@@ -75,11 +82,12 @@ def gather_entries(comm: Communicator, partition: Partition, own: Entries) -> It
     Each rank's entries must be in order of user.
     """
     user = own.labels[:, 0]
-    most = np.bincount(user).max(initial=0) * 8 * (own.values.shape[1] + 3)
-    (bytes_per_user,) = comm.allreduce_max(most * len(partition.groups))
-    stride = max(1, int(PIECE_BYTES // max(bytes_per_user, 1)))
+    largest_user_bytes = np.bincount(user).max(initial=0) * 8 * (own.values.shape[1] + 3)
+    (bytes_per_user,) = comm.allreduce_max(largest_user_bytes * len(partition.groups))
+    stride = max(1, int(CHUNK_BYTES // max(bytes_per_user, 1)))
     for first in range(0, partition.users, stride):
         part = slice(*np.searchsorted(user, [first, first + stride]))
-        labels, values = comm.gather_array(own.labels[part]), comm.gather_array(own.values[part])
+        labels = comm.gather_array(own.labels[part])
+        values = comm.gather_array(own.values[part])
         if comm.is_root:
             yield Entries.merged([*map(Entries, labels, values)], own.values.shape[1])

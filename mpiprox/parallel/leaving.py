@@ -1,7 +1,10 @@
 """What happens when one rank of a script leaves while the others go on to another run.
 
-MPI would have it wait for the others as it exits, and have them wait for it in their next run.
+It would wait for them in MPI_Finalize, and they for it in their next run. So a rank that leaves
+in the ordinary way tells the others, and one that dies of an exception aborts the job.
 """
+
+from __future__ import annotations
 
 import atexit
 import importlib
@@ -9,30 +12,41 @@ import os
 import signal
 import sys
 import time
-from typing import Any
+from types import TracebackType
+from typing import TYPE_CHECKING
 
 from mpiprox.common.console import write
 from mpiprox.common.errors import RunError
 from mpiprox.parallel.lineage import is_surely_a_rank
 
-#: A launcher may kill the rank that prints a message as soon as another one exits with an error.
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+#: The seconds that other ranks give the one that prints an error. The launcher may kill it as soon
+#: as one of them exits.
 TIME_TO_PRINT = 3
+#: The seconds to wait for MPI to start, when it is started only to be aborted.
 _TIME_TO_START = 60
 
 
 class _RollCall:
-    """All ranks of the world answer it before each run, and as they exit."""
+    """An allreduce that every rank of the world joins before each run, and once more as it exits.
 
-    def __init__(self, world: Any) -> None:
+    One rank's exit thus matches the others' next run, which fails with a message and cannot hang.
+    """
+
+    def __init__(self, world: Intracomm) -> None:
         from mpi4py import MPI
 
         from mpiprox.parallel.waiting import first_nap, wait_for
 
-        self._nap, self._process = first_nap(world.size), os.getpid()
+        self._nap = first_nap(world.size)
+        self._process = os.getpid()
         self._comm, request = world.Idup()
         wait_for([request], self._nap)
         #: A rank that is known to have left.
         self.absent: int | None = None
+        #: The lowest rank that has not left. It prints the error.
         self.first_present = 0
         atexit.register(self._leave)
         # A script may finalise MPI itself, which first deletes the attributes of COMM_SELF.
@@ -46,7 +60,8 @@ class _RollCall:
         from mpiprox.parallel.waiting import wait_for
 
         if self.absent is None:
-            rank, nobody = self._comm.rank, self._comm.size
+            rank = self._comm.rank
+            nobody = self._comm.size
             first = np.array([rank, nobody] if leaving else [nobody, rank])
             wait_for([self._comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN)], self._nap)
             first_absent, self.first_present = first.tolist()
@@ -58,10 +73,12 @@ class _RollCall:
 
 
 _roll_call: _RollCall | None = None
-_is_aborting = _is_hooked = False
+_is_aborting = False
+_is_hooked = False
 
 
-def require_all_present(comm: Any) -> None:
+def require_all_present(comm: Intracomm) -> None:
+    """Before a run on the whole world, raise if one of its ranks has left the script."""
     from mpi4py import MPI
 
     global _roll_call
@@ -72,17 +89,21 @@ def require_all_present(comm: Any) -> None:
     _roll_call.answer(leaving=False)
     if _roll_call.absent is not None:
         error = RunError(f"rank {_roll_call.absent} has left the script, so no run can start")
-        error.printed_here, error.raised_everywhere = comm.rank == _roll_call.first_present, True
+        error.printed_here = comm.rank == _roll_call.first_present
+        error.raised_everywhere = True
         raise error
 
 
 def end_job_on_uncaught_exception() -> None:
+    """Extend `sys.excepthook` to abort the job, unless all ranks have raised together."""
     global _is_hooked
     if _is_hooked:
         return
-    _is_hooked, usual, process = True, sys.excepthook, os.getpid()
+    _is_hooked = True
+    usual = sys.excepthook
+    process = os.getpid()
 
-    def hook(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         # Ranks that fail together in a run have agreed on which of them prints.
         prints = getattr(error, "printed_here", None) is not False
         if prints:
@@ -95,12 +116,12 @@ def end_job_on_uncaught_exception() -> None:
 
 
 def _end_job(status: int) -> None:
-    """As this process exits."""
+    """Arrange for MPI_Abort to be called as this process exits."""
     global _is_aborting
     is_awaited = "PMI_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules
     if is_awaited and is_surely_a_rank(("PMI_SIZE", "PMI_RANK")):
         # The launchers of MPICH and Intel MPI leave the others waiting for MPI to start, so it has
-        # to start before it can be aborted. If they never start it, the alarm ends this process.
+        # to start before it can be aborted. If they never start it, SIGALRM ends this process.
         write(sys.stdout, "")
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(_TIME_TO_START)

@@ -12,6 +12,8 @@ from mpiprox.parallel.world import world
 
 
 class _OnFirstUse:
+    """Stands for the module `mpi4py.MPI`, and keeps each name once it has been looked up."""
+
     def __getattr__(self, name: str) -> object:
         if name.startswith("_"):  # Tools that inspect modules ask for such names.
             raise AttributeError(name)

@@ -13,15 +13,16 @@ from mpiprox.parallel.communicator import Communicator
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Ranks that hold all users between them, for some of the samples."""
+    """Consecutive ranks that hold all users between them, for some of the samples."""
 
     ranks: range
     samples: range
+    #: Each user's rank, as numbered in the whole communicator.
     owner: Ints
 
 
 def possible_groups(ranks: int, users: int, samples: int) -> range:
-    """Every rank needs a user, and every group a rank and a sample."""
+    """The numbers of groups that give every rank a user, and every group a rank and a sample."""
     fewest = -(-ranks // users)
     if fewest > samples:
         raise InputError(
@@ -32,18 +33,31 @@ def possible_groups(ranks: int, users: int, samples: int) -> range:
 
 
 def shares(ranks: int, samples: int, groups: int) -> list[tuple[range, range]]:
-    """Each group's ranks and samples. It gets one sample, and its share of the rest."""
+    """Each group's ranks and samples. It gets one sample, and the rest go by its ranks."""
     first_rank = [n * ranks // groups for n in range(groups + 1)]
     first_sample = [n + rank * (samples - groups) // ranks for n, rank in enumerate(first_rank)]
     return [(range(*first_rank[n : n + 2]), range(*first_sample[n : n + 2])) for n in range(groups)]
 
 
 class Partition:
+    """Which rank owns which user, and for which samples.
+
+    The ranks form a grid in two directions. The samples, which are independent, are split among
+    groups of ranks. Within a group the users are split by graph partitioning, and neighbours'
+    messages and network-wide sums stay inside it. By default there is one group, unless there are
+    more ranks than users.
+
+    Each (user, sample) has exactly one owner, and every rank owns some. Making a partition is
+    collective. Every rank knows all of it, and it never changes.
+    """
+
     def __init__(
         self, comm: Communicator, network: Network, samples: int, groups: int | None
     ) -> None:
         """Without a number of `groups`, there are as few as possible."""
-        self.users, self.samples = network.users, samples
+        #: How many users and samples there are on all ranks together.
+        self.users = network.users
+        self.samples = samples
         possible = possible_groups(comm.size, self.users, samples)
         if groups is not None and groups not in possible:
             allowed = f"{possible[0]} to {possible[-1]}" if len(possible) > 1 else possible[0]
@@ -54,14 +68,16 @@ class Partition:
             )
         split = shares(comm.size, samples, groups or possible[0])
         sizes = sorted({len(ranks) for ranks, _ in split})
-        placed = {size: _placed(comm, network, size) for size in sizes}
-        self.groups = [Group(ranks, own, ranks.start + placed[len(ranks)]) for ranks, own in split]
+        owners = {size: _owners(comm, network, size) for size in sizes}
+        self.groups = [Group(ranks, own, ranks.start + owners[len(ranks)]) for ranks, own in split]
+        #: This rank's group.
         self.group = next(group for group in self.groups if comm.rank in group.ranks)
+        #: The global numbers of this rank's users, ascending. Its arrays by user have this order.
         self.own_users = np.flatnonzero(self.group.owner == comm.rank)
 
     @cached_property
     def holdings(self) -> list[tuple[Ints, slice]]:
-        """Every rank's users and samples."""
+        """For each rank in order, its users and its samples."""
         found = []
         for group in self.groups:
             samples = slice(group.samples.start, group.samples.stop)
@@ -71,8 +87,8 @@ class Partition:
         return found
 
 
-def _placed(comm: Communicator, network: Network, ranks: int) -> Ints:
-    """Each user's rank within a group of that many."""
+def _owners(comm: Communicator, network: Network, ranks: int) -> Ints:
+    """Each user's rank within a group of that many. Root works it out, and broadcasts it."""
     if ranks in (1, network.users):
         return np.arange(network.users) % ranks
     owner = np.empty(network.users, np.int64)
@@ -80,7 +96,7 @@ def _placed(comm: Communicator, network: Network, ranks: int) -> Ints:
         from mpiprox.network.placement import place
 
         owner[...] = place(network.usual_links, ranks)
-    comm.allreduce_max()
+    comm.barrier()
     comm.broadcast_array(owner)
     return owner
 

@@ -1,12 +1,17 @@
 """Starting MPI, and noticing when the launcher belongs to another MPI."""
 
+from __future__ import annotations
+
 import os
 import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpiprox.common.errors import InputError
 from mpiprox.parallel.lineage import is_child_of_a_rank
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 # The launchers' variables for size and rank. Slurm's come last: mpirun itself may use srun.
 _LAUNCHERS = (
@@ -17,7 +22,7 @@ _LAUNCHERS = (
 
 
 def launcher() -> tuple[str, int, int]:
-    """The variable that tells how many processes were started, that number, and this one's."""
+    """The launcher's variable for the size, that size, and this rank. It does not start MPI."""
     variables = _variables()
     if variables is None or _is_on_its_own():
         return "", 1, 0
@@ -44,16 +49,17 @@ def _is_typed_in_slurms_shell() -> bool:
     return "SLURM_PTY_PORT" in environment and is_first and not (by_mpirun or is_task)
 
 
-def world() -> Any:
+def world() -> Intracomm:
+    """MPI_COMM_WORLD, with MPI started. Refuses a launcher that belongs to another MPI."""
     if _is_on_its_own():
         _leave_the_launcher()
     variable, size, _ = launcher()
     # Under Open MPI's launcher MPICH aborts as it starts, so see which library it is first.
-    look_first = variable.startswith("OMPI") and "mpi4py.MPI" not in sys.modules
+    starts_by_hand = variable.startswith("OMPI") and "mpi4py.MPI" not in sys.modules
     try:
         import mpi4py
 
-        if look_first:
+        if starts_by_hand:
             mpi4py.rc(initialize=False, finalize=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
@@ -63,10 +69,10 @@ def world() -> Any:
             f"no MPI library could be loaded ({str(error).splitlines()[0]}); load your site's MPI "
             "module, or `pip install mpich`"
         ) from None
-    foreign = look_first and library().startswith("MPICH")
-    if look_first and not foreign:
+    is_mismatched = starts_by_hand and library().startswith("MPICH")
+    if starts_by_hand and not is_mismatched:
         MPI.Init_thread()
-    if foreign or (size > 1 and MPI.COMM_WORLD.size == 1):
+    if is_mismatched or (size > 1 and MPI.COMM_WORLD.size == 1):
         raise InputError(
             f"the launcher started {size} processes ({variable}), but each is alone in its MPI "
             f"world. Use the mpirun of {library()}, or give srun the right --mpi (pmi2 for MPICH, "
@@ -76,7 +82,7 @@ def world() -> Any:
 
 
 def _leave_the_launcher() -> None:
-    """Otherwise MPI would wait for the other ranks."""
+    """Unset the launcher's variables, so that MPI starts alone and waits for no other rank."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
         raise InputError(
@@ -89,6 +95,7 @@ def _leave_the_launcher() -> None:
 
 
 def library() -> str:
+    """The name and version of the MPI library."""
     from mpi4py import MPI
 
     return " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())

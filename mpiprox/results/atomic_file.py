@@ -24,7 +24,11 @@ _HDF5_FORMAT = ("v110", "v110")
 
 
 class AtomicFile:
-    """Holds the lock on an output until it is closed."""
+    """An HDF5 output that is only ever replaced whole, by renaming a verified draft over it.
+
+    It holds the output's lock from construction until `close`. Wherever the job is killed, the
+    path has the last complete version. `brief` is as for `Lock`.
+    """
 
     def __init__(self, path: Path, *, brief: bool = False) -> None:
         require_short_enough(path)
@@ -36,8 +40,10 @@ class AtomicFile:
         except OSError as error:
             cause = "its folder does not exist" if error.errno == errno.ENOENT else error.strerror
             raise InputError(f"cannot write {path}: {cause}") from None
-        self._seen, self._has_published = self._identity(), False
-        if self._lock.follows_a_death:
+        #: The version that this job last saw or wrote. Any other is not overwritten.
+        self._seen = self._identity()
+        self._has_published = False
+        if self._lock.last_holder_died:
             self._remove_drafts()
 
     def close(self) -> None:
@@ -56,7 +62,7 @@ class AtomicFile:
 
     @contextlib.contextmanager
     def revision(self, *, fresh: bool) -> Iterator[h5py.File]:
-        """A copy of the output to change, or a `fresh` file, which then takes its place."""
+        """Yield a draft: a copy of the output, or a `fresh` file. Then verify and publish it."""
         draft = _new_draft(self.path)
         try:
             # Nobody may read the draft who could not read the output.
@@ -66,7 +72,7 @@ class AtomicFile:
                 with draft.open("rb") as copy:
                     require_unbroken_seal(copy)
             with (
-                _Patient(draft, "w+" if fresh else "r+") as disk,
+                _DeferredErrorFile(draft, "w+" if fresh else "r+") as disk,
                 h5py.File(disk, "w" if fresh else "r+", libver=_HDF5_FORMAT) as file,
             ):
                 yield file
@@ -79,7 +85,8 @@ class AtomicFile:
             draft.replace(self.path)
             self._seen = self._identity()
             if not self._has_published:
-                # Whoever made them could now publish them no more, even if it were still running.
+                # A job that left a draft may still be running. But the output has changed since
+                # that job saw it, so it would refuse to publish the draft.
                 self._remove_drafts()
                 self._has_published = True
             _sync_folder(self.path.parent)
@@ -105,7 +112,7 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 
 def replace_text(path: Path, text: str) -> None:
-    """A reader finds the old text or the new, and never a part."""
+    """Write a text file atomically: a reader finds the old text or the new, and never a part."""
     draft = _new_draft(path)
     try:
         with draft.open("w", encoding="utf-8", errors="replace", newline="") as file:
@@ -126,8 +133,8 @@ def write_failure(path: Path, error: OSError) -> RunError:
     return RunError(f"cannot write {path}: {error.strerror or error}{kept}")
 
 
-class _Patient(io.FileIO):
-    """Keeps a failed write from HDF5, which may ignore it or crash, and raises it at the end."""
+class _DeferredErrorFile(io.FileIO):
+    """Hides a failed write from HDF5, which may ignore it or crash, and raises it on exit."""
 
     failure: OSError | None = None
 

@@ -1,6 +1,6 @@
 """Writing and reading the arrays of a result file.
 
-They go through h5py's low-level calls. The usual ones take most of the time of a small run.
+This uses h5py's low-level API, because the high-level one would take most of a small run's time.
 """
 
 import math
@@ -12,20 +12,26 @@ import numpy as np
 from h5py import h5a, h5d, h5ds, h5o, h5p, h5s, h5t
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+#: The size of the pieces in which HDF5 stores a dataset, each with a checksum.
 _HDF5_CHUNK_BYTES = 2**18
+#: How much of a large array is held in memory at a time.
 _CHUNK_BYTES = 2**23
 _TEXT = h5py.string_dtype()
 
 
 def anew(parent: h5py.Group, name: str) -> h5py.Group:
+    """An empty group, in place of any that has this name."""
     if name in parent:
         del parent[name]
     return parent.create_group(name)
 
 
 class Writer:
-    """Makes datasets in a group, with a checksum on each chunk, and with a dimension scale on each
-    axis for xarray."""
+    """Makes datasets in one group, each with checksums and with named axes.
+
+    An axis is an HDF5 dimension scale, which xarray reads. Datasets that name the same axis share
+    its scale, and must agree in its length.
+    """
 
     def __init__(self, group: h5py.Group) -> None:
         self._group = group.id
@@ -65,7 +71,7 @@ class Writer:
         options = h5p.create(h5p.DATASET_CREATE)
         options.set_obj_track_times(False)
         if 0 not in shape:
-            options.set_chunk(_chunk(shape, dtype.itemsize))
+            options.set_chunk(_hdf5_chunk_shape(shape, dtype.itemsize))
             options.set_fletcher32()
         kind = _stored_type(dtype)
         return h5d.create(self._group, name.encode(), kind, h5s.create_simple(shape), options)
@@ -75,7 +81,8 @@ def _stored_type(dtype: np.dtype[Any]) -> h5t.TypeID:
     return h5t.py_create(dtype, logical=True)
 
 
-def _chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+def _hdf5_chunk_shape(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """The last axes stay whole as far as they fit, and the next is cut into even parts."""
     chunk: list[int] = []
     room = max(1, _HDF5_CHUNK_BYTES // itemsize)
     for length in reversed(shape):
@@ -85,12 +92,12 @@ def _chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     return tuple(chunk)
 
 
-def fill(dataset: h5d.DatasetID, block: NDArray[Any], *corner: int) -> None:
-    """The block has all the dataset's axes. It starts at `corner`, and at 0 on further axes."""
-    if block.size:
+def fill(dataset: h5d.DatasetID, data: NDArray[Any], *corner: int) -> None:
+    """Write an array with all the dataset's axes, starting at `corner` and at 0 on further axes."""
+    if data.size:
         space = dataset.get_space()
-        space.select_hyperslab(corner + (0,) * (block.ndim - len(corner)), block.shape)
-        dataset.write(h5s.create_simple(block.shape), space, np.ascontiguousarray(block))
+        space.select_hyperslab(corner + (0,) * (data.ndim - len(corner)), data.shape)
+        dataset.write(h5s.create_simple(data.shape), space, np.ascontiguousarray(data))
 
 
 def set_attributes(group: h5py.Group, values: Mapping[str, Any]) -> None:
@@ -139,7 +146,8 @@ def read_through(file: h5py.File) -> None:
 def _read_dataset(dataset: h5d.DatasetID) -> None:
     if not dataset.get_storage_size():
         return
-    shape, kind = dataset.shape, dataset.get_type()
+    shape = dataset.shape
+    kind = dataset.get_type()
     if kind.get_class() in (h5t.INTEGER, h5t.FLOAT):
         size = math.prod(shape) * kind.get_size()
         if size <= _CHUNK_BYTES:

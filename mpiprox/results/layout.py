@@ -1,9 +1,10 @@
-"""The format's version, what its records hold, and the seal at the end of a file."""
+"""The file format's version, what its records hold, and the seal: a checksum at a file's end."""
 
+import io
 import os
 import zlib
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from mpiprox.common.counters import COUNTS
 from mpiprox.results.datasets import chunks
@@ -26,7 +27,7 @@ RECORD_FIELDS: dict[str, tuple[str, ...]] = {
     "worst_disagreement": ("sample",),
     "average": ("coordinate",),
 }
-#: The same for what earlier files lack. A run has the last two only if it can measure them.
+#: Further fields, which older files lack. A run has the last two only if it can measure them.
 LATER_FIELDS: dict[str, tuple[str, ...]] = {
     "objective_at_average": ("sample",),
     "worst_user_distance": ("sample",),
@@ -35,7 +36,7 @@ LATER_FIELDS: dict[str, tuple[str, ...]] = {
 POINT_AXES = ("user", "sample", "coordinate")
 
 
-def _checksum(file: BinaryIO, length: int) -> bytes:
+def _checksum(file: BinaryIO | io.RawIOBase, length: int) -> bytes:
     file.seek(0)
     checksum = 0
     for part in chunks(length, 1):
@@ -54,8 +55,9 @@ def seal(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def require_unbroken_seal(file: Any) -> None:
-    """A file that another program has rewritten has no seal, and passes."""
+def require_unbroken_seal(file: BinaryIO | io.RawIOBase) -> None:
+    """Raise OSError if the checksum is wrong. A file that another program has rewritten has none,
+    and passes."""
     length = file.seek(max(0, file.seek(0, os.SEEK_END) - len(_SEAL) - 8))
     if (found := file.read()).startswith(_SEAL) and found != _checksum(file, length):
         raise OSError("its checksum is wrong")

@@ -1,7 +1,8 @@
 """One writer for a file, also where the file system's locks hold on one node only, or not at all.
 
-Beside taking the system's lock, the holder rewrites the lock file every second. A job that gets the
-system's lock but finds that file in use watches it, and takes over only if it has stopped changing.
+Besides calling flock, the holder rewrites a note in the lock file every second, as a heartbeat. A
+job whose flock succeeds on an existing file watches that note, and takes over only if it has
+stopped changing, or if it names a dead process on this host.
 """
 
 import contextlib
@@ -15,7 +16,10 @@ from pathlib import Path
 from mpiprox.common.errors import InputError
 from mpiprox.common.file_names import hidden_beside
 
-_BEAT_SECONDS, _SILENT_BEATS = 1.0, 5
+_BEAT_SECONDS = 1.0
+#: A lock file that misses this many heartbeats is abandoned.
+_SILENT_BEATS = 5
+#: The note in a lock file is padded to this length, so that one write replaces all of it.
 _NOTE_BYTES = 400
 
 
@@ -40,24 +44,29 @@ def _this_process() -> str:
 
 
 class Lock:
-    """Held from construction to `release`. `brief` holders, such as commands that add to a result,
-    wait for each other."""
+    """The right to write `path`, held from construction to `release`.
+
+    It owns the hidden lock file and the heartbeat's thread. If another process holds the lock, it
+    raises `Busy`; but `brief` holders, such as commands that add to a result, wait for each other.
+    """
 
     def __init__(self, path: Path, *, brief: bool = False) -> None:
         self._path = lock_file_of(path)
         self._name = _this_process() + ("brief" if brief else "job")
         #: Whether the last holder is known to have died, and cannot be just slow.
-        self.follows_a_death = False
-        while (holder := self._try()) is not None:
+        self.last_holder_died = False
+        #: The descriptor of the lock file.
+        self._file = -1
+        while (holder := self._try_to_acquire()) is not None:
             if not brief or "job" in holder[2:3]:
                 raise Busy(f"another job is writing {path}")
             time.sleep(_BEAT_SECONDS / 10)
         self._released = threading.Event()
         self._write(0)
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
+        self._heartbeat = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat.start()
 
-    def _try(self) -> list[str] | None:
+    def _try_to_acquire(self) -> list[str] | None:
         """Take the lock, or return the note of its holder."""
         while True:
             try:
@@ -65,7 +74,8 @@ class Lock:
                 is_new = True
             except FileExistsError:
                 try:
-                    self._file, is_new = os.open(self._path, os.O_RDWR), False
+                    self._file = os.open(self._path, os.O_RDWR)
+                    is_new = False
                 except FileNotFoundError:
                     continue
             is_free = self._take_system_lock() and (is_new or self._is_abandoned())
@@ -82,7 +92,8 @@ class Lock:
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            time.sleep(0 if self._note() else _BEAT_SECONDS / 10)  # for its holder to sign it
+            # A new holder may not have written its note yet.
+            time.sleep(0 if self._note() else _BEAT_SECONDS / 10)
             return False
         except OSError:
             pass  # This file system has no locks.
@@ -91,7 +102,7 @@ class Lock:
     def _is_abandoned(self) -> bool:
         note = self._note()
         if len(note) > 1 and note[0] == os.uname().nodename and not _is_alive(note[1]):
-            self.follows_a_death = True
+            self.last_holder_died = True
             return True
         for _ in range(10 * _SILENT_BEATS):
             time.sleep(_BEAT_SECONDS / 10)
@@ -100,6 +111,7 @@ class Lock:
         return True
 
     def _is_current(self) -> bool:
+        """Whether the open file is still the one at the lock's path."""
         try:
             return os.path.samestat(os.fstat(self._file), self._path.stat())
         except OSError:
@@ -121,12 +133,12 @@ class Lock:
             if self._released.wait(_BEAT_SECONDS):
                 return
             self._write(count)
-            with contextlib.suppress(OSError):  # An NFS client would keep it to itself.
+            with contextlib.suppress(OSError):  # An NFS client would only cache the write.
                 os.fsync(self._file)
 
     def release(self) -> None:
         self._released.set()
-        self._heart.join()
+        self._heartbeat.join()
         if self._is_current():
             with contextlib.suppress(OSError):
                 self._path.unlink()

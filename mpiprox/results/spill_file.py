@@ -14,10 +14,15 @@ from mpiprox.results.datasets import chunks
 
 
 class SpillFile:
-    """A nameless file beside the output: the system removes it however the job ends."""
+    """An append-only table on disk, whose rows have the dtype `row`.
+
+    The file lies beside the output and has no name, so the system removes it however the job ends.
+    """
 
     def __init__(self, output: Path, row: np.dtype[Any]) -> None:
-        self._output, self._row, self._bytes = output, row, 0
+        self._output = output
+        self._row = row
+        self._bytes = 0
         try:
             self._file = tempfile.TemporaryFile(dir=output.parent, buffering=0)  # noqa: SIM115
         except OSError as error:
@@ -31,14 +36,15 @@ class SpillFile:
         try:
             while rest:
                 written = os.pwrite(self._file.fileno(), rest, self._bytes)
-                rest, self._bytes = rest[written:], self._bytes + written
+                rest = rest[written:]
+                self._bytes += written
         except OSError as error:
             raise write_failure(self._output, error) from None
 
     def pieces(
         self, first: int = 0, end: int | None = None
     ) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """The rows from `first` to `end`, a few at a time, each with its place among them."""
+        """The rows from `first` to `end`, a few at a time, each with its slice from `first`."""
         size = self._row.itemsize
         for part in chunks((len(self) if end is None else end) - first, size):
             self._file.seek((first + part.start) * size)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from mpiprox.common.errors import InputError, unknown
-from mpiprox.common.keys import KEYS, Keys, ValueKind, key_meant
+from mpiprox.common.keys import KEYS, Keys, Part, ValueKind, key_meant
 from mpiprox.experiment.parts import label, listed, own_code, split
 from mpiprox.experiment.runs import takes_steps
 from mpiprox.views.cases import Label, Labels
@@ -18,10 +18,15 @@ MOST_COMBINATIONS = 100_000
 
 
 class Combination(NamedTuple):
+    """One point of the grid."""
+
+    #: The value of each swept key, as tables show it.
     labels: Labels
+    #: The whole experiment, with those values put in.
     keys: Keys
 
     def named(self, error: Exception) -> str:
+        """The error's message, led by the values that say which combination it is about."""
         values = ", ".join(f"{key} = {value}" for key, value in self.labels.items())
         return f"with {values}: {error}" if values else str(error)
 
@@ -29,30 +34,31 @@ class Combination(NamedTuple):
 class Grid:
     """All combinations, with the last key changing fastest. Each is made when it is asked for."""
 
-    def __init__(self, base: Keys, values: Any) -> None:
-        self._base, self._values = base, swept_values(values)
+    def __init__(self, base: Keys, values: object) -> None:
+        self._base = base
+        self._values = swept_values(values)
         self._labels = {key: labels_of(key, own) for key, own in self._values.items()}
         count = math.prod(map(len, self._values.values()))
         if count > MOST_COMBINATIONS:
             raise InputError(
                 f"the sweep has {count:,} combinations; the limit is {MOST_COMBINATIONS:,}"
             )
-        self._places = list(itertools.product(*(range(len(own)) for own in self._values.values())))
+        self._indices = list(itertools.product(*(range(len(own)) for own in self._values.values())))
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._indices)
 
     def __getitem__(self, number: int) -> Combination:
-        places = dict(zip(self._values, self._places[number], strict=True))
+        indices = dict(zip(self._values, self._indices[number], strict=True))
         combination = Combination(
-            {key: self._labels[key][n] for key, n in places.items()}, self._base
+            {key: self._labels[key][n] for key, n in indices.items()}, self._base
         )
         try:
-            # Options go into the parts that the same combination has chosen.
-            for key in sorted(places, key=lambda key: key.count(".")):
-                keys = _changed(combination.keys, key, self._values[key][places[key]])
+            # Set a part before its options: `network` before `network.degree`.
+            for key in sorted(indices, key=lambda key: key.count(".")):
+                keys = _changed(combination.keys, key, self._values[key][indices[key]])
                 combination = combination._replace(keys=keys)
-            if {"step", "algorithm"} <= places.keys() and not takes_steps(combination.keys):
+            if {"step", "algorithm"} <= indices.keys() and not takes_steps(combination.keys):
                 del combination.labels["step"]
                 return combination._replace(keys=dataclasses.replace(combination.keys, step=None))
         except InputError as error:
@@ -60,8 +66,9 @@ class Grid:
         return combination
 
 
-def swept_values(given: Any, prefix: str = "") -> dict[str, list[Any]]:
-    """By dotted name. TOML makes nested tables of dotted names that are not in quotes."""
+def swept_values(given: object, prefix: str = "") -> dict[str, list[Any]]:
+    """The checked lists by dotted name. Nested tables, which TOML makes of dotted names that are
+    not in quotes, are flattened."""
     if not isinstance(given, Mapping):
         raise InputError("a sweep is a table of lists, such as seed = [0, 1, 2]")
     found: dict[str, list[Any]] = {}
@@ -93,6 +100,7 @@ def _require_sweepable(dotted: str) -> None:
 
 
 def _changed(keys: Keys, dotted: str, value: Any) -> Keys:
+    """A copy with one key, or one option of a key, set to the value."""
     key, *path = dotted.split(".")
     old = getattr(keys, key)
     if path:
@@ -102,8 +110,11 @@ def _changed(keys: Keys, dotted: str, value: Any) -> Keys:
     return dataclasses.replace(keys, **{key: value})
 
 
-def _with_option(part: Any, path: list[str], value: Any, where: str) -> Any:
-    """A copy of a part or of a list of parts. In a list, the path may first name one of them."""
+def _with_option(part: Part, path: list[str], value: object, where: str) -> Part:
+    """A copy of a part, or of a list of parts, with the option at `path` set to the value.
+
+    In a list, the path may first name one of the parts. `where` is the dotted name so far.
+    """
     if not path:
         return value
     if part is None or (isinstance(part, list | tuple) and not part):
@@ -114,7 +125,7 @@ def _with_option(part: Any, path: list[str], value: Any, where: str) -> Any:
         return own | {path[0]: inner}
     names = [label(split(each, where)[0]) for each in part]
     if len(path) > 1 and path[0] in names:
-        chosen, path = path[0], path[1:]
+        chosen, *path = path
     elif len(part) == 1:
         chosen = names[0]
     else:
@@ -127,7 +138,7 @@ def _with_option(part: Any, path: list[str], value: Any, where: str) -> Any:
 
 
 def labels_of(key: str, values: list[Any]) -> list[Label]:
-    """Short ones if they tell the values apart."""
+    """A distinct label for each value. Files go by their short names, if those differ."""
     for is_short in True, False:
         labels = [_label(value, is_short) for value in values]
         if len(set(labels)) == len(labels):
@@ -142,7 +153,7 @@ def labels_of(key: str, values: list[Any]) -> list[Label]:
     return labels
 
 
-def _label(value: Any, is_short: bool) -> Label:
+def _label(value: object, is_short: bool) -> Label:
     if isinstance(value, bool):
         return value
     if isinstance(value, numbers.Real):

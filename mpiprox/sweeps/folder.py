@@ -17,15 +17,17 @@ from mpiprox.views.comparable import Comparable
 from mpiprox.views.summaries import ending, table_of
 from mpiprox.views.table import Cell
 
-INDEX, SUMMARY = "sweep.json", "summary.csv"
+INDEX = "sweep.json"
+SUMMARY = "summary.csv"
 _FORMAT = 1
 
 
 @dataclass
 class Entry:
-    """One combination."""
+    """One combination, as the index lists it."""
 
     labels: Labels
+    #: The name of its result file, which may not exist yet.
     file: str
     #: The names of its runs.
     runs: list[str]
@@ -103,7 +105,10 @@ def write_index(folder: Path, entries: list[Entry]) -> None:
 
 
 def write_summary(folder: Path) -> list[str]:
-    """Returns the status of each run. The lock lets the job that ends last have the last word."""
+    """Rewrite summary.csv, and return the status of each run.
+
+    Reading and writing under one lock keeps a job from replacing a later job's summary.
+    """
     try:
         lock = Lock(folder / SUMMARY, brief=True)
     except OSError as error:

@@ -61,20 +61,24 @@ def sweep(
 
 
 def run_sweep(
-    communicator: Communicator, base: Keys, values: Any, *, reference: bool, verbose: bool
+    communicator: Communicator, base: Keys, values: object, *, reference: bool, verbose: bool
 ) -> Sweep | None:
+    """Check every combination, run those that are unfinished, and write the summary."""
     if base.output is None:
         raise InputError("a sweep needs a folder for its results; give --output")
     require_short_enough(Path(base.output))
     job = validated(Keys(output=base.output, force=base.force, wall_time=base.wall_time))
     if base.groups not in (None, 1, "auto"):
         raise InputError("groups would have no effect: in a sweep, each combination has one rank")
-    folder, progress = Path(job.output or ""), Progress(communicator.is_root, verbose)
-    grid, planner = Grid(base, values), None
+    folder = Path(job.output or "")
+    progress = Progress(communicator.is_root, verbose)
+    grid = Grid(base, values)
+    planner = None
     with signals.listening():
         try:
-            with communicator.within() as inner:
-                watch, planner = Watch(inner, job), Planner(inner, job, grid, progress)
+            with communicator.duplicate() as inner:
+                watch = Watch(inner, job)
+                planner = Planner(inner, job, grid, progress)
                 references = References(folder) if reference else None
                 to_do = planner.check(watch, references)
                 Work(inner, folder, grid, progress, watch).run(to_do, references)

@@ -20,10 +20,16 @@ T = TypeVar("T")
 
 
 class Planner:
-    """`job` has the folder as its output, and the other keys that steer a job."""
+    """Finds what a sweep has left to do. The ranks share the checks, and root writes the index.
+
+    `job` has the folder as its output, and the other keys that steer a job.
+    """
 
     def __init__(self, comm: Communicator, job: Keys, grid: Grid, progress: Progress) -> None:
-        self._comm, self._job, self._grid, self._progress = comm, job, grid, progress
+        self._comm = comm
+        self._job = job
+        self._grid = grid
+        self._progress = progress
         self._folder = Path(job.output or "")
         #: On root, whether the folder has this sweep's index.
         self.has_index = False
@@ -34,7 +40,7 @@ class Planner:
         checker = Checker(self._folder, self._job.force, references)
         if comm.is_root:
             self._require_free_folder()
-        comm.allreduce_max()
+        comm.barrier()
         self._for_own_share(checker.note_code, watch)
         own = [vars(one) for one in self._for_own_share(checker.check, watch)]
         parts = comm.gather([own, list(checker.warnings)])
@@ -48,6 +54,7 @@ class Planner:
     def _for_own_share(
         self, call: Callable[[Communicator, int, Combination], T], watch: Watch
     ) -> list[T]:
+        """The call's results for this rank's combinations, which are taken round-robin."""
         found = []
         for number in range(self._comm.rank, len(self._grid), self._comm.size):
             watch.stop_if_asked()
@@ -67,7 +74,7 @@ class Planner:
             raise InputError(f"{folder / SUMMARY} is not that of a sweep; --force replaces it")
 
     def _write_index(self, checked: list[Checked]) -> list[Checked]:
-        # Combinations that come to the same experiment share the first one's file.
+        # A file's name ends in a digest of its experiment. Equal ones share the first one's file.
         first: dict[str, Checked] = {}
         entries: dict[str, Entry] = {}
         for one in checked:
@@ -79,8 +86,8 @@ class Planner:
             raise InputError(f"cannot make the folder {self._folder}: {error.strerror}") from None
         if self._job.force:
             for one in first.values():
-                with contextlib.closing(AtomicFile(self._folder / one.file)) as store:
-                    store.path.unlink(missing_ok=True)
+                with contextlib.closing(AtomicFile(self._folder / one.file)) as output:
+                    output.path.unlink(missing_ok=True)
         write_index(self._folder, list(entries.values()))
         self.has_index = True
         to_do = [one for one in first.values() if not one.is_finished]
@@ -96,7 +103,7 @@ class Planner:
 
 
 def _with_own_files(checked: list[Checked]) -> list[Checked]:
-    """Where two combinations with code have found one stored file, only the first keeps it."""
+    """If two different combinations with own code match one stored file, the first keeps it."""
     owners: dict[str, str] = {}
     return [
         one if owners.setdefault(one.file, one.new_file) == one.new_file else one.begun_anew()

@@ -26,20 +26,25 @@ _AGREEMENT = 1e-6
 
 
 class References:
-    """They lie in a hidden folder, each named after its problem's users and their probes."""
+    """A cache of central solutions, in memory and in a hidden folder that all jobs share.
+
+    A file there is named by a checksum of the problem's operators. For a user's own problem, their
+    values at some fixed points count too, as a checksum can miss what compiled code does.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder / ".references"
         self._known: dict[str, tuple[Reference | None, Keys]] = {}
-        #: Why a problem has none.
+        #: Why the last central solve that failed did so.
         self.obstacle: str | None = None
 
     def of(self, study: Study) -> Reference | None:
+        """The optimum of the study's problem; None if it cannot be solved centrally."""
         key = _settings_of_problem(study)
         if key not in self._known:
             if len(self._known) == _MOST_REMEMBERED:
                 del self._known[next(iter(self._known))]
-            # Keeping the keys keeps the ids of the objects in them from being used again.
+            # `key` holds ids of objects in `study.keys`, which must stay alive so none is reused.
             self._known[key] = self._read_or_solve(study), study.keys
         return self._known[key][0]
 

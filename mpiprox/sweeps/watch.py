@@ -11,8 +11,11 @@ from mpiprox.parallel.communicator import Communicator
 
 
 class Watch:
+    """Holds the sweep's deadline. Call `stop_if_asked` between combinations."""
+
     def __init__(self, comm: Communicator, job: Keys) -> None:
-        self._comm, self._job = comm, job
+        self._comm = comm
+        self._job = job
         self._deadline = time.perf_counter() + (job.wall_time or math.inf)
 
     def seconds_left(self) -> float | None:
@@ -22,7 +25,7 @@ class Watch:
     def stop_if_asked(self) -> None:
         if signals.received:
             raise self.stopped(signal.Signals(next(iter(signals.received))).name)
-        self._comm.heed_alarm()
+        self._comm.raise_if_alarmed()
         if time.perf_counter() > self._deadline:
             raise self.stopped("the wall time")
 

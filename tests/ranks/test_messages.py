@@ -41,7 +41,7 @@ def spied(comm):
             super().close(channel)
 
     communicator = SpiedTeam(Spy(private := comm.Dup()))
-    communicator.introduce()
+    communicator.find_places()
     yield communicator, log
     communicator.close_all()
     private.Free()

@@ -167,7 +167,7 @@ def test_messages_and_gathers_that_go_in_pieces(monkeypatch, comm, alone):
     order = -1 if comm.rank % 2 else 1
     start = staticmethod(lambda requests: [request.Start() for request in requests[::order]])
     monkeypatch.setattr(communicator.Communicator, "start", start)
-    monkeypatch.setattr(gathering, "PIECE_BYTES", 2000)
+    monkeypatch.setattr(gathering, "CHUNK_BYTES", 2000)
     if shared := experiment("paper").run():
         assert_same_bits(shared, expected)
 

@@ -1,9 +1,11 @@
 /* A kernel call's arguments, with their types and shapes checked. */
 
+/* Each argument's data, the size bound to each letter (or -1), and the one scalar argument. */
 typedef struct { void *data[13]; i64 sizes[26]; double number; } Call;
 
 #define SIZE(letter) call->sizes[letter - 'a']
 
+/* Binds the letter to this size at its first use, and compares with it afterwards. */
 static int agrees(Call *call, char letter, i64 size)
 {
     if (SIZE(letter) < 0) SIZE(letter) = size;
@@ -23,18 +25,25 @@ static int fits(Call *call, PyObject *object, char kind, char flag, const char *
     return 1;
 }
 
-/* `form` has a word for each argument. It starts with F or I for an array of float64 or int64,
-   N for such an array or one number (which goes to `number`), O for an operator, T for a tuple,
-   or - for anything. Then comes ! if it is written to, or ? if it may be None. Then a letter for
-   each axis: axes with one letter must agree. An operator's one axis is that of its points. */
-static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const char *form)
+/* Checks the arguments against a signature, which has a word for each. A word has three parts:
+
+     type   F, I: an array of float64, or of int64. N: a float64 array, or one number, which goes
+            to `number`. O: an operator. T: a tuple. -: anything.
+     flag   ! if it is written to, ? if it may be None, or nothing.
+     axes   a letter for each. Axes with the same letter must be equally long. An operator's one
+            axis is the length of its points.
+
+   So "Fusd F!us" is an input (users, samples, d) and an output (users, samples).
+   Returns 0 if it has set a Python error. */
+static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const char *signature)
 {
     memset(call->sizes, -1, sizeof call->sizes);
     int n = 0;
-    for (; *form && n < count; n++, form += *form == ' ') {
-        char kind = *form++, flag = *form == '!' || *form == '?' ? *form++ : 0;
-        const char *letters = form;
-        while (*form > ' ') form++;
+    for (; *signature && n < count; n++, signature += *signature == ' ') {
+        char kind = *signature++;
+        char flag = *signature == '!' || *signature == '?' ? *signature++ : 0;
+        const char *letters = signature;
+        while (*signature > ' ') signature++;
         call->data[n] = NULL;
         if (kind == '-' || (flag == '?' && args[n] == Py_None)) continue;
         if (kind == 'N' && !PyArray_Check(args[n])) {
@@ -47,7 +56,7 @@ static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const cha
                 PyErr_Format(PyExc_ValueError, "kernel argument %d has misfit operators", n + 1);
                 return 0;
             }
-        } else if (fits(call, args[n], kind, flag, letters, form - letters)) {
+        } else if (fits(call, args[n], kind, flag, letters, signature - letters)) {
             call->data[n] = PyArray_DATA((PyArrayObject *)args[n]);
         } else {
             PyErr_Format(PyExc_ValueError,
@@ -56,7 +65,7 @@ static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const cha
             return 0;
         }
     }
-    if (!*form && n == count) return 1;
+    if (!*signature && n == count) return 1;
     PyErr_SetString(PyExc_TypeError, "wrong number of kernel arguments");
     return 0;
 }

@@ -15,13 +15,15 @@ INLINE int project_ball(double *x, const double *centre, double radius, i64 d, d
     return 1;
 }
 
-/* The sweep skips the balls that a bound shows to hold the point, so skipping changes no bit.
+/* The cyclic projection skips balls that a bound shows to hold the point, which changes no bit.
    A user's samples lie near their mean p, and its centres c near their mean o. With u = x - p,
 
        |x - c|^2 = |p - c|^2 + |u|^2 + 2<u, p - o> - 2<u, c - o>
                 <= |p - c|^2 + (|x - o|^2 - |p - o|^2) + 2 |u| |c - o|.
 
-   Each squared length is enlarged by SAFETY, which is far more than its rounding error. */
+   Each squared length is enlarged by SAFETY, which is far more than its rounding error.
+   Below, `reach` is |x - o|^2, `drift` is |u|, `spread` is 2 |c - o|, and `room` is the squared
+   radius less the terms that do not depend on x. */
 #define SAFETY 1e-9
 #define FEWEST_SAMPLES_TO_BOUND 4
 
@@ -46,6 +48,7 @@ INLINE void sweep_bounded(double *points, i64 samples, i64 d, const double *cent
         spread[n] = (2 + SAFETY) * sqrt(squared_distance(o, centres + n * d, d));
     }
     for (double *x = points; x < points + samples * d; x += d, travelled++)
+        /* The inner loop breaks when x has moved, to bring `reach` and `drift` up to date. */
         for (i64 n = 0; n < count; n++) {
             double reach = (1 + SAFETY) * squared_distance(x, o, d);
             double drift = sqrt(squared_distance(x, p, d));

@@ -23,32 +23,33 @@ static const Kernels *chosen;
 #define SLABS(n) ((Slabs){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
 #define ROWS(n) ((Rows){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
 #define DRAWS(n) ((Draws){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), SIZE('n')})
-#define SEPARABLE_FORM " Fud Fud F?ud F?ud"
-#define BALLS_FORM " Fnd Fn"
-#define SLABS_FORM " Im I?e Fe Fnb"
-#define DRAWS_FORM " Ius Fus Fs Fs"
-#define ROWS_FORM "Iv Im I?e Fe"
+#define SEPARABLE_SIGNATURE " Fud Fud F?ud F?ud"
+#define BALLS_SIGNATURE " Fnd Fn"
+#define SLABS_SIGNATURE " Im I?e Fe Fnb"
+#define DRAWS_SIGNATURE " Ius Fus Fs Fs"
+#define ROWS_SIGNATURE "Iv Im I?e Fe"
 #define STARTS_FIT (SIZE('v') == SIZE('u') + 1)
 #define SLABS_FIT (SIZE('m') == SIZE('n') + 1 && SIZE('b') == 2)
 #define ROWS_FIT (STARTS_FIT && SIZE('m') == SIZE('n') + 1 && SIZE('s') == 1)
 
-#define BEGIN(name, form, sizes_fit)                                               \
+/* Opens the Python function `name`: checks the signature, and then the condition `sizes_fit`. */
+#define BEGIN(name, signature, sizes_fit)                                          \
     static PyObject *name(PyObject *self, PyObject *const *args, Py_ssize_t count) \
     {                                                                              \
         Call one, *call = &one;                                                    \
-        if (!unpack(call, args, count, form)) return NULL;                         \
+        if (!unpack(call, args, count, signature)) return NULL;                    \
         if (!(sizes_fit)) return PyErr_Format(PyExc_ValueError, #name ": misfit sizes");
 
 /* A kernel that runs at once. */
-#define KERNEL(name, form, sizes_fit, ...)                   \
-    BEGIN(name, form, sizes_fit)                             \
+#define KERNEL(name, signature, sizes_fit, ...)              \
+    BEGIN(name, signature, sizes_fit)                        \
         if (run_pending()) __VA_ARGS__;                      \
         return PyErr_Occurred() ? NULL : Py_NewRef(Py_None); \
     }
 
-/* A kernel that is one stage of a pass over the block in argument `target`. */
-#define STAGE(name, form, sizes_fit, stage, target, ...)              \
-    BEGIN(name, form, sizes_fit)                                      \
+/* A kernel that is one stage of a pass over the points in argument `target`. */
+#define STAGE(name, signature, sizes_fit, stage, target, ...)         \
+    BEGIN(name, signature, sizes_fit)                                 \
         Pass *pass = join(stage, BLOCK(target), args, count);         \
         if (!pass) return NULL;                                       \
         __VA_ARGS__;                                                  \
@@ -59,20 +60,20 @@ static const Kernels *chosen;
 
 STAGE(mix, "Frsd Fhsd Iv Il Fl F!usd", STARTS_FIT, AVERAGED, 5,
       pass->from = (Neighbours){ARG(0), ARG(1), SIZE('r'), ARG(2), ARG(3), ARG(4)})
-STAGE(separable_prox, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
+STAGE(separable_prox, "F!usd Ns" SEPARABLE_SIGNATURE, 1, MOVED, 0,
       pass->move = PROX, pass->step = STEPS(1), pass->f = SEPARABLE(2))
-STAGE(separable_descend, "F!usd Ns" SEPARABLE_FORM, 1, MOVED, 0,
+STAGE(separable_descend, "F!usd Ns" SEPARABLE_SIGNATURE, 1, MOVED, 0,
       pass->move = DESCEND, pass->step = STEPS(1), pass->f = SEPARABLE(2))
 STAGE(ascend_agreement, "Fusd Fs N Fs F!usd F!usd", 1, AGREED, 5,
       pending.all.agreement = (Agreement){ARG(0), ARG(1), ARG(3), call->number, ARG(4)})
-STAGE(ascend_balls, "Fusd" DRAWS_FORM BALLS_FORM " I!sn F!pd I!q F!usd F!usd",
+STAGE(ascend_balls, "Fusd" DRAWS_SIGNATURE BALLS_SIGNATURE " I!sn F!pd I!q F!usd F!usd",
       SIZE('q') == SIZE('p') + 1 && *(i64 *)ARG(9) >= SIZE('u') * SIZE('s'), ASCENDED, 11,
       pending.all.ascent =
           (Ascent){ARG(0), ARG(10), DRAWS(1), BALLS(5), {ARG(7), ARG(8), ARG(9)}})
-STAGE(project_balls, "F!usd Ius" BALLS_FORM, 1, PROJECTED, 0,
+STAGE(project_balls, "F!usd Ius" BALLS_SIGNATURE, 1, PROJECTED, 0,
       pass->index = ARG(1), pass->balls = BALLS(2))
 
-/* It touches no block, so it leaves a gathered pass waiting. */
+/* It reads no points, so a deferred pass can go on waiting. */
 BEGIN(uniform, "- In In - - F!tn", 1)
     chosen->uniform(INTEGER(0), ARG(1), ARG(2), INTEGER(3), INTEGER(4), SIZE('t'), SIZE('n'),
                     ARG(5));
@@ -81,10 +82,11 @@ BEGIN(uniform, "- In In - - F!tn", 1)
 
 static PyObject *weighted_sum(PyObject *self, PyObject *const *args, Py_ssize_t count)
 {
-    static const char *const forms[] = {"- Fusd - Fusd", "- Fusd - Fusd - Fusd",
-                                        "- Fusd - Fusd - Fusd - Fusd"};
+    static const char *const signatures[] = {"- Fusd - Fusd", "- Fusd - Fusd - Fusd",
+                                             "- Fusd - Fusd - Fusd - Fusd"};
     Call one, *call = &one;
-    if (!unpack(call, args, count, forms[count > 6 ? 2 : count > 4]) || !run_pending()) return NULL;
+    const char *signature = signatures[count > 6 ? 2 : count > 4];
+    if (!unpack(call, args, count, signature) || !run_pending()) return NULL;
     double factors[4];
     const double *terms[4];
     for (int n = 0; n < count / 2; n++)
@@ -97,13 +99,13 @@ static PyObject *weighted_sum(PyObject *self, PyObject *const *args, Py_ssize_t 
     return sum;
 }
 
-KERNEL(separable_value, "Fusd" SEPARABLE_FORM " F!us", 1,
+KERNEL(separable_value, "Fusd" SEPARABLE_SIGNATURE " F!us", 1,
        chosen->separable_value(BLOCK(0), SEPARABLE(1), ARG(5)))
-KERNEL(sweep_balls, "F!usd Iv" BALLS_FORM " F!us", STARTS_FIT,
+KERNEL(sweep_balls, "F!usd Iv" BALLS_SIGNATURE " F!us", STARTS_FIT,
        chosen->sweep_balls(BLOCK(0), ARG(1), BALLS(2), ARG(4)) == NO_MEMORY ? PyErr_NoMemory() : 0)
-KERNEL(project_slabs, "F!usd Ius" SLABS_FORM, SLABS_FIT,
+KERNEL(project_slabs, "F!usd Ius" SLABS_SIGNATURE, SLABS_FIT,
        chosen->project_slabs(BLOCK(0), ARG(1), SLABS(2)))
-KERNEL(sweep_slabs, "F!usd Iv" SLABS_FORM " F!us", SLABS_FIT && STARTS_FIT,
+KERNEL(sweep_slabs, "F!usd Iv" SLABS_SIGNATURE " F!us", SLABS_FIT && STARTS_FIT,
        chosen->sweep_slabs(BLOCK(0), ARG(1), SLABS(2), ARG(6)))
 KERNEL(distances, "Fusd Fwsd F!us", SIZE('w') == 1 || SIZE('w') == SIZE('u'),
        chosen->distances(BLOCK(0), (Block){ARG(1), SIZE('w'), SIZE('s'), SIZE('d')}, ARG(2)))
@@ -111,18 +113,18 @@ KERNEL(multiply, "Frd Fnd F!nr", 1,
        chosen->multiply(ARG(0), SIZE('r'), ARG(1), SIZE('n'), SIZE('d'), ARG(2)))
 KERNEL(largest_exponents, "Fusd I!s", 1, chosen->largest_exponents(BLOCK(0), ARG(1)))
 KERNEL(grid_sums, "Fusd Fs I!sd", 1, chosen->grid_sums(BLOCK(0), ARG(1), ARG(2)))
-KERNEL(ascend_slabs, "Fusd" DRAWS_FORM SLABS_FORM " F!sn F!usd F!usd", SLABS_FIT,
+KERNEL(ascend_slabs, "Fusd" DRAWS_SIGNATURE SLABS_SIGNATURE " F!sn F!usd F!usd", SLABS_FIT,
        chosen->ascend_slabs(BLOCK(0), DRAWS(1), SLABS(5), ARG(9), ARG(10), ARG(11)))
 KERNEL(pdhg_descend, "N F!uwd Fucd Fbd F!usd",
        SIZE('w') == 9 && SIZE('c') == 5 && SIZE('b') == 2 && SIZE('s') == 1,
        chosen->pdhg_descend(call->number, ARG(1), ARG(2), ARG(3), BLOCK(4)))
-KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_FORM " Il Fud Fnc F!ny",
+KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_SIGNATURE " Il Fud Fnc F!ny",
        ROWS_FIT && SIZE('w') == 9 && SIZE('c') == 7 && SIZE('y') == 3,
        chosen->pdhg_ascend(call->number, ARG(1), BLOCK(2), ARG(3), ARG(4), ROWS(5), ARG(9),
                            ARG(10), ARG(11), ARG(12)))
-KERNEL(rows_times, ROWS_FORM " Fusd F!n F?n", ROWS_FIT,
+KERNEL(rows_times, ROWS_SIGNATURE " Fusd F!n F?n", ROWS_FIT,
        chosen->rows_times(ROWS(0), BLOCK(4), ARG(5), ARG(6)))
-KERNEL(times_rows, ROWS_FORM " Fn F!usd F!usd", ROWS_FIT,
+KERNEL(times_rows, ROWS_SIGNATURE " Fn F!usd F!usd", ROWS_FIT,
        chosen->times_rows(ROWS(0), ARG(4), BLOCK(5), ARG(6)))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */

@@ -1,8 +1,9 @@
 /* An operator bound to its arrays, as a Python object. */
 
+/* `parts` keeps alive the arrays that the operator points into. */
 typedef struct { PyObject_HEAD Operator operator; PyObject *parts; } Bound;
 
-static void forget(PyObject *self)
+static void deallocate(PyObject *self)
 {
     Py_XDECREF(((Bound *)self)->parts);
     Py_TYPE(self)->tp_free(self);
@@ -10,10 +11,10 @@ static void forget(PyObject *self)
 
 static PyTypeObject bound_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "mpiprox.kernels.Bound", .tp_basicsize = sizeof(Bound), .tp_dealloc = forget,
+    .tp_name = "mpiprox.kernels.Bound", .tp_basicsize = sizeof(Bound), .tp_dealloc = deallocate,
 };
 
-/* Null for anything else. */
+/* The operator in a Bound, or null for any other object. */
 static const Operator *operator_in(PyObject *object)
 {
     return Py_IS_TYPE(object, &bound_type) ? &((Bound *)object)->operator : NULL;

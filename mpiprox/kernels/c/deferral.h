@@ -1,5 +1,5 @@
-/* Between defer() and flush(), kernels that follow each other on one block, in the order of a
-   DualPass, are gathered into one. Any other kernel first runs what was gathered. */
+/* Between defer() and flush(), consecutive kernels on the same points are fused into one pass, if
+   they come in the order of `Stage`. Any other kernel first runs the pass that is pending. */
 
 typedef enum { EMPTY, AVERAGED, AGREED, ASCENDED, MOVED, PROJECTED } Stage;
 
@@ -7,7 +7,9 @@ static _Thread_local struct {
     DualPass all;
     Stage stage;
     int open, not_finite, held;
+    /* A scalar step, which must outlive the call that gave it. */
     double step;
+    /* References, `held` of them, that keep the pending kernels' arrays alive. */
     PyObject *arguments[40];
 } pending;
 

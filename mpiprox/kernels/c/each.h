@@ -1,6 +1,6 @@
 /* Binding operators, and applying each user's own to its points. None in place of an operator
    leaves those points alone. A call returns None, or the number of the first point, counted
-   through the block, at which an operator found no answer. */
+   through all users' samples, at which an operator found no answer. */
 
 static PyObject *bind_operator(PyObject *self, PyObject *args)
 {
@@ -13,7 +13,7 @@ static PyObject *bind_operator(PyObject *self, PyObject *args)
     if (!kind->name) return PyErr_Format(PyExc_ValueError, "no compiled operator %s", name);
     Call one, *call = &one;
     Py_ssize_t count = PyTuple_GET_SIZE(parts);
-    if (!unpack(call, &PyTuple_GET_ITEM(parts, 0), count, kind->form)) return NULL;
+    if (!unpack(call, &PyTuple_GET_ITEM(parts, 0), count, kind->signature)) return NULL;
     if (count > MOST_PARTS || (SIZE('d') >= 0 && SIZE('d') != d))
         return PyErr_Format(PyExc_ValueError, "%s: misfit sizes", name);
     Bound *bound = PyObject_New(Bound, &bound_type);
@@ -31,30 +31,31 @@ static PyObject *bind_operator(PyObject *self, PyObject *args)
 
 /* With `f` and its `kind` set to those of item n of the tuple, runs `work`, which gives a status.
    It returns from the function unless all went well. */
-#define APPLY(n, method, place, work)                                                     \
-    do {                                                                                  \
-        PyObject *item = PyTuple_GET_ITEM(args[0], n);                                    \
-        if (item == Py_None) break;                                                       \
-        const Operator *f = operator_in(item);                                            \
-        const Kind *kind = f ? chosen->kinds + f->kind : NULL;                            \
-        if (!f || f->d != d || !kind->method)                                             \
+#define APPLY(n, method, place, work)                                                        \
+    do {                                                                                     \
+        PyObject *item = PyTuple_GET_ITEM(args[0], n);                                       \
+        if (item == Py_None) break;                                                          \
+        const Operator *f = operator_in(item);                                               \
+        const Kind *kind = f ? chosen->kinds + f->kind : NULL;                               \
+        if (!f || f->d != d || !kind->method)                                                \
             return PyErr_Format(PyExc_ValueError, "an operator is not bound for this call"); \
-        int status = (work);                                                              \
-        if (status == NO_MEMORY) return PyErr_NoMemory();                                 \
-        if (status != FINE) return PyLong_FromLongLong(place);                            \
+        int status = (work);                                                                 \
+        if (status == NO_MEMORY) return PyErr_NoMemory();                                    \
+        if (status != FINE) return PyLong_FromLongLong(place);                               \
     } while (0)
 
-/* A kernel whose first two arguments are the operators and a block, with points at `x`. */
-#define FOR_EACH_POINT(name, form, sizes_fit, ...)                         \
-    BEGIN(name, form, sizes_fit)                                           \
-        if (!run_pending()) return NULL;                                   \
-        const i64 d = SIZE('d'), samples = SIZE('s');                      \
-        for (i64 user = 0, place = 0; user < SIZE('u'); user++)            \
-            for (i64 s = 0; s < samples; s++, place++) {                   \
-                double *x = (double *)ARG(1) + place * d;                  \
-                __VA_ARGS__;                                               \
-            }                                                              \
-        Py_RETURN_NONE;                                                    \
+/* A kernel whose first two arguments are the operators and the points. Its body runs once for
+   each point, with that point at `x`. */
+#define FOR_EACH_POINT(name, signature, sizes_fit, ...)         \
+    BEGIN(name, signature, sizes_fit)                           \
+        if (!run_pending()) return NULL;                        \
+        const i64 d = SIZE('d'), samples = SIZE('s');           \
+        for (i64 user = 0, place = 0; user < SIZE('u'); user++) \
+            for (i64 s = 0; s < samples; s++, place++) {        \
+                double *x = (double *)ARG(1) + place * d;       \
+                __VA_ARGS__;                                    \
+            }                                                   \
+        Py_RETURN_NONE;                                         \
     }
 
 /* The steps are a number, or an array (users or 1, samples or 1, d or 1). */
@@ -70,13 +71,14 @@ static Steps steps_at(const Call *call, i64 user, i64 sample)
     return (Steps){(double *)ARG(2) + row * SIZE('c'), SIZE('c') > 1};
 }
 
-static int descend_at(const Operator *f, double *x, Steps step, double *slope)
+static int descend_at(const Operator *f, double *x, Steps step, double *subgradient)
 {
-    int status = chosen->kinds[f->kind].slope(f, x, (Batch){0}, slope);
-    for (i64 j = 0; j < f->d; j++) x[j] -= step.values[j * step.stride] * slope[j];
+    int status = chosen->kinds[f->kind].slope(f, x, (Batch){0}, subgradient);
+    for (i64 j = 0; j < f->d; j++) x[j] -= step.values[j * step.stride] * subgradient[j];
     return status;
 }
 
+/* Projects x, and adds how far it moved to `travelled`. */
 static int travel(const Operator *f, double *x, double *before, double *travelled)
 {
     memcpy(before, x, f->d * sizeof *x);

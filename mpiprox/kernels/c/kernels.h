@@ -10,8 +10,9 @@
 
 typedef int64_t i64;
 
+/* A C-ordered array of points, of shape (users, samples, d). */
 typedef struct { double *data; i64 users, samples, d; } Block;
-/* Rows from `count` on are in `received`. */
+/* Rows of W in CSR format. A source below `count` is in `own`, and the others in `received`. */
 typedef struct {
     const double *own, *received;
     i64 count;
@@ -20,6 +21,7 @@ typedef struct {
 } Neighbours;
 /* Sample s takes values[s * stride], so a stride of 0 gives all samples one value. */
 typedef struct { const double *values; i64 stride; } Steps;
+/* The next structures hold the arguments of the same names in twins.py and pdhg_twins.py. */
 typedef struct { const double *a, *b, *linear, *square; } Separable;
 typedef struct { const double *x, *sigma, *tau; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
@@ -31,7 +33,8 @@ typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets;
 typedef struct { i64 *slots; double *vectors; i64 *vacant; } Pool;
 typedef struct { const double *x; double *z; Draws draws; Balls balls; Pool pool; } Ascent;
 
-/* Several kernels on one block, in this order. A stage is left out if its first pointer is null. */
+/* Kernels fused into one loop over v: the average, a step, and a projection onto balls.
+   A stage is left out if its first pointer is null. */
 typedef struct {
     Block v;
     Neighbours from;
@@ -41,9 +44,10 @@ typedef struct {
     const i64 *index;
     Balls balls;
 } Pass;
-/* The same with the primal-dual method's two stages after the average. */
+/* A Pass with the primal-dual method's two stages after the average. */
 typedef struct { Pass pass; Agreement agreement; Ascent ascent; } DualPass;
 
+/* A routine's status. UNSOLVED means that an iterative prox did not converge. */
 enum { UNSOLVED = -2, NO_MEMORY, NOT_FINITE, FINE };
 
 /* One operator of some kind, for points of length d. A part is an array, with the length of its
@@ -52,9 +56,11 @@ enum { UNSOLVED = -2, NO_MEMORY, NOT_FINITE, FINE };
 typedef struct { i64 kind, d; const void *part[MOST_PARTS]; i64 length[MOST_PARTS]; } Operator;
 /* Numbers in [0, 1) that pick the rows of a mini-batch; null for all rows. */
 typedef struct { const double *uniform; i64 count; } Batch;
-/* The functions work on one point, and return a status. Here `Steps` go by coordinate. */
+/* A class of operators. `signature` describes its parts (see arguments.h), and `slope` gives a
+   subgradient. The functions work on one point and return a status; their `Steps` go by
+   coordinate, and not by sample. */
 typedef struct {
-    const char *name, *form;
+    const char *name, *signature;
     int (*value)(const Operator *f, const double *x, double *value);
     int (*slope)(const Operator *f, const double *x, Batch batch, double *slope);
     int (*prox)(const Operator *f, double *x, Steps step);
@@ -62,7 +68,7 @@ typedef struct {
 
 typedef struct {
     const char *name;
-    /* The last one has no name. */
+    /* Ended by one whose name is null. */
     const Kind *kinds;
     void (*uniform)(uint64_t key, const i64 *first, const i64 *second, uint32_t third, i64 start,
                     i64 count, i64 streams, double *out);

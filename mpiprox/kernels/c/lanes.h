@@ -1,15 +1,17 @@
-/* What all passes over a block share: one user's sources, and their average. */
+/* What all passes share: the messages that one user averages, which are its sources. */
 
+/* A loop is compiled for each number of sources up to this, so that they stay in registers. */
 #define MOST_SOURCES 7
 
-/* One user's part of a pass. */
+/* One user's part of a pass: its sources, their weights, and where its result goes. It has
+   nothing to do with the SIMD LANES of vectors.h. */
 typedef struct {
     const double *row[MOST_SOURCES];
     double weight[MOST_SOURCES], *out, *scratch;
     i64 user;
 } Lane;
 
-/* b, clipped to within `threshold` of v. A NaN in v survives. */
+/* Soft thresholding of v towards b: b, clipped to within `threshold` of v. A NaN in v survives. */
 #define TOWARDS(T, b, v, threshold) MIN_##T(MAX_##T(b, (v) - (threshold)), (v) + (threshold))
 
 /* The average at coordinate j, or at a vector of them, of the point that starts at `at`. */
@@ -28,7 +30,7 @@ typedef struct {
         default: return LANE(MOST_SOURCES);                   \
     }
 
-/* Makes the lane go on from its own result. Returns its number of sources. */
+/* Makes the user's own output its only source, to go on in place. Returns that count, 1. */
 INLINE int from_itself(Lane *lane)
 {
     lane->row[0] = lane->out, lane->weight[0] = 1;

@@ -1,7 +1,7 @@
-/* A LinearMap, whose rows are full or compressed.
+/* A LinearMap, whose rows are dense (`full`) or in CSR format.
 
    Full rows may also come as panels, of shape (rows / LANES, d, LANES) and padded with zero rows.
-   In those both products run along the lanes, with no remainder and hardly any sum across them.
+   A panel holds LANES rows, column by column, so that both A x and A' y work on whole vectors.
    Vectors with an entry for each row are padded in the same way. */
 
 KIND(matrix, "F?nd I?m I?e F?e F?pdl")
@@ -22,6 +22,7 @@ INLINE Matrix matrix_of(const Operator *f)
     };
 }
 
+/* The row's activity <row, x>. */
 INLINE double level_at(const Matrix *a, i64 row, const double *x)
 {
     if (a->full) return dot(a->full + row * a->d, x, a->d);

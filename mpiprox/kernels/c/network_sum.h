@@ -1,4 +1,4 @@
-/* The two parts of a sum over users whose bits do not depend on their order. */
+/* The two passes of the fixed-point sum over users in parallel/gathering.py. */
 
 ROUTINE void largest_exponents(Block x, i64 *restrict out)
 {

@@ -1,17 +1,17 @@
 /* What the files in operators/ share. Each of them computes, at one point, what the NumPy methods
-   of its Python class define. The class's `_bind` hands over the parts that the form lists. */
+   of its Python class define. The class's `_bind` hands over the parts that the signature lists. */
 
 #define MOST_KINDS 64
 static Kind kinds[MOST_KINDS];
 
-/* Adds a kind to the table as the module loads: its name, the form of its parts (see
+/* Adds a kind to the table as the module loads: its name, the signature of its parts (see
    arguments.h), and those of .value, .slope and .prox that it has. A set's prox projects. */
-#define KIND(name, form, ...)                                       \
-    enum { name##_number = __COUNTER__ };                           \
-    _Static_assert(name##_number < MOST_KINDS - 1, "too many");     \
-    __attribute__((constructor)) static void add_##name##_kind(void) \
-    {                                                               \
-        kinds[name##_number] = (Kind){#name, form, __VA_ARGS__};    \
+#define KIND(name, signature, ...)                                    \
+    enum { name##_number = __COUNTER__ };                             \
+    _Static_assert(name##_number < MOST_KINDS - 1, "too many");       \
+    __attribute__((constructor)) static void add_##name##_kind(void)  \
+    {                                                                 \
+        kinds[name##_number] = (Kind){#name, signature, __VA_ARGS__}; \
     }
 
 #define NUMBER(f, n) (*(const double *)(f)->part[n])

@@ -31,6 +31,7 @@ ROUTINE void uniform(uint64_t key, const i64 *first, const i64 *second, uint32_t
 {
     enum { BATCH = 256 };
     double unwanted[BATCH];
+    /* One counter gives an even and an odd position. Either may lie outside the range wanted. */
     for (i64 t = -(start & 1); t < count; t += 2)
         for (i64 n = 0; n < streams; n += BATCH)
             philox(key, (start + t) >> 1, first + n, second + n, third,

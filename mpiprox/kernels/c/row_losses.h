@@ -12,6 +12,7 @@ INLINE int rows_value(const Operator *f, const double *x, double *value, OfRow l
     return FINE;
 }
 
+/* A subgradient of the sum, or its unbiased estimate from a mini-batch of rows. */
 INLINE int rows_slope(const Operator *f, const double *x, Batch batch, double *slope,
                       OfRow derivative)
 {
@@ -35,9 +36,9 @@ INLINE int rows_slope(const Operator *f, const double *x, Batch batch, double *s
 /* As in losses.py. */
 #define PROX_TOLERANCE 1e-12
 
-/* A solved-for prox measures in coordinates that are stretched to make every step 1. This fills
-   `stretch` with the roots of the steps and `lengths` with those of the stretched rows, and
-   returns the length of x there. The rows must be full. */
+/* An iterative prox measures its error in the variables x_j / sqrt(step_j), in which every step
+   is 1. This fills `stretch` with sqrt(step_j) and `lengths` with the rows' norms in those
+   variables, and returns the norm of x in them. The rows must be dense. */
 ROUTINE double stretch_for(const Matrix *a, const double *x, Steps step, double *stretch,
                            double *lengths)
 {

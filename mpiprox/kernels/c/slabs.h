@@ -1,5 +1,6 @@
-/* Projection onto slabs with unit normals, full or sparse. */
+/* Projection onto slabs with unit normals, dense or sparse. */
 
+/* The activity <normal, x>. */
 INLINE double level_of(const double *x, Slabs slabs, i64 slab)
 {
     i64 begin = slabs.ends[slab], end = slabs.ends[slab + 1];
@@ -9,6 +10,7 @@ INLINE double level_of(const double *x, Slabs slabs, i64 slab)
     return level;
 }
 
+/* By how much the activity lies above its upper bound, or, if negative, below its lower one. */
 INLINE double excess_of(double level, Slabs slabs, i64 slab)
 {
     return level - smaller(larger(level, slabs.bounds[2 * slab]), slabs.bounds[2 * slab + 1]);

@@ -7,6 +7,8 @@
 typedef double Vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 
+/* A formula is written once for a type T, which is Vector, Quad or double, and pastes T onto the
+   names of these macros: AT_##T(x, j) is as many coordinates from x[j] on as T holds. */
 #define AT_Vector(array, j) (*(Vector *)((array) + (j)))
 #define AT_Quad(array, j) (*(Quad *)((array) + (j)))
 #define AT_double(array, j) ((array)[j])
@@ -20,7 +22,7 @@ typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 INLINE double larger(double x, double y) { return x > y ? x : y; }
 INLINE double smaller(double x, double y) { return x < y ? x : y; }
 
-/* The same on each element. */
+/* Applies a scalar OPERATION to each pair of elements. */
 #define EACH(T, width, OPERATION, x, y) ({                             \
     T left_ = (x), right_ = (y), each_;                                \
     for (int e = 0; e < width; e++) each_[e] = OPERATION(left_[e], right_[e]); \
@@ -53,7 +55,7 @@ INLINE double smaller(double x, double y) { return x < y ? x : y; }
 #define SIGNED_Vector(a, x) WITH_SIGN(Vector, a, x)
 #define SIGNED_Quad(a, x) WITH_SIGN(Quad, a, x)
 
-/* Lane e gains lane e + 4. */
+/* Folds the eight partial sums into four: lane e plus lane e + 4. */
 #if WIDTH == 8
 #define HALVED(v) \
     ((Quad){v[0][0], v[0][1], v[0][2], v[0][3]} + (Quad){v[0][4], v[0][5], v[0][6], v[0][7]})
