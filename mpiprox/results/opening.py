@@ -29,7 +29,7 @@ _RUN_ATTRIBUTES = [
 
 
 def freeze(path: Path, *, verify: bool = False, on_disk: bool = False) -> FrozenFile:
-    """`verify` tests all checksums."""
+    """Open a result file, or say what is wrong with it. `verify` also tests all checksums."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a result file; a sweep adds its own references")
     if path.is_fifo():
@@ -60,11 +60,12 @@ def freeze(path: Path, *, verify: bool = False, on_disk: bool = False) -> Frozen
 
 
 def open_result(path: Path, *, verify: bool = False) -> h5py.File:
-    """For a short look, by a job that holds the file's lock or expects no other to."""
+    """Read the file in place, for a job that holds its lock or expects no other to write it."""
     return freeze(path, verify=verify, on_disk=True).file()
 
 
 def _lacking(file: h5py.File) -> Iterator[str]:
+    """The required attributes and datasets that the file does not have."""
     yield from (f"the attribute {name}" for name in _absent(_ROOT_ATTRIBUTES, file.attrs))
     yield from (f"/{name}" for name in _absent(["runs", *_GROUPS], file))
     for group, names in _GROUPS.items():
