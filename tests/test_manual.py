@@ -13,7 +13,7 @@ import pytest
 
 import mpiprox as mp
 from mpiprox.common.keys import KEYS
-from tests.helpers.commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, succeed
+from tests.helpers.commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, call, succeed
 from tests.helpers.sample_files import LIBSVM, MPS
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
@@ -67,6 +67,9 @@ def run_command(line):
         line = line.replace(placeholder, value)
     # The optional parts of a synopsis are left out, and few ranks stand in for many.
     words = shlex.split(re.sub(r"-n \d+", "-n 2", re.sub(r"\[.*\]", "", line)), comments=True)
+    if words[0] == "mpiprox":
+        succeed(call(*words[1:]))
+        return
     tools = Path(sys.executable).parent
     known = {"mpirun": MPIRUN, "python": sys.executable, "mpiprox": tools / "mpiprox"}
     command = [known.get(word, word) for word in words]
