@@ -16,7 +16,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before pytest chooses tests by their marks.
 def pytest_collection_modifyitems(config, items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_after_first_case"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
     # The longest tests go first, so that the workers end together.
     items.sort(key=lambda item: item.path.name != "test_on_ranks.py")
     # pytest-mpi would skip these, and no test may be skipped.

@@ -13,6 +13,7 @@ LYAPUNOV = ROOT / "examples" / "common_lyapunov.py"
 APPLICATIONS = sorted(set((ROOT / "examples").glob("*.py")) - {COMPARISON, LYAPUNOV})
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("script", APPLICATIONS, ids=lambda path: path.stem)
 def test_an_example_nears_the_optimum_and_prints_the_same_on_four_ranks(script, capsys):
     names = runpy.run_path(str(script))
@@ -22,6 +23,7 @@ def test_an_example_nears_the_optimum_and_prints_the_same_on_four_ranks(script, 
     assert answer.worst_distance < 1e-2
 
 
+@pytest.mark.slow
 def test_the_lyapunov_matrix_is_that_of_cvxpy(capsys):
     names = runpy.run_path(str(LYAPUNOV))
     assert succeed(python(LYAPUNOV, ranks=2)).stdout == capsys.readouterr().out
@@ -34,6 +36,7 @@ def test_the_lyapunov_matrix_is_that_of_cvxpy(capsys):
     np.testing.assert_allclose(names["run"].solution[0], p.value, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_comparison_draws_every_standard_method(tmp_path):
     printed = succeed(python(COMPARISON, ranks=2, cwd=tmp_path)).stdout
     errors = {line.split()[0]: float(line.split()[1]) for line in printed.splitlines()}
@@ -42,6 +45,7 @@ def test_the_comparison_draws_every_standard_method(tmp_path):
     assert (tmp_path / "methods.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_experiment_file(tmp_path):
     succeed(
         run(

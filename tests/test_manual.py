@@ -55,10 +55,9 @@ def folder(tmp_path, write, monkeypatch):
     example = (ROOT / "examples" / "failing_networks.toml").read_text()
     (tmp_path / "examples").mkdir()
     shutil.copy(ROOT / "examples" / "points.csv", "examples")
-    write(
-        "examples/failing_networks.toml",
-        example.replace("= 4000", "= 40").replace(", 2, 3, 4]", "]"),
-    )
+    for dropped in ', "complete"]', ", 0.4, 0.7]", ", 2, 3, 4]":
+        example = example.replace(dropped, "]")
+    write("examples/failing_networks.toml", example.replace("= 4000", "= 40"))
     return tmp_path
 
 
@@ -114,6 +113,7 @@ def test_the_manuals_bakery(folder):
     assert names["later"]["pdhg"].solution_value == pytest.approx(-38 - 1 / 3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tutorial(folder):
     names = run_page("tutorial.md")
     assert np.isfinite(names["run"].x).all()
@@ -137,8 +137,17 @@ def test_the_table_of_keys_has_the_text_of_the_flags():
         assert f"| `{name}` | {key.help} |" in PAGES["running.md"].read_text()
 
 
+OTHER_PAGES = PAGES.keys() - {"modelling.md", "own-methods.md", "solving.md", "tutorial.md"}
+#: These run the paper's whole experiment, or draw reports.
+SLOW_PAGES = {"README.md", "clusters.md", "running.md", "sweeps.md"}
+
+
 @pytest.mark.parametrize(
-    "name", sorted(PAGES.keys() - {"modelling.md", "own-methods.md", "solving.md", "tutorial.md"})
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name in SLOW_PAGES else ())
+        for name in sorted(OTHER_PAGES)
+    ],
 )
 def test_the_other_pages(folder, name):
     run_page(name)

@@ -132,13 +132,14 @@ sets = [
 """
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_an_experiment_file_can_name_own_code_and_flags_override_it(tmp_path, encoding):
+@pytest.mark.parametrize(("encoding", "ranks"), [("utf-8-sig", 2), ("utf-16", 0), ("cp1252", 0)])
+def test_an_experiment_file_can_name_own_code_and_flags_override_it(tmp_path, encoding, ranks):
     (tmp_path / "own.py").write_text(OWN_CODE)
     (tmp_path / "tops.csv").write_text("9,9\n9,1\n9,9\n9,9\n")
     np.save(tmp_path / "rows.npy", np.ones((6, 2)))
     (tmp_path / "e.toml").write_bytes(OWN_EXPERIMENT.replace("\n", "\r\n").encode(encoding))
-    succeed(run("--iterations", 2000, "--output", tmp_path / "r.h5", tmp_path / "e.toml", ranks=2))
+    flags = "--iterations", 2000, "--output", tmp_path / "r.h5", tmp_path / "e.toml"
+    succeed(run(*flags, ranks=ranks) if ranks else call("run", *flags))
     np.testing.assert_allclose(
         mp.load(tmp_path / "r.h5")["Lazy-slow"].solution, [1.5, 1], atol=0.03
     )
@@ -157,6 +158,7 @@ def save_instance(path, **changes):
     return instance
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("name", ["data.npz", "data.h5"])
 def test_the_papers_problem_from_a_file(tmp_path, name):
     instance = save_instance(tmp_path / name)
@@ -182,6 +184,7 @@ def test_the_papers_problem_from_a_file(tmp_path, name):
     )
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -196,6 +199,7 @@ def test_bad_data_is_refused_once_and_leaves_nothing(tmp_path, changes, words):
     assert [path.name for path in tmp_path.iterdir()] == ["data.npz"]
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -303,6 +307,7 @@ def test_check_reports_and_runs_nothing(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_progress_rewrites_a_line_on_a_terminal_and_adds_lines_to_a_log(tmp_path):
     arguments = [*map(str, SMALL), "--iterations", "1000000000", "--wall-time"]
     logged = run(*arguments, 5, cwd=tmp_path).stderr

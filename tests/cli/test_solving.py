@@ -75,6 +75,7 @@ def test_what_is_no_solution_is_not_called_one(tmp_path):
     assert "not shown to be optimal" in done.stdout
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -91,6 +92,7 @@ def test_bad_commands_are_refused_before_the_work(tmp_path, arguments, words):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["b.mps.gz", "old.csv"]
 
 
+@pytest.mark.slow
 def test_progress_shows_the_residuals(tmp_path):
     said = solve("--users", 6, "--tolerance", 0, "--wall-time", 5, cwd=tmp_path).stderr
     assert " of at most 1000000, primal " in said

@@ -23,6 +23,7 @@ def test_a_fitted_name_fits_and_keeps_names_apart(stem, room):
     assert fitted(stem + "a", room) != fitted(stem + "b", room)
 
 
+@pytest.mark.slow
 def test_a_result_with_the_longest_name_is_written_resumed_and_reported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [f"{LONGEST}.h5", f"{LONGEST[:-1]}験.h5"]

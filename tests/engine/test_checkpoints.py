@@ -57,6 +57,7 @@ def assert_resumes_to_the_same_bits(path):
     )
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, number):
     process = job(path := tmp_path / "r.h5", ranks=3)
@@ -68,6 +69,7 @@ def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(tmp_path, number):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_the_launcher_passes_usr1_on_even_when_records_are_far_apart(tmp_path):
     process = job(path := tmp_path / "r.h5", "--record-every", 10**9)
     wait_until(path.exists)
@@ -75,6 +77,7 @@ def test_the_launcher_passes_usr1_on_even_when_records_are_far_apart(tmp_path):
     assert_refused(finish(process, timeout=10), "SIGUSR1", code=75)
 
 
+@pytest.mark.slow
 def test_the_wall_time_stops_a_job(tmp_path):
     assert_refused(
         finish(job(tmp_path / "r.h5", "--wall-time", 2), timeout=20), "wall time", code=75
@@ -82,6 +85,7 @@ def test_the_wall_time_stops_a_job(tmp_path):
     assert_resumes_to_the_same_bits(tmp_path / "r.h5")
 
 
+@pytest.mark.slow
 def test_kills_lose_no_checkpoint(tmp_path):
     path, rng, before = tmp_path / "r.h5", random.Random(0), 0
     for ranks in 2, 3, 7, 1:
@@ -100,6 +104,7 @@ def test_kills_lose_no_checkpoint(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_running_job_can_be_reported_on_but_not_joined(tmp_path):
     process = job(path := tmp_path / "r.h5", ranks=1)
     wait_until(path.exists)
@@ -112,6 +117,7 @@ def test_a_running_job_can_be_reported_on_but_not_joined(tmp_path):
     assert finish(process).returncode == 75
 
 
+@pytest.mark.slow
 def test_a_vanished_folder_ends_the_job(tmp_path):
     (tmp_path / "here").mkdir()
     process = job(path := tmp_path / "here" / "r.h5")
@@ -157,6 +163,7 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(tmp_path, damage):
     assert path.read_bytes() == content
 
 
+@pytest.mark.slow
 def test_resume_starts_afresh_then_does_nothing_then_extends(tmp_path):
     path = tmp_path / "r.h5"
     command = *ENDLESS[:3], "--faults", "delay", "--output", path, "--resume", "--iterations"
@@ -248,6 +255,7 @@ def test_a_changed_python_problem_or_network_is_refused(tmp_path):
             dataclasses.replace(first, iterations=4, **change).run()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_records(monkeypatch):
     monkeypatch.setattr("mpiprox.results.datasets._CHUNK_BYTES", 2**18)
 

@@ -45,6 +45,7 @@ def test_the_messages_that_the_model_counts():
     assert busiest_inbox(FAMILIES["ring"](12), 0 * owner) == (0, 0)
 
 
+@pytest.mark.slow
 def test_a_run_hints_at_auto_which_then_gives_the_same_bits(tmp_path):
     flags = "--users", 6, "--dimension", 4, "--samples", 8, "--step", 1, "--iterations", 4000
     usual = succeed(run(*flags, "--output", tmp_path / "a.h5", ranks=4))
@@ -56,6 +57,7 @@ def test_a_run_hints_at_auto_which_then_gives_the_same_bits(tmp_path):
     assert_same_bits(tmp_path / "a.h5", tmp_path / "b.h5")
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("problem", "words"),
     [("compiled", "ranks 2 in 2 groups"), ("in_python", "ranks 2, "), ("large", "ranks 2, ")],
@@ -68,6 +70,7 @@ def test_auto_keeps_one_group_for_python_operators_and_large_data(tmp_path, prob
     assert words in done.stderr
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

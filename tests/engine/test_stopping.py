@@ -49,6 +49,7 @@ run(output="second.h5")
 """
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("number", "where", "ranks"),
     [
@@ -67,6 +68,7 @@ def test_a_signal_after_the_last_poll_is_not_lost(tmp_path, number, where, ranks
     assert mp.load(tmp_path / "first.h5")["proximal-1"].status == "completed"
 
 
+@pytest.mark.slow
 def test_a_loop_of_runs_hears_every_signal_once(tmp_path):
     script = """
 heard = []
@@ -105,6 +107,7 @@ def from_a_silent_pipe(users):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "flags", "ranks"),
     [
@@ -137,6 +140,7 @@ def endless(tmp_path):
     return *command, "--output", tmp_path / "r.h5"
 
 
+@pytest.mark.slow
 def test_a_job_that_can_stop_still_does_so_after_a_repeated_signal(tmp_path):
     process = start(*endless(tmp_path), "--checkpoint-every", 2)
     wait_until((tmp_path / "r.h5").exists)
@@ -158,6 +162,7 @@ def test_hup_is_ignored_under_nohup(tmp_path):
     assert "stopped by SIGUSR1" in finish(process).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_pool_returns_results_and_errors_and_can_be_terminated(tmp_path, write, method):
     script = """
@@ -201,17 +206,18 @@ run(problem=mp.Problem(6, 2, user), output="r.h5")
     succeed(finish(start("-c", PRELUDE + script, cwd=tmp_path), timeout=30))
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("closed", ["2>&1 | head -n 1", "2>&- >&-", "2>/dev/full >/dev/full"])
 def test_a_closed_stream_does_not_cost_the_run(tmp_path, closed):
-    command = (
-        f"set -o pipefail; {sys.executable} -m mpiprox.run --iterations 100 --output r.h5 {closed}"
-    )
+    flags = "--samples 1 --iterations 100 --output r.h5"
+    command = f"set -o pipefail; {sys.executable} -m mpiprox.run {flags} {closed}"
     subprocess.run(
         ["bash", "-c", command], env=ENVIRONMENT, cwd=tmp_path, timeout=TIME_OUT, check=True
     )
     assert [run.status for run in mp.load(tmp_path / "r.h5").values()] == ["completed"] * 4
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("script", "words"),
     [
@@ -277,12 +283,14 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_the_children_of_a_rank_are_on_their_own_before_and_after_mpi_starts(tmp_path, write):
     done = succeed(python(write("script.py", PRELUDE + FAMILY), ranks=2, cwd=tmp_path))
     lines = done.stdout.splitlines()
     assert lines == ["1 0 1", "1 0", "1 refused", "2"], done.stderr
 
 
+@pytest.mark.slow
 def test_a_rank_may_be_started_by_a_wrapper_and_need_not_import_mpiprox_to_have_children(write):
     child = write("child.py", "import mpiprox\ntypo")
     script = f"""

@@ -390,6 +390,7 @@ class Mine(mp.Algorithm):
 """
 
 
+@pytest.mark.slow
 def test_a_file_of_code_on_several_ranks(tmp_path, write):
     def command(iterations, source, ranks):
         write("mine.py", source + METHOD_FILE)

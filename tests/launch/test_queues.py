@@ -28,11 +28,17 @@ def test_a_command_typed_in_sruns_shell_runs_on_its_own(tmp_path):
     assert_refused(python(*command, **TWO_TASKS), "each is alone")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [["a", "b"], ["a", "a"]])
 def test_each_task_of_a_launcher_does_its_own_reference_and_report(tmp_path, names):
     for name in set(names):
         mp.Experiment(
-            users=6, dimension=2, iterations=2, step=1, output=tmp_path / f"{name}.h5"
+            users=6,
+            dimension=2,
+            iterations=2,
+            algorithm="proximal",
+            step=1,
+            output=tmp_path / f"{name}.h5",
         ).run()
     for command in "reference", "report":
         tasks = [

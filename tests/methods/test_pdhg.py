@@ -107,16 +107,22 @@ def test_any_operators_against_cvxpy(seed, users):
     assert abs(run.x - best.x).max() < 3e-3
 
 
+@pytest.fixture(scope="module")
+def programs_and_iterations():
+    """Some linear programs, and the iterations that each takes in its own units."""
+    programs = map(Program.random, range(5))
+    return [(program, solve(program.problem(3)).iterations) for program in programs]
+
+
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("factor", [1e6, 1e-6])
 @pytest.mark.parametrize("part", ["by_column", "by_row", "by_cost"])
-def test_other_units_change_little(part, factor):
+def test_other_units_change_little(part, factor, programs_and_iterations):
     ratios = []
-    for program in map(Program.random, range(5)):
+    for program, usual in programs_and_iterations:
         count = {"by_column": len(program.cost), "by_row": len(program.rows), "by_cost": 1}[part]
         units = {part: np.where(np.arange(count) == 0, factor, 1)}
-        ratios.append(
-            solve(program.problem(3, **units)).iterations / solve(program.problem(3)).iterations
-        )
+        ratios.append(solve(program.problem(3, **units)).iterations / usual)
     assert 2 / 3 < np.median(ratios) < 1.5
     assert max(ratios) < 3
 

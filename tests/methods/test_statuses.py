@@ -200,6 +200,7 @@ def checked_status(seed, kind, decades, iterations):
     return run.status
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**31), st.sampled_from(["optimal", "any"]), st.sampled_from([0, 4]))
 @settings(max_examples=20)
 def test_primal_dual_claims_nothing_false_of_a_linear_program(seed, kind, decades):

@@ -339,6 +339,7 @@ def test_the_same_model_has_the_same_checksum():
     assert checksum(used) == checksum(user(1)) != checksum(user(2))
 
 
+@pytest.mark.slow
 def test_the_bits_and_the_one_warning_on_two_ranks(write):
     script = write(
         "model.py",

@@ -91,6 +91,7 @@ def options_for(seed, *more):
     return random.Random(-seed).choice(choices)
 
 
+@pytest.mark.slow
 def test_tables(write, monkeypatch):
     read = 0
     for seed in range(ROUNDS):
@@ -104,6 +105,7 @@ def test_tables(write, monkeypatch):
     assert read > ROUNDS / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("read", "samples", "more"),
     [

@@ -51,6 +51,7 @@ objective = { name = "WeightedL1", weights = 1, centre = { per_user = "in.b.csv"
 """
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("arguments", "files"),
     [
@@ -94,6 +95,7 @@ def test_root_alone_reads_each_file_once_and_the_bits_are_the_same(
     assert_same_bits(tmp_path / "0.h5", tmp_path / "3.h5")
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("bad", ["train.csv", "test.csv"])
 def test_a_bad_cell_that_root_finds_ends_all_ranks(tmp_path, write, bad):
     for name in "train.csv", "test.csv":
@@ -120,6 +122,7 @@ def many_edges(path):
     path.write_bytes(gzip.compress(b"1 2\n" * 10**6) * 51)
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("make", "flags", "words"),
     [

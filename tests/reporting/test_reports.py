@@ -28,6 +28,7 @@ class Parsed(HTMLParser):
         self.text += data + " "
 
 
+@pytest.mark.slow
 def test_the_report_on_the_papers_experiment(tmp_path):
     mp.Experiment(samples=2, output=tmp_path / "paper.h5").run()
     succeed(call("report", "paper.h5", cwd=tmp_path))
@@ -65,6 +66,7 @@ def test_a_report_on_several_odd_results_keeps_text_as_text(tmp_path):
     assert "\n'=1+1: proximal-1," in (tmp_path / "out" / "time.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_report_on_a_sweep_is_one_page_with_each_panel_alone_beside_it(tmp_path):
     problem = mp.Problem(6, 2, lambda i: mp.User(mp.Huber(1 + i, i)))
     values = {"network": ["ring", "star"], "algorithm": ["dgd", "nids"], "seed": [0, 1]}
@@ -119,6 +121,7 @@ def small_result(path, **keys):
     return mp.Experiment(output=path, **keys).run()
 
 
+@pytest.mark.slow
 def test_a_report_on_four_results_has_all_that_any_release_wrote(tmp_path):
     results = [small_result(tmp_path / f"{n}.h5", iterations=10 + n, theory=True) for n in range(4)]
     results[0] = mp.add_reference(results[0])

@@ -35,6 +35,7 @@ def test_a_stored_sweep_opens_and_is_known_to_be_finished(tmp_path):
     assert {path.name: path.read_bytes() for path in folder.glob("*.h5")} == before
 
 
+@pytest.mark.slow
 def test_a_result_of_format_1_has_its_figures_and_repeats(tmp_path):
     result = mp.load(RELEASED / "format_1" / "result.h5")
     assert result.reference.value == pytest.approx(1.575893295)

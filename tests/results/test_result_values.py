@@ -77,6 +77,7 @@ def test_a_data_file_may_be_open_elsewhere_and_is_not_left_open(tmp_path, mode):
         )
 
 
+@pytest.mark.slow
 def test_thousands_of_results_can_be_kept(experiment, either_size):
     x, limits = experiment.run()["proximal-1"].x, resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/proc/self/fd")) + 50, limits[1]))
@@ -138,6 +139,7 @@ def test_rewriting_keeps_the_permissions(experiment, mode):
         assert stat.S_IMODE(experiment.output.stat().st_mode) == mode
 
 
+@pytest.mark.slow
 def test_names_that_are_not_utf8(tmp_path):
     (folder := tmp_path / os.fsdecode(b"caf\xe9")).mkdir()
     command = "-m", "mpiprox.run", *SMALL, "--output", os.fsdecode(b"r\xe9.h5"), "--resume"
@@ -232,6 +234,7 @@ def test_the_lock_of_a_job_that_died_on_another_node_is_taken_over(experiment, m
     assert list(draft.parent.iterdir()) == [experiment.output]
 
 
+@pytest.mark.slow
 def test_a_report_on_a_running_job_survives_stale_nfs_handles(experiment, monkeypatch, tmp_path):
     """The job replaces its file while it is being loaded, and again just after."""
     monkeypatch.setattr(frozen_file, "_KEPT_IN_MEMORY", 0)

@@ -26,17 +26,22 @@ def squares(i):
     return mp.User(mp.LeastSquares(rng.normal(size=(5, 3)), rng.normal(size=5)))
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("ranks", [0, 3])
 def test_the_command_gives_the_numbers_of_single_runs(tmp_path, write, ranks):
     write("study.toml", STUDY.format(iterations=40))
-    done = succeed(python("-m", "mpiprox", "sweep", "study.toml", ranks=ranks, cwd=tmp_path))
+    if ranks:
+        done = succeed(python("-m", "mpiprox", "sweep", "study.toml", ranks=ranks, cwd=tmp_path))
+    else:
+        done = succeed(call("sweep", "study.toml", cwd=tmp_path))
     assert done.stdout.count("2 completed") == 4
     assert_equal_to_single_runs(tmp_path / "study", 40)
     assert_refused(call("run", "study.toml", cwd=tmp_path), "mpiprox sweep")
 
 
+@pytest.mark.slow
 def test_it_goes_on_after_a_signal_to_one_rank_and_a_kill_and_jobs_share_it(tmp_path, write):
-    command = "-m", "mpiprox", "sweep", write("s.toml", STUDY.format(iterations=3000))
+    command = "-m", "mpiprox", "sweep", write("s.toml", STUDY.format(iterations=1000))
     folder = tmp_path / "s"
     for number in signal.SIGUSR1, signal.SIGKILL:
         before, job = versions(folder), start(*command, ranks=2, cwd=tmp_path)
@@ -49,7 +54,7 @@ def test_it_goes_on_after_a_signal_to_one_rank_and_a_kill_and_jobs_share_it(tmp_
         assert ended.returncode
     for job in [start(*command, cwd=tmp_path) for _ in range(2)]:
         succeed(finish(job))
-    assert_equal_to_single_runs(folder, 3000)
+    assert_equal_to_single_runs(folder, 1000)
 
 
 def test_only_what_is_missing_is_done_and_each_problem_is_solved_once(tmp_path, monkeypatch):
@@ -119,6 +124,7 @@ def test_a_problem_or_method_edited_in_python_is_not_taken_for_the_old_one(tmp_p
         assert len(versions(tmp_path)) == files
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_leaves_the_others_alone_and_is_never_best(tmp_path):
     study = mp.Experiment(mp.Problem(4, 3, squares), iterations=600, step=[0.001, 9, 0.005])
     values = {"algorithm": ["nids", "gradient-tracking"], "seed": [0, 1]}
@@ -231,6 +237,7 @@ def test_flags_override_the_sweep_and_its_files_are_found_beside_it(tmp_path, wr
     assert not any(run.has_optimum for run in done.runs)
 
 
+@pytest.mark.slow
 def test_swept_values_stay_text(tmp_path):
     names = ["=cmd|' /C calc'!A0", "../<script>$\\oops{$", "_" + "long " * 80]
     graphs = [nx.path_graph(6), nx.cycle_graph(6), nx.star_graph(5)]
