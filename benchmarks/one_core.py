@@ -10,7 +10,7 @@ from benchmarks import instances
 from benchmarks.baselines import BallBaseline, SlabBaseline
 from benchmarks.harness import engine, figure, in_turns, measure, require_same, stepper
 from mpiprox import Experiment, HalfSpaces, Problem, User, WeightedL1
-from mpiprox.reporting.tables import seconds
+from mpiprox.views.measures import seconds_by_part
 
 
 def run(quick):
@@ -99,7 +99,9 @@ def _whole_runs(rounds, iterations):
     for _ in range(rounds):
         for name, settings in cases.items():
             result = Experiment(**{"iterations": iterations} | settings).run()
-            spans[name].append(sum(sum(seconds(run)) - run.seconds_io for run in result.values()))
+            spans[name].append(
+                sum(sum(seconds_by_part(run)) - run.seconds_io for run in result.values())
+            )
     time = {name: float(np.median(values)) for name, values in spans.items()}
     return [
         figure(

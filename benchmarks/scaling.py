@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.harness import CORES, figure, measure
 from mpiprox.common.counters import TIME_PARTS
-from mpiprox.reporting.tables import seconds
+from mpiprox.views.measures import seconds_by_part
 
 DEFAULT = {"users": 48, "dimension": 100, "samples": 100, "sets": 100}
 PROJECTED_CORES = 16, 48, 96
@@ -100,7 +100,7 @@ def timed(shapes, iterations, rounds):
             ranks = len(result.part("ranks").host)
             times = {
                 part: spent / iterations
-                for part, spent in zip(TIME_PARTS, seconds(run), strict=True)
+                for part, spent in zip(TIME_PARTS, seconds_by_part(run), strict=True)
             }
             times |= {
                 "messages": run.mpi_messages / iterations / ranks,

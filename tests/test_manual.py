@@ -88,7 +88,7 @@ def run_page(name):
             for line in code.splitlines():
                 if not SETTING_UP.match(line):
                     run_command(line)
-        else:
+        elif language != "text":
             assert language == "toml"
             if "[sweep]" in code:
                 Path("grid.toml").write_text(code)

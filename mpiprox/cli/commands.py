@@ -3,7 +3,7 @@
 import gc
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpiprox.cli import solving
 from mpiprox.common import console
@@ -12,13 +12,29 @@ from mpiprox.common.needs import Finding
 from mpiprox.engine import signals
 from mpiprox.parallel.world import launcher, world
 
+if TYPE_CHECKING:
+    from argparse import Namespace
+
+    from mpiprox.results.result import Result
+
+
+class _Request(NamedTuple):
+    """What root has read from the command line, and broadcasts to the other ranks."""
+
+    #: The experiment's keys.
+    settings: dict[str, Any]
+    #: The file into which `solve` writes the solution.
+    solution: str | None
+    all_tables: bool
+
 
 def dispatch(arguments: list[str]) -> int:
     on_ranks = arguments[:1] in (["run"], ["solve"], ["sweep"], ["check"])
     asks_for_help = not {"-h", "--help"}.isdisjoint(arguments)
     if on_ranks and not asks_for_help:
         return _on_ranks(arguments)
-    if launcher()[2] and (asks_for_help or not is_a_job_of_each_process(arguments)):
+    rank = launcher()[2]
+    if rank and (asks_for_help or not is_a_job_of_each_process(arguments)):
         return 0
     from mpiprox.cli import flags
 
@@ -50,35 +66,39 @@ def _on_ranks(arguments: list[str]) -> int:
             if text := sweeping.sweep_command(communicator, arguments):
                 _print(text)
             return 0
-        given = _settings(arguments, communicator.size) if communicator.is_root else None
-        settings, solution = communicator.broadcast(given)
-        require_keys_of_a_run(settings)
-        experiment = Keys(**settings)
+        given = _request(arguments, communicator.size) if communicator.is_root else None
+        request = _Request(*communicator.broadcast(given))
+        require_keys_of_a_run(request.settings)
+        experiment = Keys(**request.settings)
         if arguments[0] == "check":
             _print_findings(check_study(communicator, experiment), experiment.allow_violations)
             return 0
         result = run_study(communicator, experiment, verbose=True, folder=Path.cwd())
-        if result is not None and arguments[0] == "solve":
-            (run,) = result.values()
-            _print(f"{solving.answer(run, solution and Path(solution))}\n\nResult: {result.path}")
-        elif result is not None:
-            from mpiprox.reporting.tables import summary_text
-
-            _print(summary_text(result))
+        if result is not None:
+            _print(_answer(arguments[0], request, result))
     return 0
 
 
-def _settings(arguments: list[str], ranks: int) -> tuple[dict[str, Any], Path | None]:
-    """The experiment's keys, and the file for the solution."""
+def _request(arguments: list[str], ranks: int) -> _Request:
     from mpiprox.cli import flags
 
     parsed = flags.parser().parse_args(arguments)
     settings = flags.settings_from(parsed)
     if parsed.command != "solve":
-        return settings, None
+        return _Request(settings, None, all_tables=parsed.command == "run" and parsed.all_tables)
     settings = solving.with_defaults(settings, ranks)
-    solving.require_sound(settings, parsed.solution)
-    return settings, parsed.solution
+    solving.refuse_early(settings, parsed.solution)
+    return _Request(settings, parsed.solution and str(parsed.solution), all_tables=False)
+
+
+def _answer(command: str, request: _Request, result: "Result") -> str:
+    if command == "solve":
+        (run,) = result.values()
+        solution = Path(request.solution) if request.solution else None
+        return f"{solving.answer(run, solution)}\n\nResult: {result.path}"
+    from mpiprox.cli.printing import after_run
+
+    return after_run(result, request.all_tables)
 
 
 def _print_findings(findings: list[Finding], allowed: bool) -> None:
@@ -86,7 +106,8 @@ def _print_findings(findings: list[Finding], allowed: bool) -> None:
 
     everyone = {method for finding in findings for method in finding.methods}
     for finding in findings:
-        start, detail = f"{finding.assumption:<22}{finding.verdict:<15}", finding.sentence()
+        start = f"{finding.assumption:<22}{finding.verdict:<15}"
+        detail = finding.sentence()
         if set(finding.methods) != everyone:
             detail += f" [{', '.join(finding.methods)}]"
         _print(textwrap.fill(detail, 100, initial_indent=start, subsequent_indent=" " * len(start)))
@@ -95,22 +116,28 @@ def _print_findings(findings: list[Finding], allowed: bool) -> None:
         raise InputError(f"a run would be refused, for the checks of {' and '.join(broken)}")
 
 
-def _reference(parsed: Any) -> int:
+def _reference(parsed: "Namespace") -> int:
+    from mpiprox.cli.printing import after_reference
     from mpiprox.experiment.experiment import Experiment
     from mpiprox.reporting.reference import add_reference
-    from mpiprox.reporting.tables import reference_line, summary_table
 
     experiment = Experiment.from_file(parsed.experiment) if parsed.experiment else None
-    result = add_reference(parsed.result, experiment)
-    _print(f"{reference_line(result)}\n\n{summary_table(result).text()}")
+    _print(after_reference(add_reference(parsed.result, experiment)))
     return 0
 
 
-def _report(parsed: Any) -> int:
-    from mpiprox.reporting.report import write_report, write_report_once
+def _report(parsed: "Namespace") -> int:
+    from mpiprox.engine.progress import Progress
+    from mpiprox.reporting.report import write_report_once, write_report_showing
 
-    write = write_report_once if launcher()[1] > 1 else write_report
-    _print(str(write(parsed.results, parsed.output, force=parsed.force)))
+    _, processes, rank = launcher()
+    progress = Progress(is_root=rank == 0, verbose=True)
+    write = write_report_once if processes > 1 else write_report_showing
+    try:
+        page = write(progress, parsed.results, parsed.output, parsed.force)
+    finally:
+        progress.clear()
+    _print(str(page))
     return 0
 
 

@@ -13,7 +13,7 @@ from mpiprox.common.keys import KEYS, Keys, ValueKind, key_meant
 from mpiprox.experiment.parts import listed
 
 _WORDS = {"nargs": "+", "action": "extend"}
-#: How argparse takes each form of key.
+#: How argparse takes each kind of value.
 _ARGUMENTS: dict[ValueKind, dict[str, Any]] = {
     ValueKind.VALUE: {},
     ValueKind.SWITCH: {"action": "store_true"},
@@ -41,7 +41,7 @@ The flags are those of `run`, but these defaults replace the ones below:
 
   {" ".join(f"--{name} {value}" for name, value in solving.DEFAULTS.items())}
 
-Rows of data are dealt to {solving.FEWEST_USERS} users, or to one for each rank if that is more.
+Rows of data go to {solving.FEWEST_USERS} users, or to one for each rank if that is more.
 
 examples:
   mpiprox solve --problem lp --data model.mps --solution x.csv
@@ -61,6 +61,8 @@ The flags are those of `run`."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises its errors, so that all ranks end together and the message is printed once."""
+
     def error(self, message: str) -> NoReturn:
         if stray := re.match(r"unrecognized arguments:.*?(--[\w-]+)", message):
             meant = key_meant(stray[1])
@@ -88,6 +90,11 @@ def parser() -> argparse.ArgumentParser:
         description="Run an experiment, alone or under mpirun. Flags override the file;\n"
         "with neither, this is the paper's experiment.",
         epilog=_RUN_EPILOGUE,
+    )
+    run.add_argument(
+        "--all-tables",
+        action="store_true",
+        help="also print the paper's tables by group, and the counts of messages and evaluations",
     )
     _add_experiment(run)
     solve = command(
@@ -150,6 +157,7 @@ def _flag(key: str) -> str:
 
 
 def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
+    """The keys of the experiment file, if one is given, overridden by the flags."""
     from mpiprox.experiment.files import read_settings
 
     given = {name: getattr(flags, name) for name in KEYS}
@@ -165,7 +173,8 @@ def settings_from(flags: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
-def _read(name: str, words: Any, earlier: Any) -> Any:
+def _read(name: str, words: Any, earlier: object) -> object:
+    """A key's value, from what argparse has for its flag. It replaces the value `earlier`."""
     match KEYS[name].kind:
         case ValueKind.PART:
             return _one_part(name, words, earlier)
@@ -178,7 +187,7 @@ def _read(name: str, words: Any, earlier: Any) -> Any:
     return words
 
 
-def _value(word: str) -> Any:
+def _value(word: str) -> object:
     """A number, a TOML value such as true or [1, 2], a comma-separated list, or else text."""
     for reader in int, float, lambda text: tomllib.loads(f"value = {text}")["value"]:
         try:
@@ -192,6 +201,7 @@ def _value(word: str) -> Any:
 
 
 def _parts(key: str, words: list[str]) -> list[Any]:
+    """Each word is a name, or an option KEY=VALUE of the name before it."""
     parts: list[Any] = []
     for word in words:
         if not (option := re.fullmatch(r"([\w-]+)=(.*)", word)):
@@ -205,13 +215,13 @@ def _parts(key: str, words: list[str]) -> list[Any]:
     return parts
 
 
-def _one_part(key: str, words: list[str], earlier: Any) -> Any:
+def _one_part(key: str, words: list[str], earlier: object) -> object:
     """Options add to the file's if the name is the same, or is left out."""
-    earlier = earlier if isinstance(earlier, dict) else {"name": earlier}
-    if re.match(r"[\w-]+=", words[0]) and earlier.get("name"):
-        words = [earlier["name"], *words]
+    before = earlier if isinstance(earlier, dict) else {"name": earlier}
+    if re.match(r"[\w-]+=", words[0]) and before.get("name"):
+        words = [str(before["name"]), *words]
     part, *more = _parts(key, words)
     if more:
         raise InputError(f"--{key} takes one name, and then options of the form KEY=VALUE")
     named = part if isinstance(part, dict) else {"name": part}
-    return earlier | named if len(earlier) > 1 and named["name"] == earlier.get("name") else part
+    return before | named if len(before) > 1 and named["name"] == before.get("name") else part

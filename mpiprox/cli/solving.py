@@ -13,40 +13,43 @@ if TYPE_CHECKING:
 
 DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
 FEWEST_USERS = 4
+#: The networks that exist for any number of users.
 _FIT_ANY_USERS = None, "ring", "path", "star", "complete"
 _MOST_LINES = 2000
 
 
 def with_defaults(settings: dict[str, Any], ranks: int) -> dict[str, Any]:
-    """Few users agree soonest, so data are dealt to no more than the ranks need."""
+    """Few users agree soonest, so rows of data go to no more users than the ranks need."""
     from mpiprox.experiment.build import problem_traits
 
     distributes_rows = problem_traits(settings.get("problem")).distributes_rows
-    is_free = settings.get("network") in _FIT_ANY_USERS and "schedule" not in settings
-    users = {"users": max(FEWEST_USERS, ranks)} if distributes_rows and is_free else {}
+    network_fits = settings.get("network") in _FIT_ANY_USERS and "schedule" not in settings
+    users = {"users": max(FEWEST_USERS, ranks)} if distributes_rows and network_fits else {}
     return DEFAULTS | users | settings
 
 
-def require_sound(settings: dict[str, Any], solution: Path | None) -> None:
+def refuse_early(settings: dict[str, Any], solution: Path | None) -> None:
     """Refuse now what would otherwise fail after the work."""
     from mpiprox.experiment import files
     from mpiprox.experiment.build import validated
     from mpiprox.experiment.experiment import Experiment
     from mpiprox.experiment.runs import chosen_runs
 
-    e = validated(Experiment.from_settings(settings))
-    if len(runs := chosen_runs(e)) > 1:
+    keys = validated(Experiment.from_settings(settings))
+    if len(runs := chosen_runs(keys)) > 1:
         names = ", ".join(run.name for run in runs)
         raise InputError(f"solve makes one run, not several ({names}); `mpiprox run` compares")
     if solution is None:
         return
     require_short_enough(solution)
-    others = [*files.named_files(files.plain(vars(e))), *([Path(e.output)] if e.output else [])]
+    others = files.named_files(files.plain(vars(keys)))
+    if keys.output:
+        others.append(Path(keys.output))
     if solution.resolve() in [path.resolve() for path in others]:
         raise InputError(f"the solution {solution} is also an input or the output")
     if solution.is_dir() or not os.access(solution.parent, os.W_OK):
         raise InputError(f"cannot write {solution}: it must name a file in an existing folder")
-    if solution.exists() and not (e.force or e.resume):
+    if solution.exists() and not (keys.force or keys.resume):
         raise InputError(f"{solution} exists; --force replaces it")
 
 

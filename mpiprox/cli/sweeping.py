@@ -1,5 +1,6 @@
 """`mpiprox sweep`: its settings, and what it prints."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,12 @@ from mpiprox.sweeps.combinations import swept_values
 from mpiprox.sweeps.folder import SUMMARY, Sweep
 from mpiprox.sweeps.launch import run_sweep
 from mpiprox.views.cases import varying
+from mpiprox.views.comparable import cases_in
 from mpiprox.views.ranking import with_best_steps
 from mpiprox.views.summaries import comparison
 
-_MOST_COMBINATIONS_COMPARED, _MOST_ROWS = 200, 40
+_MOST_COMBINATIONS_COMPARED = 200
+_MOST_ROWS = 40
 
 
 def sweep_command(comm: Communicator, arguments: list[str]) -> str | None:
@@ -22,12 +25,13 @@ def sweep_command(comm: Communicator, arguments: list[str]) -> str | None:
     settings, values, reference = comm.broadcast(_settings(arguments) if comm.is_root else None)
     base = Experiment.from_settings(settings)
     done = run_sweep(comm, base, values, reference=reference, verbose=True)
-    return (
-        None if done is None else "\n\n".join([*_tables(done), f"Summary: {done.path / SUMMARY}"])
-    )
+    if done is None:
+        return None
+    return "\n\n".join([*_tables(done), f"Summary: {done.path / SUMMARY}"])
 
 
 def _settings(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[Any]], bool]:
+    """The experiment's keys, the swept values, and whether to solve each problem centrally."""
     parsed = flags.parser().parse_args(arguments)
     settings = flags.settings_from(parsed)
     if not parsed.file:
@@ -39,7 +43,8 @@ def _settings(arguments: list[str]) -> tuple[dict[str, Any], dict[str, list[Any]
     return settings, values, not parsed.no_reference
 
 
-def _is_given(dotted: str, parsed: Any) -> bool:
+def _is_given(dotted: str, parsed: Namespace) -> bool:
+    """Whether a flag sets this swept key, such as "network" or "schedule.probability"."""
     key, _, option = dotted.partition(".")
     words = getattr(parsed, key)
     if words is None or not isinstance(words, list):
@@ -52,7 +57,7 @@ def _is_given(dotted: str, parsed: Any) -> bool:
 
 
 def _tables(done: Sweep) -> list[str]:
-    if len(done) > _MOST_COMBINATIONS_COMPARED or not (cases := list(done._cases())):
+    if len(done) > _MOST_COMBINATIONS_COMPARED or not (cases := cases_in(done)):
         return []
     tables = [comparison(cases)]
     if "step" in varying(cases) and all("error" in case.measures for case in cases):

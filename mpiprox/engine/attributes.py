@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mpiprox.common.counters import COUNTS, MPI_COUNTS, TIME_PARTS
 from mpiprox.common.errors import Diverged
 from mpiprox.common.status import Status
-from mpiprox.engine import outcome
+from mpiprox.engine import outcome, trends
 from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.rank_run import RankRun
 from mpiprox.engine.recorder import precise_average, total_value
@@ -29,7 +29,7 @@ def run_attributes(run: RankRun, history: "History | None", status: Status) -> A
     of_ranks = run.comm.gather(asdict(run.counters) | counts | unserved_users(run.context))
     residuals = run.assess()
     value = total_value(run.local, precise_average(run)[0], may_fail=True)
-    has_stalled = history is not None and outcome.has_stalled(history, run.k)
+    has_stalled = history is not None and trends.has_stalled(history, run.k)
     apart = status == Status.COMPLETED and run.comm.broadcast(has_stalled) and sets_lie_apart(run)
     if history is None:
         return {}
@@ -79,6 +79,7 @@ def _of_any_run(run: RankRun, status: Status, totals: dict[str, float]) -> Attri
         "algorithm": run.plan.method_name,
         "step": run.nominal_step(),
         "step_name": run.plan.step_name,
+        "takes_steps": int(run.plan.method.steps != "none"),
         "options": json.dumps(run.plan.options),
         "status": status,
         "tolerance": run.study.keys.tolerance or 0.0,

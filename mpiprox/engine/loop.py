@@ -10,7 +10,7 @@ import numpy as np
 
 from mpiprox.common.errors import Diverged, InputError, Stopped
 from mpiprox.common.status import Status
-from mpiprox.engine import outcome
+from mpiprox.engine import trends
 from mpiprox.engine.checkpointer import Checkpointer
 from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.pacing import Pacer, Requests
@@ -197,7 +197,7 @@ class RunLoop:
         """Too large a step may leave the estimates huge but finite, which raises no error."""
         if not (self._keeps_diverged and self._history) or self._run.method.steps == "none":
             return False
-        return outcome.has_blown_up(self._history, self._run.k)
+        return trends.has_blown_up(self._history, self._run.k)
 
     def _save(self, status: Status) -> None:
         began = perf_counter()

@@ -59,7 +59,7 @@ def run_study(
         # If the output is refused, no rank should have begun to build the problem.
         comm.allreduce_max()
         local, checkpointer = prepare(comm, build(comm, keys), output, lasting)
-        announce(local, checkpointer, progress)
+        announce(local, progress)
         make_runs(local, checkpointer, progress, Pacer(keys, began))
         # A command ends now anyway, but a script might go on to further runs.
         if not is_command and (number := comm.allreduce_max(max(signals.received, default=0))[0]):

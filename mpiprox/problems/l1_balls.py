@@ -15,7 +15,7 @@ from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 
 
-@Traits(samples=100)
+@Traits(samples=100, users_in_a_group=3)
 def l1_balls(
     seed: int,
     users: int | None = None,

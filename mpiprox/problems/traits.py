@@ -21,6 +21,8 @@ class Traits:
     #: Whether the rows of a file are distributed to the users, so that the solution is the same
     #: for any number of users.
     distributes_rows: bool = False
+    #: If not 0, tables add up the figures of this many neighbouring users, as the paper's do.
+    users_in_a_group: int = 0
     #: Defaults for its options when no method draws sets. They become part of the stored settings.
     options_without_draws: Mapping[str, object] = field(default_factory=dict)
 

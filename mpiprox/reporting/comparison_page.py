@@ -1,20 +1,21 @@
 """The report on a sweep, or on many result files: one table, and small multiples."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from mpiprox.reporting.page import Page
+from mpiprox.reporting.page import Drawing, Page
 from mpiprox.reporting.panels import MOST_PANELS, Multiples, line_keys
 from mpiprox.views.cases import SEED, Case, grouped, varying
 from mpiprox.views.curves import STYLES, leading_measure
 from mpiprox.views.measures import described
 from mpiprox.views.ranking import with_best_steps
-from mpiprox.views.summaries import LEVEL, compared_measures, comparison
+from mpiprox.views.summaries import TARGET_ERROR, compared_measures, comparison
 
 BANDS = (
-    "A line is the median over {}, and its band spans their 10th to 90th percentile. A line that "
-    "leaves a logarithmic axis at the bottom is exactly zero there. A grey strip marks the "
-    "estimated error of the reference; a line that levels off there shows that error, and not its "
-    "method's."
+    "A line is the median over the samples and any seeds, and its band spans their 10th to 90th "
+    "percentile. A line that leaves a logarithmic axis at the bottom is exactly zero there. A grey "
+    "strip marks the estimated error of the reference; a line that levels off there shows that "
+    "error, and not its method's."
 )
 
 
@@ -34,14 +35,14 @@ def add_comparison(page: Page, cases: Sequence[Case]) -> None:
     page.paragraph(f"{len(cases)} runs" + (f": {', '.join(sizes)}." if sizes else "."))
     page.heading("Comparison")
     page.table(table := comparison(cases))
-    reached = any(f"{LEVEL:g}" in column for column in table.columns)
+    reached = any(f"{TARGET_ERROR:g}" in column for column in table.columns)
     page.define([*measures, "error"] if reached else measures)
     if not any("gap" in case.measures for case in cases):
         page.paragraph("The optimum is not known, so nothing here tells how far a run is from it.")
 
     page.heading("Convergence")
     multiples = _multiples(page, cases)
-    page.paragraph(BANDS.format("the seeds and the samples"))
+    page.explain(BANDS)
     if multiples.left_out:
         page.paragraph(
             f"Only the first {MOST_PANELS} panels are drawn, and {multiples.left_out} are not. "
@@ -70,19 +71,16 @@ def _add_multiples(page: Page, multiples: Multiples, measure: str, axis: str) ->
     if not (panels := multiples.panels(measure, axis)):
         return
     label = described(measure).label
-    against, name = (
-        ("", measure) if axis == "iteration" else (f" against {axis}", f"{measure}-{axis}")
-    )
-    page.heading(f"{label[0].upper()}{label[1:]}{against}", level=3)
+    name = measure
+    if axis != "iteration":
+        name += f"-{axis}"
+        label += f" against {axis}"
+    page.heading(f"{label[0].upper()}{label[1:]}", level=3)
     page.define([measure])
-    alone = {
-        f"{name}-{n}-{panel.title}" if len(panels) > 1 else name: multiples.alone(
-            panel, panels, measure, axis
-        )
-        for n, panel in enumerate(panels, 1)
-    }
-    page.figures(alone, "", as_png=len(panels) == 1)
+    drawings: dict[str, Drawing] = {}
+    for n, panel in enumerate(panels, 1):
+        own_name = f"{name}-{n}-{panel.title}" if len(panels) > 1 else name
+        drawings[own_name] = partial(multiples.alone, panel, panels, measure, axis)
+    page.figures(drawings, "", as_png=len(panels) == 1)
     if len(panels) > 1:
-        together = multiples.together(panels, measure, axis)
-        for form in "pdf", "png":
-            page.keep(name, together, form)
+        page.keep(name, partial(multiples.together, panels, measure, axis))

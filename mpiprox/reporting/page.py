@@ -3,13 +3,21 @@
 import base64
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpiprox.common.file_names import ROOMY_STEM, fitted
-from mpiprox.views.measures import described
+from mpiprox.engine.progress import Progress
+from mpiprox.views.measures import MEASURES, described
 from mpiprox.views.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Makes a figure. A page calls these last and one by one, so that it can show its progress.
+Drawing = Callable[[], "Figure"]
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -39,17 +47,40 @@ td { white-space: nowrap; }
 .prose td { white-space: normal; }
 .number { text-align: right; }
 pre { background: #f5f5f5; padding: .8em; white-space: pre-wrap; overflow-wrap: anywhere; }
+@media (max-width: 600px) { /* A row's keys share one narrow cell, to leave room for numbers. */
+  th, td { padding: .15em .4em; }
+  tr { border-bottom: 1px solid #e4e4e4; }
+  .key { display: block; width: 7.5em; border: 0; white-space: normal; overflow-wrap: anywhere; }
+}
 """
 _DOTS_PER_INCH = 220
 
 
+@dataclass
+class _PendingFigure:
+    """A figure that has its place, but is not drawn yet."""
+
+    name: str
+    draw: Drawing
+    #: The file formats in which it lies beside the page.
+    formats: tuple[str, ...]
+    #: Its place in the page's body; None if the page does not show it.
+    place: int | None
+
+
 class Page:
-    """`files` collects each figure and table in its other forms, by file name."""
+    """A report as it is put together, from top to bottom.
+
+    It defines each term only once. `files` draws the figures, and gives the page together with
+    each figure and table as a file of its own.
+    """
 
     def __init__(self, title: str) -> None:
-        self._title, self._body = title, [f"<h1>{escape(title)}</h1>"]
-        self._defined: set[str] = set()
-        self.files: dict[str, bytes] = {}
+        self._title = title
+        self._body = [f"<h1>{escape(title)}</h1>"]
+        self._said: set[str] = set()
+        self._figures: list[_PendingFigure] = []
+        self._files: dict[str, bytes] = {}
 
     def heading(self, text: str, level: int = 2) -> None:
         self._body.append(f"<h{level}>{escape(text)}</h{level}>")
@@ -57,34 +88,47 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._body.append(f"<p>{escape(text)}</p>")
 
+    def explain(self, text: str) -> None:
+        """A paragraph, unless the page has it already."""
+        if text not in self._said:
+            self._said.add(text)
+            self.paragraph(text)
+
     def items(self, texts: list[str]) -> None:
-        self._body.append("<ul>" + "".join(f"<li>{escape(text)}</li>" for text in texts) + "</ul>")
+        if texts:
+            self._body.append(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
 
     def listing(self, text: str) -> None:
         self._body.append(f"<pre>{escape(text)}</pre>")
 
     def define(self, measures: Iterable[str]) -> None:
-        """Those of the measures that the page has not yet defined."""
-        new = [described(name) for name in measures if name not in self._defined]
-        self._defined.update(measures)
-        entries = (f"<dt>{escape(m.label)}</dt><dd>{escape(m.definition)}</dd>" for m in new)
-        if new:
+        self.legend({about.label: about.definition for about in map(described, measures)})
+
+    def legend(self, meanings: Mapping[str, str]) -> None:
+        """Those of the terms that the page has not yet defined."""
+        caveats = {about.label: about.caveat for about in MEASURES.values()}
+        entries = []
+        for term, meaning in meanings.items():
+            if term not in self._said:
+                self._said.add(term)
+                text = f"{meaning[0].upper()}{meaning[1:]}. {caveats.get(term, '')}".rstrip()
+                entries.append(f"<dt>{escape(term)}</dt><dd>{escape(text)}</dd>")
+        if entries:
             self._body.append(f"<dl>{''.join(entries)}</dl>")
 
-    def figures(self, figures: dict[str, Any], caption: str, *, as_png: bool = True) -> None:
+    def figures(self, drawings: Mapping[str, Drawing], caption: str, as_png: bool = True) -> None:
         """Side by side where there is room. Each is also kept as a PDF under its name."""
-        images = []
-        for name, figure in figures.items():
-            self.keep(name, figure, "pdf")
-            png = self.keep(name, figure, "png") if as_png else _rendered(figure, "png")
-            source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-            images.append(f'<img src="{source}" alt="{escape(name)}">')
+        formats = ("pdf", "png") if as_png else ("pdf",)
+        self._body.append('<figure><div class="panels">')
+        for name, draw in drawings.items():
+            self._figures.append(_PendingFigure(name, draw, formats, place=len(self._body)))
+            self._body.append("")
         words = f"<figcaption>{escape(caption)}</figcaption>" if caption else ""
-        self._body.append(f'<figure><div class="panels">{"".join(images)}</div>{words}</figure>')
+        self._body.append(f"</div>{words}</figure>")
 
-    def keep(self, name: str, figure: Any, form: str) -> bytes:
-        """As a file beside the page."""
-        return self._attach(name, form, _rendered(figure, form))
+    def keep(self, name: str, draw: Drawing) -> None:
+        """A figure that only lies beside the page."""
+        self._figures.append(_PendingFigure(name, draw, ("pdf", "png"), place=None))
 
     def table(self, table: Table, prefix: str = "", *, is_prose: bool = False) -> None:
         self._attach(prefix + table.name, "csv", table.csv().encode(errors="replace"))
@@ -94,16 +138,32 @@ class Page:
         self._body.append(f'<p class="caption">{escape(table.title)}</p>')
         self._body.append(f'<div class="{kind}">{table.html()}</div>')
 
-    def _attach(self, name: str, ending: str, content: bytes) -> bytes:
+    def files(self, progress: Progress) -> dict[str, bytes]:
+        """Everything to be written, by file name. Call it once, when the page is complete."""
+        for done, figure in enumerate(self._figures):
+            progress.count("drawing figures", done, len(self._figures))
+            self._draw(figure)
+        return self._files | {"index.html": self._html().encode(errors="replace")}
+
+    def _draw(self, pending: _PendingFigure) -> None:
+        figure = pending.draw()
+        rendered = {ending: _rendered(figure, ending) for ending in ("pdf", "png")}
+        for ending in pending.formats:
+            self._attach(pending.name, ending, rendered[ending])
+        if pending.place is not None:
+            source = f"data:image/png;base64,{base64.b64encode(rendered['png']).decode()}"
+            self._body[pending.place] = f'<img src="{source}" alt="{escape(pending.name)}">'
+
+    def _attach(self, name: str, ending: str, content: bytes) -> None:
         stem = fitted(re.sub(r"[^\w-]+", "_", name).strip("_")[:150], ROOMY_STEM)
-        file, repeat = f"{stem}.{ending}", 1
-        while file in self.files:
+        file = f"{stem}.{ending}"
+        repeat = 1
+        while file in self._files:
             repeat += 1
             file = f"{stem}-{repeat}.{ending}"
-        self.files[file] = content
-        return content
+        self._files[file] = content
 
-    def html(self) -> str:
+    def _html(self) -> str:
         return (
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -113,8 +173,8 @@ class Page:
         )
 
 
-def _rendered(figure: Any, form: str) -> bytes:
-    figure.savefig(saved := io.BytesIO(), format=form, dpi=_DOTS_PER_INCH)
+def _rendered(figure: "Figure", ending: str) -> bytes:
+    figure.savefig(saved := io.BytesIO(), format=ending, dpi=_DOTS_PER_INCH)
     # Laying a figure out takes most of the time, and once is enough.
     figure.set_layout_engine("none")
     return saved.getvalue()

@@ -2,13 +2,14 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mpiprox.reporting.figures import COLUMN, PAGE, add_legend
-from mpiprox.views.cases import Case, grouped, in_words, varying
+from mpiprox.views.cases import Case, Setting, grouped, in_words, varying
 from mpiprox.views.curves import (
     STYLES,
     Line,
@@ -25,10 +26,13 @@ from mpiprox.views.curves import (
 )
 
 MOST_PANELS = 24
-_PANEL_HEIGHT, _LONGEST_TITLE = 2.3, 48
+_PANEL_HEIGHT = 2.3
+_LONGEST_TITLE = 48
 
 
 class Panel(NamedTuple):
+    """What one pair of axes shows."""
+
     title: str
     #: Each line with its label and the number of its style.
     lines: list[tuple[Line, str, int]]
@@ -48,7 +52,11 @@ def line_keys(cases: Sequence[Case]) -> list[str]:
 
 
 class Multiples:
-    """A line has the same style in every panel and for every measure."""
+    """Runs sorted into panels, and within a panel into lines, by their labels.
+
+    The sorting is done once, so a line has the same panel and style for every measure. All panels
+    of a measure have the same limits.
+    """
 
     def __init__(
         self,
@@ -57,14 +65,16 @@ class Multiples:
         in_legend: list[str],
         most_lines: int = len(STYLES),
     ) -> None:
-        """The keys `in_legend` are named there, but make neither lines nor panels."""
-        self._by_line, self._in_legend = by_line, in_legend
+        """Each combination of the keys `by_line` gets a line. The keys `in_legend` are only named
+        there. The other keys that vary make the panels."""
+        self._by_line = by_line
+        self._in_legend = in_legend
         self._by_panel = [key for key in varying(cases) if key not in by_line + in_legend]
         self._rank = {labels: n for n, labels in enumerate(ranked(cases, by_line))}
         #: The cases of each panel's lines. Where styles run out, further lines get further panels.
-        self._groups: list[dict[tuple[Any, ...], list[Case]]] = []
+        self._groups: list[dict[Setting, list[Case]]] = []
         for own in grouped(cases, self._by_panel).values():
-            panels: dict[int, dict[tuple[Any, ...], list[Case]]] = {}
+            panels: dict[int, dict[Setting, list[Case]]] = {}
             for labels, line in grouped(own, by_line).items():
                 panels.setdefault(self._rank[labels] // most_lines, {})[labels] = line
             self._groups += panels.values()
@@ -85,8 +95,8 @@ class Multiples:
                     lines.append((line, label, self._rank[labels]))
             if any(even_if_flat or is_visible(line, self.scale) for line, *_ in lines):
                 title = in_words(own[0], self._by_panel) if self._by_panel else ""
-                runs = (case.run for cases in group.values() for case in cases)
-                optima = {run._reference.value for run in runs if run.has_optimum}
+                known = (case.optimum for cases in group.values() for case in cases)
+                optima = {one.value for one in known if one and one.value is not None}
                 found.append(Panel(title, lines, optima))
         return found
 
@@ -116,7 +126,7 @@ class Multiples:
             add_legend(figure, figure.axes)
         return figure
 
-    def _draw(self, axes: Any, panel: Panel, among: list[Panel], measure: str, axis: str) -> None:
+    def _draw(self, axes: Axes, panel: Panel, among: list[Panel], measure: str, axis: str) -> None:
         every = [line for other in among for line, *_ in other.lines]
         scale = self.scale if any(is_visible(line, self.scale) for line in every) else "semilog"
         for line, label, style in panel.lines:
@@ -128,10 +138,11 @@ class Multiples:
         axes.set_title(literal(textwrap.fill(panel.title, _LONGEST_TITLE, max_lines=2)), loc="left")
 
 
-def _mark_optima(axes: Any, panel: Panel, among: list[Panel]) -> None:
+def _mark_optima(axes: Axes, panel: Panel, among: list[Panel]) -> None:
     bottom, top = axes.get_ylim()
     for optimum in sorted(panel.optima):
         axes.axhline(optimum, color="#999999", linewidth=0.8, zorder=0, label="optimum f*")
-    every, margin = [value for other in among for value in other.optima], 0.05 * (top - bottom)
+    every = [value for other in among for value in other.optima]
     lowest, highest = min(every, default=np.inf), max(every, default=-np.inf)
+    margin = 0.05 * (top - bottom)
     axes.set_ylim(min(bottom, lowest - margin), max(top, highest + margin))

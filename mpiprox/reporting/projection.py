@@ -16,28 +16,34 @@ _MOST_ROUNDS = 200
 
 
 class Intersection:
-    """Balls and slabs go through a few small least-distance problems; other sets go to CVXPY."""
+    """The intersection of some sets, onto which it projects points.
+
+    If all are balls and slabs, a projection takes a few small least-distance problems. Otherwise,
+    or if those do not settle, CVXPY solves it.
+    """
 
     def __init__(self, sets: list[ConvexSet], dimension: int) -> None:
         import cvxpy
         import scipy.sparse
 
-        self._x, self._point = cvxpy.Variable(dimension), cvxpy.Parameter(dimension)
+        self._x = cvxpy.Variable(dimension)
+        self._point = cvxpy.Parameter(dimension)
         distance = cvxpy.Minimize(cvxpy.sum_squares(self._x - self._point))
         self._program = cvxpy.Problem(distance, constraints_of(sets, self._x))
         balls = [part for part in sets if is_plain(part, Balls, "conic")]
         slabs = [part for part in sets if is_plain(part, Slabs, "conic")]
-        self._simple = len(balls) + len(slabs) == len(sets)
+        self._has_only_balls_and_slabs = len(balls) + len(slabs) == len(sets)
         self._centres = np.concatenate([np.empty((0, dimension)), *(b.centres for b in balls)])
         self._radii = np.concatenate([[], *(part.radii for part in balls)])
         normals = [scipy.sparse.csr_array(part.matrix()) for part in slabs]
         rows = scipy.sparse.vstack([scipy.sparse.csr_array((0, dimension)), *normals])
         bounds = np.concatenate([np.empty((0, 2)), *(part.bounds for part in slabs)])
+        # Each slab as two half-spaces: normal · x ≤ offset.
         self._normals = scipy.sparse.vstack([-rows, rows], format="csr")
-        self._levels = np.concatenate((-bounds[:, 0], bounds[:, 1]))
+        self._offsets = np.concatenate((-bounds[:, 0], bounds[:, 1]))
 
     def project(self, point: Floats) -> Floats:
-        if self._simple and (nearest := self._by_working_set(point)) is not None:
+        if self._has_only_balls_and_slabs and (nearest := self._by_working_set(point)) is not None:
             return nearest
         self._point.value = point
         if (status := solve(self._program, float(point @ point))) != Status.SOLVED:
@@ -50,17 +56,18 @@ class Intersection:
         With multipliers λ for the balls, the Lagrangian's curvature is 1 + Σ λ in every direction,
         so each step is a projection onto a polyhedron. None if it does not settle.
         """
-        y, curvature = point, 1.0
+        y = point
+        curvature = 1.0
         balls = planes = np.empty(0, dtype=np.int64)
-        slack = _TOLERANCE * (1 + np.linalg.norm(point))
+        tolerance = _TOLERANCE * (1 + np.linalg.norm(point))
         moved = 0.0
         for _ in range(_MOST_ROUNDS):
             beyond_ball = norms(y - self._centres)[:, 0] - self._radii
-            beyond_plane = self._normals @ y - self._levels
-            if max(moved, beyond_ball.max(initial=0), beyond_plane.max(initial=0)) <= slack:
+            beyond_plane = self._normals @ y - self._offsets
+            if max(moved, beyond_ball.max(initial=0), beyond_plane.max(initial=0)) <= tolerance:
                 return y
-            balls = np.union1d(balls, _worst(beyond_ball, slack, len(y)))
-            planes = np.union1d(planes, _worst(beyond_plane, slack, len(y)))
+            balls = np.union1d(balls, _worst(beyond_ball, tolerance, len(y)))
+            planes = np.union1d(planes, _worst(beyond_plane, tolerance, len(y)))
             away = y - self._centres[balls]
             rows = np.vstack((away, self._normals[planes].toarray()))
             excess = (norms(away)[:, 0] ** 2 - self._radii[balls] ** 2) / 2
@@ -74,8 +81,8 @@ class Intersection:
         return None
 
 
-def _worst(excess: Floats, slack: float, most: int) -> Ints:
-    violated = np.flatnonzero(excess > slack)
+def _worst(excess: Floats, tolerance: float, most: int) -> Ints:
+    violated = np.flatnonzero(excess > tolerance)
     return violated[np.argsort(-excess[violated])[:most]]
 
 

@@ -1,7 +1,6 @@
 """Adding the true optimum to a result."""
 
 import contextlib
-import json
 import os
 from typing import Any
 
@@ -18,11 +17,9 @@ from mpiprox.problems.probing import probe_users, probes_differ
 from mpiprox.problems.problem import Problem, User
 from mpiprox.problems.traits import is_ready_made
 from mpiprox.reporting import theory
-from mpiprox.reporting.tables import settings_of
+from mpiprox.results import for_reports
 from mpiprox.results.atomic_file import AtomicFile
-from mpiprox.results.datasets import Writer, anew
-from mpiprox.results.reference import read as read_reference
-from mpiprox.results.reference import write as write_reference
+from mpiprox.results.for_reports import settings_of
 from mpiprox.results.result import Result, load
 
 
@@ -44,34 +41,25 @@ def add_reference(
     """
     opened = result if isinstance(result, Result) else load(result)
     path = opened.path if opened.path.exists() else opened.frozen_file.as_file()
-    with contextlib.closing(AtomicFile(path, brief=True)) as store:
+    with contextlib.closing(AtomicFile(path, brief=True)) as output:
         current = load(path)
         problem = _problem(current, source)
         users = all_users(problem)
         _require_same_problem(current, users, problem.dimension)
-        # One that was added earlier may come from a `conic` form that has since been mended. One
-        # without an estimate of its error may be rough.
+        # A stored reference is solved again if it has no estimate of its error, or if it comes
+        # from a user's own `conic` form, which may have been mended since.
         is_refined = current.reference is not None and current.reference.value_error is not None
         is_trusted = is_ready_made(problem) and is_refined
-        known = read_reference(current.group, only_in_advance=not is_trusted)
+        known = for_reports.stored_reference(current, only_in_advance=not is_trusted)
         reference = known or solve_users(users, problem.dimension)
         terms = {}
         if reference.x is not None:
             terms = {
                 name: theory.terms(run, users, reference)
                 for name, run in current.items()
-                if "saved_v" in run.group
-                and run.algorithm != "primal-dual"
-                and np.isfinite(run.step)
+                if for_reports.has_snapshots_for_theory(run) and np.isfinite(run.step)
             }
-        with store.revision(fresh=False) as file:
-            if known is None:
-                write_reference(file, reference)
-            stored_terms = anew(file, "theory")
-            for name, columns in terms.items():
-                writer = Writer(stored_terms.create_group(name))
-                for column, values in columns.items():
-                    writer.write(column, ("saved",), values)
+        for_reports.add_to(output, None if known else reference, terms)
     updated = load(path)
     updated.frozen_file.keeps_alive = opened.frozen_file.keeps_alive
     return updated
@@ -103,15 +91,15 @@ def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
 def _require_same_problem(result: Result, users: list[User], dimension: int) -> None:
     """By the probes that a resume compares, and by the objectives at a run's last estimates."""
     seed = settings_of(result)["seed"]
-    stored = json.loads(result.group.attrs.get("probes", "[]"))
+    stored = for_reports.probes_of(result)
     if stored and probes_differ(probe_users(users, dimension, seed), stored):
-        raise InputError(f"{result.path} is the result of another problem: F or a set differs")
+        raise InputError(f"{result.path} is the result of another problem: f or a set differs")
     for run in result.values():
         if run.iteration[-1] == run.iterations and run.status != Status.DIVERGED:
-            x = run.group["x"]
             values = [
-                batched_objective(u.objective).value(x[i]).mean() for i, u in enumerate(users)
+                batched_objective(user.objective).value(for_reports.estimate_of(run, i)).mean()
+                for i, user in enumerate(users)
             ]
-            if not np.allclose(values, run.group["objective"][-1], rtol=1e-9):
-                raise InputError(f"{result.path} is the result of another problem: F differs")
+            if not np.allclose(values, for_reports.at_record(run, "objective", -1), rtol=1e-9):
+                raise InputError(f"{result.path} is the result of another problem: f differs")
             return

@@ -5,20 +5,22 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from mpiprox.common.errors import InputError
 from mpiprox.common.file_names import ROOMY_STEM, fitted, require_short_enough
+from mpiprox.engine.progress import Progress
 from mpiprox.experiment.files import flattened
-from mpiprox.reporting import tables
 from mpiprox.reporting.page import Page
+from mpiprox.results.for_reports import experiment_of, settings_of
 from mpiprox.results.lock import Lock
-from mpiprox.results.result import Result
+from mpiprox.results.result import Result, Run
 from mpiprox.sweeps.combinations import labels_of
 from mpiprox.sweeps.folder import Sweep, load
-from mpiprox.views.cases import Case
-from mpiprox.views.comparable import Comparable
+from mpiprox.views.cases import Case, cases_of, grouped, name_by_options
+from mpiprox.views.comparable import Comparable, cases_in
 
 Source = Comparable | str | os.PathLike[str]
 Opened = list[Result] | Comparable
@@ -42,16 +44,28 @@ def write_report(
     Returns:
         The path of the page, index.html.
     """
+    return write_report_showing(Progress(is_root=True, verbose=False), results, folder, force)
+
+
+def write_report_showing(
+    progress: Progress,
+    results: Source | Sequence[Source],
+    folder: str | os.PathLike[str] | None,
+    force: bool,
+) -> Path:
     opened = _opened(results)
     if folder is None:
         folder = next(name for name in _folder_names(opened) if force or not os.path.lexists(name))
-    return _save(_files(opened), folder, force)
+    return _save(_files(opened, progress), folder, force)
 
 
-def write_report_once(results: Sequence[Source], folder: Path | None, *, force: bool) -> Path:
-    """For the processes of a launcher, of which several may be asked for the very same report."""
+def write_report_once(
+    progress: Progress, results: Sequence[Source], folder: Path | None, force: bool
+) -> Path:
+    """For the processes of a launcher, of which several may be asked for the very same report.
+    One that finds its page already written returns that."""
     opened = _opened(results)
-    files = _files(opened)
+    files = _files(opened, progress)
     names = _folder_names(opened) if folder is None else iter([str(folder)])
     first = next(names)
     try:
@@ -92,15 +106,14 @@ def _folder_names(opened: Opened) -> Iterator[str]:
     yield from (f"{first}-{n}" for n in itertools.count(2))
 
 
-def _files(opened: Opened) -> dict[str, bytes]:
+def _files(opened: Opened, progress: Progress) -> dict[str, bytes]:
     import matplotlib
 
     from mpiprox.reporting.figures import STYLE
 
     with warnings.catch_warnings(), matplotlib.rc_context(STYLE), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        page = _page(opened)
-    return page.files | {"index.html": page.html().encode(errors="replace")}
+        return _page(opened).files(progress)
 
 
 def _save(files: dict[str, bytes], folder: str | os.PathLike[str], force: bool) -> Path:
@@ -121,10 +134,10 @@ def _page(opened: Opened) -> Page:
     from mpiprox.reporting.result_page import result_page
 
     if isinstance(opened, Comparable):
-        if not (cases := list(opened._cases())):
+        if not (cases := cases_in(opened)):
             raise InputError("no run of the sweep has a result yet")
         title = f"mpiprox report: {_readable(_name(opened))}"
-        return comparison_page(title, cases, cases[0].run.group.file.attrs["experiment"])
+        return comparison_page(title, cases, experiment_of(cast(Run, cases[0].run)))
     stems = [result.path.stem for result in opened]
     titles = stems if len(set(stems)) == len(stems) else [str(result.path) for result in opened]
     results = dict(zip(map(_readable, titles), opened, strict=True))
@@ -137,18 +150,22 @@ def _readable(file_name: str) -> str:
 
 
 def _by_settings(results: dict[str, Result]) -> list[Case]:
-    """As if the settings in which they differ had been swept."""
-    settings = [flattened(tables.settings_of(result)) for result in results.values()]
+    """The runs of all results, labelled as if the settings in which they differ had been swept."""
+    settings = [flattened(settings_of(result)) for result in results.values()]
     swept = {}
     for key in dict.fromkeys(key for own in settings for key in own if key != "step"):
         values = {repr(own.get(key)): own.get(key) for own in settings}
         if len(values) > 1 and key != "algorithm":
             swept[key] = dict(zip(values, labels_of(key, list(values.values())), strict=True))
-    cases = []
-    are_repeats = len({repr(own) for own in settings}) < len(settings)
+    cases_by_file = {}
     for (title, result), own in zip(results.items(), settings, strict=True):
         labels = {key: known[repr(own.get(key))] for key, known in swept.items()}
-        cases += [
-            Case(run, labels | ({"file": title} if are_repeats else {})) for run in result.values()
-        ]
+        cases_by_file[title] = cases_of(result, labels)
+    cases = [case for own in cases_by_file.values() for case in own]
+    name_by_options(cases)
+    # Runs with the same labels would be merged into one row, as if they were seeds.
+    if len(grouped(cases, [*swept, "algorithm", "step"])) < len(cases):
+        for title, of_file in cases_by_file.items():
+            for case in of_file:
+                case.labels["file"] = title
     return cases

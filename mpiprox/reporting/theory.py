@@ -6,6 +6,7 @@ from mpiprox.common.arrays import Floats, norms
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.problem import User
 from mpiprox.reporting.projection import Intersection
+from mpiprox.results.for_reports import Terms, first_sample_at, takes_only_proxes, takes_steps
 from mpiprox.results.reference import Reference
 from mpiprox.results.result import Run
 
@@ -19,25 +20,35 @@ GAMMAS = {
 }
 
 
-def terms(run: Run, users: list[User], reference: Reference) -> dict[str, Floats]:
-    """z_i is the projection of v_i onto X. The subgradient algorithm has no `gamma2`."""
+def terms(run: Run, users: list[User], reference: Reference) -> Terms:
+    """The two errors at each snapshot, and the γs if the method takes steps α.
+
+    X is the intersection of all sets, and z_i the projection of v_i onto it. Only a method that
+    takes the prox of the objective has `gamma2`.
+    """
     assert reference.x is not None
     assert reference.value is not None
     feasible = Intersection([part for user in users for part in user.sets], reference.x.size)
     objectives = [batched_objective(user.objective) for user in users]
-    iterations, rows = run.saved_iteration, []
-    for saved, alpha in enumerate(run.saved_step):
-        x, v = run.group["saved_x"][saved, :, 0], run.group["saved_v"][saved, :, 0]
-        nearest, z = (np.array([*map(feasible.project, points)]) for points in (x, v))
+    has_steps = takes_steps(run)
+    has_prox = takes_only_proxes(run)
+    iterations = run.saved_iteration
+    rows = []
+    for snapshot, alpha in enumerate(run.saved_step):
+        x, v = first_sample_at(run, snapshot)
+        nearest = np.array([*map(feasible.project, x)])
         row = {
             "feasibility_error": ((x - nearest) ** 2).sum(),
             "iteration_error": ((x - reference.x.ravel()) ** 2).sum(),
-            "gamma1": ((v - z) ** 2).sum(),
-            "gamma3": alpha**2,
-            "gamma4": alpha * norms(v - v.mean(axis=0)).sum(),
-            "gamma5": alpha * (sum(f.value(z.mean(axis=0)) for f in objectives) - reference.value),
         }
-        if run.algorithm == "proximal":
+        if has_steps:
+            z = np.array([*map(feasible.project, v)])
+            value = sum(f.value(z.mean(axis=0)) for f in objectives)
+            row["gamma1"] = ((v - z) ** 2).sum()
+            row["gamma3"] = alpha**2
+            row["gamma4"] = alpha * norms(v - v.mean(axis=0)).sum()
+            row["gamma5"] = alpha * (value - reference.value)
+        if has_steps and has_prox:
             moved = [f.prox(point, alpha) for f, point in zip(objectives, v, strict=True)]
             row["gamma2"] = ((v - moved) ** 2).sum()
         rows.append(row)

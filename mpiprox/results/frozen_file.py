@@ -10,26 +10,31 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import h5py
 
 from mpiprox.common.errors import InputError
 from mpiprox.results.lock import is_held_by_another
 
-#: Larger files are left on disk, as long as that takes only a small share of the descriptors.
-_KEPT_IN_MEMORY, _SHARE_OF_DESCRIPTORS = 2**22, 8
+#: A file of more bytes than this is left on disk, and read through a descriptor that stays open.
+_KEPT_IN_MEMORY = 2**22
+#: Such files may take one in this many of the descriptors that the process can have.
+_SHARE_OF_DESCRIPTORS = 8
 #: HDF5 takes half a megabyte for each open file, so only the last few stay open.
 _MOST_OPEN = 8
-_PIECE, _ATTEMPTS = 2**23, 5
+_CHUNK_BYTES = 2**23
+_ATTEMPTS = 5
+
+#: A file's inode, size and time of change. They differ once it is replaced or overwritten.
+Identity = tuple[int, int, int]
 
 _on_disk: "weakref.WeakSet[FrozenFile]" = weakref.WeakSet()
 #: Each file, under "/", with the groups of it that have been opened.
-_open_files: OrderedDict[object, dict[str, Any]] = OrderedDict()
+_open_files: OrderedDict[object, dict[str, h5py.Group]] = OrderedDict()
 atexit.register(_open_files.clear)
 
 
-def identity(status: os.stat_result) -> tuple[int, int, int]:
+def identity(status: os.stat_result) -> Identity:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
@@ -37,7 +42,7 @@ class _Descriptor:
     """A file as it was when it was opened. It is read by position, so forked processes share it."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._number = path, os.open(path, os.O_RDONLY)
+        self._number = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._number)
         self.identity = identity(os.fstat(self._number))
 
@@ -57,55 +62,71 @@ class _Reader(io.RawIOBase):
     library in this process has chosen for the file."""
 
     def __init__(self, content: bytes | _Descriptor) -> None:
-        self._content, self._place = content, 0
+        self._content = content
+        self._place = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._place, os.SEEK_END: len(self._content)}
         self._place = origins[whence] + offset
         return self._place
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
         data = self._content[self._place : self._place + len(buffer)]
         memoryview(buffer).cast("B")[: len(data)] = data
         self._place += len(data)
         return len(data)
 
 
+def _chunks(content: bytes | _Descriptor) -> Iterator[bytes]:
+    for start in range(0, len(content), _CHUNK_BYTES):
+        yield content[start : start + _CHUNK_BYTES]
+
+
+def _take(path: Path, on_disk: bool) -> tuple[Identity, bytes | _Descriptor]:
+    file = _Descriptor(path)
+    most_on_disk = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // _SHARE_OF_DESCRIPTORS
+    may_stay = len(file) > _KEPT_IN_MEMORY and len(_on_disk) < most_on_disk
+    if on_disk or (may_stay and not is_held_by_another(path)):
+        return file.identity, file
+    return file.identity, b"".join(_chunks(file))
+
+
+def _take_with_retries(path: Path, on_disk: bool) -> tuple[Identity, bytes | _Descriptor]:
+    """On NFS, a file that another node replaces is gone even for those who have it open."""
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return _take(path, on_disk)
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+    return _take(path, on_disk)
+
+
 class FrozenFile:
-    """The bytes of a file: in memory, or behind a descriptor. It can be pickled."""
+    """The bytes of a file as they were when it was opened.
+
+    It holds them in memory, or behind a descriptor if they are many, so replacing or removing the
+    file changes nothing. It opens them with HDF5 on demand. A pickle of it has all the bytes.
+    """
 
     def __init__(self, path: Path, *, on_disk: bool = False) -> None:
         """With `on_disk`, the caller sees to it that the file is not replaced while it reads."""
-        self.path, self._key = path.absolute(), object()
+        self.path = path.absolute()
         #: Whatever has to live as long as this does, such as a temporary folder.
         self.keeps_alive: object = None
-        # On NFS, a file that another node replaces is gone even for those who have it open.
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                self._take(_Descriptor(path), on_disk)
-                break
-            except OSError as error:
-                if error.errno != errno.ESTALE or attempt == _ATTEMPTS:
-                    raise
-        weakref.finalize(self, _open_files.pop, self._key, None)
-
-    def _take(self, file: _Descriptor, on_disk: bool) -> None:
-        self._identity, spare = file.identity, resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        may_stay = len(file) > _KEPT_IN_MEMORY and len(_on_disk) < spare // _SHARE_OF_DESCRIPTORS
-        self._content: bytes | _Descriptor | None = file
-        if on_disk or (may_stay and not is_held_by_another(self.path)):
+        self._identity, content = _take_with_retries(self.path, on_disk)
+        #: None once it is closed.
+        self._content: bytes | _Descriptor | None = content
+        if isinstance(content, _Descriptor):
             _on_disk.add(self)
-        else:
-            self._content = b"".join(self._pieces())
+        #: Its place in `_open_files`, which must not keep it alive.
+        self._key = object()
+        weakref.finalize(self, _open_files.pop, self._key, None)
 
     def _held(self) -> bytes | _Descriptor:
         if self._content is None:
             raise InputError(f"the result {self.path} is closed; load it again")
         return self._content
-
-    def _pieces(self) -> Iterator[bytes]:
-        content = self._held()
-        return (content[start : start + _PIECE] for start in range(0, len(content), _PIECE))
 
     def reader(self) -> io.RawIOBase:
         return _Reader(self._held())
@@ -113,7 +134,7 @@ class FrozenFile:
     def file(self) -> h5py.File:
         return self.group("/")
 
-    def group(self, place: str) -> Any:
+    def group(self, place: str) -> h5py.Group:
         groups = _open_files.pop(self._key, None)
         if not (groups and groups["/"]):
             groups = {"/": h5py.File(self.reader(), "r")}
@@ -136,16 +157,17 @@ class FrozenFile:
             self.keeps_alive = folder = Scratch()
             self.path = folder.path / self.path.name
             with self.path.open("wb") as file:
-                file.writelines(self._pieces())
+                file.writelines(_chunks(self._held()))
             self._identity = identity(self.path.stat())
         return self.path
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self.path, self._identity, b"".join(self._pieces())
+    def __getstate__(self) -> tuple[Path, Identity, bytes]:
+        return self.path, self._identity, b"".join(_chunks(self._held()))
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
+    def __setstate__(self, state: tuple[Path, Identity, bytes]) -> None:
         self.path, self._identity, self._content = state
-        self._key, self.keeps_alive = object(), None
+        self.keeps_alive = None
+        self._key = object()
         weakref.finalize(self, _open_files.pop, self._key, None)
 
 

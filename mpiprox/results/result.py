@@ -4,9 +4,11 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from mpiprox.common.arrays import Floats, Ints, relative_to
 from mpiprox.common.counters import COUNTS
@@ -18,14 +20,23 @@ from mpiprox.results.datasets import read_numbers
 from mpiprox.results.frozen_file import FrozenFile
 from mpiprox.results.opening import freeze
 from mpiprox.results.reference import Reference
-from mpiprox.views import frames
-from mpiprox.views.cases import Case
+from mpiprox.views import frames, summaries
+from mpiprox.views.cases import Case, cases_of
 from mpiprox.views.comparable import Comparable
+from mpiprox.views.table import Table
 
+if TYPE_CHECKING:
+    import xarray
+
+#: These read NaN by record and sample if a run did not record them.
 _BY_SAMPLE_IF_RECORDED = "objective_at_average", "worst_user_distance"
+#: What attributes read that earlier files lack.
+_IF_NOT_STORED = {"options": "{}", "solution_value": np.nan}
 
 
 class _NoSuchGroup(InputError, KeyError):
+    """Bad input, which can also be caught as a missing key."""
+
     __str__ = InputError.__str__  # That of KeyError would put the message in quotes.
 
 
@@ -34,10 +45,11 @@ class _Stored:
     they are asked for, from the file as it was when it was loaded."""
 
     def __init__(self, frozen_file: FrozenFile, place: str) -> None:
-        self.frozen_file, self._place = frozen_file, place
+        self.frozen_file = frozen_file
+        self._place = place
 
     @property
-    def group(self) -> Any:
+    def group(self) -> h5py.Group:
         return self.frozen_file.group(self._place)
 
     def __getattr__(self, name: str) -> Any:
@@ -95,7 +107,8 @@ class Run(_Stored, Comparable):
 
     def __init__(self, name: str, result: "Result") -> None:
         super().__init__(result.frozen_file, f"runs/{name}")
-        self.name, self._reference = name, result.reference
+        self.name = name
+        self._result = result
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -105,17 +118,23 @@ class Run(_Stored, Comparable):
                 return migration.counts_by_record(self.group, name)
             if name in _BY_SAMPLE_IF_RECORDED:
                 return np.full(self.total_objective.shape, np.nan)
+            if name in _IF_NOT_STORED:
+                return _IF_NOT_STORED[name]
             raise
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *COUNTS, *_BY_SAMPLE_IF_RECORDED})
 
     def _cases(self) -> list[Case]:
-        return [Case(self, {})]
+        # The result's other runs decide which options go into this one's label.
+        return [case for case in cases_of(self._result) if case.run.name == self.name]
 
-    def to_xarray(self) -> Any:
+    def _table(self) -> Table:
+        return summaries.summary(self._cases())
+
+    def to_xarray(self) -> "xarray.Dataset":
         """An xarray dataset of the run, by `iteration`, `sample`, `user` and `coordinate`."""
-        return frames.dataset_of_run(Case(self, {}))
+        return frames.dataset_of_run(*self._cases())
 
     @property
     def step_name(self) -> str:
@@ -135,7 +154,7 @@ class Run(_Stored, Comparable):
     @property
     def has_optimum(self) -> bool:
         """Whether x* and f* are known, as `gap` and the distances need."""
-        return self._reference is not None and self._reference.x is not None
+        return self._result.reference is not None and self._result.reference.x is not None
 
     def __repr__(self) -> str:
         return f"<Run {self.name}: {self.message}>"
@@ -175,7 +194,7 @@ class Run(_Stored, Comparable):
             for number, value in enumerate(sets.values[:, 0].tolist())
         ]
 
-    def predict(self, features: Any) -> Any:
+    def predict(self, features: ArrayLike) -> NDArray[Any]:
         """What the solution of a ready learning problem predicts.
 
         Args:
@@ -198,13 +217,15 @@ class Run(_Stored, Comparable):
         return json.loads(self.group.attrs["metrics"])
 
     def _optimum(self) -> tuple[Floats, float]:
-        if self._reference is None or self._reference.x is None or self._reference.value is None:
+        known = self._result.reference
+        if known is None or known.x is None or known.value is None:
             raise InputError("this result has no optimum; `mpiprox reference FILE` adds it")
-        return self._reference.x.ravel(), self._reference.value
+        return known.x.ravel(), known.value
 
     @property
     def gap(self) -> Floats:
-        """(Σ_i F_i − f*) / |f*| by record and sample; negative values come from infeasibility."""
+        """The optimality gap (Σ f_i(x_i) − f*) / |f*|, by record and sample. It can be negative
+        while users disagree or are infeasible."""
         best = self._optimum()[1]
         return (self.total_objective - best) / relative_to(abs(best))
 
@@ -264,13 +285,16 @@ class Result(_Stored, Comparable, Mapping[str, Run]):
         return list(self)
 
     def _cases(self) -> list[Case]:
-        return [Case(run, {}) for run in self.values()]
+        return cases_of(self)
 
-    def to_xarray(self) -> Any:
+    def _table(self) -> Table:
+        return summaries.summary(self._cases())
+
+    def to_xarray(self) -> "xarray.Dataset":
         """An xarray dataset like that of a `Run`, with the further axis `run`."""
         return frames.dataset_by_run(self._cases())
 
-    def part(self, name: str) -> Any:
+    def part(self, name: str) -> _Stored:
         """Another group of the file, such as "network" or "ranks"."""
         if name not in self.group:
             raise _NoSuchGroup(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")

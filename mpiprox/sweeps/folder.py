@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,10 @@ from mpiprox.common.status import Status
 from mpiprox.results import result
 from mpiprox.results.atomic_file import replace_text, write_failure
 from mpiprox.results.lock import Lock
-from mpiprox.views.cases import Case, Label, Labels
+from mpiprox.views.cases import Case, Label, Labels, cases_of, name_by_options, number_in
 from mpiprox.views.comparable import Comparable
-from mpiprox.views.summaries import ending, table_of
-from mpiprox.views.table import Cell
+from mpiprox.views.summaries import ending
+from mpiprox.views.table import Cell, table_of
 
 INDEX = "sweep.json"
 SUMMARY = "summary.csv"
@@ -74,10 +75,30 @@ class Sweep(Comparable):
         for entry in self._entries:
             yield from self._cases_of(entry)
 
-    def _cases_of(self, entry: Entry) -> list[Case]:
+    def _read(self, entry: Entry) -> list[Case]:
         path = self.path / Path(entry.file).name
-        runs = result.Result(path).values() if path.exists() else ()
-        return [Case(run, entry.labels, entry.file) for run in runs]
+        return cases_of(result.Result(path), entry.labels, entry.file) if path.exists() else []
+
+    def _cases_of(self, entry: Entry) -> list[Case]:
+        cases = self._read(entry)
+        for case in cases:
+            method = case.labels["algorithm"]
+            case.labels["algorithm"] = self._methods_by_options.get(method, method)
+        return cases
+
+    @cached_property
+    def _methods_by_options(self) -> dict[Label, Label]:
+        """The index only numbers swept methods that are objects of one class. One result of each
+        tells the options in which they differ."""
+        if not any(map(number_in, self.values.get("algorithm", []))):
+            return {}
+        examples: dict[Label, Case] = {}
+        for entry in self._entries:
+            if (method := entry.labels["algorithm"]) not in examples and (own := self._read(entry)):
+                own[0].labels = {"algorithm": method}
+                examples[method] = own[0]
+        name_by_options(list(examples.values()))
+        return {method: case.labels["algorithm"] for method, case in examples.items()}
 
     def _rows(self) -> Iterator[dict[str, Cell]]:
         for entry in self._entries:

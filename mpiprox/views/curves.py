@@ -2,16 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.common.status import Status
-from mpiprox.views.cases import Case, grouped, in_words, varying
+from mpiprox.views.cases import Case, Setting, grouped, in_words, varying
 from mpiprox.views.measures import AXES, described, floor_of
 from mpiprox.views.ranking import require_measure, score
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 Scale = Literal["semilog", "loglog"]
 #: Dark enough for grey print, and apart for colour-blind readers; dashes and markers repeat that.
@@ -40,6 +45,7 @@ class Line(NamedTuple):
     """The median over samples and seeds, between their 10th and 90th percentiles."""
 
     iteration: Floats
+    #: The values on the horizontal axis, such as the bits sent.
     along: Floats
     low: Floats
     median: Floats
@@ -54,7 +60,8 @@ def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
     if not cases:
         return None
     iteration = _thinned(np.unique(np.concatenate([case.axis("iteration") for case in cases])))
-    values, along = [], []
+    values = []
+    along = []
     for case in cases:
         recorded = case.axis("iteration")
         latest = np.searchsorted(recorded, iteration, side="right") - 1
@@ -72,7 +79,7 @@ def line_of(cases: Sequence[Case], measure: str, axis: str) -> Line | None:
         percentile = np.nanpercentile if np.isnan(every).any() else np.percentile
         low, median, high = percentile(every, (10, 50, 90), axis=1)
         median[median > _HUGE / 10] = np.nan
-        floor = max(floor_of(case.run, measure) for case in cases)
+        floor = max(floor_of(case.optimum, measure) for case in cases)
         return Line(iteration, np.nanmedian(along, axis=0), low, median, high, floor)
 
 
@@ -80,7 +87,8 @@ def _thinned(iterations: Floats) -> Floats:
     """Enough points for a linear axis and for a logarithmic one."""
     if len(iterations) <= _MOST_POINTS:
         return iterations
-    last, count = len(iterations) - 1, _MOST_POINTS // 2
+    last = len(iterations) - 1
+    count = _MOST_POINTS // 2
     places = np.concatenate((np.linspace(0, last, count), np.geomspace(1, last, count)))
     return iterations[np.unique(places.round().astype(int))]
 
@@ -89,10 +97,11 @@ def converges_linearly(line: Line) -> bool:
     """A heuristic. Over two doublings of k, a power of k falls by the same factor in each, and a
     linear rate falls twice as many decades in the second."""
     usable = (line.median > 0) & (line.iteration > 0)
-    k, decades = line.iteration[usable], np.log10(line.median[usable])
+    k = line.iteration[usable]
+    decades = np.log10(line.median[usable])
     if len(k) < 4:
         return False
-    # Whatever a line does on the floor of rounding errors says nothing.
+    # Once a line has fallen to rounding error it is flat, so the part before that is tried too.
     lowest = np.minimum.accumulate(decades)
     before_floor = k[np.argmax(lowest <= lowest[-1] + 0.5)]
     for end in k[-1], before_floor:
@@ -115,9 +124,10 @@ def leading_measure(cases: Sequence[Case]) -> str:
     return next(had_by_all, "worst_disagreement")
 
 
-def ranked(cases: Sequence[Case], keys: Sequence[str]) -> list[tuple[Any, ...]]:
+def ranked(cases: Sequence[Case], keys: Sequence[str]) -> list[Setting]:
     """The lines' labels, best first, because the first style is the strongest."""
-    groups, measure = grouped(cases, keys), leading_measure(cases)
+    groups = grouped(cases, keys)
+    measure = leading_measure(cases)
     if measure == "worst_disagreement":
         return list(groups)
     return sorted(groups, key=lambda labels: score(groups[labels], measure))
@@ -128,32 +138,34 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_")
 
 
-def _shown(line: Line, scale: Scale) -> Any:
+def _shown(line: Line, scale: Scale) -> NDArray[np.bool_] | slice:
+    """The points that the horizontal axis can show."""
     return line.along > 0 if scale == "loglog" else slice(None)
 
 
 def is_visible(line: Line, scale: Scale) -> bool:
-    """Not so if it is zero from the very start, or has nothing to be drawn against."""
+    """False if the line is zero almost from the start, or if its horizontal values all are."""
     start = 1 if scale == "loglog" else line.iteration[-1] / 50
     later = (line.iteration > start) & (line.along > 0)
     return bool((np.nan_to_num(line.median[later], nan=1) != 0).any())
 
 
-def draw_line(axes: Any, line: Line, label: str, style: int, scale: Scale) -> None:
+def draw_line(axes: "Axes", line: Line, label: str, style: int, scale: Scale) -> None:
     shown = _shown(line, scale)
-    along, look = line.along[shown], STYLES[style % len(STYLES)]
+    along = line.along[shown]
+    look = STYLES[style % len(STYLES)]
     # Where the styles run out, they come round again with other markers.
     look = look | {"marker": STYLES[(style + style // len(STYLES)) % len(STYLES)]["marker"]}
     # Markers are staggered, so that lines which coincide can both be seen.
     markers = (0.02 + 0.03 * (style % len(STYLES)), 0.22) if len(along) > 3 else None
-    details = {"linewidth": 1.3, "markersize": 4, "markevery": markers, "label": literal(label)}
-    axes.plot(along, line.median[shown], **look, **details)
+    look |= {"linewidth": 1.3, "markersize": 4, "markevery": markers}
+    axes.plot(along, line.median[shown], label=literal(label), **look)
     if (line.low < line.high).any():
         # A band that reaches up to a diverged run must not stretch the axes.
         limits = axes.dataLim.frozen()
         ceiling = 1e6 * np.nanmax(np.abs(np.append(line.median, 1)))
-        band = np.minimum(line.low[shown], ceiling), np.minimum(line.high[shown], ceiling)
-        axes.fill_between(along, *band, color=look["color"], alpha=0.15, linewidth=0)
+        low, high = np.minimum([line.low[shown], line.high[shown]], ceiling)
+        axes.fill_between(along, low, high, color=look["color"], alpha=0.15, linewidth=0)
         axes.dataLim.set(limits)
 
 
@@ -162,7 +174,7 @@ def _blows_up(values: Floats) -> bool:
     return bool(len(sizes) and not sizes[-1] <= 1e4 * sizes[0])
 
 
-def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale: Scale) -> None:
+def set_up_axes(axes: "Axes", lines: Sequence[Line], measure: str, axis: str, scale: Scale) -> None:
     """The limits fit these lines, which may be more than the axes hold."""
     # Lines that blow up leave at the top, so that the others stay readable.
     shown = [line.median[_shown(line, scale)] for line in lines]
@@ -190,23 +202,31 @@ def set_up_axes(axes: Any, lines: Sequence[Line], measure: str, axis: str, scale
     axes.grid(alpha=0.25, linewidth=0.5)
 
 
-def mark_floor(axes: Any, lines: Sequence[Line]) -> None:
+def mark_floor(axes: "Axes", lines: Sequence[Line]) -> None:
     """Shade what the reference cannot resolve, if a line comes near it. The limits must be set."""
     reached = [line.floor for line in lines if (line.median < 30 * line.floor).any()]
+    # An earlier plot on these axes keeps the height of its strip in the strip's id.
     for earlier in [patch for patch in axes.patches if patch.get_label() == FLOOR_LABEL]:
-        reached.append(float(earlier.get_gid()))
+        reached.append(float(earlier.get_gid() or 0))
         earlier.remove()
     if (floor := max(reached, default=0)) > _ROUNDING and axes.get_yscale() == "log":
         bottom, top = axes.get_ylim()
-        look = {"facecolor": "#e6e6e6", "edgecolor": "#999999", "linewidth": 0.6, "zorder": 0}
+        look: dict[str, Any] = {
+            "facecolor": "#e6e6e6",
+            "edgecolor": "#999999",
+            "linewidth": 0.6,
+            "zorder": 0,
+        }
         axes.axhspan(1e-6 * min(bottom, floor), floor, label=FLOOR_LABEL, gid=str(floor), **look)
         axes.set_ylim(min(bottom, floor / 3), top)
 
 
 def plot(
-    cases: Sequence[Case], measure: str | None, axes: Any, axis: str, scale: Scale | None
-) -> Any:
-    measure, axis = measure or leading_measure(cases), {"iterations": "iteration"}.get(axis, axis)
+    cases: Sequence[Case], measure: str | None, axes: "Axes | None", axis: str, scale: Scale | None
+) -> "Axes":
+    """`Comparable.plot`. Lines that the axes already hold keep their styles and stay in view."""
+    measure = measure or leading_measure(cases)
+    axis = "iteration" if axis == "iterations" else axis
     require_measure(cases, measure)
     if axis not in AXES:
         raise unknown("axis", axis, AXES)
@@ -219,15 +239,17 @@ def plot(
 
         axes = matplotlib.pyplot.gca()
     keys = varying(cases)
-    groups, order, first = grouped(cases, keys), ranked(cases, keys), len(axes.lines)
-    if scale is None and first:
+    groups = grouped(cases, keys)
+    order = ranked(cases, keys)
+    first_style = len(axes.lines)
+    if scale is None and axes.lines:
         scale = "loglog" if axes.get_xscale() == "log" else "semilog"
-    telling = measure if described(measure).vanishes else leading_measure(cases)
-    scale = scale or scale_for([line_of(own, telling, axis) for own in groups.values()])
+    decides_scale = measure if described(measure).vanishes else leading_measure(cases)
+    scale = scale or scale_for([line_of(own, decides_scale, axis) for own in groups.values()])
     lines = [_as_drawn(drawn) for drawn in axes.lines]
     for labels, own in groups.items():
         if line := line_of(own, measure, axis):
-            draw_line(axes, line, in_words(own[0], keys), first + order.index(labels), scale)
+            draw_line(axes, line, in_words(own[0], keys), first_style + order.index(labels), scale)
             lines.append(line)
     set_up_axes(axes, lines, measure, axis, scale)
     mark_floor(axes, lines)
@@ -235,7 +257,7 @@ def plot(
     return axes
 
 
-def _as_drawn(drawn: Any) -> Line:
+def _as_drawn(drawn: "Line2D") -> Line:
     """A line that the axes already hold, so that their limits go on fitting it."""
     along, values = np.array(drawn.get_data(), dtype=np.float64)
     return Line(along, along, values, values, values)

@@ -2,7 +2,8 @@
 
 import importlib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,8 +12,12 @@ from mpiprox.common.errors import InputError
 from mpiprox.views.cases import SEED, Case, varying
 from mpiprox.views.measures import AXES, described
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
-def library(name: str) -> Any:
+
+def library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
@@ -28,11 +33,18 @@ def _samples(case: Case) -> int:
     return max(values.shape[1] for values in case.measures.values())
 
 
-def tidy(cases: Iterable[Case]) -> Any:
-    pandas, frames = library("pandas"), []
+def tidy(cases: Iterable[Case]) -> "DataFrame":
+    """A row for each run, record and sample."""
+    pandas = library("pandas")
+    frames = []
     for case in cases:
-        records, samples = len(case.axis("iteration")), _samples(case)
-        columns: dict[str, Any] = {**case.labels, "run": case.run.name, "status": case.status}
+        records = len(case.axis("iteration"))
+        samples = _samples(case)
+        columns: dict[str, object] = {
+            **case.labels,
+            "run": case.run.name,
+            "status": case.run.status,
+        }
         columns["sample"] = np.tile(np.arange(samples), records)
         columns |= {name: np.repeat(case.axis(name), samples) for name in AXES}
         for name, values in case.measures.items():
@@ -41,22 +53,23 @@ def tidy(cases: Iterable[Case]) -> Any:
     return pandas.concat(frames, ignore_index=True) if frames else pandas.DataFrame()
 
 
-def _over_time(case: Case) -> Any:
+def _over_time(case: Case) -> "Dataset":
     samples = _samples(case)
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         name: ("iteration", case.axis(name)) for name in AXES if name != "iteration"
     }
     for name, values in case.measures.items():
         words = {"long_name": described(name).label, "description": described(name).definition}
         variables[name] = ("iteration", "sample"), _for_all_samples(values, samples), words
-    variables["status"] = case.status
+    variables["status"] = case.run.status
     coordinates = {"iteration": case.axis("iteration"), "sample": np.arange(samples)}
     return library("xarray").Dataset(variables, coordinates)
 
 
-def dataset_of_run(case: Case) -> Any:
+def dataset_of_run(case: Case) -> "Dataset":
     """With the arrays by user and by coordinate too."""
-    run, dataset = case.run, _over_time(case)
+    run = case.run
+    dataset = _over_time(case)
     for name in "objective", "feasibility", "disagreement":
         dataset[f"{name}_by_user"] = ("iteration", "user"), getattr(run, name)
     dataset["average"] = ("iteration", "coordinate"), run.average
@@ -64,19 +77,20 @@ def dataset_of_run(case: Case) -> Any:
     return dataset
 
 
-def dataset_by_run(cases: Sequence[Case]) -> Any:
+def dataset_by_run(cases: Sequence[Case]) -> "Dataset":
     names = [case.run.name for case in cases]
     stacked = library("xarray").concat(map(dataset_of_run, cases), "run", join="outer")
     return stacked.assign_coords(run=names)
 
 
-def dataset_by_labels(cases: Sequence[Case]) -> Any:
+def dataset_by_labels(cases: Sequence[Case]) -> "Dataset":
     """With an axis for each swept key, and for the algorithm and the step if they vary."""
     xarray = library("xarray")
     swept = dict.fromkeys(key for case in cases for key in case.swept)
     keys = list(dict.fromkeys([*swept, *varying(cases)])) or ["algorithm"]
     keys.sort(key=lambda key: key == SEED)
     values = {key: list(dict.fromkeys(case.labels[key] for case in cases)) for key in keys}
+    # xarray unstacks by the places of the values, since one key may have both text and numbers.
     by_place = {tuple(values[key].index(case.labels[key]) for key in keys): case for case in cases}
     places = dict(zip(keys, np.transpose(list(by_place)), strict=True))
     stacked = xarray.concat(map(_over_time, by_place.values()), "case", join="outer")

@@ -30,13 +30,15 @@ def require_measure(cases: Sequence[Case], measure: str) -> None:
 
 def score(repetitions: Sequence[Case], measure: str, highest: bool = False) -> tuple[float, float]:
     """Less is better: the median of the last values, and then of the iterations to the floor."""
-    last, soon = np.array([case.last(measure) for case in repetitions]), [0.0]
+    last = np.array([case.last(measure) for case in repetitions])
+    iterations = [0.0]
     if highest:
         last = -last
     elif described(measure).vanishes:
         last = np.maximum(np.abs(last), FLOOR)
-        soon = [case.reaches(measure, FLOOR, "iteration") for case in repetitions]
-    return float(np.median(np.where(np.isnan(last), math.inf, last))), float(np.median(soon))
+        iterations = [case.reaches(measure, FLOOR, "iteration") for case in repetitions]
+    last[np.isnan(last)] = math.inf
+    return float(np.median(last)), float(np.median(iterations))
 
 
 def with_best_steps(cases: Sequence[Case], measure: str, highest: bool = False) -> list[Case]:

@@ -25,7 +25,8 @@ from tests.helpers.commands import (
 
 
 def test_a_plain_run_prints_its_tables_and_leaves_a_file_that_repeats_it(tmp_path):
-    done = succeed(run(*SMALL, "--seed", 4, "--schedule", "sleep", "probability=0.3", cwd=tmp_path))
+    flags = "--seed", 4, "--schedule", "sleep", "probability=0.3", "--all-tables"
+    done = succeed(run(*SMALL, *flags, cwd=tmp_path))
     (path,) = tmp_path.iterdir()
     assert path.name in done.stdout
     first = mp.load(path)["proximal-1"]

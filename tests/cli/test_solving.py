@@ -63,7 +63,7 @@ def test_it_prints_and_writes_the_solution_by_name_on_any_ranks(tmp_path):
     ].solution.tolist()
     succeed(solve(*bakery(tmp_path), "--output", "b.h5", cwd=tmp_path, ranks=3))
     assert_same_bits(tmp_path / "a.h5", tmp_path / "b.h5")
-    assert "users 5," in succeed(solve(*bakery(tmp_path), cwd=tmp_path, ranks=5)).stderr
+    assert " 5 users" in succeed(solve(*bakery(tmp_path), cwd=tmp_path, ranks=5)).stderr
 
 
 def test_what_is_no_solution_is_not_called_one(tmp_path):

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import mpiprox as mp
 from mpiprox.common.file_names import fitted
+from mpiprox.engine.progress import Progress
 from mpiprox.reporting.page import Page
 
 KEYS = {"users": 6, "dimension": 2, "samples": 1, "iterations": 2, "algorithm": "proximal"}
@@ -38,8 +39,9 @@ def test_a_result_with_the_longest_name_is_written_resumed_and_reported(tmp_path
 def test_a_figure_with_a_long_name_gets_a_file(tmp_path):
     page = Page("")
     for _ in range(2):
-        page.keep(LONGEST * 2, Figure(), "pdf")
-    assert [(tmp_path / name).write_bytes(b"x") for name in page.files] == [1, 1]
+        page.keep(LONGEST * 2, Figure)
+    names = [name for name in page.files(Progress(True, False)) if name.endswith(".pdf")]
+    assert [(tmp_path / name).write_bytes(b"x") for name in names] == [1, 1]
 
 
 def test_a_sweep_with_long_labels_in_a_folder_with_the_longest_name(tmp_path):

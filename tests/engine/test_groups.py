@@ -51,8 +51,8 @@ def test_a_run_hints_at_auto_which_then_gives_the_same_bits(tmp_path):
     usual = succeed(run(*flags, "--output", tmp_path / "a.h5", ranks=4))
     auto = succeed(run(*flags, "--output", tmp_path / "b.h5", "--groups", "auto", ranks=4))
     assert "hint: --groups auto would share the samples out among 4 groups" in usual.stderr
-    assert "ranks 4, " in usual.stderr
-    assert "ranks 4 in 4 groups" in auto.stderr
+    assert "on 4 ranks, " in usual.stderr
+    assert "on 4 ranks in 4 groups" in auto.stderr
     assert "hint:" not in auto.stderr
     assert_same_bits(tmp_path / "a.h5", tmp_path / "b.h5")
 

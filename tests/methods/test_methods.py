@@ -298,9 +298,8 @@ def test_the_commands(tmp_path):
         5,
     )
     flags = "--algorithm", "choco", "batch=4", "proximal", "--compression", "top-k", "fraction=0.4"
-    done = succeed(
-        run(*common, *flags, "--iterations", 5, "--output", "a.h5", cwd=tmp_path, ranks=2)
-    )
+    short = "--iterations", 5, "--output", "a.h5", "--all-tables"
+    done = succeed(run(*common, *flags, *short, cwd=tmp_path, ranks=2))
     assert "batch gradients" in done.stdout
     again = mp.Experiment.from_file(tmp_path / "a.h5").run()
     assert list(again) == ["choco", "proximal-1", "proximal-0.001"]

@@ -261,7 +261,7 @@ def test_an_unconverged_run_says_how_far_off_it_is_and_what_to_try():
     problem = INSTANCE.problem()
     run = only_run(problem, algorithm="proximal", step=1, iterations=50)
     assert f"disagreement is {run.worst_disagreement[-1, 0]:.1e}" in run.message
-    assert f"D {run.worst_feasibility[-1, 0]:.1e}, and optimality is not measured" in run.message
+    assert f"infeasibility {run.worst_feasibility[-1, 0]:.1e}; optimality is not" in run.message
     assert "try more iterations with --resume, or other steps, or `mpiprox solve`" in run.message
     for algorithm in "primal-dual", "pdhg":
         run = only_run(problem, algorithm=algorithm, iterations=50, tolerance=1e-9)
