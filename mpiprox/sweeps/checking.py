@@ -32,33 +32,44 @@ from mpiprox.sweeps.combinations import Combination
 from mpiprox.sweeps.references import References
 from mpiprox.views.cases import Labels
 
+#: A file's name ends in this many hex digits of a checksum.
 _DIGITS = 12
-#: Unless they are swept, a change in these makes the same runs go on.
+#: A change in these keys continues the stored runs, so they count for a file's name only if swept.
 _EXTENDING = "iterations", "tolerance"
 
 
 @dataclass
 class Checked:
+    """What the check of one combination has found. It travels between ranks as JSON."""
+
+    #: Its index in the grid.
     number: int
     labels: Labels
+    #: The names of its runs.
     runs: list[str]
     #: Its `code_checksums` from before any code ran.
     code: dict[str, str]
     #: The name that it gets if no stored file is its own.
     new_file: str
+    #: The name of the stored file that it continues, or else `new_file`.
     file: str
     is_finished: bool = False
     lacks_reference: bool = False
-    #: The version of the file that was seen, if there was one.
+    #: The file's `version_of` at the check. If that changes, another rank or job has written it.
     seen: list[int] | None = None
 
     def begun_anew(self) -> "Checked":
+        """The same combination without the stored file that it had found."""
         return Checked(self.number, self.labels, self.runs, self.code, self.new_file, self.new_file)
 
 
 class Checker:
-    """Settings alone decide the name of a file, unless they name code. Then every file with these
-    settings is a candidate, and `experiment.sameness` decides."""
+    """Builds and checks combinations on one rank, and matches each with a file in the folder.
+
+    A checksum of the settings names the file, unless they refer to a user's code, which may have
+    been edited. Then every stored file with those settings is a candidate, and must pass the tests
+    of a resume in `experiment.sameness`. Nothing is written.
+    """
 
     def __init__(self, folder: Path, force: bool, references: References | None) -> None:
         self._folder = folder
@@ -66,13 +77,18 @@ class Checker:
         self._references = references
         # A file keeps its name when further keys are swept, so it is found by its checksum.
         self._files = {path.stem[-_DIGITS:]: path.name for path in folder.glob("*.h5")}
+        #: The `code_checksums` of each combination that has code, by its number.
         self._code: dict[int, dict[str, str]] = {}
+        #: What `_stored` has read, by which of the `_EXTENDING` keys are swept.
         self._by_settings: dict[tuple[str, ...], dict[str, list[tuple[Path, Identity]]]] = {}
         #: The failed assumptions that do not stop a run, and the doubts about files, each once.
         self.warnings: dict[str, None] = {}
 
     def note_code(self, alone: Communicator, number: int, combination: Combination) -> None:
-        """For all combinations before any `check`, whose replays may add to the code's logs."""
+        """Take the checksums of the user's code. Do so for all combinations before any `check`.
+
+        A check runs that code, which may change the data that it refers to, such as a log.
+        """
         keys = for_one_rank(combination.keys)
         if files.names_code(files.plain([keys.problem, keys.algorithm, keys.compression or ""])):
             self._code[number] = code_checksums(build(alone, keys))
@@ -96,17 +112,18 @@ class Checker:
         if not (self._folder / name).exists():
             return checked
         try:
-            return self._taken_up(checked, self._folder / name, identity, study)[0]
+            return self._continuing(checked, self._folder / name, identity, study)[0]
         except InputError as error:
             raise InputError(f"{error}; delete that file to begin it again") from None
 
     def _name(self, identity: Identity, labels: Labels) -> str:
-        mark = _settings_checksum(identity, labels)
+        """The name of the combination's file; with a user's code, a name for a new file."""
+        digest = _settings_checksum(identity, labels)
         if not files.names_code(identity.settings):
-            return self._files.setdefault(mark[:_DIGITS], f"{_slug(labels)}{mark[:_DIGITS]}.h5")
+            return self._files.setdefault(digest[:_DIGITS], f"{_slug(labels)}{digest[:_DIGITS]}.h5")
         # With the labels, two combinations never share a file because their code looks alike.
         for attempt in itertools.count():
-            own = checksum(mark, identity.code, repr(labels), attempt)[:_DIGITS]
+            own = checksum(digest, identity.code, repr(labels), attempt)[:_DIGITS]
             if self._force or own not in self._files:
                 break
         return f"{_slug(labels)}{own}.h5"
@@ -116,7 +133,7 @@ class Checker:
         doubts = []
         for path in self._candidates(identity, checked.labels):
             try:
-                found, stored = self._taken_up(checked, path, identity, local.study)
+                found, stored = self._continuing(checked, path, identity, local.study)
                 require_same_behaviour(local, path, identity, stored)
             except InDoubt as doubt:
                 doubts.append(f"results are computed again: {doubt.reason}")
@@ -129,14 +146,17 @@ class Checker:
         return checked
 
     def _candidates(self, identity: Identity, labels: Labels) -> list[Path]:
-        """The likeliest first. Other code is worth a replay only in a file with these labels."""
+        """The stored files with these settings, the likeliest first.
+
+        One that was made with different code is worth a replay only if it has these labels.
+        """
         ranked = []
         for path, stored in self._stored(labels).get(_settings_checksum(identity, labels), []):
             is_edited = identity.edited_part(stored) is not None
             has_labels = path.stem[:-_DIGITS] == _slug(labels)
             if has_labels or not is_edited:
-                rank = identity.has_code_of(stored), has_labels, path.stat().st_mtime_ns
-                ranked.append((rank, path))
+                priority = identity.has_code_of(stored), has_labels, path.stat().st_mtime_ns
+                ranked.append((priority, path))
         return [path for _, path in sorted(ranked, reverse=True)]
 
     def _stored(self, labels: Labels) -> dict[str, list[tuple[Path, Identity]]]:
@@ -150,10 +170,10 @@ class Checker:
                     found.setdefault(_settings_checksum(stored, labels), []).append((path, stored))
         return self._by_settings[swept]
 
-    def _taken_up(
+    def _continuing(
         self, checked: Checked, path: Path, identity: Identity, study: Study
     ) -> tuple[Checked, Identity]:
-        """The combination with this file, and the file's identity. It refuses other settings."""
+        """The combination with this file, and the file's identity. Raises if settings differ."""
         seen = version_of(path)
         stored = require_same_settings(identity, study, path)
         runs = stored_progress(path, study, function_checksums(study))
@@ -164,7 +184,8 @@ class Checker:
         return found, stored
 
     def _has_right_reference(self, path: Path, study: Study) -> bool:
-        """No replay shows an edit to a `conic` form, so the problem is solved again."""
+        """Whether the stored optimum still holds. A replay cannot show an edit to an operator's
+        `conic` method, which only the central solve uses, so the problem is solved again."""
         with StoredStudy(path) as file:
             stored = file.reference()
         if stored is None or self._references is None or study.optimum is not None:
@@ -187,11 +208,13 @@ def has_reference(path: Path) -> bool:
 
 
 def for_one_rank(keys: Keys) -> Keys:
+    """A combination's keys, checked, and without those that steer the sweep as a whole."""
     job: dict[str, Any] = {"output": None, "force": False, "resume": False, "groups": None}
     return dataclasses.replace(validated(dataclasses.replace(keys, **job)), resume=True)
 
 
 def version_of(path: Path) -> list[int] | None:
+    """Numbers that change whenever the file is replaced; None if there is no file."""
     try:
         return list(frozen_file.identity(path.stat()))
     except FileNotFoundError:

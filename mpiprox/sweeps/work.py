@@ -30,22 +30,32 @@ _SECONDS_BETWEEN_NOTES = 5
 
 
 class Work:
+    """One rank's part in running the checked combinations.
+
+    The ranks meet only at the end, so one combination's failure does not stop the others.
+    """
+
     def __init__(
         self, comm: Communicator, folder: Path, grid: Grid, progress: Progress, watch: Watch
     ) -> None:
-        self._comm, self._folder, self._grid, self._progress = comm, folder, grid, progress
-        self._watch, self._last_note = watch, time.perf_counter()
+        self._comm = comm
+        self._folder = folder
+        self._grid = grid
+        self._progress = progress
+        self._watch = watch
+        self._last_note = time.perf_counter()
 
     def run(self, to_do: list[Checked], references: References | None) -> None:
         comm = self._comm
         failures = {}
         to_do = [one for one in to_do if references or not one.is_finished]
+        # Ranks start at different places in the list, so that they seldom try the same lock.
         start = comm.rank * len(to_do) // comm.size
         for one in to_do[start:] + to_do[:start]:
             self._watch.stop_if_asked()
             path = self._folder / one.file
             if version_of(path) != one.seen and not lock_file_of(path).exists():
-                continue
+                continue  # Another rank or job has had it since the check.
             combination = self._grid[one.number]
             try:
                 self._run_one(one, combination.keys, references)
@@ -73,16 +83,16 @@ class Work:
             for_one_rank(keys), wall_time=self._watch.seconds_left(), accept_edits=True
         )
         with (
-            contextlib.closing(AtomicFile(self._folder / one.file)) as store,
+            contextlib.closing(AtomicFile(self._folder / one.file)) as output,
             on_its_own() as alone,
         ):
             study = build(alone, keys)
             reference = references.of(study) if references and study.optimum is None else None
             if one.is_finished:
                 if reference:
-                    add_reference_to(store, reference)
+                    add_reference_to(output, reference)
                 return
-            local, checkpointer = prepare(alone, study, store, True, reference, one.code)
+            local, checkpointer = prepare(alone, study, output, True, reference, one.code)
             silent = Progress(is_root=False, verbose=False)
             pacer = Pacer(keys, began, is_called_off=self._comm.is_alarmed)
             make_runs(local, checkpointer, silent, pacer, keeps_diverged=True)
