@@ -73,10 +73,10 @@ def together_in_turns(communicator, contenders, rounds):
     times = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, function in contenders.items():
-            communicator.allreduce_max()
+            communicator.barrier()
             began = time.perf_counter()
             function()
-            communicator.allreduce_max()
+            communicator.barrier()
             times[name].append(time.perf_counter() - began)
     return {name: float(np.median(spans)) for name, spans in times.items()}
 

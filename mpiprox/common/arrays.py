@@ -106,7 +106,7 @@ def aligned_zeros(shape: tuple[int, ...]) -> Floats:
     return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-def as_block(x: Floats) -> Floats:
+def as_one_user(x: Floats) -> Floats:
     """A copy of any number of points, as the samples of one user."""
     return np.array(x, dtype=np.float64, order="C").reshape(1, -1, x.shape[-1])
 

@@ -39,12 +39,12 @@ class Counters:
     mpi_messages: int = 0
     mpi_bytes: int = 0
 
-    def take(self, other: "Counters") -> None:
+    def copy_from(self, other: "Counters") -> None:
         """Set every field to that of `other`."""
         for name in self.__slots__:
             setattr(self, name, getattr(other, name))
 
-    def shares(self, is_root: bool, in_first_group: bool) -> list[int]:
+    def own_terms(self, is_root: bool, in_first_group: bool) -> list[int]:
         """This rank's terms in the totals of the `COUNTS`, such that nothing is counted twice.
 
         Counts are for one sample, so only the first group of ranks contributes.

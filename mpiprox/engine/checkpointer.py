@@ -80,12 +80,12 @@ class Checkpointer:
                 lambda name: stored.part("checkpoint", name, *own),
             )
             # Root carries on all ranks' totals, and the others count from zero.
-            run.counters.take(stored.counters(run.comm.size) if history else Counters())
+            run.counters.copy_from(stored.counters(run.comm.size) if history else Counters())
             if history:
                 last = self._study.keys.iterations
                 stored.copy_records(history, lambda k: k == last or self._study.records.due(k))
         # No rank may still be reading when root replaces the file.
-        run.comm.allreduce_max()
+        run.comm.barrier()
 
     def save(self, run: RankRun, history: "History | None", status: Status) -> str:
         """Publish a version of the file with this run as it stands. Returns the run's message."""

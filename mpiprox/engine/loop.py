@@ -204,7 +204,7 @@ class RunLoop:
         with self._timed("io"):
             message = self._checkpointer.save(self._run, self._history, status)
             # The others wait for root here, so that its writing counts as io and not as waiting.
-            self._run.comm.allreduce_max()
+            self._run.comm.barrier()
         self._pacer.note_save(began)
         if status not in (Status.RUNNING, Status.STOPPED):
             self._progress.ended(self._run.plan.name, message)

@@ -146,7 +146,7 @@ class RankRun:
 
     def own_counts(self) -> list[int]:
         """This rank's terms of the `COUNTS`, which add up to the run's over all ranks."""
-        return self.counters.shares(self.comm.is_root, self._is_in_first_group)
+        return self.counters.own_terms(self.comm.is_root, self._is_in_first_group)
 
     def step(self, k: int) -> float:
         """α_k, or what a method without steps gives in its place."""

@@ -57,7 +57,7 @@ def run_study(
             output = claim(keys, scratch.path if scratch else folder or Path())
             stack.callback(output.close)
         # If the output is refused, no rank should have begun to build the problem.
-        comm.allreduce_max()
+        comm.barrier()
         local, checkpointer = prepare(comm, build(comm, keys), output, lasting)
         announce(local, progress)
         make_runs(local, checkpointer, progress, Pacer(keys, began))

@@ -38,7 +38,7 @@ def build(comm: Communicator, keys: Keys) -> Study:
             shape = problem.users, samples, problem.dimension
             groups = min(keys.groups, comm.size) if isinstance(keys.groups, int) else 1
             require_memory(comm, shape, copies, groups, problem.bytes_per_user)
-        comm.allreduce_max()
+        comm.barrier()
 
     # Only root holds an earlier Result.
     keys = dataclasses.replace(keys, start_from=comm.broadcast(keys.start_from))

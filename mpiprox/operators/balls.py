@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_array
+from mpiprox.common.arrays import Floats, as_one_user, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.convex_set import ConvexSet
@@ -44,7 +44,7 @@ class Balls(ConvexSet):
 
     def project(self, x: Floats) -> Floats:
         """Project x, of shape (..., d), onto the first ball, then the second, and so on."""
-        points = as_block(x)
+        points = as_one_user(x)
         starts = np.array([0, self.count])
         travelled = np.zeros(points.shape[:2])
         kernels.sweep_balls(points, starts, self.centres, self.radii, travelled)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Floats, Ints, aligned_zeros, as_block, real_array
+from mpiprox.common.arrays import Floats, Ints, aligned_zeros, as_one_user, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.network.spectrum import largest_eigenvalue
 from mpiprox.operators.binding import LANES, Binding, bind, padded
@@ -57,7 +57,7 @@ class LinearMap:
     def __call__(self, x: Floats) -> Floats:
         if not self.rows or not self.columns:
             return np.zeros((*x.shape[:-1], self.rows))
-        points = as_block(x)[0]
+        points = as_one_user(x)[0]
         if self.sparse:
             product = np.ascontiguousarray((self.matrix @ points.T).T)
         else:

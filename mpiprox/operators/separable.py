@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Floats, as_block, nonnegative_array, real_array
+from mpiprox.common.arrays import Floats, as_one_user, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, binding_of
 from mpiprox.operators.objective import Objective, Split, Step, Use, is_by_coordinate
@@ -57,7 +57,7 @@ class Separable(Objective):
     def value(self, x: Floats) -> Any:
         if self._unexpanded:
             return self._unexpanded.value(x)
-        points = as_block(x)
+        points = as_one_user(x)
         out = np.empty(points.shape[:2])
         kernels.separable_value(points, *coefficients([self], x.shape[-1]), out)
         return out.reshape(x.shape[:-1])[()] + self.constant
@@ -71,7 +71,7 @@ class Separable(Objective):
             v = (x - step * self.linear) * shrink
             threshold = step * self.a * shrink
             return np.minimum(np.maximum(self.b, v - threshold), v + threshold)
-        points = as_block(x)
+        points = as_one_user(x)
         steps = np.full((*x.shape[:-1], 1), step, dtype=np.float64).reshape(-1)
         kernels.separable_prox(points, steps, *coefficients([self], x.shape[-1]))
         return points.reshape(x.shape)

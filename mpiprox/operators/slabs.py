@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Floats, Ints, as_block, real_array, sums_by
+from mpiprox.common.arrays import Floats, Ints, as_one_user, real_array, sums_by
 from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.linear_map import MatrixLike
@@ -74,7 +74,7 @@ class Slabs(ConvexSet):
         """Project x, of shape (..., d), onto the first slab, then the second, and so on."""
         if x.shape[-1] != self.dimension:
             raise InputError(f"the rows have dimension {self.dimension}, and x {x.shape[-1]}")
-        points = as_block(x)
+        points = as_one_user(x)
         starts = np.array([0, self.count])
         travelled = np.zeros(points.shape[:2])
         stored = self.ends, self.columns, self.normals, self.bounds

@@ -72,7 +72,7 @@ class RunContext:
         self.begin_iteration(k)
         with self.exchange.trial_rounds():
             yield
-        self.counters.take(counters)
+        self.counters.copy_from(counters)
 
     def diverged(self, user: int, k: int, what: str) -> Diverged:
         """The error for a user's estimate or message that is not finite."""
