@@ -20,7 +20,7 @@ def after_run(result: Result, all_tables: bool) -> str:
     cases = cases_of(result)
     table = _with_common_ending_in_title(summary(cases))
     paragraphs = _all_tables(result) if all_tables else []
-    paragraphs += [table.text(), _legend(table), "\n".join(map(_wrapped, remarks(cases)))]
+    paragraphs += [table.text(), legend_text(table), "\n".join(map(_wrapped, remarks(cases)))]
     paragraphs.append(f"Result: {_short(result.path)}\n{_next_commands(result)}")
     return "\n" + "\n\n".join(filter(None, paragraphs))
 
@@ -31,7 +31,7 @@ def after_reference(result: Result) -> str:
     paragraphs = [_wrapped(reference_line(result.reference))]
     if result.reference.x is not None:
         table = summary(cases_of(result)).only(lambda own: own.is_key or own in ACCURACY_COLUMNS)
-        paragraphs += [table.text(), _legend(table)]
+        paragraphs += [table.text(), legend_text(table)]
     return "\n\n".join([*paragraphs, _next_commands(result)])
 
 
@@ -54,9 +54,9 @@ def _with_common_ending_in_title(table: Table) -> Table:
     return dataclasses.replace(narrow, title=f"At iteration {k}, with the status {status}:")
 
 
-def _legend(table: Table) -> str:
+def legend_text(table: Table) -> str:
     legend = table.legend()
-    width = max(map(len, legend))
+    width = max(map(len, legend), default=0)
     return "\n".join(f"{heading:<{width}}  {meaning}" for heading, meaning in legend.items())
 
 

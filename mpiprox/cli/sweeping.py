@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.cli import flags
+from mpiprox.cli.printing import legend_text
 from mpiprox.common.errors import InputError
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.parallel.communicator import Communicator
@@ -64,4 +65,5 @@ def _tables(done: Sweep) -> list[str]:
         best = with_best_steps(cases, "error")
         if len(best) < len(cases):
             tables.append(comparison(best, varying(cases), "The best step of each method"))
-    return [table.text() for table in tables if len(table.rows) <= _MOST_ROWS]
+    texts = [table.text() for table in tables if len(table.rows) <= _MOST_ROWS]
+    return [*texts, legend_text(tables[0])] if texts else []

@@ -20,8 +20,8 @@ _AGAINST_MESSAGES = "total_objective", "worst_feasibility", "worst_disagreement"
 #: Scripts may count on the files of these figures, so they are drawn even if they show nothing.
 _ALWAYS_DRAWN = "distance", "convergence", "communication"
 _OVER_SAMPLES = (
-    "The objective and the metrics are those of the first sample. The sum of f_i(x_i) and the "
-    "optimality gap are means over the samples, and each distance is the largest in any sample."
+    "Each distance is the largest in any sample. Values of f and the optimality gap are means over "
+    "the samples, but the figures that a problem adds, its own objective too, are the first one's."
 )
 
 

@@ -81,7 +81,7 @@ def _summary_row(case: Case) -> dict[str, Cell]:
         row["worst distance"] = run.worst_distance
     row |= {_metric_column(name): value for name, value in run.metrics.items()}
     row["seconds"] = round(sum(seconds_by_part(run)), 2)
-    row.setdefault("objective", run.solution_value)
+    row.setdefault("objective", float(run.objective_at_average[-1].mean()))
     row["bits"] = case.axis("bits")[-1].item()
     row["method"] = case.title
     return row
@@ -166,7 +166,7 @@ def comparison(
     rows = [{name: cell for name, cell in row.items() if name in filled} for row in rows]
     if len(rows) < len(cases):
         title += ", as the median over its seeds"
-    layout = [Column(key, is_key=True) for key in keys]
+    layout = [Column(key, key.replace(".", " "), is_key=True) for key in keys]
     layout += [*measures.values(), iterations, bits, _TIME, Column("status")]
     return table_of("comparison", title, rows, layout)
 

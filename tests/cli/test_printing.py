@@ -151,7 +151,7 @@ def test_a_report_shows_its_progress_and_starts_with_the_accuracy(tmp_path, slow
     row = next(csv.DictReader((tmp_path / "a-report" / "summary.csv").read_text().splitlines()))
     run = mp.load(tmp_path / "a.h5")[row["run"]]
     assert float(row["sum of F"]) == pytest.approx(run.objective[-1].sum(), rel=1e-12)
-    assert float(row["objective"]) == pytest.approx(run.objective_at_average[-1, 0], rel=1e-12)
+    assert float(row["objective"]) == pytest.approx(run.objective_at_average[-1].mean())
 
 
 @given(st.integers(0, 10**17))
