@@ -143,6 +143,7 @@ def _mark_optima(axes: Axes, panel: Panel, among: list[Panel]) -> None:
     for optimum in sorted(panel.optima):
         axes.axhline(optimum, color="#999999", linewidth=0.8, zorder=0, label="optimum f*")
     every = [value for other in among for value in other.optima]
-    lowest, highest = min(every, default=np.inf), max(every, default=-np.inf)
+    lowest = min(every, default=np.inf)
+    highest = max(every, default=-np.inf)
     margin = 0.05 * (top - bottom)
     axes.set_ylim(min(bottom, lowest - margin), max(top, highest + margin))

@@ -77,7 +77,8 @@ class Intersection:
                 return None
             step = free - found @ rows
             curvature = 1 + curvature * found[: len(balls)].sum()
-            y, moved = y + step, float(np.linalg.norm(step))
+            y = y + step
+            moved = float(np.linalg.norm(step))
         return None
 
 

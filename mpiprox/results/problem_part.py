@@ -46,6 +46,7 @@ def _shape(file: h5py.File) -> tuple[int, ...]:
 
 
 def shaped(file: h5py.File, x: Floats) -> Floats:
+    """A vector of coordinates in the problem's shape."""
     return x.reshape(_shape(file) or -1)
 
 
@@ -57,6 +58,7 @@ def _axes(file: h5py.File) -> list[tuple[str, ...]]:
 
 
 def names(file: h5py.File, dimension: int) -> list[str]:
+    """Of the coordinates: the problem's own, or else such as x[2,3] or x7."""
     if "problem/name" in file:
         return file["problem/name"].asstr()[()].tolist()
     if axes := _axes(file):
@@ -65,6 +67,7 @@ def names(file: h5py.File, dimension: int) -> list[str]:
 
 
 def model(file: h5py.File) -> LinearModel | MatrixModel | None:
+    """What turns a solution into predictions, if the problem is one of learning."""
     if "problem/row_id" in file:
         return MatrixModel(*_axes(file))
     if "problem" not in file or "model" not in file["problem"].attrs:

@@ -8,7 +8,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.results import problem_part
 from mpiprox.results.datasets import Writer, anew, read_numbers, set_attributes
 
-#: Optional attributes.
+#: A reference that was given, or found by an early release, lacks these attributes.
 _ERRORS = "x_error", "value_error"
 
 
@@ -47,6 +47,7 @@ def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) ->
 
 
 def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
+    """With `only_in_advance`, one that was added after the runs counts as none."""
     if "reference" not in file:
         return None
     group = file["reference"]
