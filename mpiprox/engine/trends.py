@@ -4,7 +4,6 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiprox.runtime.steps import StepRule
 
@@ -15,7 +14,8 @@ _FEWEST_ITERATIONS_TO_JUDGE = 100
 #: Estimates that differ by less than this share of their size count as the same.
 _SETTLED = 1e-9
 
-Record = NDArray[np.void]
+#: One row of the structured array of records.
+Record = np.void
 
 
 def _record_at(history: "History", k: int) -> Record:

@@ -248,7 +248,8 @@ def test_a_report_on_a_running_job_survives_stale_nfs_handles(experiment, monkey
         return pread(*arguments)
 
     monkeypatch.setattr(frozen_file.os, "pread", on_nfs)
-    assert "proximal-1" in mp.write_report(experiment.output, tmp_path / "report").read_text()
+    page = mp.write_report(experiment.output, tmp_path / "report")
+    assert "proximal, step 1" in page.read_text()
 
 
 def test_a_broken_cvxpy_shows_its_cause(experiment, tmp_path, write):
