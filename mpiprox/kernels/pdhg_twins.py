@@ -1,8 +1,12 @@
 """The kernels of pdhg in NumPy: their definition, and the fallback when nothing was compiled.
 
-User i's rows are `starts[i]` to `starts[i + 1]` of a compressed matrix (ends, columns, values);
-if all rows are full, there are no columns. `vectors` has shape (users, 9, d): x, u and g of the
-point, of the anchor, and of the point's image. `duals` has those three of each row's y.
+The symbols are those of methods/pdhg/method.py. The arguments are:
+
+    vectors   (users, 9, d): x, u and Aᵀy of the point z, then of the anchor z₀, then of T(z)
+    duals     (rows, 3): each row's y in those three iterates
+    message   (users, 1, d): x̄
+    starts    user i has the rows from starts[i] to starts[i + 1]
+    ends, columns, values   the rows in compressed form; no columns if all rows are dense
 """
 
 import numpy as np
@@ -11,22 +15,33 @@ from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
 
 __all__ = ["pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
 
+#: Places in `vectors`: an iterate's offset, plus that of a vector.
+_POINT, _ANCHOR, _IMAGE = range(0, 9, 3)
+_X, _U, _ATY = range(3)
+#: Newton's method converges quadratically, so after a step this short the error is rounding.
+_LAST_NEWTON_STEP = 1e-7
+_MOST_NEWTON_STEPS = 100
+
 
 def pdhg_descend(
-    weight: float, vectors: Floats, coefficients: Floats, bounds: Floats, message: Floats
+    halpern_weight: float, vectors: Floats, coefficients: Floats, bounds: Floats, message: Floats
 ) -> None:
-    """Move the point by Halpern's rule, take the primal step, and put 2x⁺ − x into `message`."""
-    point, anchor, image = vectors[:, :3], vectors[:, 3:6], vectors[:, 6:]
-    point[...] = weight * (2 * image - point) + (1 - weight) * anchor
-    x, u, g = point.swapaxes(0, 1)
+    """Move x, u and Aᵀy by Halpern's rule, compute x⁺, and put 2x⁺ − x into `message`.
+
+    The prox of g is a step along its linear part, a factor `shrink` for its square, a move of at
+    most `threshold` towards its kink, and a projection onto its bounds.
+    """
+    point, anchor, image = np.split(vectors, 3, axis=1)
+    point[...] = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
+    x, u, aty = point.swapaxes(0, 1)
     tau, shrink, threshold, kink, linear = coefficients.swapaxes(0, 1)
-    v = (x - tau * (u + g + linear)) * shrink
-    image[:, 0] = np.clip(np.clip(kink, v - threshold, v + threshold), *bounds)
-    message[:, 0] = 2 * image[:, 0] - x
+    v = (x - tau * (u + aty + linear)) * shrink
+    image[:, _X] = np.clip(np.clip(kink, v - threshold, v + threshold), *bounds)
+    message[:, 0] = 2 * image[:, _X] - x
 
 
 def pdhg_ascend(
-    weight: float,
+    halpern_weight: float,
     vectors: Floats,
     message: Floats,
     mixed: Floats,
@@ -35,51 +50,60 @@ def pdhg_ascend(
     ends: Ints,
     columns: Ints | None,
     values: Floats,
-    live: Ints,
-    resting: Floats,
+    active: Ints,
+    screened_aty: Floats,
     coefficients: Floats,
     duals: Floats,
 ) -> None:
-    """Move y by Halpern's rule and take the dual steps, for the `live` rows only; `starts` are
-    places in their list. The image of g is Σ y⁺ row over those rows, plus `resting`."""
-    vectors[:, 7] = vectors[:, 1] + agreement_step * (message - mixed)[:, 0]
-    lengths = np.diff(ends)[live]
-    entries = np.repeat(ends[live] - offsets(lengths)[:-1], lengths) + np.arange(lengths.sum())
-    stored = (
-        starts,
-        offsets(lengths),
-        None if columns is None else columns[entries],
-        values[entries],
-    )
-    point, anchor, image = duals[live].T
-    duals[live, 0] = old = weight * (2 * image - point) + (1 - weight) * anchor
-    sigma, low, high, least, most, damping, logistic = coefficients[live].T
-    levels, pull = np.empty(len(live)), np.empty(message.shape)
-    rows_times(*stored, message, levels, None)
-    fresh = np.minimum(np.maximum(0, old + sigma * (levels - high)), old + sigma * (levels - low))
-    fresh *= damping
-    if (at := logistic != 0).any():
-        span = most[at] - least[at]
-        top = levels[at] - low[at] + (old[at] - least[at]) / sigma[at]
-        fresh[at] = least[at] + span * _sigmoid_at_root(top, span / sigma[at])
-    duals[live, 2] = fresh = np.clip(fresh, least, most)
-    times_rows(*stored, fresh, pull, np.empty(pull.shape))
-    vectors[:, 8] = resting + pull[:, 0]
+    """Compute u⁺ from `mixed`, which is W x̄. Then move y by Halpern's rule, and compute y⁺ and
+    Aᵀy⁺. Only the `active` rows are visited, and `starts` are places in their list. The other rows'
+    part of Aᵀy is `screened_aty`."""
+    vectors[:, _IMAGE + _U] = vectors[:, _POINT + _U] + agreement_step * (message - mixed)[:, 0]
+
+    counts = np.diff(ends)[active]
+    entries = np.repeat(ends[active] - offsets(counts)[:-1], counts) + np.arange(counts.sum())
+    active_columns = None if columns is None else columns[entries]
+    matrix = starts, offsets(counts), active_columns, values[entries]
+    activities = np.empty(len(active))
+    rows_times(*matrix, message, activities, None)
+
+    point, anchor, image = duals[active].T
+    duals[active, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
+    sigma, lower, upper, dual_lower, dual_upper, damping, is_logistic = coefficients[active].T
+    # The prox of σ φ*: PDLP's step for a slab, damped by the conjugate's curvature, and clipped.
+    new_y = np.maximum(0, y + sigma * (activities - upper))
+    new_y = np.minimum(new_y, y + sigma * (activities - lower))
+    new_y *= damping
+    if (at := is_logistic != 0).any():
+        # y⁺ is the loss's slope, a sigmoid, at the activity plus (y − y⁺)/σ.
+        width = dual_upper[at] - dual_lower[at]
+        target = activities[at] - lower[at] + (y[at] - dual_lower[at]) / sigma[at]
+        new_y[at] = dual_lower[at] + width * _sigmoid_at_root(target, width / sigma[at])
+    duals[active, 2] = new_y = np.clip(new_y, dual_lower, dual_upper)
+
+    aty = np.empty(message.shape)
+    times_rows(*matrix, new_y, aty, np.empty(aty.shape))
+    vectors[:, _IMAGE + _ATY] = screened_aty + aty[:, 0]
 
 
-def _sigmoid_at_root(top: Floats, reach: Floats) -> Floats:
-    """s(t) for the t with t + reach s(t) = top. Each entry stops on its own."""
-    t, found = np.clip(0, top - reach, top), np.full(len(top), np.nan)
+def _sigmoid_at_root(target: Floats, factor: Floats) -> Floats:
+    """s(t) for the t with t + factor s(t) = target, where s is the sigmoid.
+
+    Newton's steps are monotone if they start from the possible t that is nearest to zero. Each
+    entry stops on its own, so that it does not depend on the others.
+    """
+    t = np.clip(0, target - factor, target)
+    found = np.full(len(target), np.nan)
     with np.errstate(over="ignore"):
-        for _ in range(100):
-            share = 1 / (1 + np.exp(-t))
-            move = (t - top + reach * share) / (1 + reach * share * (1 - share))
-            t = t - move
-            ends = np.isnan(found) & ~(np.abs(move) > 1e-7)
-            found[ends] = (share - move * share * (1 - share))[ends]
+        for _ in range(_MOST_NEWTON_STEPS):
+            s = 1 / (1 + np.exp(-t))
+            step = (t - target + factor * s) / (1 + factor * s * (1 - s))
+            t = t - step
+            stops = np.isnan(found) & ~(np.abs(step) > _LAST_NEWTON_STEP)
+            found[stops] = (s - step * s * (1 - s))[stops]
             if not np.isnan(found).any():
                 break
-    return np.where(np.isnan(found), share, found)
+    return np.where(np.isnan(found), s, found)
 
 
 def rows_times(
@@ -88,15 +112,16 @@ def rows_times(
     columns: Ints | None,
     values: Floats,
     x: Floats,
-    levels: Floats,
+    activities: Floats,
     sizes: Floats | None,
 ) -> None:
-    """Each row times its user's x; and the same with every term's absolute value."""
+    """Ax and |A||x|, where each row takes its own user's x."""
     row, place, entries = _entries(starts, ends, columns, x.shape[2])
-    terms, own = values[entries] * x.reshape(-1)[place], slice(starts[0], starts[-1])
-    levels[own] = sums_by(row, terms, len(levels))[own]
+    terms = values[entries] * x.reshape(-1)[place]
+    own = slice(starts[0], starts[-1])
+    activities[own] = sums_by(row, terms, len(activities))[own]
     if sizes is not None:
-        sizes[own] = sums_by(row, np.abs(terms), len(levels))[own]
+        sizes[own] = sums_by(row, np.abs(terms), len(activities))[own]
 
 
 def times_rows(
@@ -108,7 +133,7 @@ def times_rows(
     sums: Floats,
     sizes: Floats,
 ) -> None:
-    """Σ y_r row_r for each user; and the same with every term's absolute value."""
+    """Aᵀy and |A|ᵀ|y| for each user."""
     row, place, entries = _entries(starts, ends, columns, sums.shape[2])
     terms = y[row] * values[entries]
     sums[...] = sums_by(place, terms, sums.size).reshape(sums.shape)
@@ -116,9 +141,11 @@ def times_rows(
 
 
 def _entries(starts: Ints, ends: Ints, columns: Ints | None, d: int) -> tuple[Ints, Ints, slice]:
-    """The users' entries: each one's row, its place in a flattened array (users, d), and all."""
+    """For each of the users' stored values, its row and its place in a flattened array (users, d);
+    and where those values lie among all."""
     own = ends[starts[0] : starts[-1] + 1]
-    within, entries = np.repeat(np.arange(len(own) - 1), np.diff(own)), slice(own[0], own[-1])
+    within = np.repeat(np.arange(len(own) - 1), np.diff(own))
+    entries = slice(own[0], own[-1])
     user = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[within]
     column = np.arange(len(within)) % d if columns is None else columns[entries]
     return starts[0] + within, user * d + column, entries

@@ -1,7 +1,11 @@
-"""Judging a point by lower bounds that duals give on the objectives and the sets.
+"""The optimality (KKT) conditions, as `pdhg` and `primal-dual` both test them.
 
-Each dual gives an affine function that lies below its term, or below zero on its set. Their sum is
-D + ⟨r, ·⟩, so f* ≥ D + ⟨r, x*⟩. A point x is optimal if it is feasible, r = 0 and f(x) = D.
+A dual of a term of f gives an affine function that lies below that term, and a dual of a set gives
+one that is at most 0 on the set. Write B + ⟨r, ·⟩ for the sum of them all. Then f(x) ≥ B + ⟨r, x⟩
+at every feasible x. So x is optimal if it is feasible, r = 0 and f(x) = B, and the primal residual,
+the dual residual and the duality gap measure these three. docs/solving.md has the formulas.
+
+The *sizes* of a sum are the sum of the absolute values of its terms.
 """
 
 from dataclasses import dataclass
@@ -9,61 +13,114 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
+from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.users import Users
 
-#: Up to this dimension the losses' d × d matrix is summed, to undo correlations between features.
-MOST_WHITENED = 500
-_MOST_ENTRIES_SUMMED = 2**25
 #: The relative error of a result of a few operations.
 ROUNDING = 2e-15
+#: Whitening sums a d × d matrix over the users, so d is limited, and so are all their entries.
+_MOST_WHITENED = 500
+_MOST_ENTRIES_SUMMED = 2**25
 
 
 @dataclass
-class Evidence:
-    """Sums over all users, at one point x. The last axis has the coordinates, or length 1."""
+class KKTTerms:
+    """What the dual residual and the duality gap are made of: sums over all users, at one x.
+
+    The last axis of each array has the coordinates, or length 1. Other axes are samples.
+    """
 
     x: Floats
-    #: r, and what each of its coordinates is compared with: the sizes of its terms, and a floor.
-    slope: Floats
+    #: r, the sum of the subgradients and of the sets' normals: the gradient of the Lagrangian.
+    stationarity: Floats
+    #: What each coordinate of r is compared with: its sizes, plus a floor.
     sizes: Floats
-    #: How much of r may be made or hidden by rounding.
-    noise: Floats
-    #: f(x) and D.
-    value: Floats
-    bound: Floats
-    #: What x gains by lying outside sets, at the duals' prices.
-    gain: Floats
-    #: What the gap is compared with if f* is zero.
-    least_value: Floats
-    #: Whether x = 0 lies in every set, and all objectives are zero there.
-    zero_is_free: bool = False
+    #: How much of each coordinate of r rounding may have made or hidden.
+    rounding: Floats
+    #: f(x) and B.
+    objective: Floats
+    dual_objective: Floats
+    #: The violations of the sets times their duals: about how much f(x) gains by being infeasible.
+    violation_cost: Floats
+    #: A guess at what the duality gap should be compared with if f* is zero.
+    gap_floor: Floats
+    #: What the function of that name says.
+    zero_is_feasible_and_free: bool = False
+
+    def residuals(self, primal: float) -> Residuals:
+        return Residuals(primal, self.dual_residual(), self.duality_gap())
 
     def dual_residual(self) -> float:
-        """Each coordinate is judged by its own terms, so that a small one cannot hide."""
-        return worst_ratio(np.abs(self.slope) + self.noise, self.sizes)
+        """Each coordinate is compared with its own terms, so that a small one cannot hide."""
+        return worst_ratio(np.abs(self.stationarity) + self.rounding, self.sizes)
 
-    def gap(self) -> float:
-        """f(x) − D; or what infeasibility or r may have taken from it, if that is more. What is
-        only rounding is left out, since no iteration could remove it."""
-        noise = np.clip(self.slope, -self.noise, self.noise)
-        gap = self.value - self.bound - _total(noise * self.x)
-        unpriced = _total(np.abs((self.slope - noise) * self.x))
-        doubt = np.maximum(np.abs(gap), np.maximum(self.gain, unpriced))
-        terms = _total(self.sizes * np.abs(self.x))
-        doubt = np.maximum(doubt - ROUNDING * terms, 0)
-        size = np.maximum(np.abs(self.value), np.abs(self.bound))
-        least = np.minimum(self.least_value, 1)
-        # The least value is a guess, and would hide all of a problem whose solution is tiny. It
-        # may exceed the terms only if x* is 0, which D shows by being no less than f(0) = 0.
-        gaps = _ratios(doubt, size + np.minimum(least, terms))
-        if self.zero_is_free:
-            shortfall = np.maximum(-self.bound, 0)
-            at_zero = np.maximum(_ratios(doubt, size + least), _ratios(shortfall, terms))
+    def duality_gap(self) -> float:
+        """The relative f(x) − B. That can be small by chance while x is infeasible or r is not
+        zero, so what either of those is worth counts instead if it is more."""
+        # No iteration could remove what is only rounding, so it is left out.
+        rounded = np.clip(self.stationarity, -self.rounding, self.rounding)
+        gap = self.objective - self.dual_objective - _total(rounded * self.x)
+        stationarity_cost = _total(np.abs((self.stationarity - rounded) * self.x))
+        error = np.maximum(np.abs(gap), np.maximum(self.violation_cost, stationarity_cost))
+        product_sizes = _total(self.sizes * np.abs(self.x))
+        error = np.maximum(error - ROUNDING * product_sizes, 0)
+
+        size = np.maximum(np.abs(self.objective), np.abs(self.dual_objective))
+        floor = np.minimum(self.gap_floor, 1)
+        # If the solution is tiny, a guessed floor could exceed all of f, and any x would pass. So
+        # the floor is capped by the sizes of ⟨r, x⟩, which shrink with x.
+        gaps = _ratios(error, size + np.minimum(floor, product_sizes))
+        if self.zero_is_feasible_and_free:
+            # With that cap a run towards x* = 0 would never stop. So the whole floor is allowed if
+            # B ≥ 0 = f(0), nearly, which shows that 0 is optimal.
+            shortfall = np.maximum(-self.dual_objective, 0)
+            at_zero = np.maximum(_ratios(error, size + floor), _ratios(shortfall, product_sizes))
             gaps = np.minimum(gaps, at_zero)
         return float(gaps.max(initial=0))
 
 
-def _total(terms: Floats) -> Floats:
-    return terms.sum(axis=-1, keepdims=True)
+def zero_is_feasible_and_free(users: Users) -> bool:
+    """Whether x = 0 lies in every set and every f_i(0) is 0. It takes one network-wide maximum."""
+    fails = []
+    for tile in users.tiles:
+        zero = np.zeros((tile.size, 1, users.shape[2]))
+        costs = tile.objective.value_where_defined(zero) != 0
+        try:
+            with np.errstate(all="ignore"):
+                fails.append(costs | (tile.sets.project_cyclically(zero)[1] != 0))
+        except Exception:  # A user's projection need not be defined at 0.
+            fails.append(np.ones_like(costs))
+    return not users.max(np.concatenate(fails)[..., None] * 1.0).any()
+
+
+def disagreement(x: Floats, average: Floats) -> Floats:
+    """Each point's part of the primal residual."""
+    return norms(x - average) / (1 + norms(average))
+
+
+def support(y: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The largest y t for t from `lower` to `upper`, if the duals y are feasible."""
+    bound = np.where(y > 0, upper, lower)
+    return y * np.where(np.isfinite(bound), bound, 0.0)
+
+
+def feasible_duals(
+    y: Floats,
+    lower: Floats,
+    upper: Floats,
+    dual_lower: Floats | float = -np.inf,
+    dual_upper: Floats | float = np.inf,
+) -> Floats:
+    """The nearest duals within their own bounds that are positive only where `upper` is finite,
+    and negative only where `lower` is."""
+    return np.clip(
+        y, np.where(np.isinf(lower), 0, dual_lower), np.where(np.isinf(upper), 0, dual_upper)
+    )
+
+
+def can_whiten(users: int, d: int) -> bool:
+    """Whether it is affordable to find coordinates in which the features are uncorrelated."""
+    return d <= _MOST_WHITENED and users * d * d <= _MOST_ENTRIES_SUMMED
 
 
 def worst_ratio(errors: Floats, sizes: Floats | float) -> float:
@@ -78,17 +135,5 @@ def _ratios(errors: Floats, sizes: Floats | float) -> Floats:
     return np.where(np.isnan(ratios), np.inf, ratios)
 
 
-def disagreement(x: Floats, average: Floats) -> Floats:
-    return norms(x - average) / (1 + norms(average))
-
-
-def can_whiten(users: int, d: int) -> bool:
-    return d <= MOST_WHITENED and users * d * d <= _MOST_ENTRIES_SUMMED
-
-
-def whitening(gram: Floats) -> Floats:
-    """An S for which Sᵀ gram S is the identity, or less where the matrix is nearly singular."""
-    unit = np.sqrt(gram.diagonal())
-    unit = np.where(unit > 0, unit, 1)
-    root = np.linalg.cholesky(gram / unit / unit[:, None] + 1e-12 * np.eye(len(gram)))
-    return np.linalg.inv(root).T / unit[:, None]
+def _total(terms: Floats) -> Floats:
+    return terms.sum(axis=-1, keepdims=True)

@@ -27,7 +27,7 @@ def first_steps(problem, **keys):
     class Spy(PDHG):
         def start(self, users, x):
             state = super().start(users, x)
-            seen.extend((self._form, self._scaling.at(state.balance)))
+            seen.extend((self._form, self._scaling.steps_at(state.primal_weight)))
             return state
 
     solve(problem, algorithm=Spy, iterations=0, **keys)
@@ -43,7 +43,7 @@ def test_every_iterate_up_to_the_first_restart_against_a_plain_loop():
 
     problem = mp.Problem(4, 4, user)
     steps = first_steps(problem)[1]
-    tau, sigma = 1 / steps.stiffness, steps.rows.reshape(4, 6)
+    tau, sigma = 1 / steps.inverse_tau, steps.rows.reshape(4, 6)
     rows = given.copy()
     rows[:, 3:] /= (lengths := np.linalg.norm(rows[:, 3:], axis=2))[..., None]
 
@@ -76,13 +76,13 @@ def test_the_steps_meet_the_condition_of_the_proof(seed, graph):
     form, steps = first_steps(problem, network=graph)
     rows, d = form.rows, form.d
     matrix = np.zeros((len(rows), 4, d))
-    row, column = rows.entries()
+    row, column = rows.positions()
     matrix[row, rows.user[row], column] = rows.values
     matrix = matrix.reshape(len(rows), 4 * d)
-    blocks = np.bincount(form.blocks.user[form.blocks.used], minlength=4)
+    blocks = np.bincount(form.blocks.user[form.blocks.active], minlength=4)
     claimed = matrix.T * steps.rows @ matrix + steps.blocks * np.diag(np.repeat(blocks, d))
     claimed += np.kron(np.eye(4) - naive.metropolis(4, list(graph.edges)), np.diag(steps.agreement))
-    root = np.sqrt(steps.stiffness.ravel())
+    root = np.sqrt(steps.inverse_tau.ravel())
     assert 0.2 < np.linalg.eigvalsh(claimed / root / root[:, None])[-1] < 1
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.runtime.optimality import Evidence
+from mpiprox.runtime.optimality import KKTTerms
 from tests.helpers.optima import instance_optimum
 from tests.helpers.random_problems import Program
 from tests.helpers.runs import OPTIMAL, only_run
@@ -127,27 +127,25 @@ def test_each_part_of_the_primal_residual_counts(starts, sets):
     ("change", "gap"),
     [
         ({}, 0),
-        ({"bound": 9}, 0.1),
-        ({"gain": 2}, 0.2),
-        ({"slope": 1e-9}, 0.3),
-        ({"value": np.nan}, np.inf),
+        ({"dual_objective": 9}, 0.1),
+        ({"violation_cost": 2}, 0.2),
+        ({"stationarity": 1e-9}, 0.3),
+        ({"objective": np.nan}, np.inf),
     ],
 )
 def test_each_part_of_the_gap_counts(change, gap):
     exact = {
         "x": 3e9,
-        "slope": 0,
+        "stationarity": 0,
         "sizes": 1e-9,
-        "noise": 0,
-        "value": 10,
-        "bound": 10,
-        "gain": 0,
-        "least_value": 0,
+        "rounding": 0,
+        "objective": 10,
+        "dual_objective": 10,
+        "violation_cost": 0,
+        "gap_floor": 0,
     }
-    evidence = Evidence(
-        **{name: np.array([value], float) for name, value in (exact | change).items()}
-    )
-    assert evidence.gap() == pytest.approx(gap)
+    terms = KKTTerms(**{name: np.array([value], float) for name, value in (exact | change).items()})
+    assert terms.duality_gap() == pytest.approx(gap)
 
 
 @BOTH

@@ -122,7 +122,7 @@ def test_own_operators_mixed_with_built_in_ones():
     [(INSTANCE.problem(), 0), (INSTANCE.problem(), 0.25), (mp.Problem(USERS, 5, mixed_user), 0)],
 )
 def test_the_primal_dual_method(problem, down):
-    from mpiprox.methods.primal_dual.balancing import norm_and_share
+    from mpiprox.methods.primal_dual.step_rules import norm_and_share
     from mpiprox.network.families import paper
 
     schedule = {"name": "link-failures", "probability": down} if down else "fixed"

@@ -1,4 +1,5 @@
-/* A pass with the primal-dual method's steps between the average and the rest. */
+/* One pass over a tile for the primal-dual method: the neighbours' average, the dual steps, and
+   then the prox, while each point is in the cache. pass.h has the pass without dual steps. */
 
 /* The step on the dual of agreement at coordinate j, and with `whole` the prox of a |x - b| too.
    Its value is summed over a point: with `whole`, to the squared distance from x to `centre`. */
@@ -50,7 +51,8 @@ INLINE double run_dual_lane(const int count, const int whole, const DualPass *du
         double total = SUM(DUAL_PLACE, FETCH_NEXT_CENTRE);
         alarm += total - total;
         if (ball < 0) continue;
-        /* The prox was taken in the hope that the dual is and stays zero, as it mostly does. */
+        /* The prox above assumed that the ball's dual is zero and stays so, as it mostly does.
+           If not, step that dual from the saved argument, and take the prox again. */
         if (total > balls.radii[ball] * balls.radii[ball] || *slot_of(ascent, first + s, s) >= 0) {
             ascend_ball(ascent, first + s, s, scratch, d);
             for (i64 j = 0; j < d; j++)

@@ -15,80 +15,82 @@ from mpiprox.operators.simple_sets import L1Ball, Simplex
 
 
 @dataclass(frozen=True)
-class Member:
+class BlockSource:
+    """An operator of one user that becomes a block; or `Balls`, which become one each."""
+
     user: int
     #: The number of its first set among the user's sets; for an objective, among its terms.
     number: int
     operator: Objective | ConvexSet
 
-
-def _bound(operator: Objective | ConvexSet, d: int) -> Binding | None:
-    if type(operator) is Balls:
-        return None
-    return (
-        binding_of(operator, d)
-        if isinstance(operator, ConvexSet)
-        else binding_of(operator, "prox", d)
-    )
+    @property
+    def count(self) -> int:
+        return self.operator.count if type(self.operator) is Balls else 1
 
 
 class Blocks:
-    """One block for each ball, and for each other member, in order of user.
+    """The blocks of a rank's users, in order of user, with their duals.
 
-    Most balls never matter, and each block in use shortens the steps. So a ball is taken into
-    use only once it has been its user's most violated one.
+    A block is a function h(x), or a set, whose part of A is the identity. Only *active* blocks have
+    a dual and take part in an iteration. Each of them shortens the primal step, and most balls
+    never matter. So a ball becomes active only once it has been its user's most violated one at a
+    major iteration, and then stays so. All other blocks are always active.
+
+    `active` and `y` are part of the method's state; everything else is constant. An argument
+    `blocks` holds places in the list of all blocks.
     """
 
-    def __init__(self, members: list[Member], users: int, d: int) -> None:
-        self.users, self.d = users, d
-        balls = [m.operator for m in members if type(m.operator) is Balls]
+    def __init__(self, sources: list[BlockSource], users: int, d: int) -> None:
+        self.users = users
+        self.d = d
+        self._sources = sources
+        # All arrays from here on have an entry for each block.
+        self._source = source = np.repeat(np.arange(len(sources)), [s.count for s in sources])
+        operators = [s.operator for s in sources]
+        place_in_source = np.arange(len(source)) - np.searchsorted(source, source)
+        self.user = np.array([s.user for s in sources], np.int64)[source]
+        self.number = np.array([s.number for s in sources], np.int64)[source] + place_in_source
+        self.is_set = np.array([isinstance(part, ConvexSet) for part in operators], bool)[source]
+        self._is_ball = np.array([type(part) is Balls for part in operators], bool)[source]
+        self._compiled = np.array([_compiled(part, d) for part in operators], object)[source]
+        self._in_python = ~self._is_ball & ~self._compiled.astype(bool)
+        #: For a ball, its row in the table of centres and radii.
+        self._ball_row = np.cumsum(self._is_ball) - 1
+
+        balls = [part for part in operators if type(part) is Balls]
         self._centres = np.concatenate([np.empty((0, d)), *(part.centres for part in balls)])
         self._radii = np.concatenate([np.empty(0), *(part.radii for part in balls)])
-        counts = [
-            getattr(m.operator, "count", 1) if type(m.operator) is Balls else 1 for m in members
-        ]
-        self._members, self._member = members, np.repeat(np.arange(len(members)), counts)
-        within = np.arange(len(self._member)) - np.searchsorted(self._member, self._member)
-        self.user = np.array([m.user for m in members], np.int64)[self._member]
-        self.number = np.array([m.number for m in members], np.int64)[self._member] + within
-        self.is_set = np.array([isinstance(m.operator, ConvexSet) for m in members], bool)[
-            self._member
-        ]
-        self._is_ball = np.array([type(m.operator) is Balls for m in members], bool)[self._member]
-        self._ball = np.cumsum(self._is_ball) - 1
-        self._bound = np.array([_bound(m.operator, d) for m in members], object)[self._member]
-        self._in_python = ~self._is_ball & ~self._bound.astype(bool)
-        self._first = np.searchsorted(self.user, np.arange(users))
-        #: The blocks in use, and their duals: of the point, of the anchor and of the image.
-        self.used: Ints = np.flatnonzero(~self._is_ball)
-        self.duals = np.zeros((len(self.used), 3, d))
+        self._first_of_user = np.searchsorted(self.user, np.arange(users))
+        self.active: Ints = np.flatnonzero(~self._is_ball)
+        #: Of shape (active blocks, iterates, d).
+        self.y = np.zeros((len(self.active), 3, d))
 
     def __len__(self) -> int:
         return len(self.user)
 
     def prox(self, blocks: Ints, points: Floats, step: float) -> Floats:
-        """Each point's prox under its block, which for a set is the projection."""
-        moved, is_ball = points.copy(), self._is_ball[blocks]
-        index = np.where(is_ball, self._ball[blocks], -1)
-        kernels.project_balls(moved[:, None], index[:, None].copy(), self._centres, self._radii)
-        compiled = tuple(self._bound[blocks])
+        """The prox of each block at its own point. For a set that is the projection."""
+        moved = points.copy()
+        ball_rows = np.where(self._is_ball[blocks], self._ball_row[blocks], -1)
+        kernels.project_balls(moved[:, None], ball_rows[:, None].copy(), self._centres, self._radii)
+        compiled = tuple(self._compiled[blocks])
         if any(compiled):
             failed = kernels.compiled.each_prox(compiled, moved[:, None], step)
             if failed is not None:
                 raise unsolved(self._operator(blocks[failed]))
         for place in np.flatnonzero(self._in_python[blocks]):
-            operator, point = self._operator(blocks[place]), moved[place : place + 1]
+            operator = self._operator(blocks[place])
+            point = moved[place : place + 1]
             if isinstance(operator, ConvexSet):
                 found = project_points(operator, point)
             else:
                 found = batched_objective(operator).prox(point, step)
-            point[...] = checked_result(
-                found, point.shape, f"the prox of {type(operator).__name__}"
-            )
+            source = f"the prox of {type(operator).__name__}"
+            point[...] = checked_result(found, point.shape, source)
         return moved
 
     def values(self, blocks: Ints, points: Floats) -> Floats:
-        """Zero for the sets."""
+        """The value of each block at its own point, with zero for the sets."""
         values = np.zeros(len(blocks))
         for place in np.flatnonzero(~self.is_set[blocks]):
             operator = self._operator(blocks[place])
@@ -96,75 +98,95 @@ class Blocks:
             values[place] = batched_objective(operator).value(points[place : place + 1].copy())[0]
         return values
 
-    def conditions(self, sets: Ints) -> Floats:
-        """As a column: by how much each set magnifies the rounding of its data."""
+    def condition_numbers(self, sets: Ints) -> Floats:
+        """As a column: by how much each set's projection magnifies the rounding of its data."""
         return np.array([getattr(self._operator(n), "_condition", 1.0) for n in sets])[:, None]
 
     def _operator(self, block: int) -> Objective | ConvexSet:
-        return self._members[self._member[block]].operator
+        return self._sources[self._source[block]].operator
 
-    def outside(self, x: Floats) -> Floats:
-        """x less its projection, for every block; zero for the objectives."""
-        sets, off = np.flatnonzero(self.is_set), np.zeros((len(self), self.d))
+    def violations(self, x: Floats) -> Floats:
+        """x minus its projection, for every block, active or not; zero for the objectives."""
+        sets = np.flatnonzero(self.is_set)
+        violations = np.zeros((len(self), self.d))
         if len(sets):
-            off[sets] = x - self.prox(sets, np.tile(x, (len(sets), 1)), 1)
-        return off
+            violations[sets] = x - self.prox(sets, np.tile(x, (len(sets), 1)), 1)
+        return violations
 
-    def by_user(self, blocks: Ints, values: Floats) -> Floats:
+    def sum_by_user(self, blocks: Ints, values: Floats) -> Floats:
         sums = np.zeros((self.users, *values.shape[1:]))
         np.add.at(sums, self.user[blocks], values)
         return sums
 
-    def ascend(self, weight: float, message: Floats, sigma: float) -> Floats:
-        """Move the duals by Halpern's rule, step them, and return each user's sum of the images."""
-        point, anchor, image = self.duals.swapaxes(0, 1)
-        point[...] = weight * (2 * image - point) + (1 - weight) * anchor
-        pushed = point / sigma + message[self.user[self.used]]
-        image[...] = sigma * (pushed - self.prox(self.used, pushed, 1 / sigma))
-        return self.by_user(self.used, image)
+    def ascend(self, halpern_weight: float, message: Floats, sigma: float) -> Floats:
+        """Move y by Halpern's rule and compute y⁺. Returns, by user, the blocks' part of Aᵀy⁺."""
+        point, anchor, image = self.y.swapaxes(0, 1)
+        point[...] = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
+        # Moreau's identity gives the prox of h* from that of h.
+        shifted = point / sigma + message[self.user[self.active]]
+        image[...] = sigma * (shifted - self.prox(self.active, shifted, 1 / sigma))
+        return self.sum_by_user(self.active, image)
 
-    def most_violated(self, x: Floats) -> Ints:
-        """For each user, the ball not in use that its x lies furthest outside of, if any."""
-        if len(self.used) == len(self):
-            return self.used[:0]
-        unused = np.setdiff1d(np.flatnonzero(self._is_ball), self.used, assume_unique=True)
-        ball, user = self._ball[unused], self.user[unused]
-        beyond = np.sqrt(((x[user] - self._centres[ball]) ** 2).sum(axis=1)) - self._radii[ball]
-        order = np.lexsort((-beyond, user))
+    def most_violated_balls(self, x: Floats) -> Ints:
+        """For each user, the inactive ball that its x lies furthest outside of, if there is one."""
+        if len(self.active) == len(self):
+            return self.active[:0]
+        inactive = np.setdiff1d(np.flatnonzero(self._is_ball), self.active, assume_unique=True)
+        row = self._ball_row[inactive]
+        user = self.user[inactive]
+        violation = np.sqrt(((x[user] - self._centres[row]) ** 2).sum(axis=1)) - self._radii[row]
+        order = np.lexsort((-violation, user))
         worst = order[np.unique(user[order], return_index=True)[1]]
-        return unused[worst[beyond[worst] > 0]]
+        return inactive[worst[violation[worst] > 0]]
 
-    def use(self, blocks: Ints) -> None:
-        used = np.union1d(self.used, blocks)
-        duals = np.zeros((len(used), 3, self.d))
-        duals[np.searchsorted(used, self.used)] = self.duals
-        self.used, self.duals = used, duals
+    def activate(self, blocks: Ints) -> None:
+        """Those that were not active get duals of zero."""
+        active = np.union1d(self.active, blocks)
+        y = np.zeros((len(active), 3, self.d))
+        y[np.searchsorted(active, self.active)] = self.y
+        self.active = active
+        self.y = y
 
-    def enclosure(self) -> tuple[Floats, Floats]:
-        """For each user, lower and upper bounds that its bounded sets imply."""
-        lower, upper = np.full((2, self.users, self.d), np.array([-np.inf, np.inf])[:, None, None])
-        for member in self._members:
-            part, low, high = member.operator, -np.inf, np.inf
-            if type(part) is Balls:
-                low = (part.centres - part.radii[:, None]).max(axis=0)
-                high = (part.centres + part.radii[:, None]).min(axis=0)
-            elif type(part) is L1Ball:
-                low, high = part.centre - part.radius, part.centre + part.radius  # type: ignore[assignment]
-            elif type(part) is Simplex:
-                low, high = 0, part.total
-            lower[member.user] = np.maximum(lower[member.user], low)
-            upper[member.user] = np.minimum(upper[member.user], high)
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """By user, the lower and upper bounds on x that its balls and simplices imply."""
+        lower = np.full((self.users, self.d), -np.inf)
+        upper = np.full((self.users, self.d), np.inf)
+        for source in self._sources:
+            own_lower, own_upper = _bounding_box(source.operator)
+            lower[source.user] = np.maximum(lower[source.user], own_lower)
+            upper[source.user] = np.minimum(upper[source.user], own_upper)
         return lower, upper
 
     def labels(self, blocks: Ints, by_number: bool = False) -> Ints:
-        """Labels of the first sample, whose key is the place among the user's blocks."""
+        """Their labels for `Entries`: the user, sample 0, and the place among the user's blocks or
+        else the `number`."""
         user = self.user[blocks]
-        key = self.number[blocks] if by_number else blocks - self._first[user]
+        key = self.number[blocks] if by_number else blocks - self._first_of_user[user]
         return np.stack((user, np.zeros_like(user), key), axis=1)
 
     def entries(self) -> Entries:
-        return Entries(self.labels(self.used), self.duals.reshape(len(self.used), 3 * self.d))
+        return Entries(self.labels(self.active), self.y.reshape(len(self.active), 3 * self.d))
 
     def restore(self, entries: Entries) -> None:
-        self.used = self._first[entries.labels[:, 0]] + entries.labels[:, 2]
-        self.duals = entries.values.reshape(-1, 3, self.d).copy()
+        self.active = self._first_of_user[entries.labels[:, 0]] + entries.labels[:, 2]
+        self.y = entries.values.reshape(-1, 3, self.d).copy()
+
+
+def _compiled(operator: Objective | ConvexSet, d: int) -> Binding | None:
+    """The operator's prox in the kernels, if it has one. Balls have a kernel of their own."""
+    if type(operator) is Balls:
+        return None
+    if isinstance(operator, ConvexSet):
+        return binding_of(operator, d)
+    return binding_of(operator, "prox", d)
+
+
+def _bounding_box(operator: Objective | ConvexSet) -> tuple[Floats | float, Floats | float]:
+    if type(operator) is Balls:
+        radii = operator.radii[:, None]
+        return (operator.centres - radii).max(axis=0), (operator.centres + radii).min(axis=0)
+    if type(operator) is L1Ball:
+        return operator.centre - operator.radius, operator.centre + operator.radius
+    if type(operator) is Simplex:
+        return 0, operator.total
+    return -np.inf, np.inf

@@ -1,7 +1,9 @@
-"""Proofs that a problem has no solution, read off the way travelled since the last restart.
+"""Proofs that a problem has no solution, read off T(z) − z₀, the move since the last restart.
 
-A proof has terms that should be zero and are not quite, and terms that are only known roughly. It
-counts if its gain outweighs them all, even for points or duals far larger than the present ones.
+If there is no solution the iterates run off along a ray: the duals along a Farkas certificate, or x
+along a direction of endless descent. In floating point such a proof has terms that should be zero
+and are not quite, and terms that are known only roughly. It counts if its margin exceeds all those
+errors, even at points or duals far larger than the present ones.
 """
 
 import math
@@ -11,122 +13,137 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
 from mpiprox.methods.pdhg.blocks import Blocks
-from mpiprox.methods.pdhg.form import Form
+from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, totals
 from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, State
-from mpiprox.methods.pdhg.sums import finite, maxima, totals
-from mpiprox.runtime.optimality import ROUNDING
+from mpiprox.runtime.optimality import ROUNDING, support
 from mpiprox.runtime.users import Users
 
-#: What should be zero may be this share of its terms, and what is gained must be that share.
-_ZERO, _GAIN = 1e-10, 1e-9
+#: A sum that should be zero may be this share of its sizes. An entry of a ray that is this share of
+#: the largest is dropped.
+_ZERO = 1e-10
+#: The margin must be at least this share of its sizes, which is well above what counts as zero.
+_LEAST_MARGIN = 1e-9
 #: How many times larger than the present ones a far point or dual is.
 _FAR = 1e3
+#: A projection's error is taken to be this many times the difference between two of them.
+_SAFETY_FACTOR = 10
 
 
 class _HalfSpaces(NamedTuple):
-    """For each user, a sum of half-spaces ⟨normal, x⟩ ≤ side that hold its sets."""
+    """By user, a sum of half-spaces ⟨normal, x⟩ ≤ bound, each of which contains one of its sets."""
 
     normal: Floats
-    side: Floats
-    #: The sizes of the terms of the normal.
-    sizes: Floats
-    #: At a point x of the sets, the side may be too low by doubt + tilt ‖x‖.
-    doubt: Floats
-    tilt: Floats
+    bound: Floats
+    normal_sizes: Floats
+    #: At a point x of the sets, the bound may be too low by error + error_per_length ‖x‖.
+    error: Floats
+    error_per_length: Floats
 
 
-def enclosure(users: Users, form: Form) -> tuple[Floats, Floats]:
-    """Lower and upper bounds on every common point of the sets."""
-    lower, upper = form.blocks.enclosure()
+def implied_bounds(users: Users, form: CanonicalForm) -> Floats:
+    """Lower and upper bounds, of shape (2, d), on every point that lies in all sets."""
+    lower, upper = form.blocks.implied_bounds()
     lower, negated = maxima(users, lower, -upper)
-    return np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)
+    return np.array([np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)])
 
 
-def is_infeasible(
-    users: Users, form: Form, scaling: Scaling, state: State, box: tuple[Floats, Floats]
+def proves_infeasibility(
+    users: Users, form: CanonicalForm, scaling: Scaling, state: State, box: Floats
 ) -> bool:
-    """Farkas: half-spaces that hold the sets add up to one that misses the box."""
+    """Farkas: whether the duals' move gives half-spaces around the sets whose sum misses the `box`
+    of `implied_bounds`."""
     x = state.average[0, 0]
-    size = np.linalg.norm(x) + min(1, scaling.x_size * np.linalg.norm(scaling.column_units))
-    parts = _around_slabs(users, form, scaling, state), _around_blocks(form.blocks, x, float(size))
-    normal, side, sizes, doubt, tilt = totals(users, *map(np.add, *parts))
-    corner = np.where(normal > 0, *box)
-    left_over = np.abs(normal) * np.isinf(corner)
-    if not (left_over <= _ZERO * sizes).all():
+    size = np.linalg.norm(x) + min(1, scaling.typical_x * np.linalg.norm(scaling.column_units))
+    of_slabs = _around_slabs(users, form, scaling, state)
+    of_blocks = _around_blocks(form.blocks, x, float(size))
+    total = _HalfSpaces(*totals(users, *map(np.add, of_slabs, of_blocks)))
+
+    # ⟨normal, ·⟩ is least at this corner. Where the box is open, the normal must be zero.
+    corner = np.where(total.normal > 0, box[0], box[1])
+    should_be_zero = np.abs(total.normal) * np.isinf(corner)
+    if not (should_be_zero <= _ZERO * total.normal_sizes).all():
         return False
-    corner = finite(corner)
+    corner = finite_or_zero(corner)
     radius = np.linalg.norm(np.minimum(np.abs(box).max(axis=0), _FAR * size))
-    doubt += _GAIN * sizes @ np.abs(corner) + tilt * radius
-    doubt += (_FAR * left_over + ROUNDING * sizes) @ np.abs(x)
-    return bool(normal @ corner - side > doubt)
+    error = total.error
+    error += _LEAST_MARGIN * total.normal_sizes @ np.abs(corner) + total.error_per_length * radius
+    error += (_FAR * should_be_zero + ROUNDING * total.normal_sizes) @ np.abs(x)
+    return bool(total.normal @ corner - total.bound > error)
 
 
-def _around_slabs(users: Users, form: Form, scaling: Scaling, state: State) -> _HalfSpaces:
+def _around_slabs(users: Users, form: CanonicalForm, scaling: Scaling, state: State) -> _HalfSpaces:
     rows = form.rows
-    y = rows.possible(state.rows.values[:, IMAGE] - state.rows.values[:, ANCHOR]) * rows.is_slab
+    y = rows.feasible_duals(state.rows.y[:, IMAGE] - state.rows.y[:, ANCHOR]) * rows.is_slab
     scaled = np.abs(y) / np.sqrt(scaling.row_steps)
-    y *= scaled > _ZERO * maxima(users, rows.largest_by_user(scaled))[0]
-    normal, sizes = rows.combined(y)
-    sides = rows.support(y)
-    doubt = _GAIN * rows.by_user(np.abs(sides))
-    return _HalfSpaces(normal, rows.by_user(sides), sizes, doubt, np.zeros(rows.users))
+    (largest,) = maxima(users, rows.max_by_user(scaled))
+    y *= scaled > _ZERO * largest
+    normal, sizes = rows.aty_and_sizes(y)
+    bounds = support(y, rows.lower, rows.upper)
+    error = _LEAST_MARGIN * rows.sum_by_user(np.abs(bounds))
+    return _HalfSpaces(normal, rows.sum_by_user(bounds), sizes, error, np.zeros(rows.users))
 
 
 def _around_blocks(blocks: Blocks, x: Floats, size: float) -> _HalfSpaces:
-    """Projecting a far point p onto t gives a normal n = p − t near the direction of the dual's
-    move. If t is wrong by δ, the set has ⟨n, z − t⟩ ≤ δ (‖n‖ + ‖z − t‖)."""
-    moved = blocks.duals[:, IMAGE] - blocks.duals[:, ANCHOR]
-    pushes = blocks.is_set[blocks.used] & (norms(moved)[:, 0] > 0)
-    sets = blocks.used[pushes]
-    weight = norms(moved[pushes]) / (_FAR * size)
-    pushed = x + moved[pushes] / weight
-    touching = blocks.prox(sets, pushed, 1)
-    normal = pushed - touching
-    # A point that lies in the set moves by error alone, which is no normal.
+    """Go far from x in the direction of a dual's move, and project that point onto the set, to p.
+    The difference n is a normal near that direction, and the set has ⟨n, z − p⟩ ≤ 0. If p is wrong
+    by δ, the right side becomes δ (‖n‖ + ‖z − p‖)."""
+    move = blocks.y[:, IMAGE] - blocks.y[:, ANCHOR]
+    has_moved = blocks.is_set[blocks.active] & (norms(move)[:, 0] > 0)
+    sets = blocks.active[has_moved]
+    # This factor brings a normal back to the length of the dual's move.
+    weight = norms(move[has_moved]) / (_FAR * size)
+    far = x + move[has_moved] / weight
+    p = blocks.prox(sets, far, 1)
+    normal = far - p
+    # If the far point lies in the set, the difference is only the projection's error.
     weight *= norms(normal) > size
-    # All points along a normal have the same projection, so a second one shows the error.
-    error = 10 * norms(blocks.prox(sets, touching + normal / 3, 1) - touching)
-    error += ROUNDING * (norms(pushed) + blocks.conditions(sets) * norms(touching))
-    terms = weight * normal * touching
-    doubt = _GAIN * np.abs(terms).sum(axis=1)
-    doubt += (weight * error * (norms(normal) + norms(touching)))[:, 0]
+    # All points along a normal have the same projection, so a second one shows δ.
+    delta = _SAFETY_FACTOR * norms(blocks.prox(sets, p + normal / 3, 1) - p)
+    delta += ROUNDING * (norms(far) + blocks.condition_numbers(sets) * norms(p))
+    terms = weight * normal * p
+    error = _LEAST_MARGIN * np.abs(terms).sum(axis=1)
+    error += (weight * delta * (norms(normal) + norms(p)))[:, 0]
     normal *= weight
-    by_set = normal, terms.sum(axis=1), np.abs(normal), doubt, (weight * error)[:, 0]
-    return _HalfSpaces(*(blocks.by_user(sets, values) for values in by_set))
+    by_set = normal, terms.sum(axis=1), np.abs(normal), error, (weight * delta)[:, 0]
+    return _HalfSpaces(*(blocks.sum_by_user(sets, values) for values in by_set))
 
 
-def descends_for_ever(
-    users: Users, form: Form, scaling: Scaling, state: State, moved: Floats
+def is_descent_ray(
+    users: Users, form: CanonicalForm, scaling: Scaling, state: State, move: Floats
 ) -> bool:
-    """Whether the users' move leaves no set, and lowers the objective at a steady rate.
-
-    Nothing is known of a block far out, so with blocks the answer is no.
-    """
-    rows, bounds = form.rows, form.bounds
-    if form.has_blocks or not form.cost.any():
+    """Whether going on for ever along the users' total move in x leaves no set, and lowers the
+    objective at a steady rate. Nothing is known of a block far out, so with blocks it is no."""
+    rows = form.rows
+    if form.has_blocks or not form.total_linear.any():
         return False
-    least = np.where(np.isinf(bounds.lower), -np.inf, 0)
-    most = np.where(np.isinf(bounds.upper), np.inf, 0)
-    ray = np.clip(totals(users, moved)[0], least, most) * (form.total_square == 0)
+    # A ray cannot head for a bound, or change a coordinate that has a square.
+    lowest = np.where(np.isinf(form.bounds.lower), -np.inf, 0)
+    highest = np.where(np.isinf(form.bounds.upper), np.inf, 0)
+    ray = np.clip(totals(users, move)[0], lowest, highest) * (form.total_square == 0)
     scaled = np.abs(ray) / scaling.column_units
     ray *= scaled > _ZERO * scaled.max()
-    levels, sizes = rows.times_and_sizes(ray)
-    beyond = levels * np.isfinite(np.where(levels > 0, rows.high, rows.low))
-    price = np.where(levels > 0, rows.most, rows.least)
-    left_over = np.abs(beyond) * np.isinf(price)
-    y = np.abs(state.rows.values[:, IMAGE])
+
+    # Far out, φ_r rises at its extreme slope if the activity heads for a finite bound. That slope
+    # is infinite for slabs and squared losses, so their activity must stay as it is.
+    activities, sizes = rows.activities_and_sizes(ray)
+    outward = activities * np.isfinite(np.where(activities > 0, rows.upper, rows.lower))
+    slope = np.where(activities > 0, rows.dual_upper, rows.dual_lower)
+    should_be_zero = np.abs(outward) * np.isinf(slope)
+    y = np.abs(state.rows.y[:, IMAGE])
     by_row = (
-        1.0 * ~(left_over <= _ZERO * sizes),
-        finite(price) * beyond,
-        y * (_FAR * left_over + ROUNDING * sizes),
-        np.isinf(rows.least) * rows.softness * y**2,
+        np.where(should_be_zero <= _ZERO * sizes, 0.0, 1.0),
+        finite_or_zero(slope) * outward,
+        y * (_FAR * should_be_zero + ROUNDING * sizes),
+        rows.is_squared_loss * rows.conjugate_curvature * y**2,
     )
-    barred, losses, doubt, squares = totals(users, *map(rows.by_user, by_row))
-    # Terms that cancel are seen only in the problem's own variables.
-    own_ray = np.abs(form.variables.to_own(ray))
-    doubt += _GAIN * form.own_cost_size @ own_ray
-    # Squares may stem from a Gram matrix. Its rounding hides rows as long as the root of that.
-    doubt += _FAR * math.sqrt(ROUNDING * squares) * form.own_root_curvature @ own_ray
-    rate = form.cost @ ray + form.total_weight @ np.abs(ray) + losses
-    return bool(not barred and -rate > doubt)
+    blocking_rows, rate_of_losses, error, squares = totals(users, *map(rows.sum_by_user, by_row))
+    # Costs that cancel are seen only in the original variables.
+    original_ray = np.abs(form.variables.to_original(ray))
+    error += _LEAST_MARGIN * form.original_cost_size @ original_ray
+    # Squared losses may come from factorising a matrix Q. Rounding in Q hides rows of the factor
+    # that are as long as the root of that rounding, and those could stop the descent.
+    error += _FAR * math.sqrt(ROUNDING * squares) * form.original_root_curvature @ original_ray
+    rate = form.total_linear @ ray + form.total_l1_weight @ np.abs(ray) + rate_of_losses
+    return bool(not blocking_rows and -rate > error)

@@ -1,243 +1,372 @@
-"""Reflected Halpern iteration on the primal-dual hybrid gradient map, with restarts.
-
-It follows the LP solvers PDLP (Applegate and others) and cuPDLPx (Lu, Peng and Yang), with
-agreement as one more dual block.
-"""
+"""Reflected Halpern iteration on the primal-dual hybrid gradient map, with restarts."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
-from mpiprox.methods.pdhg import certificates, handover
-from mpiprox.methods.pdhg.assessment import Judge
-from mpiprox.methods.pdhg.form import Form
+from mpiprox.methods.pdhg import certificates
+from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.duals import export_duals, import_duals
+from mpiprox.methods.pdhg.reductions import totals
 from mpiprox.methods.pdhg.scaling import Scaling, Steps
 from mpiprox.methods.pdhg.screening import Screen
-from mpiprox.methods.pdhg.state import (
-    ANCHOR,
-    IMAGE,
-    POINT,
-    G,
-    InEverySample,
-    RowDuals,
-    State,
-    U,
-    X,
-)
-from mpiprox.methods.pdhg.sums import totals
+from mpiprox.methods.pdhg.state import ANCHOR, ATY, IMAGE, POINT, KernelArguments, State, U, X
+from mpiprox.methods.pdhg.termination import TerminationCheck
 from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
 
-REVIEW_EVERY = 64
-#: A restart follows if the residual has fallen to the first share; or to the second, and has then
-#: risen; or if the third share of all iterations has passed without one.
-_SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
-#: How far ω moves, on a log scale, towards the ratio of the distances travelled.
-_GAIN = 0.75
-#: A squared distance below this share of the squared size is only rounding.
-_STILL = 1e-24
-_EARLY = 1024
+#: Restarts are considered only this often, since that takes a network-wide sum. It is PDLP's value.
+MAJOR_ITERATION_FREQUENCY = 64
+#: PDLP's three criteria for a restart, applied to the fixed-point error. It has fallen to this
+#: share of what it was after the last restart;
+_SUFFICIENT_REDUCTION = 0.2
+#: or it has fallen to this share, and has risen since the last major iteration;
+_NECESSARY_REDUCTION = 0.8
+#: or this share of all iterations has passed without a restart.
+_ARTIFICIAL_RESTART = 0.36
+#: How far a restart moves log ω towards its target. Less than all the way damps oscillation.
+_PRIMAL_WEIGHT_SMOOTHING = 0.75
+#: ω stays within this factor of its first value. On a problem with no solution it would overflow.
+_PRIMAL_WEIGHT_RANGE = 1e40
+#: A move whose square is below this share of the point's square is taken for rounding.
+_NEGLIGIBLE_MOVE = 1e-24
+#: At first x may be stuck at its bounds until the duals have grown, so ω is then multiplied by
+#: this factor. After that many iterations an x that stands still is taken to have converged, and
+#: larger dual steps would only magnify rounding.
+_GROWTH_WHILE_STUCK = 10
+_MOST_ITERATIONS_STUCK = 1024
+#: Certificates are sought once in this many termination checks, since they cost as much as one.
+_CHECKS_PER_CERTIFICATE = 4
+
+
+class _SquaredNorms(NamedTuple):
+    """Of T(z) − z₀ and of T(z), over all users: Σ x²/τ for the primal part, and Σ u²/σ + Σ y²/σ
+    for the dual one."""
+
+    primal_move: float
+    dual_move: float
+    primal: float
+    dual: float
 
 
 class PDHG(Method[State]):
-    """The map T takes z = (x, u, y) to
+    """The primal-dual hybrid gradient method, sped up as in the LP solvers PDLP and cuPDLPx.
 
-        x⁺ = prox_{τ g}(x − τ (Aᵀy + u));   x̄ = 2x⁺ − x is the message, and x⁺ the estimate
-        y⁺ = prox_{σ φ*}(y + σ A x̄);        u⁺ = u + σ (x̄ − W x̄)
+    **The problem.** User i has its own copy x_i of x. In the `CanonicalForm`, the users solve
 
-    and j iterations after a restart at z₀, z ← (j (2 T(z) − z) + z₀) / (j + 1).
+        minimise Σ_i g_i(x_i) + φ_i(A_i x_i)   subject to   x_i = Σ_j w_ij x_j for all i.
+
+    g_i is separable, and includes the bounds on x. A_i has a row for each of the user's linear
+    constraints and losses, and an identity matrix for each *block*, which is any other set or
+    term. φ_i is the sum of their functions; that of a set is 0 inside it and infinite outside.
+    W = (w_ij) is the network's matrix of weights, so the constraint says that the users agree. For
+    an LP with one user, g is cᵀx with the variables' bounds, and φ has the constraints' bounds.
+
+    **The map.** y_i is the dual of A_i x_i, u_i that of agreement, and φ* the convex conjugate of
+    φ. One step T takes z = (x, u, y) to (x⁺, u⁺, y⁺); user i computes
+
+        x⁺ = prox_{τ g}(x − τ (Aᵀy + u))      its estimate
+        x̄  = 2x⁺ − x                          its message, in one round with its neighbours
+        y⁺ = prox_{σ φ*}(y + σ A x̄)
+        u⁺ = u + σ (x̄ − W x̄)
+
+    So y has the opposite sign to PDLP's: it is positive at an upper bound. The steps τ and σ are
+    diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no line
+    search. The *primal weight* ω divides τ and multiplies σ.
+
+    **The iteration.** The *anchor* z₀ is the point of the last restart. After j steps from there,
+
+        z ← j/(j + 1) (2 T(z) − z) + 1/(j + 1) z₀.
+
+    Every 64th iteration is a *major* one. If the *fixed-point error* ‖T(z) − z‖ has fallen far
+    enough by then, the method restarts: z and z₀ become T(z), and ω is updated. Estimates, duals
+    and residuals are all read from T(z). The engine calls `assess` at the iterations that
+    `next_test` names, and stops once the residuals are within the tolerance.
+
+    **Sources.** The map: Chambolle and Pock, J. Math. Imaging Vis. 40 (2011). Restarts, the primal
+    weight and scaling: Applegate and others, arXiv 2106.04756 (PDLP). Reflected Halpern iteration:
+    Lu and Yang, arXiv 2407.16144; Lu, Peng and Yang, arXiv 2507.14051 (cuPDLPx).
     """
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.EXACT_MESSAGES, Need.PROX_OF_TERMS, Need.EXACT_SETS
     steps = "none"
     starts_at_random = False
     copies = 17
-    _traits = Traits(is_solver=True, tunes_itself=True, copies_for_all_samples=17)
+    _traits = Traits(is_solver=True, tunes_itself=True, reads_users=True, copies_for_all_samples=17)
+
+    # `start` makes these. They follow from the problem, so no checkpoint holds them.
+    _form: CanonicalForm
+    _scaling: Scaling
+    _termination: TerminationCheck
+    #: Lower and upper bounds, (2, d): those in g, and those that all bounded sets imply.
+    _bounds: Floats
+    _implied_bounds: Floats
+    #: How many proxes of g and of blocks an iteration takes on this rank.
+    _proxes: int
 
     def start(self, users: Users, x: Floats) -> State:
-        self._form = form = Form(users)
+        self._form = form = CanonicalForm(users)
         self._scaling = Scaling(users, form)
-        self._judge = Judge(users, form, self._scaling)
-        self._enclosure = certificates.enclosure(users, form)
+        self._termination = TerminationCheck(users, form, self._scaling)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
-        count, samples, d = x.shape
-        self._proxes = count + int(np.count_nonzero(~form.blocks.is_set))
-        vectors = np.zeros((count, 1, 3, 3, d))
-        vectors[:, 0, :, X] = np.clip(form.variables.from_own(x[:, :1]), *self._bounds)
-        return State(
-            vectors,
-            InEverySample(RowDuals(form.rows), samples),
-            InEverySample(form.blocks, samples),
-            np.zeros((count, 1, 1)),
-            np.zeros((1, 1, d)),
-            np.zeros((count, 1, d + 1)),
-            self._scaling.first_balance,
-            form.variables,
-            infeasible=form.bounds.contradict,
-        )
+        self._implied_bounds = certificates.implied_bounds(users, form)
+        self._proxes = len(x) + int(np.count_nonzero(~form.blocks.is_set))
+        return State.at_start(form, x, self._scaling.initial_primal_weight)
 
     def update(self, users: Users, state: State, k: int) -> State:
-        steps, (vectors, by_user, by_row) = state.prepared or self._prepare(state)
-        message, rows, blocks = state.message, self._form.rows, self._form.blocks
+        """Move z by Halpern's rule, using the T(z) of the last call, and compute the new T(z).
+
+        The kernels do both, a part of z at a time. kernels/pdhg_twins.py has them in NumPy.
+        """
+        rows = self._form.rows
+        blocks = self._form.blocks
+        message = state.message
+        steps, vectors, primal_coefficients, row_coefficients = (
+            state.kernel_arguments or self._make_kernel_arguments(state)
+        )
         j = k - state.restarted_at
-        weight = j / (j + 1)
-        kernels.pdhg_descend(weight, vectors, by_user, self._bounds, message)
+        halpern_weight = j / (j + 1)
+
+        # x⁺ and x̄, and then W x̄.
+        kernels.pdhg_descend(halpern_weight, vectors, primal_coefficients, self._bounds, message)
         mixed = users.mix(message)
         if mixed.shape[1] > 1:
-            mixed = mixed[:, :1].copy()
-        screen = state.screen or self._screen(state)
-        if screen.users and k - state.ray_at >= REVIEW_EVERY:
-            screen.follow(state.balls[:, 0], message[:, 0])
-        (starts, live), duals = screen.live, state.rows.values
-        live_rows = starts, rows.ends, rows.columns, rows.values, live, screen.pull
+            mixed = mixed[:, :1].copy()  # `mix` repeats our one sample for all.
+
+        screen = state.screen or self._make_screen(state)
+        # Its regions are first fitted in a major iteration.
+        if screen.users and k - state.ray_found_at >= MAJOR_ITERATION_FREQUENCY:
+            screen.follow(message[:, 0])
+
+        # u⁺, y⁺ and Aᵀy⁺: first for the rows, and then for the blocks.
         kernels.pdhg_ascend(
-            weight, vectors, message, mixed, steps.agreement, *live_rows, by_row, duals
+            halpern_weight,
+            vectors,
+            message,
+            mixed,
+            steps.agreement,
+            screen.active_starts,
+            rows.ends,
+            rows.columns,
+            rows.values,
+            screen.active_rows,
+            screen.screened_aty,
+            row_coefficients,
+            state.rows.y,
         )
-        if len(blocks.used):
-            state.of(IMAGE, G)[...] += blocks.ascend(weight, message[:, 0], steps.blocks)
-            users.counters.projections += int(blocks.is_set[blocks.used].sum())
-        users.counters.projections += self._form.bounds.holders + screen.live_slabs
-        users.counters.proxes += self._proxes + screen.live_losses
+        if len(blocks.active):
+            state.of(IMAGE, ATY)[...] += blocks.ascend(halpern_weight, message[:, 0], steps.blocks)
+            users.counters.projections += int(blocks.is_set[blocks.active].sum())
+        users.counters.projections += self._form.bounds.users_with_bounds + screen.active_slabs
+        users.counters.proxes += self._proxes + screen.active_losses
+
         if j == 0:
-            state.first_residuals[:, 0, 0] = self._residuals(state, steps)
-        if (k + 1) % REVIEW_EVERY == 0:
-            self._review(users, state, steps, k + 1)
+            state.first_squared_errors[:, 0, 0] = self._squared_errors(state, steps)
+        if (k + 1) % MAJOR_ITERATION_FREQUENCY == 0:
+            self._major_iteration(users, state, steps, k + 1)
         return state
 
-    def _screen(self, state: State) -> Screen:
-        rows, units = self._form.rows, self._scaling.column_units
-        state.screen = Screen(rows, units, state.rows.values, state.rows.aside)
+    def _make_screen(self, state: State) -> Screen:
+        state.screen = Screen(
+            self._form.rows,
+            self._scaling.column_units,
+            state.rows.y,
+            state.rows.is_screened,
+            state.safe_regions[:, 0],
+        )
         return state.screen
 
-    def _prepare(self, state: State) -> tuple[Steps, tuple[Floats, ...]]:
-        form, rows, steps = self._form, self._form.rows, self._scaling.at(state.balance)
-        tau = 1 / steps.stiffness
+    def _make_kernel_arguments(self, state: State) -> KernelArguments:
+        """The steps at the present ω, and the coefficients of the two proxes at those steps."""
+        form = self._form
+        rows = form.rows
+        steps = self._scaling.steps_at(state.primal_weight)
+        tau = 1 / steps.inverse_tau
         shrink = 1 / (1 + tau * form.square)
-        # Once a ray is known, only a feasible point is still sought.
-        linear = 0 * form.linear if state.ray_at else form.linear
-        by_user = np.stack((tau, shrink, tau * form.weight * shrink, form.kink, linear), axis=1)
-        damping = 1 / (1 + steps.rows * rows.softness)
-        sides = rows.low, rows.high, rows.least, rows.most
-        by_row = np.stack((steps.rows, *sides, damping, rows.logistic), axis=1)
-        state.prepared = steps, (state.vectors.reshape(len(tau), 9, -1), by_user, by_row)
-        return state.prepared
-
-    def _residuals(self, state: State, steps: Steps) -> Floats:
-        """Each user's term of ‖T(z) − z‖², in the norm in which T is firmly nonexpansive."""
-        dx, du, dg = (state.vectors[:, 0, IMAGE] - state.vectors[:, 0, POINT]).swapaxes(0, 1)
-        # The Δu add up to zero, so any common point may be taken from x̄. That avoids cancellation.
-        apart = state.message[:, 0] - state.average[0]
-        terms = steps.stiffness * dx * dx + apart * du - 2 * (du + dg) * dx
-        return terms.sum(axis=1) + self._dual_squares(state, steps, POINT)
-
-    def _dual_squares(self, state: State, steps: Steps, since: int | None) -> Floats:
-        """Each user's Σ (Δy)²/σ over its rows and blocks, from another copy, or from zero."""
-        rows, blocks = self._form.rows, self._form.blocks
-        dy, dh = state.rows.values[:, IMAGE], blocks.duals[:, IMAGE]
-        if since is not None:
-            dy, dh = dy - state.rows.values[:, since], dh - blocks.duals[:, since]
-        squares = rows.by_user(dy * dy / steps.rows)
-        if len(dh):
-            squares += blocks.by_user(blocks.used, (dh * dh).sum(axis=1) / steps.blocks)
-        return squares
-
-    def _review(self, users: Users, state: State, steps: Steps, k: int) -> None:
-        """One network-wide sum decides on a restart."""
-        blocks, image = self._form.blocks, state.vectors[:, 0, IMAGE]
-        moved = image - state.vectors[:, 0, ANCHOR]
-        violated = blocks.most_violated(image[:, X])
-        users.counters.projections += len(blocks) - len(blocks.used)
-        squares = np.empty((len(image), 4))
-        for n, (z, since) in enumerate(((moved, ANCHOR), (image, None))):
-            squares[:, 2 * n] = (steps.stiffness * z[:, X] ** 2).sum(axis=1)
-            squares[:, 2 * n + 1] = (z[:, U] ** 2 / steps.agreement).sum(axis=1)
-            squares[:, 2 * n + 1] += self._dual_squares(state, steps, since)
-        residual, first, squares, (x, u), newcomers = totals(
-            users,
-            self._residuals(state, steps),
-            state.first_residuals[:, 0, 0],
-            squares,
-            image[:, :G],
-            np.bincount(blocks.user[violated], minlength=len(image)),
+        threshold = tau * form.l1_weight * shrink
+        # Once a ray is known, only a feasible point is still sought, so the cost is dropped.
+        linear = 0 * form.linear if state.ray_found_at else form.linear
+        damping = 1 / (1 + steps.rows * rows.conjugate_curvature)
+        bounds = rows.lower, rows.upper, rows.dual_lower, rows.dual_upper
+        state.kernel_arguments = KernelArguments(
+            steps,
+            state.vectors.reshape(len(tau), -1, form.d),
+            np.stack((tau, shrink, threshold, form.kink, linear), axis=1),
+            np.stack((steps.rows, *bounds, damping, rows.is_logistic), axis=1),
         )
-        state.average[...] = x / users.count
-        if k % (4 * _test_gap(k - 1)) == 0 and self._finds_ray(users, state, moved[:, X]):
-            state.ray_at = k
-            self._begin_again(state, k)
-            return
-        fallen = math.sqrt(max(residual, 0) / first) if first > 0 else 0
-        has_risen, state.last_residual = residual > state.last_residual, float(residual)
-        overdue = k - state.restarted_at >= _OVERDUE * (k - state.ray_at)
-        dx, dy, x_size, y_size = squares
-        # At first x may be held at its bounds until the duals have grown. Later, an x that stands
-        # still has converged, and larger dual steps would only magnify rounding.
-        is_held = dx == 0 and dy > _STILL * y_size and k - state.ray_at <= _EARLY
-        has_fallen = fallen <= _SUFFICIENT or (fallen <= _NECESSARY and has_risen)
-        if has_fallen or overdue or newcomers or is_held:
-            blocks.use(violated)
-            # Only rounding keeps the u_i from adding up to zero.
-            image[:, U] -= u / users.count
-            if is_held:
-                state.balance *= 10
-            elif dx > _STILL * x_size and dy > _STILL * y_size:
-                # The squared distances are in the norms of the steps, which hold ω already.
-                state.balance = self._within_reason(state.balance * (dy / dx) ** (_GAIN / 2))
-            else:
-                state.balance = math.sqrt(state.balance * self._scaling.first_balance)
+        return state.kernel_arguments
+
+    # Restarts
+
+    def _major_iteration(self, users: Users, state: State, steps: Steps, k: int) -> None:
+        """Decide on a restart, from one network-wide sum. Now and then, seek a certificate too."""
+        blocks = self._form.blocks
+        image = state.vectors[:, 0, IMAGE]
+        move = image - state.vectors[:, 0, ANCHOR]
+        violated_balls = blocks.most_violated_balls(image[:, X])
+        users.counters.projections += len(blocks) - len(blocks.active)
+        own_norms = (
+            *self._squared_norms(state, steps, move, since=ANCHOR),
+            *self._squared_norms(state, steps, image, since=None),
+        )
+        squared_error, first_squared_error, norms, total_x, total_u, new_blocks = totals(
+            users,
+            self._squared_errors(state, steps),
+            state.first_squared_errors[:, 0, 0],
+            np.stack(own_norms, axis=1),
+            image[:, X],
+            image[:, U],
+            np.bincount(blocks.user[violated_balls], minlength=len(image)),
+        )
+        # `users.mean` would cost a second network-wide sum.
+        state.average[...] = total_x / users.count
+
+        if k % (_CHECKS_PER_CERTIFICATE * _check_interval(k - 1)) == 0:
+            self._seek_certificates(users, state, move[:, X], k)
+            if state.ray_found_at == k:
+                self._start_again_from_zero(state, k)
+                return
+
+        squared_norms = _SquaredNorms(*norms)
+        is_stuck = _is_stuck(squared_norms, k - state.ray_found_at)
+        is_due = _restart_is_due(state, float(squared_error), float(first_squared_error), k)
+        state.last_squared_error = float(squared_error)
+        # A new block changes the map T, and so does a new ω. Either needs a new anchor.
+        if is_due or is_stuck or new_blocks:
+            blocks.activate(violated_balls)
+            # The u_i add up to zero but for rounding, which must not pile up.
+            image[:, U] -= total_u / users.count
+            state.primal_weight = self._next_primal_weight(state, squared_norms, is_stuck)
             self._restart(state, k)
         if state.screen and state.screen.users:
-            state.screen.renew(state.balls[:, 0], state.message[:, 0])
+            state.screen.refit(state.message[:, 0])
 
-    def _finds_ray(self, users: Users, state: State, moved: Floats) -> bool:
-        """Whether it finds a new direction of endless descent. It also tests for infeasibility."""
-        form, scaling = self._form, self._scaling
-        if form.has_sets and not state.infeasible:
-            state.infeasible = certificates.is_infeasible(
-                users, form, scaling, state, self._enclosure
-            )
-        if state.ray_at:
-            return False
-        return certificates.descends_for_ever(users, form, scaling, state, moved)
+    def _squared_errors(self, state: State, steps: Steps) -> Floats:
+        """Each user's term of the squared fixed-point error, in the norm in which T is firmly
+        nonexpansive: Δx²/τ + Δu·x̄ + Δy²/σ − 2 Δx·(Δu + AᵀΔy), with Δ = T(z) − z.
 
-    def _within_reason(self, balance: float) -> float:
-        """On a problem with no solution ω would overflow."""
-        first = self._scaling.first_balance
-        return float(np.clip(balance, 1e-40 * first, 1e40 * first))
+        Σ_i Δu_i·x̄_i is σ x̄ᵀ(I − W)x̄, which is the agreement's counterpart of Δy²/σ.
+        """
+        dx, du, daty = (state.vectors[:, 0, IMAGE] - state.vectors[:, 0, POINT]).swapaxes(0, 1)
+        # The Δu_i add up to zero, so subtracting one point from every x̄_i leaves the total as it
+        # is. The average makes the terms small, which avoids cancellation.
+        centred = state.message[:, 0] - state.average[0]
+        terms = steps.inverse_tau * dx * dx + centred * du - 2 * (du + daty) * dx
+        return terms.sum(axis=1) + self._squared_y_norms(state, steps, since=POINT)
+
+    def _squared_norms(
+        self, state: State, steps: Steps, vectors: Floats, since: int | None
+    ) -> tuple[Floats, Floats]:
+        """Each user's terms of two `_SquaredNorms`. `vectors` has the x and u that go with y."""
+        primal = (steps.inverse_tau * vectors[:, X] ** 2).sum(axis=1)
+        agreement = (vectors[:, U] ** 2 / steps.agreement).sum(axis=1)
+        return primal, agreement + self._squared_y_norms(state, steps, since)
+
+    def _squared_y_norms(self, state: State, steps: Steps, since: int | None) -> Floats:
+        """Each user's Σ (y⁺ − y′)²/σ, where y′ is that of the POINT or the ANCHOR, or else zero."""
+        blocks = self._form.blocks
+        of_rows = state.rows.y[:, IMAGE]
+        of_blocks = blocks.y[:, IMAGE]
+        if since is not None:
+            of_rows = of_rows - state.rows.y[:, since]
+            of_blocks = of_blocks - blocks.y[:, since]
+        squares = self._form.rows.sum_by_user(of_rows * of_rows / steps.rows)
+        if len(of_blocks):
+            by_block = (of_blocks * of_blocks).sum(axis=1) / steps.blocks
+            squares += blocks.sum_by_user(blocks.active, by_block)
+        return squares
+
+    def _next_primal_weight(self, state: State, squared: _SquaredNorms, is_stuck: bool) -> float:
+        """PDLP's update: ω moves, on a log scale, towards ‖y − y₀‖/‖x − x₀‖."""
+        initial = self._scaling.initial_primal_weight
+        if is_stuck:
+            return state.primal_weight * _GROWTH_WHILE_STUCK
+        if (
+            squared.primal_move > _NEGLIGIBLE_MOVE * squared.primal
+            and squared.dual_move > _NEGLIGIBLE_MOVE * squared.dual
+        ):
+            # These norms have ω in them, so their ratio is (target/ω)².
+            factor = (squared.dual_move / squared.primal_move) ** (_PRIMAL_WEIGHT_SMOOTHING / 2)
+            limits = initial * (1 / _PRIMAL_WEIGHT_RANGE), initial * _PRIMAL_WEIGHT_RANGE
+            return float(np.clip(state.primal_weight * factor, *limits))
+        # A ratio of rounding errors means nothing, so go halfway back to the first value.
+        return math.sqrt(state.primal_weight * initial)
 
     def _restart(self, state: State, k: int) -> None:
-        for copies in state.vectors[:, 0], state.rows.values, self._form.blocks.duals:
-            copies[:, POINT] = copies[:, ANCHOR] = copies[:, IMAGE]
-        state.restarted_at, state.last_residual, state.prepared = k, np.inf, None
+        for iterates in state.vectors[:, 0], state.rows.y, self._form.blocks.y:
+            iterates[:, POINT] = iterates[:, ANCHOR] = iterates[:, IMAGE]
+        state.restarted_at = k
+        state.last_squared_error = np.inf
+        state.kernel_arguments = None
 
-    def _begin_again(self, state: State, k: int) -> None:
-        state.vectors[...], state.rows.values[...], state.average[...] = 0, 0, 0
-        state.balls[...], state.rows.aside[...], state.screen = 0, 0, None
+    # Problems without a solution
+
+    def _seek_certificates(self, users: Users, state: State, primal_move: Floats, k: int) -> None:
+        """Notes in the state what it finds. The next termination check then gives the status."""
+        form = self._form
+        if form.has_sets and not state.infeasible:
+            state.infeasible = certificates.proves_infeasibility(
+                users, form, self._scaling, state, self._implied_bounds
+            )
+        if not state.ray_found_at and certificates.is_descent_ray(
+            users, form, self._scaling, state, primal_move
+        ):
+            state.ray_found_at = k
+
+    def _start_again_from_zero(self, state: State, k: int) -> None:
+        """A descent ray proves unboundedness only with a feasible point. The iterates have run far
+        along the ray, so the search for that point begins afresh."""
+        rows = state.rows
+        for array in state.vectors, rows.y, rows.is_screened, state.average, state.safe_regions:
+            array[...] = 0
         state.of(IMAGE, X)[...] = np.clip(0, *self._bounds)
-        state.balance = self._scaling.first_balance
+        state.screen = None
+        state.primal_weight = self._scaling.initial_primal_weight
         self._restart(state, k)
 
+    # The rest of the contract with the engine
+
     def next_test(self, k: int) -> int:
-        gap = _test_gap(k)
-        return (k // gap + 1) * gap
+        interval = _check_interval(k)
+        return (k // interval + 1) * interval
 
     def assess(self, users: Users, state: State) -> Residuals:
-        return self._judge.residuals(users, state)
+        return self._termination.residuals(users, state)
 
     def duals(self, users: Users, state: State) -> dict[str, Entries]:
-        return handover.duals_of(users, self._form, self._scaling, state)
+        return export_duals(users, self._form, self._scaling, state)
 
     def take_duals(self, users: Users, state: State, duals: dict[str, Entries]) -> None:
-        handover.take_duals(self._form, self._scaling, state, duals)
+        import_duals(self._form, self._scaling, state, duals)
         self._restart(state, 0)
 
     def own_step(self, state: State) -> float:
-        return 1 / state.balance
+        return 1 / state.primal_weight
 
 
-def _test_gap(k: int) -> int:
-    """Every review up to 1,024, and then at most an eighth of k."""
-    return max(REVIEW_EVERY, 2 ** (k.bit_length() - 4))
+def _restart_is_due(state: State, squared_error: float, first_squared_error: float, k: int) -> bool:
+    reduction = 0.0
+    if first_squared_error > 0:
+        reduction = math.sqrt(max(squared_error, 0) / first_squared_error)
+    return (
+        reduction <= _SUFFICIENT_REDUCTION
+        or (reduction <= _NECESSARY_REDUCTION and squared_error > state.last_squared_error)
+        or k - state.restarted_at >= _ARTIFICIAL_RESTART * (k - state.ray_found_at)
+    )
+
+
+def _is_stuck(squared: _SquaredNorms, iterations: int) -> bool:
+    """Whether, early in the run, the duals have moved since the last restart and x has not."""
+    duals_have_moved = squared.dual_move > _NEGLIGIBLE_MOVE * squared.dual
+    return squared.primal_move == 0 and duals_have_moved and iterations <= _MOST_ITERATIONS_STUCK
+
+
+def _check_interval(k: int) -> int:
+    """The iterations between termination checks: 64 at first, and from k = 1,024 on a power of two
+    between k/16 and k/8. So checks cost little, and a run goes on at most an eighth too long."""
+    return max(MAJOR_ITERATION_FREQUENCY, 2 ** (k.bit_length() - 4))

@@ -1,149 +1,202 @@
-"""All the rows of a rank's users, slabs and losses alike, as one compressed matrix."""
+"""The linear constraints and the losses of a rank's users, as the rows of one matrix."""
+
+from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
-from mpiprox.methods.pdhg.sums import finite, or_one
+from mpiprox.common.arrays import Bools, Floats, Ints, offsets, sums_by
+from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one
 from mpiprox.operators.terms import RowTerms
+from mpiprox.runtime.optimality import feasible_duals, support
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
-class Rows:
-    """The arrays by row are those of `RowTerms`, in order of user."""
+class RowMatrix:
+    """The rows a_r, in order of user, each with a function φ_r of its *activity* ⟨a_r, x⟩.
 
-    def __init__(self, terms: list[list[RowTerms]], d: int) -> None:
-        self.d, self.users = d, len(terms)
-        every = [term for own in terms for term in own]
-        counts = [sum(len(term.low) for term in own) for own in terms]
-        self.starts, self.user = offsets(counts), np.repeat(np.arange(self.users), counts)
-        self.low, self.high, self.least, self.most, self.softness = (
-            np.concatenate([np.empty(0), *(getattr(term, name) for term in every)])
-            for name in ("low", "high", "least", "most", "softness")
+    All φ_r belong to one family, which is simplest to state by its conjugate. For a dual y from
+    `dual_lower` to `dual_upper`,
+
+        φ*(y) = y (`upper` if y > 0, else `lower`) + `conjugate_curvature` y²/2.
+
+        φ                    lower, upper       dual bounds          conjugate_curvature
+        a slab               its bounds         infinite             0
+        hinge or |·| loss    both its kink      its two slopes       0
+        squared loss         both its target    infinite             positive
+        Huber's loss         both its target    its extreme slopes   positive
+
+    A logistic loss has the bounds of the hinge that it smooths, and an entropy added to φ*.
+
+    The matrix is in compressed sparse row form: row r has the `values` and `columns` from `ends[r]`
+    to `ends[r + 1]`. If all rows are dense, `columns` is None. User i has the rows from
+    `starts[i]` to `starts[i + 1]`. Nothing changes once the canonical form is built.
+    """
+
+    def __init__(self, terms_by_user: list[list[RowTerms]], d: int) -> None:
+        self.d = d
+        self.users = len(terms_by_user)
+        counts = [sum(term.matrix.shape[0] for term in own) for own in terms_by_user]
+        self.starts = offsets(counts)
+        #: The user of each row.
+        self.user = np.repeat(np.arange(self.users), counts)
+
+        terms = [term for own in terms_by_user for term in own]
+        self.lower = _joined([term.low for term in terms])
+        self.upper = _joined([term.high for term in terms])
+        self.dual_lower = _joined([term.least for term in terms])
+        self.dual_upper = _joined([term.most for term in terms])
+        self.conjugate_curvature = _joined([term.softness for term in terms])
+        #: The larger size of each row's finite bounds, which PDLP calls its combined bound.
+        self.combined_bound = np.maximum(
+            np.abs(finite_or_zero(self.lower)), np.abs(finite_or_zero(self.upper))
         )
-        flags = np.array([term.logistic for term in every], dtype=bool)
-        self.logistic = np.repeat(flags, [len(term.low) for term in every])
-        self.is_slab = np.isinf(self.least) & (self.softness == 0)
-        self.has_losses, self.has_squares = not self.is_slab.all(), bool(self.softness.any())
-        #: The larger of each row's finite sides.
-        self.side = np.maximum(np.abs(finite(self.low)), np.abs(finite(self.high)))
-        self._store([_tidy(term.matrix) for term in every])
-
-    def _store(self, matrices: list[Any]) -> None:
-        dense = [isinstance(matrix, np.ndarray) for matrix in matrices]
-        lengths: list[Any] = [np.empty(0, np.int64)]
-        values, columns = [np.empty(0)], lengths.copy()
-        for matrix, is_dense in zip(matrices, dense, strict=True):
-            lengths.append(np.full(len(matrix), self.d) if is_dense else np.diff(matrix.indptr))
-            values.append(matrix.reshape(-1) if is_dense else matrix.data)
-            if not all(dense):
-                every = np.arange(self.d)
-                columns.append(np.tile(every, len(matrix)) if is_dense else matrix.indices)
-        self.ends, self.values = offsets(np.concatenate(lengths)), np.concatenate(values)
-        self.columns: Ints | None = None if all(dense) else np.concatenate(columns)
+        flags = np.array([term.logistic for term in terms], dtype=bool)
+        self.is_logistic = np.repeat(flags, [term.matrix.shape[0] for term in terms])
+        self.is_slab = np.isinf(self.dual_lower) & (self.conjugate_curvature == 0)
+        self.is_squared_loss = np.isinf(self.dual_lower) & ~self.is_slab
+        self.has_losses = not self.is_slab.all()
+        self.has_curvature = bool(self.conjugate_curvature.any())
+        self.ends, self.columns, self.values = _compressed([term.matrix for term in terms], d)
 
     def __len__(self) -> int:
         return len(self.user)
 
-    @property
-    def stored(self) -> tuple[Ints, Ints, Ints | None, Floats]:
-        return self.starts, self.ends, self.columns, self.values
-
-    def with_values(self, values: Floats) -> "Rows":
+    def with_values(self, values: Floats) -> RowMatrix:
+        """A matrix with the same pattern."""
         changed = copy.copy(self)
         changed.values = values
         return changed
 
-    def of_user(self, user: int) -> "Rows":
-        """For products with one user's rows; arrays by row still have all the rank's."""
+    def of_user(self, user: int) -> RowMatrix:
+        """For products with one user's rows. Arrays by row still have an entry for every row."""
         own = copy.copy(self)
-        own.users, own.starts = 1, self.starts[user : user + 2]
+        own.users = 1
+        own.starts = self.starts[user : user + 2]
         return own
 
-    def entries(self) -> tuple[Ints, Ints]:
-        """Each stored value's row and column."""
+    def positions(self) -> tuple[Ints, Ints]:
+        """The row and the column of each stored value."""
         row = np.repeat(np.arange(len(self)), np.diff(self.ends))
         return row, np.tile(np.arange(self.d), len(self)) if self.columns is None else self.columns
 
     def dense(self, user: int) -> Floats:
-        """A view of a user's rows, if all rows are stored in full."""
+        """A view of a user's rows, if all rows are dense."""
         return self.values.reshape(-1, self.d)[self.starts[user] : self.starts[user + 1]]
 
-    def times(self, x: Floats, sizes: Floats | None = None) -> Floats:
-        """⟨row, x⟩ for one x or one for each user. `sizes` is filled with ⟨|row|, |x|⟩."""
-        points, levels = np.empty((self.users, 1, self.d)), np.empty(len(self))
+    def labels(self) -> Ints:
+        """Each row's label for `Entries`: its user, sample 0, and its place among the user's."""
+        place = np.arange(len(self)) - self.starts[self.user]
+        return np.stack((self.user, np.zeros_like(self.user), place), axis=1)
+
+    # Products. The "sizes" of a sum are the sum of the absolute values of its terms.
+
+    def activities(self, x: Floats, sizes: Floats | None = None) -> Floats:
+        """Ax, for one x or for each user's own. `sizes` is filled with |A||x|."""
+        points = np.empty((self.users, 1, self.d))
         points[:, 0] = x
-        kernels.rows_times(*self.stored, points, levels, sizes)
-        return levels
+        activities = np.empty(len(self))
+        stored = self.starts, self.ends, self.columns, self.values
+        kernels.rows_times(*stored, points, activities, sizes)
+        return activities
 
-    def times_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
+    def activities_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
         sizes = np.empty(len(self))
-        return self.times(x, sizes), sizes
+        return self.activities(x, sizes), sizes
 
-    def combined(self, y: Any) -> tuple[Floats, Floats]:
-        """For each user, Σ y_r row_r and Σ |y_r row_r|."""
-        sums, sizes = np.empty((2, self.users, 1, self.d))
-        kernels.times_rows(*self.stored, np.ascontiguousarray(y, np.float64), sums, sizes)
-        return sums[:, 0], sizes[:, 0]
+    def aty_and_sizes(self, y: Floats | Bools) -> tuple[Floats, Floats]:
+        """Aᵀy and |A|ᵀ|y|, by user."""
+        aty, sizes = np.empty((2, self.users, 1, self.d))
+        stored = self.starts, self.ends, self.columns, self.values
+        kernels.times_rows(*stored, np.ascontiguousarray(y, np.float64), aty, sizes)
+        return aty[:, 0], sizes[:, 0]
 
-    def curvatures(self) -> Floats:
-        """For each user, the diagonal of the Hessian of its squared losses."""
-        if not self.has_squares:
+    def aty(self, y: Floats | Bools) -> Floats:
+        return self.aty_and_sizes(y)[0]
+
+    def hessian_diagonals(self) -> Floats:
+        """By user, the diagonal of the Hessian of its squared losses."""
+        if not self.has_curvature:
             return np.zeros((self.users, self.d))
-        is_squared = np.isinf(self.least) & ~self.is_slab
-        return self.with_values(self.values**2).combined(is_squared / or_one(self.softness))[0]
+        curvatures = self.is_squared_loss / positive_or_one(self.conjugate_curvature)
+        return self.with_values(self.values**2).aty(curvatures)
 
-    def by_user(self, values: Any) -> Floats:
-        return sums_by(self.user, values, self.users)
+    def sum_by_user(self, values: Floats | Bools) -> Floats:
+        return sums_by(self.user, np.asarray(values, np.float64), self.users)
 
-    def largest_by_user(self, values: Floats) -> Floats:
+    def max_by_user(self, values: Floats) -> Floats:
+        """Of values that are not negative."""
         largest = np.zeros(self.users)
         np.maximum.at(largest, self.user, values)
         return largest
 
-    def excess(self, levels: Floats) -> Floats:
-        """How far each level lies beyond its slab, its kink or its target."""
-        return levels - np.clip(levels, self.low, self.high)
+    # The functions φ_r
+
+    def excess(self, activities: Floats) -> Floats:
+        """How far each activity lies above `upper`; negative if it lies below `lower`."""
+        return activities - np.clip(activities, self.lower, self.upper)
 
     def losses(self, excess: Floats) -> Floats:
-        """φ_r, with zero for slabs."""
+        """φ_r at that excess, with zero for the slabs."""
         if not self.has_losses:
             return np.zeros(len(self))
-        slope = np.clip(excess / or_one(self.softness), self.least, self.most)
-        slope = np.where(
-            self.softness > 0, slope, finite(np.where(excess > 0, self.most, self.least))
+        # φ(t) is the largest y t − φ*(y), and this y attains it.
+        curvature = self.conjugate_curvature
+        y = np.where(
+            curvature > 0,
+            np.clip(excess / positive_or_one(curvature), self.dual_lower, self.dual_upper),
+            finite_or_zero(np.where(excess > 0, self.dual_upper, self.dual_lower)),
         )
-        values = slope * (excess - self.softness * slope / 2)
-        at = self.logistic
-        span = self.most[at] - self.least[at]
-        values[at] += span * np.log1p(np.exp(-np.abs(excess[at])))
+        values = y * (excess - curvature * y / 2)
+        logistic = self.is_logistic
+        width = self.dual_upper[logistic] - self.dual_lower[logistic]
+        values[logistic] += width * np.log1p(np.exp(-np.abs(excess[logistic])))
         return values
-
-    def support(self, y: Floats) -> Floats:
-        return y * finite(np.where(y > 0, self.high, self.low))
 
     def conjugates(self, y: Floats) -> Floats:
-        """φ_r*(y_r), for duals that are possible."""
+        """φ_r*(y_r), for feasible duals."""
+        values = support(y, self.lower, self.upper)
         if not self.has_losses:
-            return self.support(y)
-        values, at = self.support(y) + self.softness * y * y / 2, self.logistic
-        span = self.most[at] - self.least[at]
-        for distance in y[at] - self.least[at], self.most[at] - y[at]:
-            values[at] += distance * np.log(or_one(distance / span))
+            return values
+        values = values + self.conjugate_curvature * y * y / 2
+        logistic = self.is_logistic
+        lowest, highest = self.dual_lower[logistic], self.dual_upper[logistic]
+        for distance in y[logistic] - lowest, highest - y[logistic]:
+            values[logistic] += distance * np.log(positive_or_one(distance / (highest - lowest)))
         return values
 
-    def possible(self, y: Floats) -> Floats:
+    def feasible_duals(self, y: Floats) -> Floats:
         """The nearest duals at which the conjugates are finite."""
-        least = np.where(np.isinf(self.low), 0, self.least)
-        return np.clip(y, least, np.where(np.isinf(self.high), 0, self.most))
+        return feasible_duals(y, self.lower, self.upper, self.dual_lower, self.dual_upper)
 
 
-def _tidy(matrix: Any) -> Any:
-    """A sparse row with all d entries must have them in order."""
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    matrix = matrix.tocsr(copy=True)
-    matrix.sum_duplicates()
-    return matrix
+def _joined(parts: list[Floats]) -> Floats:
+    return np.concatenate([np.empty(0), *parts])
+
+
+def _compressed(matrices: list[Floats | csr_array], d: int) -> tuple[Ints, Ints | None, Floats]:
+    """The `ends`, `columns` and `values` of the matrices, one below the other."""
+    all_dense = all(isinstance(matrix, np.ndarray) for matrix in matrices)
+    counts = [np.empty(0, np.int64)]
+    columns = [np.empty(0, np.int64)]
+    values = []
+    for matrix in matrices:
+        if isinstance(matrix, np.ndarray):
+            counts.append(np.full(len(matrix), d))
+            values.append(matrix.reshape(-1))
+            if not all_dense:
+                columns.append(np.tile(np.arange(d), len(matrix)))
+        else:
+            # The kernels take a row with d entries for a dense one, so columns must be in order.
+            ordered = matrix.tocsr(copy=True)
+            ordered.sum_duplicates()
+            counts.append(np.diff(ordered.indptr))
+            values.append(ordered.data)
+            columns.append(ordered.indices)
+    ends = offsets(np.concatenate(counts))
+    return ends, None if all_dense else np.concatenate(columns), _joined(values)

@@ -1,79 +1,117 @@
-"""Skipping the rows whose duals cannot change.
+"""Safe screening: skipping the rows whose duals provably cannot change.
 
 Most slabs are slack, and most rows of a kinked loss lie well to one side of their kink. While a
-user's x̄ stays in a ball, no level moves by more than its row's length times the radius. A row with
-more room than that keeps its dual, so it is set aside, and its pull is added up once.
+user's x̄ stays in a ball, its *safe region*, no activity moves by more than the row's length times
+the radius. A row with more slack than that keeps its dual. So it is skipped, and its part of Aᵀy is
+added up once. That changes the iterates only by rounding.
 """
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats, offsets
-from mpiprox.methods.pdhg.rows import Rows
+from mpiprox.common.arrays import Floats, Ints, offsets
+from mpiprox.methods.pdhg.rows import RowMatrix
 
 #: With fewer stored numbers, a user's rows take less time than watching its x̄.
 FEWEST_ENTRIES = 20_000
+#: A new radius is this many times the distance that x̄ has moved from the old centre, so that it
+#: lasts a while: after x̄ has left its region, and at a major iteration.
+_GROWTH_ON_LEAVING = 4
+_GROWTH_ON_REFIT = 3
+#: A dual that Halpern's rule has changed by no more than this share counts as unchanged.
+_ROUNDING = 1e-14
 
 
 class Screen:
-    """It works on arrays of the state: `aside` marks rows, and `balls` has each user's centre and
-    then its radius. Distances are in the `units` of the columns."""
+    """Divides the rows into *screened* ones, which an iteration skips, and *active* ones.
 
-    def __init__(self, rows: Rows, units: Floats, duals: Floats, aside: Floats) -> None:
-        self._rows, self._units, self._duals, self._aside = rows, units, duals, aside
-        entries = np.diff(rows.ends)
-        can_rest = ~rows.logistic & (rows.is_slab | np.isfinite(rows.most))
-        self.users = np.flatnonzero(rows.by_user(entries * can_rest) >= FEWEST_ENTRIES).tolist()
+    It changes two arrays of the state in place: `is_screened`, and the `regions`, which have each
+    user's centre and then its radius. Its own attributes follow from the state, so a new screen on
+    a restored state goes on with the same bits. Distances are in the `units` of the columns.
+    """
+
+    def __init__(
+        self, rows: RowMatrix, units: Floats, y: Floats, is_screened: Floats, regions: Floats
+    ) -> None:
+        self._rows = rows
+        self._units = units
+        self._y = y
+        self._is_screened = is_screened
+        self._centres = regions[:, :-1]
+        self._radii = regions[:, -1]
+        # The dual of a squared or a logistic loss changes whenever its activity does.
+        can_skip = ~rows.is_logistic & (rows.is_slab | np.isfinite(rows.dual_upper))
+        entries = rows.sum_by_user(np.diff(rows.ends) * can_skip)
+        #: The users whose rows are screened at all.
+        self.users: list[int] = np.flatnonzero(entries >= FEWEST_ENTRIES).tolist()
+        self._row_lengths = np.empty(0)
         if self.users:
-            self._lengths = np.sqrt(rows.with_values(rows.values**2).times(units**2))
-        self.pull = np.zeros((rows.users, rows.d))
+            self._row_lengths = np.sqrt(rows.with_values(rows.values**2).activities(units**2))
+        #: By user, the screened rows' part of Aᵀy.
+        self.screened_aty = np.zeros((rows.users, rows.d))
         for user in self.users:
-            self._add_pull(user)
-        self._list_live()
+            self._sum_screened_rows(user)
+        #: The active rows, where each user's begin among them, and how many are of each kind.
+        self.active_rows: Ints = np.empty(0, np.int64)
+        self.active_starts: Ints = np.empty(0, np.int64)
+        self.active_slabs = 0
+        self.active_losses = 0
+        self._list_active_rows()
 
-    def follow(self, balls: Floats, message: Floats) -> None:
-        """Give a larger ball to each user whose x̄ has left its own."""
-        left = self._distances(balls, message) > balls[:, -1]
-        for user in (user for user in self.users if left[user]):
-            self._screen(user, balls, message, 4 * self._distances(balls, message)[user])
-        if left.any():
-            self._list_live()
+    def follow(self, message: Floats) -> None:
+        """Give a larger region to each user whose x̄ has left its own."""
+        distances = self._distances(message)
+        has_left = distances > self._radii
+        if has_left.any():
+            for user in np.flatnonzero(has_left).tolist():
+                self._screen(user, message[user], _GROWTH_ON_LEAVING * distances[user])
+            self._list_active_rows()
 
-    def renew(self, balls: Floats, message: Floats) -> None:
-        """Fit each ball to how far x̄ has lately moved."""
-        radii = np.maximum(3 * self._distances(balls, message), balls[:, -1] / 2)
+    def refit(self, message: Floats) -> None:
+        """Fit each region to how far x̄ has lately moved. A radius shrinks by half at most."""
+        radii = np.maximum(_GROWTH_ON_REFIT * self._distances(message), self._radii / 2)
         for user in self.users:
-            self._screen(user, balls, message, radii[user])
-        self._list_live()
+            self._screen(user, message[user], radii[user])
+        self._list_active_rows()
 
-    def _distances(self, balls: Floats, message: Floats) -> Floats:
-        distances = np.zeros(len(balls))
-        moved = (message[self.users] - balls[self.users, :-1]) / self._units
+    def _distances(self, message: Floats) -> Floats:
+        """From each centre to x̄; zero for the users that are not screened."""
+        distances = np.zeros(len(message))
+        moved = (message[self.users] - self._centres[self.users]) / self._units
         distances[self.users] = np.sqrt((moved * moved).sum(axis=1))
         return distances
 
-    def _screen(self, user: int, balls: Floats, message: Floats, radius: float) -> None:
-        balls[user, :-1], balls[user, -1] = message[user], radius
-        rows, own = self._rows, slice(*self._rows.starts[user : user + 2])
-        level, duals = rows.of_user(user).times(message[user])[own], self._duals[own]
-        point, anchor, y = duals.T
-        # Where the slope of a loss has reached its limit, or inside a slab.
-        shifted = level - rows.softness[own] * y
-        room = np.where(y == rows.most[own], shifted - rows.high[own], 0)
-        room = np.where(y == rows.least[own], rows.low[own] - shifted, room)
-        inside = np.minimum(level - rows.low[own], rows.high[own] - level)
-        room = np.where(rows.is_slab[own] & (y == 0), inside, room)
-        rests = (anchor == y) & (np.abs(point - y) <= 1e-14 * np.abs(y)) & ~rows.logistic[own]
-        self._aside[own] = rests & (room > radius * self._lengths[own])
-        self._add_pull(user)
+    def _screen(self, user: int, centre: Floats, radius: float) -> None:
+        self._centres[user] = centre
+        self._radii[user] = radius
+        rows = self._rows
+        own = slice(*rows.starts[user : user + 2])
+        lower, upper = rows.lower[own], rows.upper[own]
+        activity = rows.of_user(user).activities(centre)[own]
+        point, anchor, y = self._y[own].T
 
-    def _add_pull(self, user: int) -> None:
-        own, y = slice(*self._rows.starts[user : user + 2]), np.empty(len(self._rows))
-        y[own] = self._duals[own, -1] * self._aside[own]
-        self.pull[user] = self._rows.of_user(user).combined(y)[0]
+        # The slack is how far the activity can move before the dual does. It is positive where a
+        # loss's dual is at one of its bounds, and where a slab's is zero.
+        shifted = activity - rows.conjugate_curvature[own] * y
+        slack = np.where(y == rows.dual_upper[own], shifted - upper, 0)
+        slack = np.where(y == rows.dual_lower[own], lower - shifted, slack)
+        inside = np.minimum(activity - lower, upper - activity)
+        slack = np.where(rows.is_slab[own] & (y == 0), inside, slack)
+        # Halpern's rule, too, leaves a dual as it is only if it is the same in all three iterates.
+        is_settled = (anchor == y) & (np.abs(point - y) <= _ROUNDING * np.abs(y))
+        is_safe = slack > radius * self._row_lengths[own]
+        self._is_screened[own] = is_settled & is_safe & ~rows.is_logistic[own]
+        self._sum_screened_rows(user)
 
-    def _list_live(self) -> None:
-        rows, live = self._rows, np.flatnonzero(self._aside == 0)
-        #: The kernel's arguments: where each user's live rows start in their list, and the list.
-        self.live = offsets(np.bincount(rows.user[live], minlength=rows.users)), live
-        self.live_slabs = int(np.count_nonzero(rows.is_slab[live]))
-        self.live_losses = len(live) - self.live_slabs
+    def _sum_screened_rows(self, user: int) -> None:
+        own = slice(*self._rows.starts[user : user + 2])
+        y = np.empty(len(self._rows))
+        _, _, image = self._y[own].T
+        y[own] = image * self._is_screened[own]
+        self.screened_aty[user] = self._rows.of_user(user).aty(y)
+
+    def _list_active_rows(self) -> None:
+        rows = self._rows
+        self.active_rows = active = np.flatnonzero(self._is_screened == 0)
+        self.active_starts = offsets(np.bincount(rows.user[active], minlength=rows.users))
+        self.active_slabs = int(np.count_nonzero(rows.is_slab[active]))
+        self.active_losses = len(active) - self.active_slabs

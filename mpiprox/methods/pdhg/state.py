@@ -1,43 +1,58 @@
 """What the method keeps from one iteration to the next."""
 
 from dataclasses import InitVar, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats, Ints
+from mpiprox.common.arrays import Entries, Floats
 from mpiprox.methods.pdhg.blocks import Blocks
-from mpiprox.methods.pdhg.rows import Rows
+from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.scaling import Steps
 from mpiprox.methods.pdhg.screening import Screen
-from mpiprox.methods.pdhg.variables import Variables
+from mpiprox.methods.pdhg.variables import ChangeOfVariables
+from mpiprox.runtime.state import stored_as
 
-#: The three copies of every variable: Halpern's point z, its anchor z₀, and its image T(z).
+#: Every variable is kept for three iterates: Halpern's point z, its anchor z₀, and its image T(z).
 POINT, ANCHOR, IMAGE = range(3)
-#: A user's vectors: x, the agreement's dual u, and the pull g of its rows and blocks.
-X, U, G = range(3)
+#: A user's vectors in an iterate: x, the dual u of agreement, and Aᵀy. Halpern's rule is linear,
+#: so applying it to Aᵀy saves a second product with Aᵀ.
+X, U, ATY = range(3)
+
+
+class KernelArguments(NamedTuple):
+    """What changes only at a restart, laid out as kernels/pdhg_twins.py describes."""
+
+    steps: Steps
+    #: A view of the state's `vectors`.
+    vectors: Floats
+    primal_coefficients: Floats
+    row_coefficients: Floats
 
 
 class RowDuals:
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self.values = rows, np.zeros((len(rows), 3))
-        #: 1 for the rows that the screen has set aside.
-        self.aside = np.zeros(len(rows))
+    """The state of each row of a `RowMatrix`, which can save itself in a checkpoint."""
 
-    def labels(self) -> Ints:
-        user = self._rows.user
-        place = np.arange(len(user)) - self._rows.starts[user]
-        return np.stack((user, np.zeros_like(user), place), axis=1)
+    def __init__(self, rows: RowMatrix) -> None:
+        self._rows = rows
+        #: Of shape (rows, iterates).
+        self.y = np.zeros((len(rows), 3))
+        #: 1 for the rows that the `Screen` skips, and else 0.
+        self.is_screened = np.zeros(len(rows))
 
     def entries(self) -> Entries:
-        return Entries(self.labels(), np.column_stack((self.values, self.aside)))
+        return Entries(self._rows.labels(), np.column_stack((self.y, self.is_screened)))
 
     def restore(self, entries: Entries) -> None:
-        self.values[...], self.aside[...] = entries.values[:, :3], entries.values[:, 3]
+        self.y[...] = entries.values[:, :-1]
+        self.is_screened[...] = entries.values[:, -1]
 
 
 @dataclass
 class InEverySample:
-    """Saves a part of the first sample for all, since a later job may split them differently."""
+    """Saves a part under the label of every sample, though only one is computed. A resumed job
+    may split the samples over its ranks differently, and each rank must find its own."""
 
     part: RowDuals | Blocks
     samples: int
@@ -54,40 +69,74 @@ class InEverySample:
 
 @dataclass
 class State:
-    #: Of shape (users, 1, copies, vectors, d).
+    """The iterates of a rank's users in the canonical form's variables, and what restarts need.
+
+    Checkpoints hold the fields, whose second axis is the one sample. The numbers among them are the
+    same on all ranks. What `__post_init__` adds follows from the fields, and is not saved.
+    """
+
+    #: Of shape (users, 1, iterates, vectors, d); see `of`.
     vectors: Floats
+    #: y, for checkpoints. The code reaches it as `rows.y` here, and as the form's `blocks.y`.
     row_duals: InEverySample
     block_duals: InEverySample
-    #: Each user's term of the squared residual just after the last restart: (users, 1, 1).
-    first_residuals: Floats
-    #: The users' average at the last review: (1, 1, d).
+    #: The users' average x at the last major iteration: (1, 1, d).
     average: Floats
-    #: The centre and then the radius of each user's ball, for the screen: (users, 1, d + 1).
-    balls: Floats
-    #: ω, the balance between the primal and the dual steps.
-    balance: float
-    variables: InitVar[Variables]
-    last_residual: float = np.inf
-    restarted_at: int = 0
-    #: If a direction of endless descent is known, the iteration at which it was found. From then
-    #: on the method looks only for a feasible point.
-    ray_at: int = 0
-    infeasible: bool = False
+    #: The iteration of the last restart.
+    restarted_at: int
+    #: Whether infeasibility has been proved.
+    infeasible: bool
+    variables: InitVar[ChangeOfVariables]
+    #: For the `Screen`, the centre and then the radius of each user's region: (users, 1, d + 1).
+    safe_regions: Floats = stored_as("balls")
+    #: ω.
+    primal_weight: float = stored_as("balance")
+    #: The squared fixed-point error: each user's term of it just after the last restart, of shape
+    #: (users, 1, 1); and all of it at the last major iteration, or inf if that restarted.
+    first_squared_errors: Floats = stored_as("first_residuals")
+    last_squared_error: float = stored_as("last_residual")
+    #: The iteration at which a descent ray was found, or 0. From then on the method looks only for
+    #: a feasible point, and its rules count the iterations from there.
+    ray_found_at: int = stored_as("ray_at")
 
-    def __post_init__(self, variables: Variables) -> None:
+    def __post_init__(self, variables: ChangeOfVariables) -> None:
         self._variables = variables
         assert isinstance(self.row_duals.part, RowDuals)
         self.rows = self.row_duals.part
+        #: Room for x̄: (users, 1, d).
+        self.message = np.empty(self.vectors[:, :, POINT, X].shape)
+        # `update` makes these two when they are None, and so after a checkpoint has been restored.
         self.screen: Screen | None = None
-        #: Room for x̄.
-        self.message = np.empty(self.vectors[:, :, 0, 0].shape)
-        #: The steps and the kernels' arguments, which follow from the rest.
-        self.prepared: tuple[Steps, tuple[Floats, ...]] | None = None
+        self.kernel_arguments: KernelArguments | None = None
 
-    def of(self, copy: int, vector: int) -> Floats:
-        return self.vectors[:, 0, copy, vector]
+    @classmethod
+    def at_start(cls, form: CanonicalForm, x: Floats, primal_weight: float) -> "State":
+        """All three iterates have the starting points, moved into the bounds, and zero duals."""
+        users, samples, d = x.shape
+        vectors = np.zeros((users, 1, 3, 3, d))
+        changed = form.variables.from_original(x[:, :1])
+        vectors[:, 0, :, X] = np.clip(changed, form.bounds.lower, form.bounds.upper)
+        return cls(
+            vectors=vectors,
+            row_duals=InEverySample(RowDuals(form.rows), samples),
+            block_duals=InEverySample(form.blocks, samples),
+            average=np.zeros((1, 1, d)),
+            safe_regions=np.zeros((users, 1, d + 1)),
+            primal_weight=primal_weight,
+            first_squared_errors=np.zeros((users, 1, 1)),
+            last_squared_error=np.inf,
+            ray_found_at=0,
+            restarted_at=0,
+            infeasible=form.bounds.contradict,
+            variables=form.variables,
+        )
+
+    def of(self, iterate: int, vector: int) -> Floats:
+        """A view of shape (users, d): `of(IMAGE, X)` is x⁺."""
+        return self.vectors[:, 0, iterate, vector]
 
     @property
     def x(self) -> Floats:
-        own = self._variables.to_own(self.of(IMAGE, X))[:, None]
-        return own.repeat(self.row_duals.samples, axis=1)
+        """The estimates that the engine sees: x⁺ in the original variables, in every sample."""
+        original = self._variables.to_original(self.of(IMAGE, X))[:, None]
+        return original.repeat(self.row_duals.samples, axis=1)

@@ -1,0 +1,31 @@
+"""A lower bound on the memory that pdhg takes once it has sorted the users' operators."""
+
+import numpy as np
+
+from mpiprox.methods.pdhg.blocks import BlockSource
+from mpiprox.operators.balls import Balls
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.terms import RowTerms
+
+
+def bytes_needed(
+    terms_by_user: list[list[RowTerms]], blocks: list[BlockSource], d: int, whitens: bool
+) -> int:
+    """It counts arrays of 8-byte numbers, at the two times when the most of them exist."""
+    matrices = [terms.matrix for own in terms_by_user for terms in own]
+    rows = sum(matrix.shape[0] for matrix in matrices)
+    entries = rows * d if whitens else sum(matrix.size for matrix in matrices)
+    is_dense = whitens or all(isinstance(matrix, np.ndarray) for matrix in matrices)
+    balls = sum(source.count for source in blocks if type(source.operator) is Balls)
+    sets = sum(source.count for source in blocks if isinstance(source.operator, ConvexSet))
+    always_active = sum(source.count for source in blocks) - balls
+
+    # Throughout: the balls' centres, three iterates of each dual block, and ten numbers a row.
+    kept = (balls + 3 * always_active) * d + 10 * rows
+    # Equilibration holds the values, their rows, columns and sizes, and temporary products.
+    scaling = entries if whitens else 7 * entries
+    # A termination check holds the matrix, the rows' duals, steps and coefficients, the users'
+    # iterates and coefficients, and three points for each set.
+    matrix = entries if is_dense else 2 * entries
+    checking = matrix + 18 * rows + (20 * len(terms_by_user) + 3 * sets) * d
+    return 8 * (kept + max(scaling, checking))

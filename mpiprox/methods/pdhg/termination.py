@@ -1,0 +1,218 @@
+"""The termination check: the residuals at the users' average, as docs/solving.md defines them.
+
+It works in the changed variables. A dual residual that is small beside its terms in each of those
+is so in each original variable too.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.status import Status
+from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, means, positive_or_one, totals
+from mpiprox.methods.pdhg.scaling import Scaling
+from mpiprox.methods.pdhg.state import IMAGE, State, U, X
+from mpiprox.runtime import optimality
+from mpiprox.runtime.optimality import ROUNDING, KKTTerms
+from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.users import Users
+
+#: A relative residual needs a floor where its terms may all be zero at the solution: for a row
+#: whose bound is 0, a column without a cost, and f* = 0. Floors are this share of a typical size.
+_FLOOR = 1e-3
+#: The primal residual at which a point counts as feasible, in a proof of unboundedness.
+_FEASIBLE = 1e-8
+#: The duals are polished only once the relative duality gap, but for ⟨r, x⟩, is below this.
+_GAP_WORTH_POLISHING = 1e-4
+#: A step of polishing may be cut short by the duals' bounds, so it is repeated.
+_POLISHING_STEPS = 3
+#: This share of the trace keeps the matrix of such a step invertible.
+_RIDGE = 1e-12
+
+
+class _Candidate(NamedTuple):
+    """The point that is checked, and what the rank's rows and blocks make of it."""
+
+    x: Floats
+    #: By row: Ax, |A||x|, and how far Ax lies beyond the row's bounds.
+    activities: Floats
+    activity_sizes: Floats
+    excess: Floats
+    #: By block: x minus its projection.
+    block_violations: Floats
+
+
+class TerminationCheck:
+    """Computes the `Residuals` of a state, which it leaves as it is. All ranks call it together,
+    and get the same result. The engine compares that with the tolerance."""
+
+    def __init__(self, users: Users, form: CanonicalForm, scaling: Scaling) -> None:
+        self._form = form
+        self._scaling = scaling
+        rows = form.rows
+        self._is_kinked = ~(rows.is_slab | rows.is_logistic) & (rows.conjugate_curvature == 0)
+        (kinked_rows,) = totals(users, rows.sum_by_user(self._is_kinked))
+        # Polishing solves a d × d system, which is affordable where whitening was.
+        self._can_polish = bool(kinked_rows) and form.variables.is_whitened
+        typical_cost = _FLOOR * scaling.typical_dual / scaling.column_units
+        # A whitened cost is a combination of the given ones, and may be small by chance.
+        needs_no_floor = (form.total_cost_size > 0) & (not form.variables.is_whitened)
+        self._cost_sizes = form.total_cost_size + np.where(needs_no_floor, 0, typical_cost)
+        self._zero_is_feasible_and_free = optimality.zero_is_feasible_and_free(users)
+
+    def residuals(self, users: Users, state: State) -> Residuals:
+        form = self._form
+        (average,) = means(users, state.of(IMAGE, X))
+        x = np.clip(average, form.bounds.lower, form.bounds.upper)  # It may be out by rounding.
+        activities, sizes = form.rows.activities_and_sizes(x)
+        excess = form.rows.excess(activities)
+        candidate = _Candidate(x, activities, sizes, excess, form.blocks.violations(x))
+
+        primal = self._primal_residual(users, state, candidate)
+        if state.infeasible:
+            return Residuals(primal, math.inf, math.inf, Status.INFEASIBLE)
+        if state.ray_found_at:
+            certificate = Status.UNBOUNDED if primal <= _FEASIBLE else None
+            return Residuals(primal, math.inf, math.inf, certificate)
+
+        y = state.rows.y[:, IMAGE]
+        terms = self._kkt_terms(users, state, candidate, y)
+        found = terms.residuals(primal)
+        if self._can_polish and _is_worth_polishing(terms):
+            y = self._polished_duals(users, y, terms.stationarity)
+            polished = self._kkt_terms(users, state, candidate, y).residuals(primal)
+            return min(found, polished, key=lambda residuals: residuals.worst)
+        return found
+
+    def _primal_residual(self, users: Users, state: State, candidate: _Candidate) -> float:
+        """The worst of four measures. A large bound or coordinate that plays no part in a violation
+        must not make it look small, so most of them compare it with its own terms."""
+        form = self._form
+        rows = form.rows
+        x = candidate.x
+        violation = np.abs(candidate.excess) * rows.is_slab
+        # The bound that is broken; or for a slab that holds, its activity if that is smaller.
+        nearest = np.abs(candidate.activities - candidate.excess)
+        bound = np.minimum(nearest, rows.combined_bound) * rows.is_slab
+
+        # 1. PDLP's ‖violation‖/(1 + ‖bounds‖), for the slabs at the lengths that they were given.
+        squares = (rows.sum_by_user((part * form.row_lengths) ** 2) for part in (violation, bound))
+        squared_violation, squared_bound = totals(users, *squares)
+        of_all_slabs = math.sqrt(squared_violation) / (1 + math.sqrt(squared_bound))
+
+        # 2. Each slab by itself.
+        sizes = candidate.activity_sizes + np.where(bound > 0, bound, self._row_floors(x))
+        worst = rows.max_by_user(violation / sizes)
+
+        # 3. Agreement.
+        original = form.variables.to_original
+        apart = optimality.disagreement(original(state.of(IMAGE, X)), original(x))
+        worst = np.maximum(worst, apart[:, 0])
+
+        # 4. Each other set, coordinate by coordinate.
+        if len(form.blocks):
+            typical_norm = self._scaling.typical_x * np.linalg.norm(self._scaling.column_units)
+            norm = np.linalg.norm(x)
+            sizes = np.abs(x) + min(1, norm + _FLOOR * typical_norm) + _FLOOR**2 * norm
+            by_block = (np.abs(candidate.block_violations) / sizes).max(axis=1)
+            np.maximum.at(worst, form.blocks.user, by_block)
+        return optimality.worst_ratio(np.array([of_all_slabs, *maxima(users, worst)]), 1)
+
+    def _row_floors(self, x: Floats) -> Floats:
+        """What stands in for a bound of 0. The typical activity is only a guess, so it is capped:
+        by 1 in the row's given units, or by a millionth of what x's largest coordinate makes."""
+        scaling = self._scaling
+        row_units = 1 / np.sqrt(scaling.row_steps)
+        largest = np.abs(x / scaling.column_units).max()
+        cap = np.maximum(1 / self._form.row_lengths, _FLOOR**2 * largest * row_units)
+        return np.minimum(_FLOOR * scaling.typical_x * row_units, cap)
+
+    def _kkt_terms(self, users: Users, state: State, candidate: _Candidate, y: Floats) -> KKTTerms:
+        """With y for the rows' duals. All arrays are by user, until they are summed at the end."""
+        form = self._form
+        rows = form.rows
+        blocks = form.blocks
+        x = candidate.x
+
+        objective = form.separable_values(x) + rows.sum_by_user(rows.losses(candidate.excess))
+        aty, sizes = rows.aty_and_sizes(y)
+        dual_objective = -rows.sum_by_user(rows.conjugates(y))
+        violation_cost = rows.sum_by_user(np.abs(y * candidate.excess) * rows.is_slab)
+        # The gradient of a square inherits the rounding of its argument, even where it is 0.
+        rounded_sizes = form.square * np.abs(x)
+        if rows.has_curvature:
+            curvature = rows.conjugate_curvature
+            by_row = (curvature > 0) * candidate.activity_sizes / positive_or_one(curvature)
+            rounded_sizes += rows.aty_and_sizes(by_row)[1]
+
+        if len(active := blocks.active):
+            # A block's conjugate is unknown. But one more dual step, at x, gives a dual that is a
+            # subgradient at a known point p, and there h*(dual) = ⟨dual, p⟩ − h(p).
+            sigma = state.primal_weight * self._scaling.block_step
+            shifted = x + blocks.y[:, IMAGE] / sigma
+            p = blocks.prox(active, shifted, 1 / sigma)
+            duals = sigma * (shifted - p)
+            aty += blocks.sum_by_user(active, duals)
+            sizes += blocks.sum_by_user(active, np.abs(duals))
+            rounded_sizes += blocks.sum_by_user(active, sigma * np.abs(shifted))
+            minus_conjugates = blocks.values(active, p) - (duals * p).sum(axis=1)
+            dual_objective += blocks.sum_by_user(active, minus_conjugates)
+            costs = np.abs(duals * candidate.block_violations[active]).sum(axis=1)
+            violation_cost += blocks.sum_by_user(active, costs)
+            at_x = blocks.values(active, np.tile(x, (len(active), 1)))
+            objective = objective + blocks.sum_by_user(active, at_x)
+
+        # g_i gets the tangent at the user's own x_i that comes nearest to making it stationary.
+        own_x = state.of(IMAGE, X)
+        subgradient = np.add(*form.nearest_subgradients(own_x, -aty - state.of(IMAGE, U)))
+        dual_objective += form.separable_values(own_x) - (subgradient * own_x).sum(axis=1)
+
+        numbers = objective[:, None], dual_objective[:, None], violation_cost[:, None]
+        stationarity, rounded_sizes, sizes, objective, dual_objective, violation_cost = totals(
+            users, subgradient + aty, rounded_sizes, sizes, *numbers
+        )
+        return KKTTerms(
+            x=x,
+            stationarity=stationarity,
+            sizes=sizes + (form.total_square * np.abs(x) + self._cost_sizes),
+            rounding=ROUNDING * rounded_sizes,
+            objective=objective,
+            dual_objective=dual_objective,
+            violation_cost=violation_cost,
+            gap_floor=np.array([_FLOOR * self._scaling.typical_x * self._scaling.typical_dual]),
+            zero_is_feasible_and_free=self._zero_is_feasible_and_free,
+        )
+
+    def _polished_duals(self, users: Users, y: Floats, stationarity: Floats) -> Floats:
+        """Duals for which r is zero, if it is enough to move those of the rows at their kinks.
+
+        With many rows those duals settle long after x has, and any feasible duals give a valid
+        bound. Each step is the least change that cancels r, in a norm that lets a dual move the
+        less, the nearer it is to one of its bounds.
+        """
+        rows = self._form.rows
+        y = y.copy()
+        lower, upper = finite_or_zero(rows.dual_lower), finite_or_zero(rows.dual_upper)
+        movable = np.flatnonzero(self._is_kinked & (y > lower) & (y < upper))
+        by_user = np.split(movable, np.searchsorted(movable, rows.starts[1:-1]))
+        matrices = [rows.values.reshape(-1, rows.d)[own] for own in by_user]
+        aty_changes = np.zeros((rows.users, rows.d))
+        for _ in range(_POLISHING_STEPS):
+            weights = [(y[own] - lower[own]) * (upper[own] - y[own]) for own in by_user]
+            grams = np.array([a.T * w @ a for a, w in zip(matrices, weights, strict=True)])
+            gram, aty_change = totals(users, grams, aty_changes)
+            ridge = (_RIDGE * gram.trace() or 1) * np.eye(rows.d)
+            direction = np.linalg.solve(gram + ridge, stationarity + aty_change)
+            for user, (own, a, w) in enumerate(zip(by_user, matrices, weights, strict=True)):
+                moved = np.clip(y[own] - w * (a @ direction), lower[own], upper[own])
+                aty_changes[user] += (moved - y[own]) @ a
+                y[own] = moved
+        return y
+
+
+def _is_worth_polishing(terms: KKTTerms) -> bool:
+    rest = terms.objective - terms.dual_objective - terms.stationarity @ terms.x
+    return bool(rest <= _GAP_WORTH_POLISHING * np.abs(terms.objective))
