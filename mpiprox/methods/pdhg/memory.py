@@ -28,4 +28,6 @@ def bytes_needed(
     # iterates and coefficients, and three points for each set.
     matrix = entries if is_dense else 2 * entries
     checking = matrix + 18 * rows + (20 * len(terms_by_user) + 3 * sets) * d
-    return 8 * (kept + max(scaling, checking))
+    # By then the sorted terms are gone. At most, they were copies of all sparse rows.
+    freed = 7 * rows + 2 * sum(m.size for m in matrices if not isinstance(m, np.ndarray))
+    return 8 * (kept + max(scaling, checking) - freed)
