@@ -119,20 +119,6 @@ class SlabPiece(Piece):
     def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         kernels.sweep_slabs(v, self.starts, *self.stored, travelled)
 
-    def matrix(self, rows: slice, d: int) -> Any:
-        """Some consecutive unit normals as a SciPy matrix without stored zeros."""
-        import scipy.sparse
-
-        ends, columns, normals, _ = self.stored
-        ends = ends[rows.start : rows.stop + 1]
-        entries = slice(ends[0], ends[-1])
-        if columns is None:
-            return scipy.sparse.csr_array(normals[entries].reshape(-1, d))
-        parts = normals[entries], columns[entries], ends - ends[0]
-        matrix = scipy.sparse.csr_array(parts, shape=(len(ends) - 1, d), copy=True)
-        matrix.eliminate_zeros()
-        return matrix
-
 
 class CompiledPiece(Piece):
     """Sets of any other kinds that have a binding."""
