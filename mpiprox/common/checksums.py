@@ -181,11 +181,11 @@ class _Walk:
         if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
             return [kind, value.__wrapped__]  # type: ignore[attr-defined]
         if kind.__new__ is object.__new__ and (package == "mpiprox" or self._is_own_class(kind)):
-            return [kind, _attributes(value)]
+            return [kind, attributes_of(value)]
         try:
             pickled = value.__reduce_ex__(4)
         except Exception:
-            return [kind, _attributes(value)]
+            return [kind, attributes_of(value)]
         if isinstance(pickled, str):
             return [kind, pickled]
         # The last two are iterators over the items of a list and of a dict.
@@ -235,7 +235,7 @@ def _place_in_a_set(member: object) -> str:
     return repr(member) if type(member) in _PLAIN else checksum(member)
 
 
-def _attributes(value: object) -> list[tuple[str, object]]:
+def attributes_of(value: object) -> list[tuple[str, object]]:
     """Those in `__dict__` and in `__slots__`, without what the object has worked out and cached."""
     state = object.__getstate__(value)
     tables = state if isinstance(state, tuple) else (state,)

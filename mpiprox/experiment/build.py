@@ -72,8 +72,10 @@ def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
     if not hasattr(start, "frozen_file"):
         return start
+    from mpiprox.results.result import Run
+
     place = {"file": str(start.frozen_file.as_file())}
-    return place if start.group.name == "/" else place | {"run": start.name}
+    return place | {"run": start.name} if isinstance(start, Run) else place
 
 
 def problem_traits(part: object) -> Traits:

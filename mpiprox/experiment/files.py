@@ -33,11 +33,10 @@ def read_settings(path: Path) -> Settings:
 
     with reading(path, "TOML"):
         if first_bytes(path, 4) == b"\x89HDF":
-            from mpiprox.results import migration
-            from mpiprox.results.opening import open_result
+            from mpiprox.results.stored_study import StoredStudy
 
-            with open_result(path, verify=True) as result:
-                settings = migration.settings(result)
+            with StoredStudy(path, verify=True) as result:
+                settings = result.settings()
             refuse_code(settings)
             return settings
         if path.stat().st_size > _LARGEST_EXPERIMENT:

@@ -356,6 +356,20 @@ def test_whatever_an_objective_holds_it_runs_and_resumes(tmp_path, make, too_lon
     assert own(5).run().runs[0].iterations == 5
 
 
+@pytest.mark.parametrize("make", HELD.values(), ids=HELD)
+def test_whatever_a_method_holds_it_runs(make):
+    method = Damped({"damping": 0.5})
+    method.held = [make()]
+    assert experiment(method, iterations=3).run().runs[0].iterations == 3
+
+
+@pytest.mark.parametrize("bundle", [dict, Slots])
+def test_a_table_names_the_one_setting_in_which_two_methods_differ(bundle):
+    methods = [Asking(bundle(value=value), len) for value in (1, 2)]
+    summary = experiment(methods, iterations=3).run().summary()
+    assert summary.algorithm.tolist() == ["Asking held.value=1", "Asking held.value=2"]
+
+
 VALUES = st.recursive(
     st.none() | st.integers() | st.text(max_size=3) | st.floats(allow_nan=False),
     lambda inner: (
