@@ -74,7 +74,9 @@ class _TotalObjective:
             self._add_objective(user.objective, d)
             for part in user.sets:
                 self._add_set(part)
-        self.is_tractable &= all(rows.logistic or rows.softness.all() for rows in self._rows)
+        self.is_tractable &= all(
+            rows.logistic or rows.conjugate_curvature.all() for rows in self._rows
+        )
         self.is_tractable &= d * len(self._opaque) <= _MOST_DIFFERENCES
 
     def _add_objective(self, f: Objective, d: int) -> None:
@@ -155,14 +157,15 @@ def _as_arrays(rows: RowTerms) -> RowTerms:
 
 def _derivatives(rows: RowTerms, x: Floats) -> tuple[Floats, Floats]:
     """The first and the second derivative of each row's loss."""
-    t = rows.matrix @ x - rows.low
+    t = rows.matrix @ x - rows.lower
     if rows.logistic:
         rising = np.exp(-np.logaddexp(0, -t))
         falling = np.exp(-np.logaddexp(0, t))
-        span = rows.most - rows.least
-        return rows.most * rising + rows.least * falling, span * rising * falling
-    derivatives = np.clip(t / rows.softness, rows.least, rows.most)
-    return derivatives, ((rows.least < derivatives) & (derivatives < rows.most)) / rows.softness
+        span = rows.dual_upper - rows.dual_lower
+        return rows.dual_upper * rising + rows.dual_lower * falling, span * rising * falling
+    derivatives = np.clip(t / rows.conjugate_curvature, rows.dual_lower, rows.dual_upper)
+    is_quadratic = (rows.dual_lower < derivatives) & (derivatives < rows.dual_upper)
+    return derivatives, is_quadratic / rows.conjugate_curvature
 
 
 def _newton(total: _TotalObjective, x: Floats) -> Polished | None:

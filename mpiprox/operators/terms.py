@@ -20,29 +20,44 @@ from mpiprox.operators.sums import Sum
 
 @dataclass(frozen=True)
 class RowTerms:
-    """Σ_r φ_r(⟨row_r, x⟩), where the slope y of φ_r lies from `least` to `most`.
+    """Σ_r φ_r(⟨row_r, x⟩), for scalar functions φ_r that are given by their conjugates.
 
-    Its conjugate there is y times `high` if y > 0, or else times `low`, plus softness y²/2. So a
-    slab has slopes without limit, a kinked loss has low = high at its kink, and a squared loss has
-    softness too. A `logistic` φ_r has a slope that rises along a sigmoid centred at `low`.
+    For a dual y from `dual_lower` to `dual_upper`, which bound the derivative of φ_r,
+
+        φ_r*(y) = y (`upper` if y > 0, else `lower`) + `conjugate_curvature` y²/2.
+
+    A slab has infinite dual bounds. A kinked loss has lower = upper at its kink. A squared loss has
+    lower = upper at its target, and a positive curvature. With `logistic`, the derivative of φ_r
+    instead rises from one dual bound to the other along a sigmoid that is centred at `lower`.
     """
 
     #: A NumPy array, or a SciPy matrix in CSR form.
     matrix: Any
-    low: Floats
-    high: Floats
-    least: Floats
-    most: Floats
-    softness: Floats
+    lower: Floats
+    upper: Floats
+    dual_lower: Floats
+    dual_upper: Floats
+    conjugate_curvature: Floats
     logistic: bool = False
 
     @classmethod
     def around(
-        cls, matrix: Any, centre: ArrayLike, least: ArrayLike, most: ArrayLike, softness: float = 0
+        cls,
+        matrix: Any,
+        centre: ArrayLike,
+        dual_lower: ArrayLike,
+        dual_upper: ArrayLike,
+        conjugate_curvature: float = 0,
     ) -> "RowTerms":
-        each = (centre, centre, least, most, softness)
-        low, high, lowest, highest, soft = (np.full(matrix.shape[0], v, np.float64) for v in each)
-        return cls(matrix, low, high, lowest, highest, soft)
+        """Losses, whose `lower` and `upper` are both the centre."""
+
+        def by_row(values: ArrayLike) -> Floats:
+            return np.full(matrix.shape[0], values, np.float64)
+
+        dual_bounds = by_row(dual_lower), by_row(dual_upper)
+        return cls(
+            matrix, by_row(centre), by_row(centre), *dual_bounds, by_row(conjugate_curvature)
+        )
 
 
 @dataclass
@@ -75,7 +90,7 @@ def terms_of(f: Objective, d: int) -> Terms:
         require_room(f.coordinates, d)
         return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
     if is_plain(f, Quadratic):
-        squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, softness=1)
+        squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, conjugate_curvature=1)
         return Terms([Separable(linear=f.linear)], [squares])
     rows = _rows_of(f, d)
     return Terms(opaque=[f]) if rows is None else Terms(rows=[rows])
@@ -85,12 +100,12 @@ def _rows_of(f: Objective, d: int) -> RowTerms | None:
     if is_plain(f, KinkedLoss):
         return RowTerms.around(f.rows.matrix, f.kinks, f.low, f.high)
     if is_plain(f, LeastSquares):
-        return RowTerms.around(f.rows.matrix, f.targets, -np.inf, np.inf, softness=1)
+        return RowTerms.around(f.rows.matrix, f.targets, -np.inf, np.inf, conjugate_curvature=1)
     if is_plain(f, Logistic):
-        slopes = np.minimum(-f.labels, 0), np.maximum(-f.labels, 0)
-        return replace(RowTerms.around(f.rows.matrix, 0, *slopes), logistic=True)
+        dual_bounds = np.minimum(-f.labels, 0), np.maximum(-f.labels, 0)
+        return replace(RowTerms.around(f.rows.matrix, 0, *dual_bounds), logistic=True)
     if is_plain(f, Huber):
-        return RowTerms.around(identity(d), f.centre, -f.delta, f.delta, softness=1)
+        return RowTerms.around(identity(d), f.centre, -f.delta, f.delta, conjugate_curvature=1)
     return None
 
 
@@ -101,17 +116,19 @@ def identity(d: int) -> Any:
 
 
 def _scaled(terms: Terms, c: float) -> Terms:
-    return Terms(
-        [
-            Separable(c * g.a, g.b, c * g.linear, c * g.square, c * g.constant)
-            for g in terms.separable
-        ],
-        [
-            replace(r, least=c * r.least, most=c * r.most, softness=r.softness / c)
-            for r in terms.rows
-        ],
-        [Scaled(f, c) for f in terms.opaque],
-    )
+    scaled = Terms(opaque=[Scaled(f, c) for f in terms.opaque])
+    for g in terms.separable:
+        scaled.separable.append(Separable(c * g.a, g.b, c * g.linear, c * g.square, c * g.constant))
+    for rows in terms.rows:
+        scaled.rows.append(
+            replace(
+                rows,
+                dual_lower=c * rows.dual_lower,
+                dual_upper=c * rows.dual_upper,
+                conjugate_curvature=rows.conjugate_curvature / c,
+            )
+        )
+    return scaled
 
 
 def _shifted(terms: Terms, centre: Floats) -> Terms:
@@ -122,7 +139,7 @@ def _shifted(terms: Terms, centre: Floats) -> Terms:
         shifted.separable.append(Separable(g.a, g.b + centre, linear, g.square, constant))
     for rows in terms.rows:
         activity = rows.matrix @ centre
-        shifted.rows.append(replace(rows, low=rows.low + activity, high=rows.high + activity))
+        shifted.rows.append(replace(rows, lower=rows.lower + activity, upper=rows.upper + activity))
     return shifted
 
 

@@ -11,6 +11,7 @@ from mpiprox.operators.binding import Binding, binding_of
 from mpiprox.operators.checks import checked_result
 from mpiprox.operators.convex_set import ConvexSet, project_points
 from mpiprox.operators.objective import Objective, batched_objective, unsolved
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import L1Ball, Simplex
 
 
@@ -25,7 +26,7 @@ class BlockSource:
 
     @property
     def count(self) -> int:
-        return self.operator.count if type(self.operator) is Balls else 1
+        return self.operator.count if is_plain(self.operator, Balls) else 1
 
 
 class Blocks:
@@ -51,13 +52,13 @@ class Blocks:
         self.user = np.array([s.user for s in sources], np.int64)[source]
         self.number = np.array([s.number for s in sources], np.int64)[source] + place_in_source
         self.is_set = np.array([isinstance(part, ConvexSet) for part in operators], bool)[source]
-        self._is_ball = np.array([type(part) is Balls for part in operators], bool)[source]
+        self._is_ball = np.array([is_plain(part, Balls) for part in operators], bool)[source]
         self._compiled = np.array([_compiled(part, d) for part in operators], object)[source]
         self._in_python = ~self._is_ball & ~self._compiled.astype(bool)
         #: For a ball, its row in the table of centres and radii.
         self._ball_row = np.cumsum(self._is_ball) - 1
 
-        balls = [part for part in operators if type(part) is Balls]
+        balls = [part for part in operators if is_plain(part, Balls)]
         self._centres = np.concatenate([np.empty((0, d)), *(part.centres for part in balls)])
         self._radii = np.concatenate([np.empty(0), *(part.radii for part in balls)])
         self._first_of_user = np.searchsorted(self.user, np.arange(users))
@@ -174,7 +175,7 @@ class Blocks:
 
 def _compiled(operator: Objective | ConvexSet, d: int) -> Binding | None:
     """The operator's prox in the kernels, if it has one. Balls have a kernel of their own."""
-    if type(operator) is Balls:
+    if is_plain(operator, Balls):
         return None
     if isinstance(operator, ConvexSet):
         return binding_of(operator, d)
@@ -182,11 +183,11 @@ def _compiled(operator: Objective | ConvexSet, d: int) -> Binding | None:
 
 
 def _bounding_box(operator: Objective | ConvexSet) -> tuple[Floats | float, Floats | float]:
-    if type(operator) is Balls:
+    if is_plain(operator, Balls):
         radii = operator.radii[:, None]
         return (operator.centres - radii).max(axis=0), (operator.centres + radii).min(axis=0)
-    if type(operator) is L1Ball:
+    if is_plain(operator, L1Ball):
         return operator.centre - operator.radius, operator.centre + operator.radius
-    if type(operator) is Simplex:
+    if is_plain(operator, Simplex):
         return 0, operator.total
     return -np.inf, np.inf

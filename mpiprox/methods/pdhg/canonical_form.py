@@ -14,7 +14,6 @@ from mpiprox.methods.pdhg.memory import bytes_needed
 from mpiprox.methods.pdhg.reductions import totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.variables import change_variables, is_worth_whitening
-from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.overrides import is_plain
@@ -177,9 +176,6 @@ class _SortedOperators:
             elif is_plain(part, Box):
                 lower, upper = np.full(self._d, part.lower), np.full(self._d, part.upper)
                 self.bounds.append(GivenBounds(user, np.arange(self._d), lower, upper, number))
-            elif is_plain(part, Balls):
-                # `Blocks` knows them by their exact type, which a subclass would hide.
-                self.blocks.append(BlockSource(user, number, Balls(part.centres, part.radii)))
             else:
                 self.blocks.append(BlockSource(user, number, part))
             number += part.count

@@ -5,6 +5,7 @@ import numpy as np
 from mpiprox.methods.pdhg.blocks import BlockSource
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.terms import RowTerms
 
 
@@ -16,7 +17,7 @@ def bytes_needed(
     rows = sum(matrix.shape[0] for matrix in matrices)
     entries = rows * d if whitens else sum(matrix.size for matrix in matrices)
     is_dense = whitens or all(isinstance(matrix, np.ndarray) for matrix in matrices)
-    balls = sum(source.count for source in blocks if type(source.operator) is Balls)
+    balls = sum(source.count for source in blocks if is_plain(source.operator, Balls))
     sets = sum(source.count for source in blocks if isinstance(source.operator, ConvexSet))
     always_active = sum(source.count for source in blocks) - balls
 

@@ -47,11 +47,11 @@ class RowMatrix:
         self.user = np.repeat(np.arange(self.users), counts)
 
         terms = [term for own in terms_by_user for term in own]
-        self.lower = _joined([term.low for term in terms])
-        self.upper = _joined([term.high for term in terms])
-        self.dual_lower = _joined([term.least for term in terms])
-        self.dual_upper = _joined([term.most for term in terms])
-        self.conjugate_curvature = _joined([term.softness for term in terms])
+        self.lower = _joined([term.lower for term in terms])
+        self.upper = _joined([term.upper for term in terms])
+        self.dual_lower = _joined([term.dual_lower for term in terms])
+        self.dual_upper = _joined([term.dual_upper for term in terms])
+        self.conjugate_curvature = _joined([term.conjugate_curvature for term in terms])
         #: The larger size of each row's finite bounds, which PDLP calls its combined bound.
         self.combined_bound = np.maximum(
             np.abs(finite_or_zero(self.lower)), np.abs(finite_or_zero(self.upper))
