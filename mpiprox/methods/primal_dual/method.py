@@ -66,7 +66,7 @@ class PrimalDual(Method[Tiled]):
     )
     steps = "none"
     _traits = Traits(tunes_itself=True)
-    copies = 20
+    copies = 19
     tau: float | None = None
     adapt_until: int | None = None
 
