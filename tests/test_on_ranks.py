@@ -4,9 +4,13 @@ import pytest
 
 from tests.helpers.commands import ROOT, finish, start, succeed
 
-FILES = sorted((ROOT / "tests" / "ranks").glob("test_*.py"))
+RANKS = ROOT / "tests" / "ranks"
+FILES = sorted(RANKS.glob("test_*.py"))
 #: Each group has a time-out of its own.
-GROUPS = {word: [file for file in FILES if word in file.name] for word in ("methods", "pdhg")}
+GROUPS = {
+    "standard methods": [RANKS / "test_standard_methods.py"],
+    "other methods": [RANKS / "test_own_methods.py", RANKS / "test_pdhg_bits.py"],
+}
 GROUPS["engine"] = [file for file in FILES if not any(file in own for own in GROUPS.values())]
 ONLY_NEEDED_PLUGINS = "--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "pytest_timeout"
 
@@ -14,7 +18,10 @@ ONLY_NEEDED_PLUGINS = "--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "py
 # Each is a whole suite, on cores that other tests may share.
 @pytest.mark.timeout(330)
 @pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize(
+    "group",
+    [pytest.param(name, marks=pytest.mark.slow if "standard" in name else ()) for name in GROUPS],
+)
 def test_the_mpi_tests_pass(group, ranks):
     # A failure on one rank must end the others, so stop at the first and abort through mpi4py.
     options = "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", *ONLY_NEEDED_PLUGINS

@@ -62,6 +62,7 @@ def test_other_libraries_can_open_a_result_before_or_after(experiment, either_si
         dataclasses.replace(experiment, iterations=9, resume=True).run()
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize("mode", ["r", "r+"])
 def test_a_data_file_may_be_open_elsewhere_and_is_not_left_open(tmp_path, mode):
     with h5py.File(path := tmp_path / "d.h5", "w") as file:
