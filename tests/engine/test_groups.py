@@ -60,7 +60,11 @@ def test_a_run_hints_at_auto_which_then_gives_the_same_bits(tmp_path):
 @pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("problem", "words"),
-    [("compiled", "ranks 2 in 2 groups"), ("in_python", "ranks 2, "), ("large", "ranks 2, ")],
+    [
+        ("compiled", "on 2 ranks in 2 groups"),
+        ("in_python", "on 2 ranks, "),
+        ("large", "on 2 ranks, "),
+    ],
 )
 def test_auto_keeps_one_group_for_python_operators_and_large_data(tmp_path, problem, words):
     (tmp_path / "own.py").write_text(OWN_PROBLEMS)
