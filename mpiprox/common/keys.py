@@ -164,7 +164,8 @@ class Keys:
         None,
         "Stop early once the errors are below this. pdhg and primal-dual test the conditions for "
         "optimality. The other methods test only that all users agree and lie in their sets. By "
-        "default, or with 0, a run makes all its iterations.",
+        "default, or with 0, a run makes all its iterations unless pdhg proves that there is no "
+        "solution.",
         metavar="X",
         minimum=0,
     )

@@ -19,7 +19,7 @@ class Status(enum.StrEnum):
     #: The method's own residuals are within the tolerance.
     OPTIMAL = "optimality-conditions-met"
     #: A central conic solver has found a solution.
-    SOLVED = "optimal"
+    SOLVED_CENTRALLY = "optimal"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     #: Only in a sweep; elsewhere it is an error.

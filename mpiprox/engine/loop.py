@@ -1,4 +1,4 @@
-"""The engine's outer loops: over a study's runs, and over the stops within a run."""
+"""The engine's outer loops: over a study's runs, and over the pauses within a run."""
 
 import contextlib
 import signal
@@ -70,9 +70,9 @@ def make_runs(
 class RunLoop:
     """Takes one run from its present iteration to its end.
 
-    The run iterates freely from one stop to the next. A stop is an iteration at which the method
-    tests itself, a record is due, or the ranks meet to decide whether to save and to end. Tests and
-    records depend on k alone. Meetings follow the clock, but change no result.
+    The run iterates freely between pauses. It pauses where the method tests itself, where a record
+    is due, and where the ranks meet to decide whether to save and to end. Tests and records depend
+    on k alone. Meetings follow the clock, but change no result.
     """
 
     def __init__(
@@ -99,7 +99,8 @@ class RunLoop:
         self._next_test = run.method.next_test(run.k)
 
     def finish(self) -> Status:
-        """Returns how the run ended, once that is saved. Raises `Stopped` if it can be resumed."""
+        """Returns how the run ended, once that is saved. It raises `Stopped` after a signal, and at
+        the wall time if there is an output to resume."""
         try:
             return self._iterate()
         except Diverged as error:
@@ -118,17 +119,18 @@ class RunLoop:
         while True:
             k = run.k
             is_last = self._test_ends_it() or k == self._keys.iterations
-            consensus_error = np.inf
+            # How far the users are from agreeing and from their sets. Only a record measures it.
+            infeasibility = np.inf
             if k != last_recorded and (is_last or records.due(k)):
                 with self._timed("diagnostics"):
-                    consensus_error = record(run, self._history)
+                    infeasibility = record(run, self._history)
             may_end = is_last or (self._keys.tolerance and records.due(k))
             if may_end or k >= self._next_meeting:
-                status = self._meet(consensus_error, is_last)
+                status = self._meet(infeasibility, is_last)
                 if status != Status.RUNNING:
                     return status
-            stops = self._keys.iterations, records.after(k), self._next_meeting, self._next_test
-            run.advance(min(stop for stop in stops if stop is not None))
+            pauses = self._keys.iterations, records.after(k), self._next_meeting, self._next_test
+            run.advance(min(pause for pause in pauses if pause is not None))
 
     def _test_ends_it(self) -> bool:
         """If the method's own test is due, whether it finds a solution or proves there is none."""
@@ -139,17 +141,17 @@ class RunLoop:
         with self._timed("diagnostics"):
             return self._established_by(run.assess(counted=True)) is not None
 
-    def _meet(self, consensus_error: float, is_last: bool) -> Status:
+    def _meet(self, infeasibility: float, is_last: bool) -> Status:
         """Decide together, in one allreduce, whether to save and to end; and then save."""
         run = self._run
         with self._timed("diagnostics"):
             self._checkpointer.update_function_checksums(run)
-            consensus_error, requests = self._agree(consensus_error)
-            status = self._status(consensus_error, is_last, requests)
+            infeasibility, requests = self._agree(infeasibility)
+            status = self._status(infeasibility, is_last, requests)
         iterations = self._keys.iterations
         left_in_study = iterations - run.k + self._later_iterations
         self._progress.update(run.plan.name, run.k, iterations, left_in_study, run.latest_residuals)
-        if requests.save or status != Status.RUNNING:
+        if requests.must_save or status != Status.RUNNING:
             self._save(status)
         if status == Status.STOPPED:
             self._report_stop(int(requests.signal))
@@ -157,24 +159,24 @@ class RunLoop:
         self._pacer.note_meeting(run.k)
         return status
 
-    def _agree(self, consensus_error: float) -> tuple[float, Requests]:
+    def _agree(self, infeasibility: float) -> tuple[float, Requests]:
         """The largest error and requests of all ranks, which must have made the same calls."""
         comm = self._run.comm
         calls = comm.lockstep.fingerprint()
         own = self._pacer.requests(self._run.k, comm.is_root)
         error, most_calls, minus_fewest, *requests = comm.allreduce_max(
-            consensus_error, calls, -calls, *own
+            infeasibility, calls, -calls, *own
         )
         if most_calls != -minus_fewest:
             raise InputError(OUT_OF_STEP)
         return error, Requests(*requests)
 
-    def _status(self, consensus_error: float, is_last: bool, requests: Requests) -> Status:
+    def _status(self, infeasibility: float, is_last: bool, requests: Requests) -> Status:
         run = self._run
         tolerance = self._keys.tolerance
         tests_itself = self._next_test is not None
-        has_consensus = bool(tolerance and consensus_error <= tolerance)
-        if is_last if tests_itself else has_consensus:
+        agree_and_are_feasible = bool(tolerance and infeasibility <= tolerance)
+        if is_last if tests_itself else agree_and_are_feasible:
             residuals = run.assess()
             if status := self._established_by(residuals):
                 return status
@@ -183,7 +185,7 @@ class RunLoop:
                 return Status.AGREED
         if is_last:
             return Status.DIVERGED if self._has_blown_up() else Status.COMPLETED
-        return Status.STOPPED if requests.signal or requests.stop else Status.RUNNING
+        return Status.STOPPED if requests.signal or requests.must_end else Status.RUNNING
 
     def _established_by(self, residuals: Residuals | None) -> Status | None:
         if residuals is None:

@@ -26,8 +26,9 @@ class Requests(NamedTuple):
 
     #: The number of a signal that has come, or 0.
     signal: float = 0
-    stop: float = False
-    save: float = False
+    #: Because of the wall time, or because the job is called off.
+    must_end: float = False
+    must_save: float = False
     iterations_to_next_meeting: float = 0
 
 
@@ -68,7 +69,7 @@ class Pacer:
         growth = min(interval / max(now - self._met_at, 1e-9), _FASTEST_GROWTH)
         return Requests(
             received,
-            stop=is_late or self._is_called_off(),
-            save=now + interval - self._saved_at > self._seconds_between_saves,
+            must_end=is_late or self._is_called_off(),
+            must_save=now + interval - self._saved_at > self._seconds_between_saves,
             iterations_to_next_meeting=max(1, (k - self._met_at_iteration) * growth),
         )

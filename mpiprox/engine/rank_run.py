@@ -114,7 +114,8 @@ class RankRun:
             self.saved_parts()
 
     def assess(self, counted: bool = False) -> Residuals | None:
-        """The worst of all ranks' residuals. A `counted` test is part of the method's cost."""
+        """The worst of all ranks' residuals. A `counted` test adds its sums, its evaluations and
+        its waiting to the method's. Its computing time always counts as diagnostics."""
         if self._assessed_at != self.k:
             with contextlib.nullcontext() if counted else self.context.uncounted(self.k):
                 own = self.method.assess(self.users, self.state)

@@ -37,7 +37,7 @@ class Measurement(NamedTuple):
     average: Floats
     #: The largest disagreement, or length of the path by which an estimate is projected onto its
     #: sets in turn. If it is within the tolerance on all ranks, the users agree and are feasible.
-    consensus_error: float
+    infeasibility: float
 
 
 def measure(run: RankRun) -> Measurement:
@@ -64,7 +64,7 @@ def measure(run: RankRun) -> Measurement:
 
 
 def record(run: RankRun, history: "History | None") -> float:
-    """Add a record to root's history. Returns this rank's consensus error."""
+    """Add a record to root's history. Returns this rank's `infeasibility`."""
     own = measure(run)
     average = own.average if traits_of(run.method).has_rough_average else precise_average(run)
     counters = run.counters
@@ -75,9 +75,9 @@ def record(run: RankRun, history: "History | None") -> float:
     if history:
         seconds = totals[-1] / 1e9 / run.comm.size
         _append_record(history, run, by_user, average[0], totals[:-1], seconds)
-    if run.study.records.saves_at(run.k):
+    if run.study.records.has_snapshot_at(run.k):
         _take_snapshot(run, history)
-    return own.consensus_error
+    return own.infeasibility
 
 
 def _append_record(

@@ -25,7 +25,7 @@ class Records:
 
     every: int | None
     #: Sorted iterations at which all estimates are saved; these are records too.
-    saves: tuple[int, ...] | Literal["all"]
+    snapshot_iterations: tuple[int, ...] | Literal["all"]
     #: Whether to save what the paper's bounds need.
     theory: bool
 
@@ -34,22 +34,24 @@ class Records:
         digits = len(str(k))
         stride = self.every or _STRIDES.get(digits, 2 * 10 ** (digits - 2))
         due = (k // stride + 1) * stride
-        if self.saves != "all" and (place := bisect.bisect(self.saves, k)) < len(self.saves):
-            return min(due, self.saves[place])
+        if self.snapshot_iterations != "all" and (
+            place := bisect.bisect(self.snapshot_iterations, k)
+        ) < len(self.snapshot_iterations):
+            return min(due, self.snapshot_iterations[place])
         return due
 
     def due(self, k: int) -> bool:
         return k == 0 or self.after(k - 1) == k
 
-    def saves_at(self, k: int) -> bool:
-        return self.saves == "all" or k in self.saves
+    def has_snapshot_at(self, k: int) -> bool:
+        return self.snapshot_iterations == "all" or k in self.snapshot_iterations
 
     @property
     def snapshots(self) -> list[str]:
         """The datasets that are saved: the estimates, and for `theory` their averages v."""
         if self.theory:
             return ["saved_x", "saved_v"]
-        return ["saved_x"] if self.saves else []
+        return ["saved_x"] if self.snapshot_iterations else []
 
 
 @dataclass(frozen=True)

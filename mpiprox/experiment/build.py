@@ -179,11 +179,13 @@ def _warm_start(keys: Keys) -> WarmStart | None:
 
 
 def _records(keys: Keys) -> Records:
-    saves = keys.save_estimates or ("all" if keys.theory else ())
-    if saves != "all" and min(saves, default=0) < 0:
+    snapshots = keys.save_estimates or ("all" if keys.theory else ())
+    if snapshots != "all" and min(snapshots, default=0) < 0:
         raise InputError("save_estimates must list iterations from 0")
     return Records(
-        keys.record_every, saves if saves == "all" else tuple(sorted(saves)), keys.theory
+        keys.record_every,
+        snapshots if snapshots == "all" else tuple(sorted(snapshots)),
+        keys.theory,
     )
 
 

@@ -88,14 +88,14 @@ class _CentralSolver:
             first = next(found)
         except RunError:
             if whitened := self._whitened():
-                return Status.SOLVED, whitened
+                return Status.SOLVED_CENTRALLY, whitened
             raise
         if first.status == Status.UNBOUNDED and self._program.constraints:
             # A ray of descent proves unboundedness only if some point is feasible.
             any_point = cvxpy.Problem(cvxpy.Minimize(0), self._program.constraints)
             if solve(any_point) == Status.INFEASIBLE:
                 return Status.INFEASIBLE, None
-        if first.status != Status.SOLVED:
+        if first.status != Status.SOLVED_CENTRALLY:
             return first.status, None
         best = self._refined(itertools.chain([first], found), self._x)
         whitened = self._whitened()
@@ -113,7 +113,7 @@ class _CentralSolver:
             first = next(found)
         except RunError:
             return None
-        if first.status != Status.SOLVED:
+        if first.status != Status.SOLVED_CENTRALLY:
             return None
         return self._refined(itertools.chain([first], found), x)
 

@@ -81,4 +81,4 @@ def stored_reference(path: Path) -> Reference | None:
 
 
 def given_reference(x: Floats, value: float) -> Reference:
-    return Reference(Status.SOLVED, x, value, seconds=0)
+    return Reference(Status.SOLVED_CENTRALLY, x, value, seconds=0)

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from mpiprox.operators.conic_form import Solution
 
 _STATUSES = {
-    "Solved": Status.SOLVED,
-    "AlmostSolved": Status.SOLVED,
+    "Solved": Status.SOLVED_CENTRALLY,
+    "AlmostSolved": Status.SOLVED_CENTRALLY,
     "PrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
 }
@@ -89,7 +89,7 @@ def answers(program: "cvxpy.Problem", size: float = 0) -> Iterator[Answer]:
         with _quietly():
             program.unpack_results(found, chain, inverse)
         yield Answer(found.outcome, found.error)
-        if found.outcome != Status.SOLVED:
+        if found.outcome != Status.SOLVED_CENTRALLY:
             return
         with _quietly():
             found = corrected(data, found, attempt, abs(program.value))

@@ -48,7 +48,7 @@ def checked_answer(data: Data, attempt: Attempt, size: float) -> Solution | None
     """None if there is no reliable one. `size` is a scale of the objective, or 0 if unknown."""
     form = _ConicForm(data, size)
     found = _most_reliable(form, attempt)
-    if found and found.outcome == Status.SOLVED:
+    if found and found.outcome == Status.SOLVED_CENTRALLY:
         found.error = form.error(found)
     return found
 
@@ -58,7 +58,7 @@ def corrected(data: Data, found: Solution, attempt: Attempt, size: float) -> Sol
     form = _ConicForm(data, size)
     moved = data | {"b": form.b - form.A @ found.x, "c": form.c + form.P @ found.x}
     again = checked_answer(moved, attempt, size + found.error)
-    if not again or again.outcome != Status.SOLVED:
+    if not again or again.outcome != Status.SOLVED_CENTRALLY:
         return None
     again.x += found.x
     again.error += _EPSILON * form.gap_scale(again)
@@ -74,7 +74,7 @@ def _most_reliable(form: "_ConicForm", attempt: Attempt) -> Solution | None:
     second = units.unscaled(attempt(form.scaled(units)))
     if sound := [found for found in (first, second) if found and form.is_optimal(found, _ROUGH)]:
         return min(sound, key=form.error)
-    if second and second.outcome == Status.SOLVED:
+    if second and second.outcome == Status.SOLVED_CENTRALLY:
         # If all terms of the duality gap vanish at the optimum, no relative test can pass.
         has_objective = form.c.any() or form.P.count_nonzero()
         if not has_objective or form.error(second) <= _ZERO * units.objective:
@@ -122,7 +122,7 @@ class _ConicForm:
 
     def is_optimal(self, found: Solution | None, tolerance: float) -> bool:
         """Whether it is an optimum whose error is small beside the terms of the duality gap."""
-        if not found or found.outcome != Status.SOLVED:
+        if not found or found.outcome != Status.SOLVED_CENTRALLY:
             return False
         return bool(self.error(found) <= tolerance * (self.gap_scale(found) + self._size))
 
@@ -135,7 +135,7 @@ class _ConicForm:
 
     def is_certificate(self, found: Solution | None, units: _Scaling) -> bool:
         """Whether it is a ray that certifies infeasibility or unboundedness, after scaling."""
-        if not found or found.outcome == Status.SOLVED:
+        if not found or found.outcome == Status.SOLVED_CENTRALLY:
             return False
         if found.outcome == Status.INFEASIBLE:
             direction = found.z * units.s

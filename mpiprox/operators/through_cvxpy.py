@@ -52,7 +52,7 @@ class ConicProx:
             status = None
         if status == Status.INFEASIBLE and self._program.constraints:
             raise InputError("no point satisfies the CVXPY constraints of one user")
-        if status != Status.SOLVED:
+        if status != Status.SOLVED_CENTRALLY:
             raise RunError(
                 "CVXPY found no reliable prox or projection; scale the data, take a smaller step, "
                 "or keep the solution away from where the objective's slope is infinite"
@@ -68,7 +68,9 @@ class ConicProx:
                 break
             nearest = np.array(self._y.value)
             error = answer.error
-            if answer.status != Status.SOLVED or error <= _PRECISE * (1 + abs(self._program.value)):
+            if answer.status != Status.SOLVED_CENTRALLY or error <= _PRECISE * (
+                1 + abs(self._program.value)
+            ):
                 break
         return answer.status, nearest
 

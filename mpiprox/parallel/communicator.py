@@ -36,7 +36,7 @@ _FIRST_CHANNEL_TAG = 3
 _MOST_VALUES = 8
 #: In bytes. Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
-#: The children of a rank in the tree of `allreduce`, and the bytes that it takes from each at once.
+#: The children of a rank in the tree of `tree_allreduce`, and the bytes that it takes from each at once.
 _FAN_OUT = 48
 _REDUCTION_CHUNK_BYTES = 2**18
 
@@ -168,7 +168,7 @@ class Communicator:
         """Wait for all ranks. Raises if one has failed."""
         self.allreduce_max()
 
-    def allreduce(self, data: NDArray[Any], operation: np.ufunc, ranks: range) -> None:
+    def tree_allreduce(self, data: NDArray[Any], operation: np.ufunc, ranks: range) -> None:
         """Reduce an array over some ranks, in place on each of them.
 
         It goes up and down a wide tree, which has fewer stages than MPI's allreduce. On an
@@ -238,10 +238,10 @@ class Communicator:
         everyone = range(self.size)
         data = _encoded(value) if self.is_root else np.empty(0, np.uint8)
         length = np.array([len(data)])
-        self.allreduce(length, np.maximum, everyone)
+        self.tree_allreduce(length, np.maximum, everyone)
         if not self.is_root:
             data = np.zeros(length[0], np.uint8)
-        self.allreduce(data, np.maximum, everyone)
+        self.tree_allreduce(data, np.maximum, everyone)
         return json.loads(data.tobytes())
 
     # Failing together

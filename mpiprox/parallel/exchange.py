@@ -79,18 +79,18 @@ class NeighbourExchange:
         self._in_trial = False
 
     def send(
-        self, message: Payload, links: Links | None = None, lasting: bool = False
+        self, message: Payload, links: Links | None = None, zero_copy: bool = False
     ) -> tuple[Plan, Payload]:
         """Start a round. Returns its plan, and the local buffer that `plan.sources` index.
 
         With `links` there is a message for each link, and otherwise one for each user.
 
-        A `lasting` message is sent without a copy. It must be one of a few arrays that live as
+        A `zero_copy` message is sent without a copy. It must be one of a few arrays that live as
         long as the run, and stay unchanged until the next round has been received.
         """
         if self._network.max_delay and self.round >= 0:
             buffer = self._stacked_on_past(message, links)
-        elif self._uses_mpi and not lasting:
+        elif self._uses_mpi and not zero_copy:
             buffer = self._copied(message, links)
         else:
             buffer = message

@@ -22,12 +22,12 @@ def sum_over_users(comm: Communicator, partition: Partition, terms: Floats) -> F
     exponents = np.empty(terms.shape[1], np.int64)
     units = np.empty(terms.shape[1:], np.int64)
     kernels.largest_exponents(terms, exponents)
-    comm.allreduce(exponents, np.maximum, partition.group.ranks)
+    comm.tree_allreduce(exponents, np.maximum, partition.group.ranks)
     # Every term is below 2^(top − 1), or 2^51 units. An int64 holds the sum of 2^12 of those, so
     # more users need a coarser unit. The stored exponents have a bias of 1023.
     top = exponents - 1021 + max(0, partition.users.bit_length() - 12)
     kernels.grid_sums(terms, np.ldexp(1.5, top), units)
-    comm.allreduce(units, np.add, partition.group.ranks)
+    comm.tree_allreduce(units, np.add, partition.group.ranks)
     # Terms that are not finite, or are close to overflow, make the sum NaN.
     unit = np.where(top < 1024, np.ldexp(1.0, top - 52), np.nan)
     return units.astype(np.float64) * unit[:, None]

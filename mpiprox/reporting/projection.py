@@ -46,7 +46,7 @@ class Intersection:
         if self._has_only_balls_and_slabs and (nearest := self._by_working_set(point)) is not None:
             return nearest
         self._point.value = point
-        if (status := solve(self._program, float(point @ point))) != Status.SOLVED:
+        if (status := solve(self._program, float(point @ point))) != Status.SOLVED_CENTRALLY:
             raise RunError(f"a projection onto the intersection of the sets is {status}")
         return np.asarray(self._x.value)
 

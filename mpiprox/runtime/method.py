@@ -90,8 +90,9 @@ class Method(Generic[S]):
     def assess(self, users: Users, state: S) -> Residuals | None:
         """How far the state is from optimal, in this rank's worst sample; None if it cannot tell.
 
-        It must leave the state as it is. A run with a tolerance asks once the users agree and are
-        feasible, or else at the iterations that `next_test` names.
+        It must leave the state as it is. The engine asks at the iterations that `next_test` names,
+        with or without a tolerance. If it names none, a run with a tolerance asks once the users
+        agree and are feasible. It also asks at every checkpoint.
         """
         return None
 

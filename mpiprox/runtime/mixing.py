@@ -125,7 +125,7 @@ class Mixer:
         self._buffers = then, now
         if x is not now.whole:
             now.whole[...] = x
-        self._round(now.whole, encoded, self._update_in_place, (update, now, then), lasting=True)
+        self._round(now.whole, encoded, self._update_in_place, (update, now, then), zero_copy=True)
         return then.whole
 
     def exchange(self, message: Message, links: Links) -> Inbox:
@@ -161,10 +161,10 @@ class Mixer:
         encoded: list[Encoded],
         work: Callable[[Plan, _TileStarts, _Operands, T], None],
         target: T,
-        lasting: bool = False,
+        zero_copy: bool = False,
     ) -> None:
         """Send `own`, and call `work` on each tile as soon as all its messages are there. `target`
-        is passed on to it, and `lasting` to the exchange."""
+        is passed on to it, and `zero_copy` to the exchange."""
         exchange = self._exchange
         if encoded or exchange.distorts:
             plan, from_neighbours, delivered = self._deliver_by_link(own, encoded, None)
@@ -172,7 +172,7 @@ class Mixer:
             sources[from_neighbours] = len(own) + np.arange(len(from_neighbours))
             work(plan, plan.interior + plan.boundary, (own, delivered, sources), target)
             return
-        plan, sent = exchange.send(own, None, lasting)
+        plan, sent = exchange.send(own, None, zero_copy)
         operands = sent, plan.received, plan.sources
         if plan.interior:
             work(plan, plan.interior, operands, target)
@@ -214,7 +214,7 @@ class Mixer:
         for n, starts in tiles:
             tile = self._tiles[n]
             tile.x = now.views[n]
-            tile.average = v = then.views[n]
+            tile.mixed = v = then.views[n]
             if tile.fuses:
                 # From here to `flush` the kernels only note their calls, to make one pass of all.
                 kernels.defer()
@@ -242,7 +242,7 @@ class Mixer:
         for n, starts in tiles:
             tile = self._tiles[n]
             tile.x = x[tile.rows].copy()
-            tile.average = v = np.empty(tile.shape)
+            tile.mixed = v = np.empty(tile.shape)
             if not kernels.mix(own, received, starts, sources, plan.weights, v):
                 self._blame(plan, starts, operands, "estimate")
             updated = update(tile, v, self._exchange.k)

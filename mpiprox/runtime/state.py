@@ -69,7 +69,7 @@ class Tiled:
     def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], object]) -> "Tiled":
         for tile in tiles:
             tile.x = x[tile.rows]
-            tile.average = None
+            tile.mixed = None
             tile.state = start(tile)
             arrays = [array for *_, array in _arrays(Estimates(tile.state))]
             for n, array in enumerate(arrays):

@@ -23,8 +23,9 @@ F = TypeVar("F", bound=Callable[..., Floats])
 def fused(update: F) -> F:
     """Let the kernels make one pass of an average and of all the calls in an `update`.
 
-    The function then works in the engine's own buffers, and v holds no numbers until it has
-    returned. A function that overrides or wraps a marked one is not marked.
+    The function then works in the engine's own buffers, and must not read v, because its calls
+    may be put off until it has returned. A function that overrides or wraps a marked one is not
+    marked.
 
     Args:
         update: A function of (tile, v, k) that only hands v to the tile's `prox`, `descend` and
@@ -57,8 +58,8 @@ class Tile:
     A tile holds these users' objectives, sets and draws, and counts the calls on them. Its arrays
     have shape (users, samples, d). Which users share a tile never changes a result.
 
-    `prox`, `descend` and `project` overwrite their argument and return it; given `x`, they work
-    on a copy.
+    `prox`, `descend` and `project` overwrite their argument and return it. If the argument is the
+    tile's own `x`, they work on a copy.
     """
 
     #: The current estimates x(k).
@@ -91,25 +92,25 @@ class Tile:
         #: Whether `can_fuse` holds for all its users.
         self.fuses = fuses
         self.counters = Counters()
-        #: The average that the engine last handed out, which needs no checking.
-        self.average: Floats | None = None
+        #: The neighbours' average v that the engine last handed out, which needs no checking.
+        self.mixed: Floats | None = None
         self.x = np.empty(0)
         self._kept = kept
 
     def prox(self, v: Floats, step: Step) -> Floats:
         """prox_{step f_i}(v_i)."""
         self.counters.proxes += self.size
-        return self.objective.prox(v if v is self.average else self._to_overwrite(v), step)
+        return self.objective.prox(v if v is self.mixed else self._to_overwrite(v), step)
 
     def descend(self, v: Floats, step: Step) -> Floats:
         """v_i − step g_i, for a subgradient g_i of f_i at v_i."""
         self.counters.gradients += self.size
-        return self.objective.descend(v if v is self.average else self._to_overwrite(v), step)
+        return self.objective.descend(v if v is self.mixed else self._to_overwrite(v), step)
 
     def project(self, v: Floats, k: int) -> Floats:
         """The projection onto the set Ω_i(k), or onto each of a mini-batch in turn."""
         self.counters.projections += self.users_with_sets * self.projections
-        if v is not self.average:
+        if v is not self.mixed:
             v = self._to_overwrite(v)
         for draw in range(k * self.projections, (k + 1) * self.projections):
             for piece, index in self.draws.at(draw):
@@ -133,7 +134,7 @@ class Tile:
         """v, checked; or a copy, if the kernels cannot or must not write to it."""
         v = checked_result(v, self.shape, "the argument of prox, descend or project")
         if np.may_share_memory(v, self.x):
-            if self.average is None:
+            if self.mixed is None:
                 raise InputError(
                     "in `start`, prox, descend and project cannot take users.x itself: give them a "
                     "copy, and to move the start, assign the result to users.x[...]"

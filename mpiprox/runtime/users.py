@@ -124,7 +124,7 @@ class Users(Evaluations):
         """The largest value among all users of the network; its first axis has length 1."""
         with self._network_wide(array, "max") as terms:
             largest = terms.max(axis=0, keepdims=True) + 0.0  # Adding 0.0 turns −0.0 into 0.0.
-            self._comm.allreduce(largest, np.maximum, self._partition.group.ranks)
+            self._comm.tree_allreduce(largest, np.maximum, self._partition.group.ranks)
         return largest
 
     # The network
