@@ -50,26 +50,26 @@ def pdhg_ascend(
     ends: Ints,
     columns: Ints | None,
     values: Floats,
-    active: Ints,
+    visited: Ints,
     screened_aty: Floats,
     coefficients: Floats,
     duals: Floats,
 ) -> None:
     """Compute u⁺ from `mixed`, which is W x̄. Then move y by Halpern's rule, and compute y⁺ and
-    Aᵀy⁺. Only the `active` rows are visited, and `starts` are places in their list. The other rows'
+    Aᵀy⁺. Only the `visited` rows are read, and `starts` are places in their list. The other rows'
     part of Aᵀy is `screened_aty`."""
     vectors[:, _IMAGE + _U] = vectors[:, _POINT + _U] + agreement_step * (message - mixed)[:, 0]
 
-    counts = np.diff(ends)[active]
-    entries = np.repeat(ends[active] - offsets(counts)[:-1], counts) + np.arange(counts.sum())
-    active_columns = None if columns is None else columns[entries]
-    matrix = starts, offsets(counts), active_columns, values[entries]
-    activities = np.empty(len(active))
+    counts = np.diff(ends)[visited]
+    entries = np.repeat(ends[visited] - offsets(counts)[:-1], counts) + np.arange(counts.sum())
+    visited_columns = None if columns is None else columns[entries]
+    matrix = starts, offsets(counts), visited_columns, values[entries]
+    activities = np.empty(len(visited))
     rows_times(*matrix, message, activities, None)
 
-    point, anchor, image = duals[active].T
-    duals[active, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
-    sigma, lower, upper, dual_lower, dual_upper, damping, is_logistic = coefficients[active].T
+    point, anchor, image = duals[visited].T
+    duals[visited, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
+    sigma, lower, upper, dual_lower, dual_upper, damping, is_logistic = coefficients[visited].T
     # The prox of σ φ*: PDLP's step for a slab, damped by the conjugate's curvature, and clipped.
     new_y = np.maximum(0, y + sigma * (activities - upper))
     new_y = np.minimum(new_y, y + sigma * (activities - lower))
@@ -79,7 +79,7 @@ def pdhg_ascend(
         width = dual_upper[at] - dual_lower[at]
         target = activities[at] - lower[at] + (y[at] - dual_lower[at]) / sigma[at]
         new_y[at] = dual_lower[at] + width * _sigmoid_at_root(target, width / sigma[at])
-    duals[active, 2] = new_y = np.clip(new_y, dual_lower, dual_upper)
+    duals[visited, 2] = new_y = np.clip(new_y, dual_lower, dual_upper)
 
     aty = np.empty(message.shape)
     times_rows(*matrix, new_y, aty, np.empty(aty.shape))

@@ -36,7 +36,7 @@ _FIRST_CHANNEL_TAG = 3
 _MOST_VALUES = 8
 #: In bytes. Counts above 2³¹ fail in some MPI libraries.
 LARGEST_MESSAGE = 2**30
-#: The children of a rank in the tree of `tree_allreduce`, and the bytes that it takes from each at once.
+#: The children of a rank in `tree_allreduce`, and the bytes that it takes from each at once.
 _FAN_OUT = 48
 _REDUCTION_CHUNK_BYTES = 2**18
 

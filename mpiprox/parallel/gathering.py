@@ -42,10 +42,15 @@ def sum_each_over_users(comm: Communicator, partition: Partition, terms: Floats)
 def mean_over_users(
     comm: Communicator, partition: Partition, terms: Floats, *, precise: bool = True
 ) -> Floats:
-    """Every mean over the users is taken here. One that is not `precise` is cheaper, and rounds
-    all coordinates of a sample to the last place of the largest."""
+    """A mean that is not `precise` is cheaper, and rounds all coordinates of a sample to the last
+    place of the largest."""
     add_up = sum_each_over_users if precise else sum_over_users
-    return add_up(comm, partition, terms) / partition.users
+    return mean_of_total(add_up(comm, partition, terms), partition.users)
+
+
+def mean_of_total(total: Floats, users: int) -> Floats:
+    """Every mean over the users ends here, also one whose sum has travelled with other sums."""
+    return total / users
 
 
 def gather_measures(

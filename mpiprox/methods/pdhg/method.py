@@ -16,6 +16,7 @@ from mpiprox.methods.pdhg.scaling import Scaling, Steps
 from mpiprox.methods.pdhg.screening import Screen
 from mpiprox.methods.pdhg.state import ANCHOR, ATY, IMAGE, POINT, KernelArguments, State, U, X
 from mpiprox.methods.pdhg.termination import TerminationCheck
+from mpiprox.parallel.gathering import mean_of_total
 from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
@@ -35,10 +36,10 @@ _PRIMAL_WEIGHT_SMOOTHING = 0.75
 _PRIMAL_WEIGHT_RANGE = 1e40
 #: A move whose square is below this share of the point's square is taken for rounding.
 _NEGLIGIBLE_MOVE = 1e-24
-#: At first x may be stuck at its bounds until the duals have grown, so ω is then multiplied by
-#: this factor. After that many iterations an x that stands still is taken to have converged, and
-#: larger dual steps would only magnify rounding.
+#: At first x may be stuck at its bounds until the duals have grown. ω is then multiplied by this.
 _GROWTH_WHILE_STUCK = 10
+#: Later than this, an x that stands still is taken to have converged, and larger dual steps would
+#: only magnify rounding.
 _MOST_ITERATIONS_STUCK = 1024
 #: Certificates are sought once in this many termination checks, since they cost as much as one.
 _CHECKS_PER_CERTIFICATE = 4
@@ -67,26 +68,32 @@ class PDHG(Method[State]):
     W = (w_ij) is the network's matrix of weights, so the constraint says that the users agree. For
     an LP with one user, g is cᵀx with the variables' bounds, and φ has the constraints' bounds.
 
-    **The map.** y_i is the dual of A_i x_i, u_i that of agreement, and φ* the convex conjugate of
-    φ. One step T takes z = (x, u, y) to (x⁺, u⁺, y⁺); user i computes
+    **The map.** y_i is the dual of A_i x_i, and φ* the convex conjugate of φ. Agreement is the
+    constraint (I − W)^½ x = 0. For its multiplier λ the method keeps u = (I − W)^½ λ, so that one
+    round suffices and the u_i add up to zero. One step T takes z = (x, u, y) to (x⁺, u⁺, y⁺):
 
-        x⁺ = prox_{τ g}(x − τ (Aᵀy + u))      its estimate
+        x⁺ = prox_{τ g}(x − τ (Aᵀy + u))      a user's estimate
         x̄  = 2x⁺ − x                          its message, in one round with its neighbours
-        y⁺ = prox_{σ φ*}(y + σ A x̄)
-        u⁺ = u + σ (x̄ − W x̄)
+        y⁺ = prox_{σ_y φ*}(y + σ_y A x̄)
+        u⁺ = u + σ_u (x̄ − W x̄)
 
-    So y has the opposite sign to PDLP's: it is positive at an upper bound. The steps τ and σ are
-    diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no line
-    search. The *primal weight* ω divides τ and multiplies σ.
+    So y has the opposite sign to PDLP's: it is positive at an upper bound. The steps τ, σ_y and σ_u
+    are diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no
+    line search. The *primal weight* ω divides τ and multiplies both σ.
 
     **The iteration.** The *anchor* z₀ is the point of the last restart. After j steps from there,
 
         z ← j/(j + 1) (2 T(z) − z) + 1/(j + 1) z₀.
 
-    Every 64th iteration is a *major* one. If the *fixed-point error* ‖T(z) − z‖ has fallen far
-    enough by then, the method restarts: z and z₀ become T(z), and ω is updated. Estimates, duals
-    and residuals are all read from T(z). The engine calls `assess` at the iterations that
-    `next_test` names, and stops once the residuals are within the tolerance.
+    Every 64th iteration is a *major* one, at which the method may restart: z and z₀ become T(z),
+    and ω is updated. It restarts if the *fixed-point error* ‖T(z) − z‖ has fallen far enough, if
+    the last restart is long ago, if x is stuck at its bounds, or if a ball has become active.
+
+    **The end.** Estimates, duals and residuals are all read from T(z). The engine calls `assess` at
+    the iterations that `next_test` names, and stops once the residuals are within the tolerance.
+    T(z) − z₀ may also be a certificate. Its dual part may prove the problem infeasible. If its
+    primal part is a ray of descent, a second *phase* starts from zero without the linear cost, and
+    a feasible point then proves the problem unbounded.
 
     **Sources.** The map: Chambolle and Pock, J. Math. Imaging Vis. 40 (2011). Restarts, the primal
     weight and scaling: Applegate and others, arXiv 2106.04756 (PDLP). Reflected Halpern iteration:
@@ -139,8 +146,8 @@ class PDHG(Method[State]):
             mixed = mixed[:, :1].copy()  # `mix` repeats our one sample for all.
 
         screen = state.screen or self._make_screen(state)
-        # Its regions are first fitted in a major iteration.
-        if screen.users and k - state.ray_found_at >= MAJOR_ITERATION_FREQUENCY:
+        # The screen has no regions to follow until the phase's first major iteration.
+        if screen.users and k - state.phase_began_at >= MAJOR_ITERATION_FREQUENCY:
             screen.follow(message[:, 0])
 
         # u⁺, y⁺ and Aᵀy⁺: first for the rows, and then for the blocks.
@@ -150,11 +157,11 @@ class PDHG(Method[State]):
             message,
             mixed,
             steps.agreement,
-            screen.active_starts,
+            screen.visited_starts,
             rows.ends,
             rows.columns,
             rows.values,
-            screen.active_rows,
+            screen.visited_rows,
             screen.screened_aty,
             row_coefficients,
             state.rows.y,
@@ -162,8 +169,8 @@ class PDHG(Method[State]):
         if len(blocks.active):
             state.of(IMAGE, ATY)[...] += blocks.ascend(halpern_weight, message[:, 0], steps.blocks)
             users.counters.projections += int(blocks.is_set[blocks.active].sum())
-        users.counters.projections += self._form.bounds.users_with_bounds + screen.active_slabs
-        users.counters.proxes += self._proxes + screen.active_losses
+        users.counters.projections += self._form.bounds.users_with_bounds + screen.visited_slabs
+        users.counters.proxes += self._proxes + screen.visited_losses
 
         if j == 0:
             state.first_squared_errors[:, 0, 0] = self._squared_errors(state, steps)
@@ -224,7 +231,7 @@ class PDHG(Method[State]):
             np.bincount(blocks.user[violated_balls], minlength=len(image)),
         )
         # `users.mean` would cost a second network-wide sum.
-        state.average[...] = total_x / users.count
+        state.average[...] = mean_of_total(total_x, users.count)
 
         if k % (_CHECKS_PER_CERTIFICATE * _check_interval(k - 1)) == 0:
             self._seek_certificates(users, state, move[:, X], k)
@@ -233,14 +240,14 @@ class PDHG(Method[State]):
                 return
 
         squared_norms = _SquaredNorms(*norms)
-        is_stuck = _is_stuck(squared_norms, k - state.ray_found_at)
+        is_stuck = _is_stuck(squared_norms, k - state.phase_began_at)
         is_due = _restart_is_due(state, float(squared_error), float(first_squared_error), k)
         state.last_squared_error = float(squared_error)
         # A new block changes the map T, and so does a new ω. Either needs a new anchor.
         if is_due or is_stuck or new_blocks:
             blocks.activate(violated_balls)
             # The u_i add up to zero but for rounding, which must not pile up.
-            image[:, U] -= total_u / users.count
+            image[:, U] -= mean_of_total(total_u, users.count)
             state.primal_weight = self._next_primal_weight(state, squared_norms, is_stuck)
             self._restart(state, k)
         if state.screen and state.screen.users:
@@ -282,7 +289,7 @@ class PDHG(Method[State]):
         return squares
 
     def _next_primal_weight(self, state: State, squared: _SquaredNorms, is_stuck: bool) -> float:
-        """PDLP's update: ω moves, on a log scale, towards ‖y − y₀‖/‖x − x₀‖."""
+        """PDLP's update: ω moves, on a log scale, towards ‖(u, y) − (u₀, y₀)‖/‖x − x₀‖."""
         initial = self._scaling.initial_primal_weight
         if is_stuck:
             return state.primal_weight * _GROWTH_WHILE_STUCK
@@ -356,7 +363,7 @@ def _restart_is_due(state: State, squared_error: float, first_squared_error: flo
     return (
         reduction <= _SUFFICIENT_REDUCTION
         or (reduction <= _NECESSARY_REDUCTION and squared_error > state.last_squared_error)
-        or k - state.restarted_at >= _ARTIFICIAL_RESTART * (k - state.ray_found_at)
+        or k - state.restarted_at >= _ARTIFICIAL_RESTART * (k - state.phase_began_at)
     )
 
 

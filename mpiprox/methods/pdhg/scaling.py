@@ -21,6 +21,7 @@ from mpiprox.methods.pdhg.reductions import maxima, means, positive_or_one, tota
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.typical_sizes import typical_sizes
 from mpiprox.network.spectrum import norm_and_gap
+from mpiprox.parallel.gathering import mean_of_total
 from mpiprox.runtime.users import Users
 
 if TYPE_CHECKING:
@@ -29,8 +30,8 @@ if TYPE_CHECKING:
 #: Each pass takes a network-wide sum or maximum, so there are few.
 _GEOMETRIC_PASSES = 12
 _RUIZ_PASSES = 4
-#: Power iteration estimates a norm from below, so its result is raised by this factor.
 _POWER_ITERATIONS = 50
+#: The margin on a squared norm. Power iteration estimates from below, so this is a heuristic.
 _NORM_SAFETY_FACTOR = 1.05
 #: The proof needs a strict inequality, so τ is this share of its limit, as in cuPDLPx.
 _STEP_SAFETY_FACTOR = 0.998
@@ -58,8 +59,8 @@ class Steps:
 class Scaling:
     """The steps at ω = 1, and the typical sizes of x and y. All ranks build theirs together, once.
 
-    The method converges if, as matrices, 1/τ > AᵀσA + σ (I − W). So a user's 1/τ is a sum of three
-    diagonal bounds: for its rows, for its active blocks, and for the agreement.
+    The method converges if, as matrices, 1/τ > Aᵀσ_y A + σ_u (I − W). So a user's 1/τ is a sum of
+    three diagonal bounds: for its rows, for its active blocks, and for the agreement.
     """
 
     def __init__(self, users: Users, form: CanonicalForm) -> None:
@@ -89,7 +90,7 @@ class Scaling:
         self._mean_inverse_tau = np.where(
             of_rows + share_with_blocks > 0, of_rows + share_with_blocks * self.block_step, typical
         )
-        self._mean_square = form.total_square / users.count
+        self._mean_square = mean_of_total(form.total_square, users.count)
 
         self._agreement_ratio, *self_weights = users.from_weights(_agreement_ratio_and_diagonal)
         # The absolute row sums of I − W, which as a diagonal matrix bound I − W.

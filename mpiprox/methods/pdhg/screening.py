@@ -22,7 +22,7 @@ _ROUNDING = 1e-14
 
 
 class Screen:
-    """Divides the rows into *screened* ones, which an iteration skips, and *active* ones.
+    """Divides the rows into *screened* ones, which an iteration skips, and *visited* ones.
 
     It changes two arrays of the state in place: `is_screened`, and the `regions`, which have each
     user's centre and then its radius. Its own attributes follow from the state, so a new screen on
@@ -50,12 +50,12 @@ class Screen:
         self.screened_aty = np.zeros((rows.users, rows.d))
         for user in self.users:
             self._sum_screened_rows(user)
-        #: The active rows, where each user's begin among them, and how many are of each kind.
-        self.active_rows: Ints = np.empty(0, np.int64)
-        self.active_starts: Ints = np.empty(0, np.int64)
-        self.active_slabs = 0
-        self.active_losses = 0
-        self._list_active_rows()
+        #: The visited rows, where each user's begin among them, and how many are of each kind.
+        self.visited_rows: Ints = np.empty(0, np.int64)
+        self.visited_starts: Ints = np.empty(0, np.int64)
+        self.visited_slabs = 0
+        self.visited_losses = 0
+        self._list_visited_rows()
 
     def follow(self, message: Floats) -> None:
         """Give a larger region to each user whose x̄ has left its own."""
@@ -64,14 +64,14 @@ class Screen:
         if has_left.any():
             for user in np.flatnonzero(has_left).tolist():
                 self._screen(user, message[user], _GROWTH_ON_LEAVING * distances[user])
-            self._list_active_rows()
+            self._list_visited_rows()
 
     def refit(self, message: Floats) -> None:
         """Fit each region to how far x̄ has lately moved. A radius shrinks by half at most."""
         radii = np.maximum(_GROWTH_ON_REFIT * self._distances(message), self._radii / 2)
         for user in self.users:
             self._screen(user, message[user], radii[user])
-        self._list_active_rows()
+        self._list_visited_rows()
 
     def _distances(self, message: Floats) -> Floats:
         """From each centre to x̄; zero for the users that are not screened."""
@@ -109,9 +109,9 @@ class Screen:
         y[own] = image * self._is_screened[own]
         self.screened_aty[user] = self._rows.of_user(user).aty(y)
 
-    def _list_active_rows(self) -> None:
+    def _list_visited_rows(self) -> None:
         rows = self._rows
-        self.active_rows = active = np.flatnonzero(self._is_screened == 0)
-        self.active_starts = offsets(np.bincount(rows.user[active], minlength=rows.users))
-        self.active_slabs = int(np.count_nonzero(rows.is_slab[active]))
-        self.active_losses = len(active) - self.active_slabs
+        self.visited_rows = visited = np.flatnonzero(self._is_screened == 0)
+        self.visited_starts = offsets(np.bincount(rows.user[visited], minlength=rows.users))
+        self.visited_slabs = int(np.count_nonzero(rows.is_slab[visited]))
+        self.visited_losses = len(visited) - self.visited_slabs

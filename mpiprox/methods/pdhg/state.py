@@ -71,8 +71,9 @@ class InEverySample:
 class State:
     """The iterates of a rank's users in the canonical form's variables, and what restarts need.
 
-    Checkpoints hold the fields, whose second axis is the one sample. The numbers among them are the
-    same on all ranks. What `__post_init__` adds follows from the fields, and is not saved.
+    Checkpoints hold the fields, whose second axis is the one sample. The scalar fields and
+    `average` are the same on all ranks, and the other arrays hold only this rank's users. What
+    `__post_init__` adds follows from the fields, and is not saved.
     """
 
     #: Of shape (users, 1, iterates, vectors, d); see `of`.
@@ -95,8 +96,7 @@ class State:
     #: (users, 1, 1); and all of it at the last major iteration, or inf if that restarted.
     first_squared_errors: Floats = stored_as("first_residuals")
     last_squared_error: float = stored_as("last_residual")
-    #: The iteration at which a descent ray was found, or 0. From then on the method looks only for
-    #: a feasible point, and its rules count the iterations from there.
+    #: The iteration at which a descent ray was found, or 0.
     ray_found_at: int = stored_as("ray_at")
 
     def __post_init__(self, variables: ChangeOfVariables) -> None:
@@ -108,6 +108,11 @@ class State:
         # `update` makes these two when they are None, and so after a checkpoint has been restored.
         self.screen: Screen | None = None
         self.kernel_arguments: KernelArguments | None = None
+
+    @property
+    def phase_began_at(self) -> int:
+        """The rules count iterations from here. A ray begins the search for a feasible point."""
+        return self.ray_found_at
 
     @classmethod
     def at_start(cls, form: CanonicalForm, x: Floats, primal_weight: float) -> "State":

@@ -1,7 +1,7 @@
 """The termination check: the residuals at the users' average, as docs/solving.md defines them.
 
-It works in the changed variables. A dual residual that is small beside its terms in each of those
-is so in each original variable too.
+The dual residual is measured in the changed variables, coordinate by coordinate. Here r is the
+gradient of the Lagrangian, which `KKTTerms` calls the stationarity.
 """
 
 import math
@@ -25,7 +25,7 @@ from mpiprox.runtime.users import Users
 _FLOOR = 1e-3
 #: The primal residual at which a point counts as feasible, in a proof of unboundedness.
 _FEASIBLE = 1e-8
-#: The duals are polished only once the relative duality gap, but for ⟨r, x⟩, is below this.
+#: The duals are polished only once the relative duality gap without ⟨r, x⟩ is below this.
 _GAP_WORTH_POLISHING = 1e-4
 #: A step of polishing may be cut short by the duals' bounds, so it is repeated.
 _POLISHING_STEPS = 3
