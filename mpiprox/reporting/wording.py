@@ -44,7 +44,8 @@ def _listed(titles: Sequence[str]) -> str:
 
 def _clauses_beyond_the_table(case: Case) -> list[str]:
     ending, *clauses = case.run.message.split(SEPARATOR)
-    if case.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED):
+    # For these the table says it all. Any other ending is worth saying in words.
+    if case.status not in (Status.COMPLETED, Status.AGREED, Status.OPTIMAL):
         clauses.insert(0, ending)
     # The message was written before any reference, which may show that the run has arrived.
     if case.run.has_optimum:
