@@ -163,7 +163,7 @@ def against_peers(users, rounds, iterations):
             "mpiprox": stepper(full, iterations),
             "one sample": stepper(single, iterations),
             "bare, MPI's wait": _bare_exchange(full, iterations, MPI.Request.Waitall),
-            "bare, our wait": _bare_exchange(full, iterations, full.communicator.wait_on),
+            "bare, our wait": _bare_exchange(full, iterations, full.comm.wait_on),
         }
         if importlib.util.find_spec("disropt"):
             from benchmarks.disropt_peer import peer_for
@@ -173,7 +173,7 @@ def against_peers(users, rounds, iterations):
             single.advance(10)
             require_same("DISROPT", single.x[0, 0], peer.get_result())
             contenders["disropt"] = lambda: peer.run(iterations)
-        times = together_in_turns(full.communicator, contenders, rounds)
+        times = together_in_turns(full.comm, contenders, rounds)
     each = {f"{name} ms": 1e3 * spent / iterations for name, spent in times.items()}
     floor = min(times["bare, MPI's wait"], times["bare, our wait"])
     name = f"an iteration at {users} ranks against the faster bare exchange"
