@@ -95,7 +95,7 @@ def on_two_cores(rounds, quick):
     ):
         blocks = {"one group": one_group, "two groups": two_groups, "independent": half}
         contenders = {name: stepper(rank_run, iterations) for name, rank_run in blocks.items()}
-        bare = together_in_turns(one_group.communicator, contenders, rounds)
+        bare = together_in_turns(one_group.comm, contenders, rounds)
         copying = iterations * _seconds_to_swap(
             one_group.counters.mpi_bytes // one_group.k, iterations
         )
@@ -104,7 +104,7 @@ def on_two_cores(rounds, quick):
             "two groups": Experiment(iterations=iterations, groups=2).run,
             "independent": lambda: Experiment(iterations=iterations, samples=50).run(MPI.COMM_SELF),
         }
-        whole = together_in_turns(one_group.communicator, contenders, -(-rounds // 2))
+        whole = together_in_turns(one_group.comm, contenders, -(-rounds // 2))
     found = [
         figure(
             f"{what}: {name} on two ranks, % of two independent jobs",

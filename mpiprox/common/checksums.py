@@ -17,6 +17,7 @@ import types
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,14 @@ def checksum(*values: object) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return _Walk().through(values)
+
+
+def data_checksum(value: object, one_of: int) -> str:
+    """The same without the code of functions and classes, which would take most of the time. The
+    value is `one_of` that many, which share the limits on the walk."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _Walk(with_code=False, one_of=one_of).through(value)
 
 
 class FunctionChecksum:
@@ -68,11 +77,13 @@ class FunctionChecksum:
 class _Walk:
     """Hashes all that a value holds, depth first. It does not recurse, so any depth will do."""
 
-    def __init__(self) -> None:
+    def __init__(self, with_code: bool = True, one_of: int = 1) -> None:
         import hashlib  # Not at the top: it loads OpenSSL, which most ranks never need.
 
         self._hash = hashlib.sha256()
-        self._bytes_left = _MOST_BYTES
+        self._with_code = with_code
+        self._most_objects = _MOST_OBJECTS // one_of
+        self._bytes_left = _MOST_BYTES // one_of
         #: The objects met so far, which are kept so that their ids stay their own.
         self._seen: dict[int, tuple[int, object]] = {}
         #: Installed packages that extend our classes. They are the user's code too.
@@ -80,7 +91,7 @@ class _Walk:
 
     def through(self, value: object) -> str:
         stack = [iter([value])]
-        for _ in range(_MOST_OBJECTS):
+        for _ in range(self._most_objects):
             value = next(stack[-1], _END)
             if value is not _END:
                 if (parts := self._take(value)) is not None:
@@ -129,7 +140,7 @@ class _Walk:
         if isinstance(value, type):
             return self._of_class(value)
         if isinstance(value, types.ModuleType):
-            names = vars(value) if self._is_own_code(value.__name__) else {}
+            names = vars(value) if self._with_code and self._is_own_code(value.__name__) else {}
             return [value.__name__, *(item for item in names.items() if item[0][:2] != "__")]
         if isinstance(value, types.MethodType):
             return [value.__func__, value.__self__]
@@ -153,19 +164,21 @@ class _Walk:
     def _of_function(self, function: types.FunctionType) -> list[object]:
         """A library's function may wrap one of the user's, so its closure counts too."""
         held = [function.__defaults__, function.__kwdefaults__, *_closure(function)]
-        if not self._is_own_code(function.__globals__.get("__name__")):
+        if not (self._with_code and self._is_own_code(function.__globals__.get("__name__"))):
             return [function.__qualname__, held]
-        codes = list(_nested(function.__code__))
         outside = function.__globals__
-        used = [outside[name] for code in codes for name in code.co_names if name in outside]
-        imported = [self._source(name) for code in codes for name in _imports(code)]
+        steps = [step for code in _nested(function.__code__) for step in dis.get_instructions(code)]
+        names = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+        used = [outside[name] for name in names if name in outside]
+        modules = [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+        imported = [_sources(module, outside.get("__package__")) for module in modules]
         return [function.__code__, held, vars(function), used, imported]
 
     def _of_class(self, kind: type) -> list[object]:
         packages = [_package(base.__module__) for base in kind.__mro__]
         if packages[0] != "mpiprox" and "mpiprox" in packages:
             self._plug_ins.add(packages[0])
-        if not self._is_own_class(kind):
+        if not (self._with_code and self._is_own_class(kind)):
             return [kind.__qualname__]
         members = [item for item in vars(kind).items() if item[0] not in _BOOKKEEPING]
         return [kind.__name__, kind.__bases__, members]
@@ -205,16 +218,19 @@ class _Walk:
         file = getattr(sys.modules.get(module or ""), "__file__", None)
         return package in ("__main__", *self._plug_ins) or not _is_installed(file)
 
-    def _source(self, module: str) -> bytes | None:
-        """The file of a user's module that a function imports only when it is called."""
-        top = importlib.util.find_spec(_package(module))
-        if not top or top.name == "mpiprox" or _is_installed(top.origin):
-            return None
-        found = importlib.util.find_spec(module)
-        if not (found and found.has_location and found.origin):
-            return None
-        with open(found.origin, "rb") as file:
-            return file.read()
+
+def _sources(module: str, importing_package: str | None) -> list[bytes]:
+    """The files of a user's module or package that a function imports only when it is called."""
+    found = importlib.util.find_spec(_package(module)) if module else None
+    if found is None and importing_package:
+        found = importlib.util.find_spec(_package(importing_package))  # The import is relative.
+    if found is None or found.name == "mpiprox":
+        return []
+    folders = [Path(folder) for folder in found.submodule_search_locations or ()]
+    roots = folders or ([Path(found.origin)] if found.has_location and found.origin else [])
+    own = [root for root in roots if not _is_installed(str(root))]
+    files = [file for root in own for file in root.rglob("*.py")] if folders else own
+    return [file.read_bytes() for file in sorted(files)]
 
 
 def _package(module: str | None) -> str:
@@ -259,11 +275,6 @@ def _nested(code: types.CodeType) -> Iterator[types.CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _nested(constant)
-
-
-def _imports(code: types.CodeType) -> list[str]:
-    steps = dis.get_instructions(code)
-    return [step.argval for step in steps if step.opname == "IMPORT_NAME" and step.argval]
 
 
 def _of_cvxpy(node: Any) -> list[object]:

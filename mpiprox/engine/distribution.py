@@ -11,6 +11,7 @@ from mpiprox.engine.study import Study
 from mpiprox.engine.tiling import build_tiles
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
+from mpiprox.problems.built_data import BuiltData
 from mpiprox.runtime.tile import Tile
 
 
@@ -30,17 +31,21 @@ class LocalStudy:
     findings: list[Finding]
     #: On root, any advice on the number of groups.
     hint: str | None
+    #: On root, the checksum of all ranks' `BuiltData`, if it was asked for and can be had.
+    data_checksum: str | None
     #: On root, the names of the problem's metrics, once the study has been examined.
     metrics: list[str] = field(default_factory=list)
 
 
-def distribute(comm: Communicator, study: Study) -> LocalStudy:
+def distribute(comm: Communicator, study: Study, *, with_checksum: bool = False) -> LocalStudy:
     """Choosing the number of groups takes some built users, so `auto` may build them twice."""
     asked = study.keys.groups
     hint = None
     partition = Partition(comm, study.network, study.samples, None if asked == "auto" else asked)
     bytes_before = _peak_bytes()
-    tiles, survey = build_tiles(comm, partition, study)
+    data = BuiltData(study.problem) if with_checksum else None
+    tiles, survey = build_tiles(comm, partition, study, data)
+    data_checksum = _of_all_ranks(comm, partition, data) if data else None
     groups = len(partition.groups)
     if asked in (None, "auto") and groups < min(comm.size, study.samples):
         if comm.is_root:
@@ -52,9 +57,15 @@ def distribute(comm: Communicator, study: Study) -> LocalStudy:
         if asked and (groups := comm.broadcast(groups)) > len(partition.groups):
             del tiles
             partition = Partition(comm, study.network, study.samples, groups)
-            tiles, survey = build_tiles(comm, partition, study)
+            tiles, survey = build_tiles(comm, partition, study, None)
     findings = checks.on_users(study, survey) if comm.is_root else []
-    return LocalStudy(comm, study, partition, tiles, findings, hint)
+    return LocalStudy(comm, study, partition, tiles, findings, hint, data_checksum)
+
+
+def _of_all_ranks(comm: Communicator, partition: Partition, data: BuiltData) -> str | None:
+    """Every group of ranks has all the users, so only the first counts."""
+    totals = comm.gather(data.total if partition.group is partition.groups[0] else 0)
+    return None if None in totals else f"{sum(totals):x}"
 
 
 def _peak_bytes() -> int:

@@ -15,6 +15,7 @@ from mpiprox.operators.set_stack import Labels, SetStack, stack_balls, stack_set
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
+from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.problem import ProblemOnRows, User
 from mpiprox.problems.repeatable import SecondCalls
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
@@ -75,12 +76,13 @@ def _distribute_rows(comm: Communicator, partition: Partition, problem: ProblemO
 
 
 def build_tiles(
-    comm: Communicator, partition: Partition, study: Study
+    comm: Communicator, partition: Partition, study: Study, data: BuiltData | None
 ) -> tuple[list[Tile], Survey]:
-    """This rank's tiles; and a survey, which on root is of all ranks' users."""
+    """This rank's tiles; and a survey, which on root is of all ranks' users. `data` is shown each
+    of this rank's users."""
     if isinstance(study.problem, ProblemOnRows) and comm.size > 1:
         _distribute_rows(comm, partition, study.problem)
-    builder = _TileBuilder(partition, study)
+    builder = _TileBuilder(partition, study, data)
     for numbers in _tile_members(partition, study):
         if isinstance(study.problem.user, UsersFromArrays):
             builder.add_arrays(numbers, study.problem.user.arrays_of(numbers))
@@ -95,8 +97,9 @@ def build_tiles(
 class _TileBuilder:
     """Collects a rank's tiles in order of user, and checks and surveys each user on the way."""
 
-    def __init__(self, partition: Partition, study: Study) -> None:
+    def __init__(self, partition: Partition, study: Study, data: BuiltData | None) -> None:
         self._study = study
+        self._data = data
         self._samples = partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
         self._second_calls = SecondCalls(study.problem)
@@ -134,6 +137,8 @@ class _TileBuilder:
 
     def _build_user(self, number: int) -> User:
         user = self._study.problem.build(number)
+        if self._data:
+            self._data.note(number, user)
         self._second_calls.require_same(number, user)
         self.survey.note(self._study.network.graph.name(number), user)
         return user

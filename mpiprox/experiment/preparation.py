@@ -21,7 +21,7 @@ from mpiprox.experiment.build import build_study
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.problems.problem import Problem
-from mpiprox.problems.traits import is_ready_made
+from mpiprox.problems.traits import has_own_maker, is_ready_made
 from mpiprox.readers.once import reading_through
 
 # These load h5py, which ranks other than root need only to resume.
@@ -54,12 +54,12 @@ def build(comm: Communicator, keys: Keys) -> Study:
     return study
 
 
-def examine(comm: Communicator, study: Study) -> LocalStudy:
+def examine(comm: Communicator, study: Study, *, with_checksum: bool = False) -> LocalStudy:
     """Distribute a study, unless it violates an assumption of one of its methods."""
     on_set_up = checks.on_set_up(study, thorough=False) if comm.is_root else []
     _refuse_violations(on_set_up, study.keys)
     metrics, on_metrics = metric_names(study.problem) if comm.is_root else ([], [])
-    local = distribute(comm, study)
+    local = distribute(comm, study, with_checksum=with_checksum and has_own_maker(study.problem))
     _refuse_violations(local.findings, study.keys)
     findings = on_set_up + on_metrics + local.findings
     return dataclasses.replace(local, findings=findings, metrics=metrics)
@@ -92,7 +92,7 @@ def prepare(
             identity.begun_by = stored.begun_by
             reference = reference or outputs.stored_reference(output.path)
 
-    local = examine(comm, study)
+    local = examine(comm, study, with_checksum=lasting and code is None)
     probes = probes_of(local) if lasting else []
     if study.optimum is None:
         local = _with_optimum_of(reference, local)
@@ -104,6 +104,7 @@ def prepare(
     writer = None
     if output and identity:
         identity.probes = probes
+        identity.code = sameness.with_data(identity.code, local)
         header = outputs.header(local, identity, reference, variants)
         writer = StudyWriter(output, header, resumes=stored is not None)
     checkpointer = Checkpointer(local, writer, lasting)

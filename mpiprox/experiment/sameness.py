@@ -29,6 +29,7 @@ from mpiprox.engine.replay import Difference, replay
 from mpiprox.engine.resuming import RunProgress, iterations_left
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files
+from mpiprox.network.schedules import FunctionOfK
 from mpiprox.problems.probing import probes_differ
 from mpiprox.results import migration
 from mpiprox.results.stored_study import StoredRun, StoredStudy
@@ -45,6 +46,8 @@ _LONGEST_REPLAY_SECONDS = 20
 _TOLERANCE = 1e-8
 #: Another release, or an edit that is called harmless, may solve its inner problems otherwise.
 _LOOSE_TOLERANCE = 1e-5
+#: A metric that is an error may be nothing but rounding, which differs between hosts.
+_ROUNDING = 1e-12
 
 
 class Changed(InputError):
@@ -114,7 +117,7 @@ class Identity:
         """The name of a part whose code is known to differ from the stored one."""
         if self.code.get("versions") == stored.code.get("versions"):
             for part, own in self.code.items():
-                if stored.code.get(part) != own:
+                if stored.code.get(part, own) != own:
                     return f"the {part}"
         then = stored.digests.values()
         edited = (name for name, own in self.digests.items() if _is_code(name) and own not in then)
@@ -126,13 +129,16 @@ class Identity:
 
 
 def code_checksums(study: Study) -> dict[str, str]:
-    """Take them before the code is used, which may fill its caches. Steps and schedules need none,
-    since they are compared at every k."""
-    parts = {
+    """Take them before the code is used, which may fill its caches. A step or a schedule that is a
+    function of k needs none, since it is compared at every k."""
+    schedule = study.network.schedule
+    parts: dict[str, tuple[str, object]] = {
         "problem": ("problem", study.problem),
         "method": ("algorithm", [run.method for run in study.runs]),
         "compressor": ("compression", study.compressor),
     }
+    if not isinstance(schedule, FunctionOfK):
+        parts["schedule"] = "schedule", schedule
     found = {
         part: checksum(built)
         for part, (key, built) in parts.items()
@@ -140,6 +146,13 @@ def code_checksums(study: Study) -> dict[str, str]:
     }
     versions = f"{_THIS_RELEASE}, Python {platform.python_version()}"
     return found and found | {"versions": versions}
+
+
+def with_data(code: dict[str, str], local: LocalStudy) -> dict[str, str]:
+    """The checksums of a problem's code, and that of the users which the code has built."""
+    if "problem" in code and local.data_checksum:
+        return code | {"problem's data": local.data_checksum}
+    return code
 
 
 def require_same_settings(identity: Identity, study: Study, path: Path) -> Identity:
@@ -216,12 +229,15 @@ def _plan_replays(study: Study, path: Path, now: Identity, stored: Identity) -> 
             is_retuned = not is_own_release and traits_of(plan.method).tunes_itself
             only_its_start = is_retuned or not now.code
             until[plan.name] = 0 if only_its_start else _routine_end(file.runs[plan.name])
+        runs = [file.runs[name] for name in until]
+        may_have_other_metrics = "problem" in now.code and not study.keys.accept_edits
+        if may_have_other_metrics and any(_has_other_metrics(study, run) for run in runs):
+            raise Changed(path, "the problem's metrics have changed; --accept-edits goes on")
         if edited and not study.keys.accept_edits:
-            runs = [file.runs[name] for name in until]
             if sum(run.seconds_without_io for run in runs) > _LONGEST_REPLAY_SECONDS:
                 raise InDoubt(path, edited, "the runs are too long to replay")
-            if any(_has_other_metrics(study, run) for run in runs):
-                raise Changed(path, "the problem's metrics have changed")
+            if any(run.status == Status.DIVERGED for run in runs):
+                raise InDoubt(path, edited, "no record shows whether a run still diverges")
             until = dict.fromkeys(until)
     return _ReplayPlan(edited, _TOLERANCE if is_strict else _LOOSE_TOLERANCE, until)
 
@@ -234,15 +250,15 @@ def _routine_end(run: StoredRun) -> int:
 
 
 def _has_other_metrics(study: Study, run: StoredRun) -> bool:
-    """A run that goes on may gain or lose a metric."""
+    """A run that goes on may gain or lose a metric. One that varies of itself is left out."""
     if run.status == Status.DIVERGED:
         return False
     then = run.metrics
-    now, _ = figures_at(study.problem, run.recorded("average", -1))
+    now, again = (figures_at(study.problem, run.recorded("average", -1))[0] for _ in range(2))
     if iterations_left(RunProgress.of(run), study.keys) is None and now.keys() != then.keys():
         return True
-    both = [(now[name], then[name]) for name in now.keys() & then.keys()]
-    return not all(np.isclose(*pair, _TOLERANCE, atol=0, equal_nan=True) for pair in both)
+    repeatable = [name for name in now.keys() & then.keys() if now[name] == again.get(name)]
+    return not all(np.isclose(now[name], then[name], _TOLERANCE, _ROUNDING) for name in repeatable)
 
 
 def _is_another_solution(optimum: Floats | None, stored: Floats | None) -> bool:

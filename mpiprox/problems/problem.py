@@ -121,7 +121,7 @@ def _require_same_variables(users: Sequence[User]) -> None:
             start += variable.size
 
 
-class _ListedUsers:
+class ListedUsers:
     """A list of users as a function of i."""
 
     def __init__(self, users: Sequence[User]) -> None:
@@ -206,7 +206,7 @@ class Problem:
     def _take_list(self, users: Sequence[User]) -> None:
         if self.user is not None:
             raise InputError("give a Problem a list of users or a function user(i), and not both")
-        self._set(users=len(users), user=_ListedUsers(users))
+        self._set(users=len(users), user=ListedUsers(users))
         _require_same_variables(users)
         shapes = {shape for user in users for shape in user._shapes()}
         if self.shape is None and self.dimension is None and len(shapes) == 1:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import ListedUsers, Problem, User
 
 Maker = TypeVar("Maker", bound=Callable[..., Problem])
 
@@ -47,3 +47,8 @@ class ReadyMade:
 
 def is_ready_made(problem: Problem) -> bool:
     return isinstance(problem.user, ReadyMade)
+
+
+def has_own_maker(problem: Problem) -> bool:
+    """Whether its users come from a researcher's function, which may read anything."""
+    return not isinstance(problem.user, ReadyMade | ListedUsers)

@@ -18,4 +18,4 @@ def require_memory(users: Users, own_bytes: float, what: str) -> None:
         here = [need for need, host in zip(needs, hosts, strict=True) if host == hosts[0]]
         if lack := shortage(sum(here) / len(here), len(here)):
             raise InputError(f"{what} {lack} free; use more hosts")
-    comm.allreduce_max()  # No rank allocates before root has decided.
+    comm.barrier()  # No rank allocates before root has decided.

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import json
 import re
 from dataclasses import dataclass
@@ -24,8 +23,10 @@ from mpiprox.experiment.sameness import (
     code_checksums,
     require_same_behaviour,
     require_same_settings,
+    with_data,
 )
 from mpiprox.parallel.communicator import Communicator
+from mpiprox.problems.traits import has_own_maker
 from mpiprox.results import frozen_file
 from mpiprox.results.stored_study import StoredStudy
 from mpiprox.sweeps.combinations import Combination
@@ -90,8 +91,14 @@ class Checker:
         A check runs that code, which may change the data that it refers to, such as a log.
         """
         keys = for_one_rank(combination.keys)
-        if files.names_code(files.plain([keys.problem, keys.algorithm, keys.compression or ""])):
-            self._code[number] = code_checksums(build(alone, keys))
+        parts = [keys.problem, keys.algorithm, keys.compression or "", keys.schedule]
+        if not files.names_code(files.plain(parts)):
+            return
+        study = build(alone, keys)
+        code = code_checksums(study)
+        if "problem" in code and has_own_maker(study.problem):
+            code = with_data(code, examine(alone, study, with_checksum=True))
+        self._code[number] = code
 
     def check(self, alone: Communicator, number: int, combination: Combination) -> Checked:
         study = build(alone, for_one_rank(combination.keys))
@@ -121,12 +128,17 @@ class Checker:
         digest = _settings_checksum(identity, labels)
         if not files.names_code(identity.settings):
             return self._files.setdefault(digest[:_DIGITS], f"{_slug(labels)}{digest[:_DIGITS]}.h5")
-        # With the labels, two combinations never share a file because their code looks alike.
-        for attempt in itertools.count():
-            own = checksum(digest, identity.code, repr(labels), attempt)[:_DIGITS]
-            if self._force or own not in self._files:
-                break
-        return f"{_slug(labels)}{own}.h5"
+        return f"{_slug(labels)}{self._own_endings(identity, labels)[-1]}.h5"
+
+    def _own_endings(self, identity: Identity, labels: Labels) -> list[str]:
+        """How the names end of the files that were begun for just this code and these labels; and
+        last, the name of the next one. So two combinations never get one name, however alike their
+        code looks."""
+        digest = _settings_checksum(identity, labels)
+        endings: list[str] = []
+        while not endings or (endings[-1] in self._files and not self._force):
+            endings.append(checksum(digest, identity.code, repr(labels), len(endings))[:_DIGITS])
+        return endings
 
     def _search(self, checked: Checked, identity: Identity, local: LocalStudy) -> Checked:
         """The combination with the first stored file that proves to be its own, if any does."""
@@ -151,11 +163,13 @@ class Checker:
         One that was made with different code is worth a replay only if it has these labels.
         """
         ranked = []
+        own_endings = self._own_endings(identity, labels)
         for path, stored in self._stored(labels).get(_settings_checksum(identity, labels), []):
             is_edited = identity.edited_part(stored) is not None
             has_labels = path.stem[:-_DIGITS] == _slug(labels)
             if has_labels or not is_edited:
-                priority = identity.has_code_of(stored), has_labels, path.stat().st_mtime_ns
+                is_own = path.stem[-_DIGITS:] in own_endings
+                priority = is_own, identity.has_code_of(stored), has_labels, path.stat().st_mtime_ns
                 ranked.append((priority, path))
         return [path for _, path in sorted(ranked, reverse=True)]
 

@@ -284,6 +284,101 @@ def test_each_problem_of_a_sweep_has_its_own_optimum(tmp_path):
     assert len(files_in(tmp_path)) == 2
 
 
+def test_a_set_that_is_read_from_a_file_counts_although_no_early_point_feels_it(tmp_path):
+    def user(i):
+        limit = float((tmp_path / "limit.txt").read_text())
+        sets = [mp.Box(-6, 6), mp.HalfSpaces([[1, -1]], [limit])]
+        return mp.User(mp.Huber(1, centre=[5, -5]), sets, start=[0, 0])
+
+    own = experiment("proximal", mp.Problem(3, 2, user), step=lambda k: 0.1, iterations=100)
+    resumed = dataclasses.replace(own, output=tmp_path / "r.h5", resume=True)
+    (tmp_path / "limit.txt").write_text("4")
+    resumed.run()
+    mp.sweep(own, output=tmp_path / "s", reference=False)
+    (tmp_path / "limit.txt").write_text("10")
+    with pytest.raises(mp.InputError, match="the problem's data has changed"):
+        resumed.run()
+    swept = mp.sweep(own, output=tmp_path / "s", reference=False)
+    np.testing.assert_array_equal(swept.runs[0].x, own.run().runs[0].x)
+
+
+def test_users_that_hold_the_time_of_their_making_still_resume(tmp_path, too_long_to_replay):
+    def user(i):
+        objective = Near([i, 1])
+        objective.made = time.perf_counter_ns()
+        return mp.User(objective)
+
+    for iterations in 5, 10:
+        keys = {"iterations": iterations, "output": tmp_path / "r.h5", "resume": True}
+        result = experiment("proximal", mp.Problem(3, 2, user), **keys).run()
+    assert result.runs[0].iterations == 10
+
+
+def test_schedules_of_graphs_that_differ_late_are_told_apart(tmp_path):
+    schedules = [
+        {"name": "periodic", "graphs": [nx.cycle_graph(4)] * 9 + [last(4)]}
+        for last in (nx.path_graph, nx.complete_graph)
+    ]
+    own = experiment("proximal", network="complete")
+    alone = [dataclasses.replace(own, schedule=each).run().runs[0].x for each in schedules]
+    for _ in range(2):
+        swept = mp.sweep(own, {"schedule": schedules}, output=tmp_path / "s", reference=False)
+        np.testing.assert_array_equal([each.x for each in swept.runs], alone)
+    assert len(files_in(tmp_path / "s")) == 2
+    keys = {"output": tmp_path / "r.h5", "resume": True}
+    dataclasses.replace(own, schedule=schedules[0], **keys).run()
+    with pytest.raises(mp.InputError, match="the schedule has changed"):
+        dataclasses.replace(own, schedule=schedules[1], **keys).run()
+
+
+def test_a_diverged_run_is_made_again_once_its_method_is_mended(tmp_path):
+    for factor, status in (np.inf, "diverged"), (1, "completed"):
+
+        class Scaling(mp.Algorithm):
+            late = factor
+
+            def update(self, users, v, k):
+                return v * (self.late if k == 25 else 1)
+
+        swept = mp.sweep(experiment(Scaling), output=tmp_path, reference=False)
+        assert swept.runs[0].status == status
+
+
+def test_a_metric_that_reads_a_changed_file_is_refused_and_a_clock_is_not(tmp_path):
+    def metrics(x):
+        return {
+            "error": x[0] - float((tmp_path / "target").read_text()),
+            "now": time.time_ns() % 10**9,
+        }
+
+    problem = dataclasses.replace(own_code.problem(), metrics=metrics)
+    own = experiment("proximal", problem, output=tmp_path / "r.h5", resume=True)
+    (tmp_path / "target").write_text("1")
+    own.run()
+    own.run()
+    (tmp_path / "target").write_text("2")
+    with pytest.raises(mp.InputError, match="metrics have changed"):
+        own.run()
+
+
+def test_a_global_that_is_only_named_like_an_attribute_is_no_edit():
+    one, other = (from_text(f"x = {n}\ndef read(state): return state.x", "read") for n in (1, 2))
+    assert checksum(one) == checksum(other)
+
+
+def test_a_module_that_a_function_imports_from_a_package_counts(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "own_package").mkdir()
+    (tmp_path / "own_package" / "__init__.py").touch()
+    importlib.invalidate_caches()
+    read = from_text("def read(_):\n from own_package import helper\n return helper.A", "read")
+    found = set()
+    for value in 1, 1, 2:
+        (tmp_path / "own_package" / "helper.py").write_text(f"A = {value}")
+        found.add(checksum(read))
+    assert len(found) == 2
+
+
 def test_a_mended_conic_form_gives_a_new_reference(tmp_path):
     def problem(slip):
         class Slipping(Near):
