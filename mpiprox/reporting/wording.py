@@ -26,10 +26,12 @@ def remarks(cases: Sequence[Case]) -> list[str]:
     clauses_by_titles: dict[tuple[str, ...], list[str]] = {}
     for clause, titles in titles_by_clause.items():
         clauses_by_titles.setdefault(tuple(titles), []).append(clause)
+    # An unfinished study may have runs that have not begun, so a remark cannot speak for all.
+    are_all_there = all(case.status not in (Status.RUNNING, Status.STOPPED) for case in cases)
     lines = []
     for these, clauses in clauses_by_titles.items():
         text = SEPARATOR.join(clauses)
-        if len(these) == len(cases):
+        if are_all_there and len(these) == len(cases):
             lines.append(f"{text[0].upper()}{text[1:]}.")
         else:
             lines.append(f"{_listed(these)}: {text}.")

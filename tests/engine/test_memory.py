@@ -20,6 +20,7 @@ def run(method, samples, network, d):
     mp.Experiment(mp.Problem(USERS, d, lambda i: mp.User(f)), algorithm=method, **keys).run()
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("method", "samples", "network"),
     [

@@ -126,6 +126,7 @@ def test_graphs_traces_and_programs(write, read, samples, more):
     assert 0 < sum(isinstance(found, str) for found in outcomes) < ROUNDS
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(
     ("read", "samples", "rounds"),
     [

@@ -55,6 +55,7 @@ FILES = [
 ]
 
 
+@pytest.mark.slow_after_first_case
 @pytest.mark.parametrize(("read", "name", "mark", "above", "below"), FILES)
 def test_a_banner_changes_nothing(write, read, name, mark, above, below):
     clean = read(write(name, above + below))

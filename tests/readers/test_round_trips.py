@@ -65,6 +65,7 @@ def random_table(rng):
     return table, (np.column_stack(features).astype(float).tolist(), targets.tolist())
 
 
+@pytest.mark.slow_after_first_case
 @many
 @given(seed=SEEDS)
 @pytest.mark.parametrize("ending", [".csv", ".tsv.gz", ".xlsx", ".parquet"])
@@ -200,6 +201,7 @@ GRAPH_WRITERS = {
 WITHOUT_WEIGHTS = "bare.txt", "adjacency.txt", "generated.txt"
 
 
+@pytest.mark.slow_after_first_case
 @many
 @given(seed=SEEDS)
 @pytest.mark.parametrize("name", GRAPH_WRITERS)

@@ -50,6 +50,7 @@ def test_the_report_on_the_papers_experiment(tmp_path):
     assert_refused(call("report", "paper.h5", "--output", folder, cwd=tmp_path), "--force")
 
 
+@pytest.mark.slow
 def test_a_report_on_several_odd_results_keeps_text_as_text(tmp_path):
     nasty = "<script>$\\oops{$"
     common = {"dimension": 2, "samples": 1, "algorithm": "proximal", "step": 1}
