@@ -109,6 +109,7 @@ class Run(_Stored, Comparable):
         super().__init__(result.frozen_file, f"runs/{name}")
         self.name = name
         self._result = result
+        self._reference = result.reference
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -154,7 +155,7 @@ class Run(_Stored, Comparable):
     @property
     def has_optimum(self) -> bool:
         """Whether x* and f* are known, as `gap` and the distances need."""
-        return self._result.reference is not None and self._result.reference.x is not None
+        return self._reference is not None and self._reference.x is not None
 
     def __repr__(self) -> str:
         return f"<Run {self.name}: {self.message}>"
@@ -217,7 +218,7 @@ class Run(_Stored, Comparable):
         return json.loads(self.group.attrs["metrics"])
 
     def _optimum(self) -> tuple[Floats, float]:
-        known = self._result.reference
+        known = self._reference
         if known is None or known.x is None or known.value is None:
             raise InputError("this result has no optimum; `mpiprox reference FILE` adds it")
         return known.x.ravel(), known.value
