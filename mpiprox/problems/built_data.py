@@ -3,7 +3,7 @@
 from mpiprox.common.checksums import data_checksum
 from mpiprox.problems.problem import Problem, User
 
-#: Only this many users count, which keeps the cost to about a second.
+#: Only this many users count, which keeps the cost to a few seconds.
 _MOST_USERS = 10_000
 
 
