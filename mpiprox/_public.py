@@ -21,6 +21,7 @@ from mpiprox.operators.slabs import HalfSpaces, Hyperplanes, Slabs
 from mpiprox.operators.sums import Sum
 from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
+from mpiprox.problems.coupling import Coupling
 from mpiprox.problems.from_cvxpy import from_cvxpy
 from mpiprox.problems.problem import Problem, User
 from mpiprox.reporting.reference import add_reference
@@ -44,6 +45,7 @@ __all__ = [
     "Box",
     "Compressor",
     "ConvexSet",
+    "Coupling",
     "ElasticNet",
     "EuclideanNorm",
     "Experiment",

@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, checked_shape, nonnegative_array, real_array
+from mpiprox.common.arrays import Floats, Ints, checked_shape, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
+from mpiprox.operators.checks import checked_coordinates, require_room
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
+from mpiprox.operators.linear_map import MatrixLike
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
+from mpiprox.problems.coupling import Contribution, Coupling
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.readers.examples import Examples
 
@@ -41,6 +44,10 @@ class User:
             count as one set for each row. By default all are equally likely.
         start: The first estimate, of shape (d,) or in the problem's `shape`. Without it, each
             sample begins at its own random point of [−2, 2]^d, or at zero with `pdhg`.
+        coordinates: The coordinates of x that the user holds, as a range or a list, counted from
+            0. Its operators and its start then have that length. By default it holds all of x.
+        contribution: Its matrix C_i in the problem's `Coupling`, dense or sparse, with a column
+            for each coordinate that it holds. A vector stands for one row.
 
     >>> User(mp.WeightedL1(), mp.HalfSpaces(np.eye(3), 1)).count
     3
@@ -52,6 +59,9 @@ class User:
         sets: ConvexSet | Sequence[ConvexSet] = (),
         probabilities: ArrayLike | None = None,
         start: ArrayLike | None = None,
+        *,
+        coordinates: Sequence[int] | Ints | None = None,
+        contribution: MatrixLike | None = None,
     ) -> None:
         listed = sets if isinstance(sets, Sequence) else [sets]
         given = [adopted(part, as_set=True) for part in listed]
@@ -69,6 +79,11 @@ class User:
         #: The number of sets, where each ball and each slab counts as one.
         self.count = sum(convex_set.count for convex_set in self.sets)
         self.probabilities = None if probabilities is None else self._checked(probabilities)
+        self.coordinates = None if coordinates is None else _held(coordinates)
+        self.contribution = None if contribution is None else Contribution.of(contribution)
+        #: How many further variables its operators take, after its coordinates. They are private,
+        #: and no part of x.
+        self.auxiliaries = 0
         self.start: Floats | None = None
         #: The shape of x, if the start or a CVXPY variable tells it.
         self.shape: tuple[int, ...] | None = None
@@ -79,10 +94,24 @@ class User:
             self.start = point.ravel()
             self.shape = point.shape if point.ndim > 1 else None
 
+    @property
+    def is_local(self) -> bool:
+        """Whether its estimate is anything but a copy of x."""
+        return self.coordinates is not None or self.auxiliaries > 0
+
+    def held(self, dimension: int) -> Ints:
+        """Its coordinates, if x has that many."""
+        return np.arange(dimension) if self.coordinates is None else self.coordinates
+
+    def width(self, dimension: int) -> int:
+        """The length of the vectors that its operators take, if x has that many coordinates."""
+        return self.auxiliaries + (dimension if self.coordinates is None else len(self.coordinates))
+
     def _lengths(self) -> list[tuple[str, int]]:
         """The name and the dimension of each part that has one."""
         found = [(type(part).__name__, part.dimension) for part in (*self.sets, self.objective)]
         found.append(("start", None if self.start is None else len(self.start)))
+        found.append(("its contribution", self.contribution and self.contribution.shape[1]))
         found.append(("its variable", math.prod(self.shape) if self.shape else None))
         return [(name, length) for name, length in found if length is not None]
 
@@ -100,12 +129,19 @@ class User:
         return given / given.sum()
 
 
+def _held(coordinates: Sequence[int] | Ints) -> Ints:
+    if hasattr(coordinates, "__len__") and not np.size(coordinates):
+        raise InputError("coordinates is empty; a user must hold at least one")
+    return checked_coordinates(coordinates, None).astype(np.int64)
+
+
 def _point(name: str, data: ArrayLike) -> Floats:
     return real_array(name, data, 1, 2, 3, 4)
 
 
 def _require_same_variables(users: Sequence[User]) -> None:
-    """All users must take x in one shape, and each CVXPY variable at one place in x."""
+    """Users that hold all of x must take it in one shape, and each CVXPY variable at one place."""
+    users = [user for user in users if user.coordinates is None]
     shapes = {user.shape for user in users if user.shape and len(user.shape) > 1}
     if len(shapes) > 1:
         raise InputError(f"the users take x in different shapes: {sorted(shapes)}")
@@ -138,6 +174,8 @@ class ListedUsers:
 class Problem:
     """Minimise Σ_i f_i(x) over the points x that lie in all sets of all users.
 
+    A user with `coordinates` sees only that part of x. Somebody must hold each coordinate.
+
     Args:
         users: The number of users; or a list of `User`s, which then needs no `user`. Every rank
             builds the whole of a list, so give large or private data through `user`.
@@ -146,6 +184,7 @@ class Problem:
             it. It must give the same user every time, and a run tests that.
         shape: The shape of x, if that is a matrix or has more axes. Operators take x by rows, as
             `ravel` gives it. `metrics` gets it in this shape, and so the solution comes back.
+        coupling: A `Coupling`, which bounds the sum of the users' contributions.
         metrics: A function of x that returns a dict of numbers, to be recorded at the users'
             average.
         summary: A line on the data, which is printed before the run.
@@ -169,6 +208,7 @@ class Problem:
     user: Callable[[int], User] = None  # type: ignore[assignment]
     _: KW_ONLY
     shape: Sequence[int] | None = None
+    coupling: Coupling | None = None
     metrics: Callable[[Floats], dict[str, float]] | None = None
     summary: str = ""
     bytes_per_user: int = 0
@@ -181,6 +221,8 @@ class Problem:
             self._take_list(self.users)
         if not callable(self.user):
             raise InputError("a Problem needs a function user(i), or a list of users alone")
+        if not isinstance(self.coupling, Coupling | None):
+            raise InputError(f"coupling must be a Coupling, not {type(self.coupling).__name__}")
         if self.shape is not None:
             self._take_shape(checked_shape(self.shape))
         if isinstance(self.dimension, Sequence):
@@ -208,14 +250,16 @@ class Problem:
             raise InputError("give a Problem a list of users or a function user(i), and not both")
         self._set(users=len(users), user=ListedUsers(users))
         _require_same_variables(users)
-        shapes = {shape for user in users for shape in user._shapes()}
+        with_all = [user for user in users if user.coordinates is None]
+        shapes = {shape for user in with_all for shape in user._shapes()}
         if self.shape is None and self.dimension is None and len(shapes) == 1:
             self._set(shape=shapes.pop())
         if self.shape is None and self.dimension is None and users:
-            lengths = [length for user in users for _, length in user._lengths()]
-            if not lengths:
+            lengths = [n - user.auxiliaries for user in with_all for _, n in user._lengths()]
+            ends = [int(u.coordinates.max()) + 1 for u in users if u.coordinates is not None]
+            if not lengths and not ends:
                 raise InputError("the users do not fix the length of x; give `dimension`")
-            self._set(dimension=lengths[0])
+            self._set(dimension=lengths[0] if lengths else max(ends))
 
     def _take_shape(self, shape: tuple[int, ...]) -> None:
         if self.dimension not in (None, math.prod(shape)):
@@ -240,7 +284,9 @@ class Problem:
             if not isinstance(user, User):
                 raise InputError(f"user(i) must return a User, not {type(user).__name__}")
             self._require_fit(user)
-            placed = [part for given in user.sets for part in given._placed(self.dimension)]
+            self._require_coupling(user)
+            width = user.width(self.dimension)
+            placed = [part for given in user.sets for part in given._placed(width)]
         except InputError as error:
             raise InputError(f"user {index + 1}: {error}") from None
         if placed != user.sets:
@@ -248,11 +294,23 @@ class Problem:
             user.sets = placed
         return user
 
+    def _require_coupling(self, user: User) -> None:
+        if user.contribution is None:
+            return
+        if self.coupling is None:
+            raise InputError("it has a contribution, but the problem has no coupling")
+        if self.coupling.rows not in (None, rows := user.contribution.shape[0]):
+            raise InputError(f"its contribution has {rows} rows, the coupling {self.coupling.rows}")
+
     def _require_fit(self, user: User) -> None:
+        if user.coordinates is not None:
+            require_room(user.coordinates, self.dimension)
+        width = user.width(self.dimension)
+        expected = f"but the user holds {width}" if user.is_local else f"the problem {width}"
         for name, length in user._lengths():
-            if length != self.dimension:
-                raise InputError(f"{name} has dimension {length}, the problem {self.dimension}")
-        if self.shape is None:
+            if length != width:
+                raise InputError(f"{name} has dimension {length}, {expected}")
+        if self.shape is None or user.is_local:
             return
         for shape in user._shapes():
             if len(shape) == len(self.shape) and shape != self.shape:
