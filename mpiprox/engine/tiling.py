@@ -9,17 +9,16 @@ import itertools
 import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
+from mpiprox.engine.delivery import deliver_data
 from mpiprox.engine.study import Study
 from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_balls, stack_sets
-from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
 from mpiprox.problems.built_data import BuiltData
-from mpiprox.problems.problem import ProblemOnRows, User
+from mpiprox.problems.problem import User
 from mpiprox.problems.repeatable import SecondCalls
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
-from mpiprox.readers.examples import ReceivedRows
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
 from mpiprox.runtime.method import traits_of
@@ -59,29 +58,12 @@ def _tile_members(partition: Partition, study: Study) -> list[Ints]:
     return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
 
 
-def _distribute_rows(comm: Communicator, partition: Partition, problem: ProblemOnRows) -> None:
-    """Root has read the data, and sends each rank the rows of its own users."""
-    broadcaster = RankBroadcaster(comm)
-    source = problem.examples.take
-    if comm.is_root:
-        for rank in range(1, comm.size):
-            for user in partition.holdings[rank][0].tolist():
-                if rows := problem.rows_of(user):
-                    broadcaster.send(source(*rows), rank)
-        return
-    assert isinstance(source, ReceivedRows)
-    for user in partition.own_users.tolist():
-        if rows := problem.rows_of(user):
-            source.add(*rows, broadcaster.receive())
-
-
 def build_tiles(
     comm: Communicator, partition: Partition, study: Study, data: BuiltData | None
 ) -> tuple[list[Tile], Survey]:
     """This rank's tiles; and a survey, which on root is of all ranks' users. `data` is shown each
     of this rank's users."""
-    if isinstance(study.problem, ProblemOnRows) and comm.size > 1:
-        _distribute_rows(comm, partition, study.problem)
+    deliver_data(comm, partition, study.problem)
     builder = _TileBuilder(partition, study, data)
     for numbers in _tile_members(partition, study):
         if isinstance(study.problem.user, UsersFromArrays):
