@@ -9,7 +9,6 @@ by its type. Equal checksums are therefore strong evidence of equal objects, and
 import dis
 import functools
 import importlib.util
-import itertools
 import os
 import site
 import sys
@@ -22,13 +21,15 @@ from typing import Any
 
 import numpy as np
 
-_PLAIN = type(None), bool, int, float, complex, str, bytes, range, type(...)
+_PLAIN = {type(None), bool, int, float, complex, str, bytes, range, type(...)}
 _END = object()
 #: Py_TPFLAGS_HEAPTYPE, the flag of a class that was made at run time.
 _HEAP_TYPE = 1 << 9
 #: These keep a checksum to seconds. Further objects are left out, and arrays count by shape only.
 _MOST_OBJECTS = 5 * 10**6
 _MOST_BYTES = 2**32
+#: Hashing an array of this many bytes is quicker than looking whether it was met before.
+_SMALL_BYTES = 1024
 #: What Python itself notes in a class. It depends on the lines of the file, or on earlier calls.
 _BOOKKEEPING = {"__doc__", "__firstlineno__", "__module__", "__slotnames__", "_abc_impl"}
 
@@ -194,15 +195,35 @@ class _Walk:
         if hasattr(kind, "__wrapped__") or "__wrapped__" in getattr(value, "__dict__", ()):
             return [kind, value.__wrapped__]  # type: ignore[attr-defined]
         if kind.__new__ is object.__new__ and (package == "mpiprox" or self._is_own_class(kind)):
-            return [kind, attributes_of(value)]
+            return self._of_attributes(value)
         try:
             pickled = value.__reduce_ex__(4)
         except Exception:
-            return [kind, attributes_of(value)]
+            return self._of_attributes(value)
         if isinstance(pickled, str):
             return [kind, pickled]
         # The last two are iterators over the items of a list and of a dict.
         return [kind, *pickled[:3], *(list(items or ()) for items in pickled[3:5])]
+
+    def _of_attributes(self, value: object) -> list[object]:
+        """Plain values and small arrays, of which operators mostly consist, are hashed at once."""
+        kind = type(value)
+        is_ours = _package(kind.__module__) == "mpiprox"
+        parts: list[object] = [] if is_ours else [kind]
+        notes: list[object] = [kind.__qualname__]
+        numbers = []
+        for name, own in attributes_of(value):
+            if type(own) in _PLAIN:
+                notes += name, own
+            elif type(own) is np.ndarray and own.nbytes <= _SMALL_BYTES and own.dtype.kind in "bif":
+                notes += name, own.dtype.char, own.shape
+                numbers.append(own.tobytes())
+            else:
+                notes += name, len(parts), "below"
+                parts.append(own)
+        self._text(repr(notes))
+        self._hash.update(b"".join(numbers))
+        return parts
 
     def _is_own_class(self, kind: type) -> bool:
         """A class that `exec` has made may claim to be built in."""
@@ -255,11 +276,14 @@ def attributes_of(value: object) -> list[tuple[str, object]]:
     """Those in `__dict__` and in `__slots__`, without what the object has worked out and cached."""
     state = object.__getstate__(value)
     tables = state if isinstance(state, tuple) else (state,)
-    return [
-        (name, own)
-        for name, own in itertools.chain.from_iterable(table.items() for table in tables if table)
-        if not isinstance(getattr(type(value), name, None), functools.cached_property)
-    ]
+    cached = _cached_properties(type(value))  # type: ignore[arg-type]
+    return [item for table in tables if table for item in table.items() if item[0] not in cached]
+
+
+@functools.lru_cache(256)
+def _cached_properties(kind: type) -> set[str]:
+    members = {name: own for base in reversed(kind.__mro__) for name, own in vars(base).items()}
+    return {name for name, own in members.items() if isinstance(own, functools.cached_property)}
 
 
 def _closure(function: types.FunctionType) -> Iterator[object]:

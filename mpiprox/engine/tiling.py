@@ -81,10 +81,9 @@ class _TileBuilder:
 
     def __init__(self, partition: Partition, study: Study, data: BuiltData | None) -> None:
         self._study = study
-        self._data = data
         self._samples = partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
-        self._second_calls = SecondCalls(study.problem)
+        self._second_calls = SecondCalls(study.problem, data)
         self._keeps_users = any(traits_of(run.method).reads_users for run in study.runs)
         self.tiles: list[Tile] = []
         points = len(partition.own_users) * len(self._samples)
@@ -119,8 +118,6 @@ class _TileBuilder:
 
     def _build_user(self, number: int) -> User:
         user = self._study.problem.build(number)
-        if self._data:
-            self._data.note(number, user)
         self._second_calls.require_same(number, user)
         self.survey.note(self._study.network.graph.name(number), user)
         return user

@@ -12,6 +12,7 @@ from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import InputError
 from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.probing import PROBE_SIZES
 from mpiprox.problems.problem import Problem, User
 from mpiprox.problems.traits import is_ready_made
@@ -22,26 +23,31 @@ _ADVICE = "it must give the same user every time, so seed by i: np.random.defaul
 
 
 class SecondCalls:
-    """Builds a rank's users a second time and compares them, until its time is used up."""
+    """Builds a rank's users a second time and compares them, until its time is used up. `data` is
+    shown each user."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, data: BuiltData | None) -> None:
         self._problem = problem
+        self._data = data
         self._seconds_left = 0.0 if is_ready_made(problem) else _SECONDS
 
     def require_same(self, index: int, first: User) -> None:
-        if self._seconds_left <= 0:
-            return
         began = time.perf_counter()
+        second = self._built_again(index) if self._seconds_left > 0 else None
+        if self._data:
+            self._data.note(index, first, second)
+        if second and _differ(first, second, self._problem.dimension):
+            raise InputError(f"user({index}) gives another user on a second call; {_ADVICE}")
+        self._seconds_left -= time.perf_counter() - began
+
+    def _built_again(self, index: int) -> User:
         try:
-            second = self._problem.build(index)
+            return self._problem.build(index)
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
             raise InputError(
                 f"user({index}) fails when it is called a second time ({cause}); {_ADVICE}"
             ) from error
-        if _differ(first, second, self._problem.dimension):
-            raise InputError(f"user({index}) gives another user on a second call; {_ADVICE}")
-        self._seconds_left -= time.perf_counter() - began
 
 
 def _differ(first: User, second: User, d: int) -> bool:
@@ -49,6 +55,8 @@ def _differ(first: User, second: User, d: int) -> bool:
     and projections are compared then."""
     if first is second or checksum(first) == checksum(second):
         return False
+    if checksum(_places(first)) != checksum(_places(second)):
+        return True
     try:
         with np.errstate(all="ignore"):
             one = _behaviour(first, d)
@@ -58,11 +66,18 @@ def _differ(first: User, second: User, d: int) -> bool:
     return one.shape != other.shape or not np.allclose(one, other, 1e-9, 0, equal_nan=True)
 
 
+def _places(user: User) -> list[object]:
+    """What it holds, and the rows of the coupling to which it contributes."""
+    return [user.coordinates, user.auxiliaries, user.contribution and user.contribution.rows]
+
+
 def _behaviour(user: User, d: int) -> Floats:
-    """The user's values and projections at the probes."""
-    direction = np.random.default_rng(0).uniform(0.5, 1.5, d)
+    """The user's values, projections and contributions at the probes."""
+    direction = np.random.default_rng(0).uniform(0.5, 1.5, user.width(d))
     probes = np.outer(PROBE_SIZES, direction)
     found = [batched_objective(user.objective).value(probes.copy()), user.count]
+    if user.contribution:
+        found += [user.contribution.matrix() @ direction, user.contribution.constants]
     found += [part for part in (user.start, user.probabilities) if part is not None]
     for part in user.sets:
         if not isinstance(part, ObservedSets):
