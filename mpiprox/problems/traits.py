@@ -35,11 +35,13 @@ class ReadyMade:
     """Marks a function `user(i)` that depends only on the experiment's settings and data files.
 
     Such a function gives the same user on every call and in every job, so the checks that guard
-    against changes in a researcher's own code are skipped for it.
+    against changes in a researcher's own code are skipped for it. `is_local` promises that some of
+    its users hold only a part of x.
     """
 
-    def __init__(self, user: Callable[[int], User]) -> None:
+    def __init__(self, user: Callable[[int], User], *, is_local: bool = False) -> None:
         self._user = user
+        self.is_local = is_local
 
     def __call__(self, i: int) -> User:
         return self._user(i)
@@ -52,3 +54,12 @@ def is_ready_made(problem: Problem) -> bool:
 def has_own_maker(problem: Problem) -> bool:
     """Whether its users come from a researcher's function, which may read anything."""
     return not isinstance(problem.user, ReadyMade | ListedUsers)
+
+
+def is_known_local(problem: Problem) -> bool:
+    """Whether it is plain, before any user is built, that it has local variables or a coupling."""
+    if problem.coupling is not None:
+        return True
+    if isinstance(problem.user, ListedUsers):
+        return any(user.is_local for user in problem.user.users)
+    return isinstance(problem.user, ReadyMade) and problem.user.is_local
