@@ -56,8 +56,9 @@ import mpiprox as mp
 from benchmarks import instances
 from benchmarks.harness import ROOT, figure, measure
 from mpiprox.engine.checkpointer import Checkpointer
-from mpiprox.experiment.central import all_users, central_program
+from mpiprox.experiment.central_program import CentralProgram
 from mpiprox.problems import classification, regression
+from mpiprox.problems.gathered import GatheredProblem
 from mpiprox.problems.linear_program import lp
 from mpiprox.readers.mps import read_mps
 
@@ -102,7 +103,7 @@ def _solved(problem, rounds=1):
 
 def _clarabel(problem, rounds=1):
     """Its optimal value and median seconds at our tolerance, without CVXPY's translation."""
-    program, _ = central_program(all_users(problem), problem.dimension)
+    program = CentralProgram(GatheredProblem(problem)).program
     tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], TOLERANCE)
     spans = []
     for _ in range(rounds):

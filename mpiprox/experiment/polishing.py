@@ -6,6 +6,7 @@ conditions up to rounding.
 """
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +18,7 @@ from mpiprox.operators.objective import Objective, batched_objective
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.simple_sets import Box
-from mpiprox.operators.terms import RowTerms, terms_of
-from mpiprox.problems.problem import User
+from mpiprox.operators.terms import RowTerms, Terms
 
 #: The limit on d, since the Hessian is a dense matrix.
 _MOST_COORDINATES = 2000
@@ -40,13 +40,13 @@ class Polished(NamedTuple):
     value_error: float
 
 
-def polish(users: list[User], x: Floats) -> Polished | None:
+def polish(terms: Iterable[Terms], sets: list[ConvexSet], x: Floats) -> Polished | None:
     """None if the problem is not of that kind, or if Newton's method does not settle."""
     if len(x) > _MOST_COORDINATES:
         return None
     try:
         with np.errstate(all="ignore"):
-            total = _TotalObjective(users, len(x))
+            total = _TotalObjective(terms, sets, len(x))
             found = _newton(total, x) if total.is_tractable else None
             return found if found and total.other_sets_hold(found.x) else None
     except Exception:
@@ -61,7 +61,7 @@ class _TotalObjective:
     `is_tractable` is False if the sum has no such form, or its Hessian would cost too much.
     """
 
-    def __init__(self, users: list[User], d: int) -> None:
+    def __init__(self, terms: Iterable[Terms], sets: list[ConvexSet], d: int) -> None:
         self._weight, self._kink = np.zeros((2, d))
         self._separable: list[Separable] = []
         self._lower = np.full(d, -np.inf)
@@ -70,17 +70,16 @@ class _TotalObjective:
         self._opaque: list[Objective] = []
         self._other_sets: list[ConvexSet] = []
         self.is_tractable = True
-        for user in users:
-            self._add_objective(user.objective, d)
-            for part in user.sets:
-                self._add_set(part)
+        for own in terms:
+            self._add_terms(own)
+        for part in sets:
+            self._add_set(part)
         self.is_tractable &= all(
             rows.logistic or rows.conjugate_curvature.all() for rows in self._rows
         )
         self.is_tractable &= d * len(self._opaque) <= _MOST_DIFFERENCES
 
-    def _add_objective(self, f: Objective, d: int) -> None:
-        terms = terms_of(f, d)
+    def _add_terms(self, terms: Terms) -> None:
         for g in terms.separable:
             self.is_tractable &= not ((g.a > 0) & (self._weight > 0) & (g.b != self._kink)).any()
             self._weight += g.a

@@ -4,11 +4,12 @@ A column of timestamps beside an intercept is the usual case. No scaling of sing
 there, and a conic solver stops short along the direction in which the columns nearly cancel.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mpiprox.common.arrays import Floats
-from mpiprox.operators.terms import terms_of
-from mpiprox.problems.problem import User
+from mpiprox.operators.terms import Terms
 
 #: The change of variables makes every row dense.
 _MOST_COORDINATES = 200
@@ -19,13 +20,13 @@ _WEAK = 1e-5
 _ZERO = 1e-14
 
 
-def whitening_axes(users: list[User], d: int) -> Floats | None:
+def whitening_axes(terms: Iterable[Terms], d: int) -> Floats | None:
     """A T for x = T y, which makes the columns of all losses orthonormal; None if needless."""
     if d > _MOST_COORDINATES:
         return None
     # The R of a QR factorisation of all users' rows, updated chunk by chunk.
     triangle: Floats = np.zeros((d, d))
-    for rows in (rows for user in users for rows in terms_of(user.objective, d).rows):
+    for rows in (rows for own in terms for rows in own.rows):
         for start in range(0, rows.matrix.shape[0], _ROWS_AT_ONCE):
             chunk = rows.matrix[start : start + _ROWS_AT_ONCE]
             dense = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()

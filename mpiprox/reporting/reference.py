@@ -10,11 +10,12 @@ from mpiprox.common.errors import InputError
 from mpiprox.common.status import Status
 from mpiprox.experiment import files
 from mpiprox.experiment.build import build_problem, validated
-from mpiprox.experiment.central import all_users, solve_users
+from mpiprox.experiment.central import solve_users
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.operators.objective import batched_objective
+from mpiprox.problems.gathered import GatheredProblem
 from mpiprox.problems.probing import probe_users, probes_differ
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
 from mpiprox.problems.traits import is_ready_made
 from mpiprox.reporting import theory
 from mpiprox.results import for_reports
@@ -44,18 +45,18 @@ def add_reference(
     with contextlib.closing(AtomicFile(path, brief=True)) as output:
         current = load(path)
         problem = _problem(current, source)
-        users = all_users(problem)
-        _require_same_problem(current, users, problem.dimension)
+        gathered = GatheredProblem(problem)
+        _require_same_problem(current, gathered)
         # A stored reference is solved again if it has no estimate of its error, or if it comes
         # from a user's own `conic` form, which may have been mended since.
         is_refined = current.reference is not None and current.reference.value_error is not None
         is_trusted = is_ready_made(problem) and is_refined
         known = for_reports.stored_reference(current, only_in_advance=not is_trusted)
-        reference = known or solve_users(users, problem.dimension)
+        reference = known or solve_users(gathered)
         terms = {}
         if reference.x is not None:
             terms = {
-                name: theory.terms(run, users, reference)
+                name: theory.terms(run, gathered.users, reference)
                 for name, run in current.items()
                 if for_reports.has_snapshots_for_theory(run) and np.isfinite(run.step)
             }
@@ -88,17 +89,19 @@ def _problem(result: Result, source: Problem | Experiment | None) -> Problem:
     return problem
 
 
-def _require_same_problem(result: Result, users: list[User], dimension: int) -> None:
+def _require_same_problem(result: Result, problem: GatheredProblem) -> None:
     """By the probes that a resume compares, and by the objectives at a run's last estimates."""
     seed = settings_of(result)["seed"]
     stored = for_reports.probes_of(result)
-    if stored and probes_differ(probe_users(users, dimension, seed), stored):
-        raise InputError(f"{result.path} is the result of another problem: f or a set differs")
+    if stored and probes_differ(probe_users(problem, seed), stored):
+        raise InputError(
+            f"{result.path} is the result of another problem: f or a constraint differs"
+        )
     for run in result.values():
         if run.iteration[-1] == run.iterations and run.status != Status.DIVERGED:
             values = [
                 batched_objective(user.objective).value(for_reports.estimate_of(run, i)).mean()
-                for i, user in enumerate(users)
+                for i, user in enumerate(problem.users)
             ]
             if not np.allclose(values, for_reports.at_record(run, "objective", -1), rtol=1e-9):
                 raise InputError(f"{result.path} is the result of another problem: f differs")

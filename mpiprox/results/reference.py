@@ -23,6 +23,7 @@ class Reference:
         seconds: How long the solver took.
         x_error: An estimate of how far `x` is from the true solution, or None if there is none.
         value_error: The same for `value`.
+        prices: The multipliers of the `Coupling`'s rows, as in `Run.prices`; None without one.
     """
 
     status: str
@@ -31,6 +32,7 @@ class Reference:
     seconds: float
     x_error: float | None = None
     value_error: float | None = None
+    prices: Floats | None = None
 
 
 def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) -> None:
@@ -41,6 +43,8 @@ def write(file: h5py.File, reference: Reference, *, in_advance: bool = False) ->
     if reference.x is not None:
         set_attributes(group, {"value": reference.value})
         Writer(group).write("x", ("coordinate",), reference.x.ravel())
+    if reference.prices is not None:
+        Writer(group).write("prices", ("coupling_row",), reference.prices)
     for name in _ERRORS:
         if (error := getattr(reference, name)) is not None:
             set_attributes(group, {name: error})
@@ -57,4 +61,6 @@ def read(file: h5py.File, *, only_in_advance: bool = False) -> Reference | None:
     value = None if x is None else float(group.attrs["value"])
     x = None if x is None else problem_part.shaped(file, x)
     errors = {name: float(group.attrs[name]) for name in _ERRORS if name in group.attrs}
-    return Reference(group.attrs["status"], x, value, float(group.attrs["seconds"]), **errors)
+    seconds = float(group.attrs["seconds"])
+    prices = read_numbers(group, "prices")
+    return Reference(group.attrs["status"], x, value, seconds, **errors, prices=prices)

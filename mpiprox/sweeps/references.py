@@ -5,16 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
+from mpiprox.common.arrays import Floats
 from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import Failure
 from mpiprox.common.keys import Keys
 from mpiprox.engine.study import Study
 from mpiprox.experiment.build import PROBLEMS
-from mpiprox.experiment.central import all_users, solve_users
+from mpiprox.experiment.central import solve_users
 from mpiprox.experiment.options import parameters_of
 from mpiprox.experiment.parts import built_in, split
+from mpiprox.problems.gathered import GatheredProblem
 from mpiprox.problems.probing import evaluate, probe_users
-from mpiprox.problems.problem import User
 from mpiprox.problems.traits import is_ready_made
 from mpiprox.results.atomic_file import replace_text, write_failure
 from mpiprox.results.lock import Lock
@@ -28,8 +29,8 @@ _AGREEMENT = 1e-6
 class References:
     """A cache of central solutions, in memory and in a hidden folder that all jobs share.
 
-    A file there is named by a checksum of the problem's operators. For a user's own problem, their
-    values at some fixed points count too, as a checksum can miss what compiled code does.
+    A file there is named by a checksum of the users and the coupling. For a researcher's own
+    problem, its probes count too, as a checksum can miss what compiled code does.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -53,7 +54,10 @@ class References:
         own = self.of(study)
         if own is None or own.x is None or stored.x is None:
             return own is None or own.status == stored.status
-        users = all_users(study.problem)
+        problem = GatheredProblem(study.problem)
+        if problem.is_local:
+            return _are_alike(stored, own)
+        users = problem.users
         points = np.stack([stored.x.ravel(), own.x.ravel()])
         values, distances = evaluate(users, np.tile(points, (len(users), 1, 1)), study.keys.seed)
         value_error = np.abs([stored.value, values[:, 0].sum()] - values[:, 1].sum()).max()
@@ -61,11 +65,15 @@ class References:
         return is_feasible and value_error <= _AGREEMENT * max(np.abs(values).sum(), 1)
 
     def _read_or_solve(self, study: Study) -> Reference | None:
-        users = all_users(study.problem)
-        d = study.problem.dimension
-        content = checksum(d, [(user.objective, user.sets) for user in users])
+        problem = GatheredProblem(study.problem)
+        parts = [
+            (user.objective, user.sets, user.coordinates, user.auxiliaries, user.contribution)
+            for user in problem.users
+        ]
+        # A checksum takes only so many objects, so the coupling comes first.
+        content = checksum(problem.dimension, problem.coupling, parts)
         if not is_ready_made(study.problem):
-            content = checksum(content, probe_users(users, d, seed=0))
+            content = checksum(content, probe_users(problem, seed=0))
         path = self._folder / f"{content[:32]}.json"
         try:
             self._folder.mkdir(exist_ok=True)
@@ -73,27 +81,41 @@ class References:
         except OSError as error:
             raise write_failure(path, error) from None
         try:
-            return _read(path) or self._solve(users, study.problem.dimension, path)
+            return _read(path) or self._solve(problem, path)
         finally:
             lock.release()
 
-    def _solve(self, users: list[User], dimension: int, path: Path) -> Reference | None:
+    def _solve(self, problem: GatheredProblem, path: Path) -> Reference | None:
         try:
-            found = solve_users(users, dimension)
+            found = solve_users(problem)
         except Failure as error:
             self.obstacle = str(error)
             return None
-        x = None if found.x is None else found.x.tolist()
-        replace_text(path, json.dumps(vars(found) | {"x": x}))
+        replace_text(path, json.dumps(vars(found), default=np.ndarray.tolist))
         return found
+
+
+def _are_alike(stored: Reference, own: Reference) -> bool:
+    """For a local problem. A stored optimum lacks the auxiliaries, so it cannot be put into the
+    users' operators. Instead it must be the one that has just been found, with the same prices."""
+    pairs = (stored.x, own.x), (stored.value, own.value), (stored.prices, own.prices)
+    return all(_agree(then, now) for then, now in pairs)
+
+
+def _agree(then: Floats | float | None, now: Floats | float | None) -> bool:
+    if then is None or now is None:
+        return then is now
+    allowed = _AGREEMENT * max(np.abs(now).max(), 1)
+    return np.size(then) == np.size(now) and np.abs(np.ravel(then) - now).max() <= allowed
 
 
 def _read(path: Path) -> Reference | None:
     """None if it is missing or damaged."""
     try:
         stored = json.loads(path.read_text())
-        return Reference(**stored | {"x": stored["x"] and np.array(stored["x"])})
-    except (OSError, ValueError, KeyError, TypeError):
+        arrays = {name: np.array(own) for name, own in stored.items() if isinstance(own, list)}
+        return Reference(**stored | arrays)
+    except (OSError, ValueError, AttributeError, TypeError):
         return None
 
 
