@@ -3,23 +3,25 @@
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.problem import Problem, ProblemOnRows
-from mpiprox.readers.examples import ReceivedRows
+from mpiprox.problems.from_root import ProblemFromRoot
+from mpiprox.problems.problem import Problem
 
 
 def deliver_data(comm: Communicator, partition: Partition, problem: Problem) -> None:
-    """Root has read the data, and sends each rank the rows of its own users."""
-    if not isinstance(problem, ProblemOnRows) or comm.size == 1:
+    """All ranks call. Each can then build its own users, once."""
+    if not isinstance(problem, ProblemFromRoot) or comm.size == 1:
         return
     broadcaster = RankBroadcaster(comm)
-    source = problem.examples.take
+    data = problem.user_data
+
+    def users_with_data(rank: int) -> list[int]:
+        users, _ = partition.holdings[rank]
+        return users[users < data.users].tolist()
+
     if comm.is_root:
         for rank in range(1, comm.size):
-            for user in partition.holdings[rank][0].tolist():
-                if rows := problem.rows_of(user):
-                    broadcaster.send(source(*rows), rank)
-        return
-    assert isinstance(source, ReceivedRows)
-    for user in partition.own_users.tolist():
-        if rows := problem.rows_of(user):
-            source.add(*rows, broadcaster.receive())
+            for user in users_with_data(rank):
+                broadcaster.send(data.on_root(user), rank)
+    else:
+        for user in users_with_data(comm.rank):
+            data.received[user] = broadcaster.receive()

@@ -6,6 +6,8 @@ from mpiprox.engine.progress import Progress
 from mpiprox.engine.study import Study
 from mpiprox.experiment.parts import label, split
 from mpiprox.network.graph import some
+from mpiprox.problems.from_root import ProblemFromRoot
+from mpiprox.runtime.method import traits_of
 
 
 def announce(local: LocalStudy, progress: Progress) -> None:
@@ -21,8 +23,8 @@ def announce(local: LocalStudy, progress: Progress) -> None:
         names = some(list(links.names[:5]), study.problem.users)
         progress.note(f"network: {count} {kind} links between {names}")
     progress.note(_runs_line(local))
-    if local.hint:
-        progress.note(f"hint: {local.hint}")
+    for hint in filter(None, [local.hint, _local_hint(study)]):
+        progress.note(f"hint: {hint}")
     if kernels.AVAILABLE == ("numpy",):
         progress.warn(
             "no compiled kernels, so NumPy runs them, much slower; reinstall with a C compiler"
@@ -32,6 +34,12 @@ def announce(local: LocalStudy, progress: Progress) -> None:
     for finding in local.findings:
         if finding.verdict == "fails":
             progress.warn(finding.sentence())
+
+
+def _local_hint(study: Study) -> str | None:
+    would_gain = all(traits_of(run.method).is_solver for run in study.runs)
+    problem = study.problem
+    return problem.local_hint if would_gain and isinstance(problem, ProblemFromRoot) else None
 
 
 def _problem_line(study: Study) -> str:

@@ -19,9 +19,11 @@ from mpiprox.problems.data import (
     linear_model,
     predictions,
     read_once,
+    shared_out,
     with_ones,
 )
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.from_root import ProblemFromRoot
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
 from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.cells import Label, as_label
 from mpiprox.readers.examples import Examples
@@ -56,9 +58,10 @@ def svm(
     p = train.features
     d = p + 1 + n if slack else p + 1
     square = np.where(np.arange(d) < p, 1 / users, 0)
+    rows_of = shared_out(train, users)
 
     def with_losses(i: int) -> User:
-        features, labels = train.take(*share_of(i, users, n))
+        features, labels = rows_of(i)
         loss = Hinge(with_ones(features), classes.signs(labels))
         return User(Sum([Scaled(loss, C), Separable(square=square)]), start=np.zeros(d))
 
@@ -66,7 +69,7 @@ def svm(
         import scipy.sparse
 
         first, end = share_of(i, users, n)
-        features, labels = train.take(first, end)
+        features, labels = rows_of(i)
         prices = np.zeros(d)
         prices[p + 1 :][first:end] = C
         signs = scipy.sparse.diags_array(classes.signs(labels))
@@ -78,12 +81,11 @@ def svm(
         penalty = float(x[:p] @ x[:p] / 2)
         return classes.metrics(x, lambda margin: C * np.maximum(1 - margin, 0), penalty)
 
-    return ProblemOnRows(
+    return ProblemFromRoot(
         users,
         d,
         ReadyMade(with_slacks if slack else with_losses),
-        examples=train,
-        rows_of=lambda i: share_of(i, users, n),
+        user_data=rows_of,
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * d + 24 * train.entries // users,
@@ -115,21 +117,21 @@ def logistic(
     p = classes.train.features
     on_w = np.append(np.ones(p), 0)
     penalty = ElasticNet(l1 / users * on_w, l2 / users * on_w)
+    rows_of = shared_out(train, users)
 
     def user(i: int) -> User:
-        features, labels = train.take(*share_of(i, users, train.rows))
+        features, labels = rows_of(i)
         loss = Logistic(with_ones(features), classes.signs(labels))
         return User(Sum([loss, penalty]), start=np.zeros(p + 1))
 
     def metrics(x: Floats) -> dict[str, float]:
         return classes.metrics(x, lambda margin: np.logaddexp(0, -margin), users * penalty.value(x))
 
-    return ProblemOnRows(
+    return ProblemFromRoot(
         users,
         p + 1,
         ReadyMade(user),
-        examples=train,
-        rows_of=lambda i: share_of(i, users, train.rows),
+        user_data=rows_of,
         metrics=metrics,
         summary=classes.summary,
         bytes_per_user=32 * train.entries // users,

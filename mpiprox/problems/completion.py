@@ -11,8 +11,10 @@ from mpiprox.operators.matrices import NuclearNorm
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
+from mpiprox.problems.data import shared_out
+from mpiprox.problems.from_root import ProblemFromRoot
 from mpiprox.problems.model import MatrixModel, places_among
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
 from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.once import current_broadcaster, once
 from mpiprox.readers.options import RatingOptions
@@ -38,15 +40,12 @@ def completion(
     d = shape[0] * shape[1]
     norm = NuclearNorm(shape, penalty)
     # The last user holds the penalty and no rows, so that an iteration takes one decomposition.
-    holders = max(users - 1, 1)
-
-    def rows_of(i: int) -> tuple[int, int] | None:
-        return share_of(i, holders, train.rows) if i < holders else None
+    rows_of = shared_out(train, max(users - 1, 1))
 
     def objective(i: int) -> Objective:
-        if (rows := rows_of(i)) is None:
+        if i >= rows_of.users:
             return norm
-        loss = _squared_errors(train.take(*rows), shape)
+        loss = _squared_errors(rows_of(i), shape)
         return Sum([loss, norm]) if users == 1 else loss
 
     # Only root works out the metrics.
@@ -63,12 +62,11 @@ def completion(
         found = {"objective": errors["training"] @ errors["training"] / 2 + norm.value(x.ravel())}
         return found | {f"{name} RMSE": np.sqrt(np.mean(e * e)) for name, e in errors.items()}
 
-    return ProblemOnRows(
+    return ProblemFromRoot(
         users,
         user=ReadyMade(lambda i: User(objective(i), start=np.zeros(d))),
         shape=shape,
-        examples=train,
-        rows_of=rows_of,
+        user_data=rows_of,
         metrics=metrics,
         summary=summary,
         bytes_per_user=64 * d,

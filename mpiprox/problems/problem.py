@@ -21,7 +21,6 @@ from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.problems.coupling import Contribution, Coupling
 from mpiprox.problems.model import LinearModel, MatrixModel
-from mpiprox.readers.examples import Examples
 
 if TYPE_CHECKING:
     from cvxpy import Variable
@@ -315,12 +314,3 @@ class Problem:
         for shape in user._shapes():
             if len(shape) == len(self.shape) and shape != self.shape:
                 raise InputError(f"it takes x in the shape {shape}, the problem in {self.shape}")
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProblemOnRows(Problem):
-    """A problem whose users take rows of a data file, which root reads and distributes."""
-
-    examples: Examples
-    #: The first row and the end of a user's rows, or None if it takes none.
-    rows_of: Callable[[int], tuple[int, int] | None]

@@ -21,9 +21,11 @@ from mpiprox.problems.data import (
     linear_model,
     predictions,
     read_once,
+    shared_out,
     with_ones,
 )
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, ProblemOnRows, User, share_of
+from mpiprox.problems.from_root import ProblemFromRoot
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
 from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.options import DataOptions
@@ -50,7 +52,7 @@ def lasso(
     norm = WeightedL1(fit.padded(penalty, 0))
 
     # The last user holds the penalty and no rows, so that every prox has a closed form.
-    fit.holders = max(users - 1, 1)
+    fit.rows_of = shared_out(examples, max(users - 1, 1))
 
     def objective(i: int) -> Objective:
         if users == 1:
@@ -87,8 +89,7 @@ class _Regression:
         self, examples: Examples, users: int, intercept: bool, lower: Bound, upper: Bound
     ) -> None:
         self.users = users
-        #: The first `holders` users share the rows.
-        self.holders = users
+        self.rows_of = shared_out(examples, users)
         self.examples = examples
         self.intercept = intercept
         self.sets = []
@@ -105,7 +106,7 @@ class _Regression:
         return np.append(of_features, for_intercept) if self.intercept else of_features
 
     def rows(self, i: int) -> tuple[MatrixLike, Floats]:
-        features, targets = self.examples.take(*share_of(i, self.holders, self.examples.rows))
+        features, targets = self.rows_of(i)
         return with_ones(features) if self.intercept else features, targets
 
     def problem(
@@ -123,15 +124,11 @@ class _Regression:
             pieces = predictions(examples, x[:p], x[p:].sum())
             return {"objective": sum(loss(got - y) for got, y in pieces) + penalty.value(x)}
 
-        def rows_of(i: int) -> tuple[int, int] | None:
-            return share_of(i, self.holders, examples.rows) if i < self.holders else None
-
-        return ProblemOnRows(
+        return ProblemFromRoot(
             users,
             d,
             ReadyMade(lambda i: User(objective(i), self.sets, start=np.zeros(d))),
-            examples=examples,
-            rows_of=rows_of,
+            user_data=self.rows_of,
             metrics=metrics,
             summary=described(examples),
             bytes_per_user=32 * examples.entries // users,

@@ -20,28 +20,15 @@ ExampleChunk = tuple["DenseOrSparse", Floats]
 _MOST_ENTRIES_KEPT = 2**23
 
 
-class ReceivedRows:
-    """Stands in for `Examples.take` on a rank other than root, with the rows that root has sent.
-
-    Each range can be taken as often as it was added, and is then let go.
-    """
-
-    def __init__(self) -> None:
-        self._waiting: dict[tuple[int, int], list[ExampleChunk]] = {}
-
-    def add(self, start: int, stop: int, rows: ExampleChunk) -> None:
-        self._waiting.setdefault((start, stop), []).append(rows)
-
-    def __call__(self, start: int, stop: int) -> ExampleChunk:
-        return self._waiting[start, stop].pop()
+def _only_on_root(start: int, stop: int) -> ExampleChunk:
+    raise RuntimeError("only root has the rows of a data file")
 
 
 @dataclass(frozen=True)
 class Examples:
     """A data file that has been read: its sizes and names, and a way to take its rows.
 
-    Every rank has the same description. Only root can take any rows, or go through all of them;
-    another rank's `take` is a `ReceivedRows`.
+    Every rank has the same description. Only root can take any rows, or go through all of them.
     """
 
     file: str
@@ -66,7 +53,7 @@ class Examples:
     standardised_by: Floats | None = None
     #: take(start, stop) gives those rows.
     take: Callable[[int, int], ExampleChunk] = field(
-        default_factory=ReceivedRows, metadata={"root_only": True}
+        default=_only_on_root, metadata={"root_only": True}
     )
 
     @property

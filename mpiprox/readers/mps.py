@@ -24,7 +24,6 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.readers import mps_fields
 from mpiprox.readers.mps_fields import SectionLine
-from mpiprox.readers.once import once
 from mpiprox.readers.text import Text, reading
 
 if TYPE_CHECKING:
@@ -57,10 +56,6 @@ class LinearProgram:
 
 def read_mps(path: Path, sense: Sense | None = None) -> LinearProgram:
     """A given `sense` overrides the file's."""
-    return once(_read, (LinearProgram,), path, sense)
-
-
-def _read(path: Path, sense: Sense | None) -> LinearProgram:
     with reading(path, "MPS"):
         text = Text(path)
         failures = []

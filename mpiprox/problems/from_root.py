@@ -1,0 +1,37 @@
+"""Problems whose data only root reads. It sends each user's part to that user's ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from mpiprox.problems.problem import Problem
+
+Data = TypeVar("Data", covariant=True)
+
+
+class UserData(Generic[Data]):
+    """Gives user i's data: on root from what it has read, and elsewhere from what root has sent.
+
+    They may be arrays, sparse matrices, plain values, or tuples of those. What was sent can be
+    taken once, and is then let go.
+    """
+
+    def __init__(self, on_root: Callable[[int], Data], users: int) -> None:
+        self.on_root = on_root
+        #: Only the first so many users have data.
+        self.users = users
+        self.received: dict[int, Data] = {}
+
+    def __call__(self, i: int) -> Data:
+        return self.received.pop(i) if i in self.received else self.on_root(i)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProblemFromRoot(Problem):
+    """Its function `user(i)` takes whatever only root knows from `user_data(i)`."""
+
+    user_data: UserData[object]
+    #: On root, a checksum of which user has which data, if the settings and files do not fix that.
+    dealing_checksum: Callable[[], int] | None = None
+    #: On root, advice on how to make the problem local, if that would be much faster.
+    local_hint: str | None = None
