@@ -30,6 +30,7 @@ from mpiprox.engine.resuming import RunProgress, iterations_left
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files
 from mpiprox.network.schedules import FunctionOfK
+from mpiprox.problems.from_root import ProblemFromRoot
 from mpiprox.problems.probing import probes_differ
 from mpiprox.results import migration
 from mpiprox.results.stored_study import StoredRun, StoredStudy
@@ -71,7 +72,7 @@ class Identity:
     """What a result file keeps in order to say which experiment it holds."""
 
     settings: dict[str, Any]
-    #: Of each file that the settings name, and of the "network" and the "step".
+    #: Of each file that the settings name, and of the "network", the "step" and any "dealing".
     digests: dict[str, Any]
     #: A checksum of each part that is Python code, and the "versions" under which they hold.
     code: dict[str, str] = field(default_factory=dict)
@@ -88,6 +89,8 @@ class Identity:
         rules = [run.rule or PowerSteps() for run in study.runs]
         steps = " ".join(f"{rule(k):.6e}" for rule in rules for k in range(8))
         parts = {"network": study.network.fingerprint, "step": zlib.crc32(steps.encode())}
+        if isinstance(study.problem, ProblemFromRoot) and study.problem.dealing_checksum:
+            parts["dealing"] = study.problem.dealing_checksum()
         return cls(study.settings, named | parts)
 
     @classmethod
@@ -170,8 +173,11 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
     then = stored.data_digests()
     now = identity.data_digests()
     changed_parts = [part for part in ("network", "step") if then.pop(part) != now.pop(part)]
+    is_dealt_otherwise = then.pop("dealing", None) != now.pop("dealing", None)
     if change := files.difference(old, then, study.settings, now):
         raise Changed(path, change)
+    if is_dealt_otherwise:
+        raise Changed(path, "the rows have gone to other users; use the pymetis that began the run")
     if changed_parts:
         raise Changed(path, f"the {changed_parts[0]} has changed")
     if measured_against and _is_another_solution(study.optimum, measured_against.x):
