@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiprox.common.arrays import Bools, Floats
+from mpiprox.common.arrays import Bools, Floats, offsets
 from mpiprox.experiment.merging import MergedUsers
 from mpiprox.operators.conic import constraints_of, load_cvxpy
 from mpiprox.operators.convex_set import ConvexSet
@@ -16,6 +16,10 @@ from mpiprox.problems.gathered import GatheredProblem
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
+
+#: Each mention of a variable costs CVXPY work in proportion to its length. So operators that could
+#: not be merged take a copy of a short part of z, which this many users share.
+_USERS_IN_A_COPY = 50
 
 
 class CentralProgram:
@@ -94,20 +98,25 @@ class CentralProgram:
 
 
 def _of_merged(merged: MergedUsers, z: "Expression") -> "tuple[list[Expression], list[Constraint]]":
-    """What could not be merged gets a small variable of its own, since each mention of z costs
-    CVXPY work in proportion to its length."""
     import cvxpy
 
     objectives = [g.conic(z) for g in merged.terms.separable]
     objectives += [loss for rows in merged.terms.rows for loss in _losses(rows, z)]
     constraints = constraints_of(merged.sets, z)
-    copies = [cvxpy.Variable(len(user.places)) for user in merged.unmerged]
-    for user, copy in zip(merged.unmerged, copies, strict=True):
-        objectives += [f.conic(copy) for f in user.objectives]
-        constraints += constraints_of(user.sets, copy)
-    if copies:
-        places = np.concatenate([user.places for user in merged.unmerged])
-        constraints.append(cvxpy.hstack(copies) == z[places])
+    for balls in merged.balls.values():
+        places = np.array([own for _, own in balls])
+        points = cvxpy.reshape(z[places.ravel()], places.shape, order="C")
+        centres = np.concatenate([ball.centres for ball, _ in balls])
+        radii = np.concatenate([ball.radii for ball, _ in balls])
+        constraints.append(cvxpy.norm(points - centres, axis=1) <= radii)
+    for first in range(0, len(merged.unmerged), _USERS_IN_A_COPY):
+        users = merged.unmerged[first : first + _USERS_IN_A_COPY]
+        ends = offsets([len(user.places) for user in users]).tolist()
+        copy = cvxpy.Variable(ends[-1])
+        constraints.append(copy == z[np.concatenate([user.places for user in users])])
+        for user, start, end in zip(users, ends, ends[1:], strict=False):
+            objectives += [f.conic(copy[start:end]) for f in user.objectives]
+            constraints += constraints_of(user.sets, copy[start:end])
     return objectives, constraints
 
 

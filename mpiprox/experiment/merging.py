@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
+from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Sliced
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
@@ -34,7 +35,7 @@ class Unmerged(NamedTuple):
 
 
 class MergedUsers:
-    """All users as `terms` and `sets` in z, and the `unmerged` rest."""
+    """All users as `terms`, `sets` and `balls` in z, and the `unmerged` rest."""
 
     def __init__(self, problem: GatheredProblem) -> None:
         self._size = problem.size
@@ -43,6 +44,8 @@ class MergedUsers:
         self._slabs: list[tuple[Slabs, Ints]] = []
         self._lower = np.full(self._size, -np.inf)
         self._upper = np.full(self._size, np.inf)
+        #: Single balls with their places, by their dimension.
+        self.balls: dict[int, list[tuple[Balls, Ints]]] = {}
         self.unmerged: list[Unmerged] = []
         for index, user in enumerate(problem.users):
             self._add(user.objective, user.sets, problem.places(index))
@@ -61,9 +64,10 @@ class MergedUsers:
         return Terms(self.terms.separable, self.terms.rows, opaque)
 
     def all_sets(self) -> list[ConvexSet]:
-        """With the unmerged sets."""
+        """With the balls and the unmerged sets."""
+        balls = [SlicedSet(*placed) for alike in self.balls.values() for placed in alike]
         rest = [SlicedSet(part, user.places) for user in self.unmerged for part in user.sets]
-        return [*self.sets, *rest]
+        return [*self.sets, *balls, *rest]
 
     def _add(self, objective: Objective, sets: list[ConvexSet], places: Ints) -> None:
         terms = terms_of(objective, len(places))
@@ -76,6 +80,8 @@ class MergedUsers:
                 self._upper[places] = np.minimum(self._upper[places], part.upper)
             elif is_plain(part, Slabs, "conic"):
                 self._slabs.append((part, places))
+            elif is_plain(part, Balls, "conic") and part.count == 1:
+                self.balls.setdefault(len(places), []).append((part, places))
             else:
                 other_sets.append(part)
         if terms.opaque or other_sets:
