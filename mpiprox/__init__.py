@@ -25,7 +25,9 @@ else:
             f"{__name__}.{name}"
         ):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module("mpiprox._public"), name)
+        # It is kept, since the search above reads the disk, and `user(i)` may ask many times.
+        globals()[name] = getattr(importlib.import_module("mpiprox._public"), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return __getattr__("__all__")

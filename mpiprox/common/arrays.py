@@ -73,14 +73,15 @@ def real_array(name: str, data: ArrayLike, *ndims: int, infinite: bool = False) 
         raise InputError(f"{name} must have {wanted} axes, but has shape {array.shape}{advice}")
     array = np.asarray(array, dtype=np.float64, order="C")
     good = ~np.isnan(array) if infinite else np.isfinite(array)
-    if not good.all():
+    # On the small arrays of many users, this is several times as fast as `good.all()`.
+    if np.count_nonzero(good) < array.size:
         raise InputError(f"{first_entry(name, array, ~good)}; it must be a finite number")
     return array
 
 
 def nonnegative_array(name: str, data: ArrayLike, *ndims: int) -> Floats:
     array = real_array(name, data, *ndims)
-    if (array < 0).any():
+    if np.count_nonzero(array < 0):
         raise InputError(f"{first_entry(name, array, array < 0)}; it must not be negative")
     return array
 

@@ -19,11 +19,15 @@ def common_dimension(dimensions: list[int | None]) -> int | None:
 def checked_coordinates(coordinates: Sequence[int] | Ints, dimension: int | None) -> Ints:
     """The coordinates of x on which an operator acts. They must be as many as its dimension."""
     array = np.asarray(coordinates)
-    is_listed = array.ndim == 1 and array.dtype.kind in "iu"
-    if not is_listed or array.min() < 0 or len(np.unique(array)) < len(array):
+    is_listed = array.ndim == 1 and array.size and array.dtype.kind in "iu"
+    if not is_listed or not _are_distinct_from_0(np.sort(array)):
         raise InputError("coordinates must be a range or list of distinct numbers from 0")
     common_dimension([dimension, len(array)])
     return array
+
+
+def _are_distinct_from_0(ascending: Ints) -> bool:
+    return bool(ascending[0] >= 0) and not np.count_nonzero(ascending[1:] == ascending[:-1])
 
 
 def require_room(coordinates: Ints, d: int) -> None:

@@ -50,10 +50,10 @@ class Slabs(ConvexSet):
             entries = matrix.reshape(-1)
             self.ends = np.arange(len(matrix) + 1) * matrix.shape[1]
         self.count, self.dimension = matrix.shape
-        bounds = np.stack(
-            [self._checked_bound("lower", lower), self._checked_bound("upper", upper)], axis=1
-        )
-        row_of_entry = np.repeat(np.arange(self.count), np.diff(self.ends))
+        bounds = np.empty((self.count, 2))
+        bounds[:, 0] = self._checked_bound("lower", lower)
+        bounds[:, 1] = self._checked_bound("upper", upper)
+        row_of_entry = np.arange(self.count).repeat(self.ends[1:] - self.ends[:-1])
         lengths = np.sqrt(sums_by(row_of_entry, entries**2, self.count))
         if not np.isfinite(lengths).all():
             raise InputError(f"row {np.argmax(lengths)} is too long to scale to unit length")
@@ -68,7 +68,7 @@ class Slabs(ConvexSet):
         bound = real_array(f"{name} bound", data, 0, 1, infinite=True)
         if bound.ndim and len(bound) != self.count:
             raise InputError(f"{self.count} rows need as many {name} bounds, not {len(bound)}")
-        return np.full(self.count, bound)
+        return bound
 
     def project(self, x: Floats) -> Floats:
         """Project x, of shape (..., d), onto the first slab, then the second, and so on."""
