@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import importlib
-import json
 import logging
 import shutil
 import sys
@@ -19,14 +18,12 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.common.checksums import checksum
 from mpiprox.experiment import sameness
 from tests.helpers import own_code
-from tests.helpers.commands import RELEASED, assert_refused, assert_same_bits, python, run, succeed
+from tests.helpers.commands import RELEASED, assert_refused, assert_same_bits, run, succeed
+from tests.helpers.edits import LATE_EDITS, METHOD_FILE, Asking, Slots, asking_source
 from tests.helpers.own_code import Damped, Near
 
 
@@ -42,66 +39,6 @@ def files_in(folder):
 @pytest.fixture
 def too_long_to_replay(monkeypatch):
     monkeypatch.setattr(sameness, "_LONGEST_REPLAY_SECONDS", 0)
-
-
-class Asking(mp.Algorithm):
-    """From iteration 20, long after the first ones, it damps by `read(held)`."""
-
-    def __init__(self, held, read):
-        self.held = held
-        self.read = read
-
-    def update(self, users, v, k):
-        return users.prox(v, (self.read(self.held) if k >= 20 else 1) * self.step(k))
-
-
-@dataclasses.dataclass(slots=True)
-class Slots:
-    value: float
-
-
-class Table(dict):
-    pass
-
-
-def from_text(source, name):
-    exec(source, names := {"mp": mp, "functools": functools})
-    return names[name]
-
-
-def asking_source(source):
-    return Asking(None, from_text(source, "read"))
-
-
-LATE_EDITS = {
-    "slots": lambda v: Asking(Slots(v), lambda held: held.value),
-    "slice": lambda v: Asking(slice(v), lambda held: held.stop),
-    "text": lambda v: Asking("ab"[:v], len),
-    "dict": lambda v: Asking({"a": [v]}, lambda held: held["a"][0]),
-    "subclass of dict": lambda v: Asking(Table(a=v), lambda held: held["a"]),
-    "set": lambda v: Asking({v}, min),
-    "pandas": lambda v: Asking(pd.DataFrame({"a": [v]}), lambda held: held.a[0]),
-    "mask": lambda v: Asking(np.ma.array([1, 1], mask=[0, v == 1]), np.ma.count),
-    "sparse": lambda v: Asking(sp.eye_array(v), lambda held: held.nnz),
-    "partial": lambda v: Asking(0, functools.partial(max, v)),
-    "constant": lambda v: asking_source(f"def read(_): return {v}"),
-    "global dict": lambda v: asking_source(f"S = dict(a={v})\ndef read(_): return S['a']"),
-    "cached helper": lambda v: asking_source(
-        f"@functools.cache\ndef helper(): return {v}\ndef read(_): return helper()"
-    ),
-    "class attribute": lambda v: asking_source(f"class C: a = {v}\ndef read(_): return C.a"),
-    "static method": lambda v: asking_source(
-        f"class C:\n @staticmethod\n def a(): return {v}\ndef read(_): return C.a()"
-    ),
-    "property": lambda v: asking_source(
-        f"class C:\n @property\n def a(self): return {v}\ndef read(_): return C().a"
-    ),
-}
-
-
-@pytest.mark.parametrize("make", LATE_EDITS.values(), ids=LATE_EDITS)
-def test_the_checksum_tells_an_edit_from_a_copy(make):
-    assert checksum(make(1)) == checksum(make(1)) != checksum(make(2))
 
 
 @pytest.mark.parametrize("iterations", [30, 40], ids=["finished", "extended"])
@@ -361,24 +298,6 @@ def test_a_metric_that_reads_a_changed_file_is_refused_and_a_clock_is_not(tmp_pa
         own.run()
 
 
-def test_a_global_that_is_only_named_like_an_attribute_is_no_edit():
-    one, other = (from_text(f"x = {n}\ndef read(state): return state.x", "read") for n in (1, 2))
-    assert checksum(one) == checksum(other)
-
-
-def test_a_module_that_a_function_imports_from_a_package_counts(tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "own_package").mkdir()
-    (tmp_path / "own_package" / "__init__.py").touch()
-    importlib.invalidate_caches()
-    read = from_text("def read(_):\n from own_package import helper\n return helper.A", "read")
-    found = set()
-    for value in 1, 1, 2:
-        (tmp_path / "own_package" / "helper.py").write_text(f"A = {value}")
-        found.add(checksum(read))
-    assert len(found) == 2
-
-
 def test_a_mended_conic_form_gives_a_new_reference(tmp_path):
     def problem(slip):
         class Slipping(Near):
@@ -465,40 +384,6 @@ def test_a_table_names_the_one_setting_in_which_two_methods_differ(bundle):
     assert summary.algorithm.tolist() == ["Asking held.value=1", "Asking held.value=2"]
 
 
-VALUES = st.recursive(
-    st.none() | st.integers() | st.text(max_size=3) | st.floats(allow_nan=False),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=2), inner, max_size=3)
-    ),
-    max_leaves=6,
-)
-
-
-@given(VALUES, VALUES)
-def test_plain_values_have_equal_checksums_just_if_they_are_equal(one, other):
-    assert checksum(one) == checksum(json.loads(json.dumps(one)))
-    assert (checksum(one) == checksum(other)) == (repr(one) == repr(other))
-
-
-def test_using_built_in_operators_is_no_edit():
-    a, b = np.arange(6.0).reshape(3, 2) + np.eye(3, 2), np.array([1.0, -1, 1])
-    objectives = [mp.LeastSquares(a, b), mp.Logistic(a, b) + mp.WeightedL1(), mp.Hinge(a, b)]
-    sets = [mp.Balls([[0, 0]], [5]), mp.Box(-3, 3), mp.Simplex()]
-    problem = mp.Problem([mp.User(f, [c]) for f, c in zip(objectives, sets, strict=True)])
-    before = checksum(problem)
-    experiment(["proximal", "subgradient", "pdhg", "primal-dual"], problem, iterations=5).run()
-    assert checksum(problem) == before
-
-
-METHOD_FILE = """
-import mpiprox as mp
-KINDS = {"plain", "damped", "other"}
-class Mine(mp.Algorithm):
-    def update(self, users, v, k):
-        return users.prox(v, self.step(k) * (DAMPING if k > 15 and "damped" in KINDS else 1))
-"""
-
-
 @pytest.mark.slow
 def test_a_file_of_code_on_several_ranks(tmp_path, write):
     def command(iterations, source, ranks):
@@ -510,14 +395,6 @@ def test_a_file_of_code_on_several_ranks(tmp_path, write):
     succeed(command(20, "DAMPING = 1", 0))
     succeed(command(25, "DAMPING = 1  # A comment changes nothing.", 3))
     assert_refused(command(30, "DAMPING = 2", 2), "the method has changed", "iteration 20")
-
-
-def test_the_checksum_is_the_same_in_every_process():
-    script = (
-        f"{METHOD_FILE}\nfrom mpiprox.common.checksums import checksum\nprint(checksum(Mine()))"
-    )
-    found = {succeed(python("-c", script, PYTHONHASHSEED=seed)).stdout for seed in "12"}
-    assert len(found) == 1
 
 
 @pytest.mark.parametrize("folder", ["format_1", "format_2"])
