@@ -9,6 +9,7 @@ from mpiprox.common.file_names import require_short_enough
 from mpiprox.common.status import Status
 
 if TYPE_CHECKING:
+    from mpiprox.results.quantities import Quantity
     from mpiprox.results.result import Run
 
 DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
@@ -55,7 +56,7 @@ def refuse_early(settings: dict[str, Any], solution: Path | None) -> None:
 
 def answer(run: "Run", solution: Path | None) -> str:
     """The text to print. The solution's file is written first, if there is a solution."""
-    from mpiprox.views.table import Table
+    from mpiprox.results import quantities
 
     lines = [f"status: {run.status}", run.message]
     if run.status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -63,19 +64,41 @@ def answer(run: "Run", solution: Path | None) -> str:
         return "\n".join(lines + unwritten)
     figures = {"objective": run.solution_value} | run.metrics
     lines += [f"{name}: {value:.10g}" for name, value in figures.items()]
-    named = list(run.named_solution.items())
+    found = quantities.of_run(run.group)
     if solution:
-        table = Table("solution", "", ["name", "value"], [list(pair) for pair in named])
-        try:
-            solution.write_text(table.csv(), encoding="utf-8")
-        except OSError as error:
-            raise RunError(
-                f"cannot write {solution}: {error.strerror}; the result file has the solution"
-            ) from None
-    solved = run.status == Status.OPTIMAL
-    lines += ["", "solution:" if solved else "last estimate, not shown to be optimal:"]
-    width = max(len(name) for name, _ in named[:_MOST_LINES])
-    lines += [f"{name:<{width}}  {value: .8g}" for name, value in named[:_MOST_LINES]]
-    if len(named) > _MOST_LINES:
-        lines.append(f"and {len(named) - _MOST_LINES} more; --solution FILE.csv writes them all")
+        _write(solution, found)
+    for quantity in found:
+        heading = quantity.heading
+        if run.status != Status.OPTIMAL:
+            subject = "last estimate" if heading == quantities.SOLUTION else heading
+            heading = f"{subject}, not shown to be optimal"
+        lines += ["", f"{heading}:", *_lines(quantity.values)]
     return "\n".join(lines)
+
+
+def _write(solution: Path, found: "list[Quantity]") -> None:
+    """Only an answer of several kinds has the columns that tell them apart."""
+    from mpiprox.views.table import Cell, Table
+
+    columns = ["name", "value", "quantity", "unit"] if len(found) > 1 else ["name", "value"]
+    rows: list[list[Cell]] = [
+        [name, value, quantity.title, quantity.unit]
+        for quantity in found
+        for name, value in quantity.values.items()
+    ]
+    table = Table("solution", "", columns, [row[: len(columns)] for row in rows])
+    try:
+        solution.write_text(table.csv(), encoding="utf-8")
+    except OSError as error:
+        raise RunError(
+            f"cannot write {solution}: {error.strerror}; the result file has the solution"
+        ) from None
+
+
+def _lines(values: dict[str, float]) -> list[str]:
+    shown = list(values.items())[:_MOST_LINES]
+    width = max(len(name) for name, _ in shown)
+    lines = [f"{name:<{width}}  {value: .8g}" for name, value in shown]
+    if len(values) > _MOST_LINES:
+        lines.append(f"and {len(values) - _MOST_LINES} more; --solution FILE.csv writes them all")
+    return lines

@@ -37,6 +37,7 @@ PROBLEMS = {
     "lad": "problems.regression:lad",
     "completion": "problems.completion:completion",
     "lp": "problems.linear_program:lp",
+    "dc-opf": "problems.power_flow:dc_opf",
     "operators": "experiment.composed:operators",
 }
 MOST_DRAWS = 2**32 - 1

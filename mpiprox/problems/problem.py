@@ -21,6 +21,7 @@ from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
 from mpiprox.problems.coupling import Contribution, Coupling
 from mpiprox.problems.model import LinearModel, MatrixModel
+from mpiprox.problems.readout import Readout
 
 if TYPE_CHECKING:
     from cvxpy import Variable
@@ -192,6 +193,7 @@ class Problem:
         names: A name for each coordinate, for `Run.named_solution`.
         solution: x*, if you know it. Runs then record their distance to it.
         model: Set by the ready learning problems, for `Run.predict`.
+        readout: Set by ready problems, for `Run.quantities`.
 
     >>> users = [mp.User(mp.WeightedL1(centre=c)) for c in ([1, 5], [2, 6], [9, 7])]
     >>> problem = Problem(users)
@@ -214,6 +216,7 @@ class Problem:
     names: Sequence[str] | None = None
     solution: ArrayLike | None = field(default=None, compare=False)
     model: LinearModel | MatrixModel | None = None
+    readout: Readout | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if isinstance(self.users, Sequence):

@@ -1,8 +1,8 @@
 """Users' files to arrays and graphs. Nothing here unpickles or executes what it reads.
 
 The ways in are `open_examples` (data_files.py), `read_ratings`, `read_graph` and `read_trace`
-(graph_files.py), `read_mps`, and `open_array` (single_arrays.py). A file with rows of cells passes
-through these steps:
+(graph_files.py), `read_mps`, `read_matpower`, and `open_array` (single_arrays.py). A file with rows
+of cells passes through these steps:
 
     Text             bytes to lines, whatever the compression and the encoding
     Sheet            lines, a workbook or Parquet to rows of cells

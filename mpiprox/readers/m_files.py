@@ -111,7 +111,8 @@ def read_m_file(text: Text, advice: str) -> MFile:
             constants[constant.name] = constant
         else:
             code.append((statement[0][0], _joined(statement)))
-    if code and constants:
+    # A file that assigns nothing is no MATLAB at all, which the caller can say better.
+    if code and (constants or any("=" in words for _, words in code)):
         changes = (pair for pair in code if _CHANGE_OF_A_FIELD.match(pair[1]))
         line, words = next(changes, code[0])
         raise InputError(
@@ -202,9 +203,10 @@ class _Splitter:
     def _follow_brackets(self, line: int, mark: str) -> None:
         if mark in _CLOSING:
             self._open.append((line, mark))
+        elif self._open and mark == _CLOSING[self._open[-1][1]]:
+            self._open.pop()
         elif mark in _CLOSING.values():
-            if not self._open or _CLOSING[self._open.pop()[1]] != mark:
-                raise InputError(f"line {line}: this {mark} closes nothing")
+            raise InputError(f"line {line}: this {mark} closes nothing")
 
     def _end_line(self, line: int, rest: str) -> Iterator[_Statement]:
         parts = [part for part in (*self._parts, (line, rest)) if part[1].strip()]

@@ -9,7 +9,6 @@ import numpy as np
 from mpiprox.common.arrays import Bools, Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.readers.m_files import Constant, MFile, read_m_file
-from mpiprox.readers.once import once
 from mpiprox.readers.text import Text, first_bytes, reading
 
 #: The columns that are used, by MATPOWER's headings and counted from 1.
@@ -44,14 +43,13 @@ _SAVE_AGAIN = "in MATPOWER, savecase('plain.m', loadcase('FILE')) writes the fin
 
 @dataclass(frozen=True)
 class Grid:
-    """What is in service. Powers are in MW, and angles in degrees. A generator or a branch refers
-    to a bus by its place in these arrays."""
+    """What is in service, on islands that have a generator. Powers are in MW, and angles in
+    degrees. A generator or a branch refers to a bus by its place in these arrays."""
 
     base_mva: float
     bus_numbers: Ints
     #: Empty texts if the case has none.
     bus_names: tuple[str, ...]
-    is_reference: Bools
     #: Pd + Gs.
     load: Floats
     area: Floats
@@ -73,10 +71,6 @@ class Grid:
     angle_limits: Floats
     #: The fields of the case that this reader does not know.
     unknown_fields: tuple[str, ...]
-
-
-def read_matpower(path: Path) -> Grid:
-    return once(_read, (Grid,), path)
 
 
 class _Table:
@@ -119,7 +113,7 @@ class _Table:
             )
 
 
-def _read(path: Path) -> Grid:
+def read_matpower(path: Path) -> Grid:
     with reading(path, "a MATPOWER case"):
         if first_bytes(path).startswith(b"MATLAB "):
             raise InputError(f"this is a .mat file, and a case is read as text; {_SAVE_AGAIN}")
@@ -178,14 +172,15 @@ def _grid(fields: dict[str, Constant], is_struct: bool) -> Grid:
             f"{len(gen.rows)} generators"
         )
     names = _bus_names(fields.get("bus_name"), len(bus.rows))
-    places = _keep_live_buses(bus)
-
+    _check_buses(bus)
     gen.keep(gen["status"] > 0)
-    gen.keep(_buses(gen, "bus", places) >= 0)
-    gencost.keep(gen.rows)
     branch.refuse(branch["status"] < 0, lambda _: "has a negative status")
     branch.keep(branch["status"] > 0)
-    branch.keep((_buses(branch, "fbus", places) >= 0) & (_buses(branch, "tbus", places) >= 0))
+    _keep_buses(bus["type"] != _ISOLATED, bus, gen, branch)
+    if not len(gen.rows):
+        raise InputError(f"{gen.name} has no generator in service")
+    _keep_buses(_are_supplied(bus, gen, branch), bus, gen, branch)
+    gencost.keep(gen.rows)
     branch.refuse((branch["r"] == 0) & (branch["x"] == 0), lambda _: "has no impedance")
     branch.refuse(branch["rateA"] < 0, lambda _: "has a negative rateA")
 
@@ -194,16 +189,15 @@ def _grid(fields: dict[str, Constant], is_struct: bool) -> Grid:
         base_mva=_base(fields["baseMVA"]),
         bus_numbers=bus["bus_i"].astype(np.int64),
         bus_names=tuple(names[row] for row in bus.rows),
-        is_reference=bus["type"] == _REFERENCE,
         load=bus["Pd"] + bus["Gs"],
         area=bus["area"],
         zone=bus["zone"],
         generator_rows=gen.rows + 1,
-        generator_bus=_buses(gen, "bus", places),
+        generator_bus=_places(gen, "bus", bus),
         output_limits=_limits(gen, "Pmin", "Pmax", np.column_stack((gen["Pmin"], gen["Pmax"]))),
         costs=_costs(gencost),
         branch_rows=branch.rows + 1,
-        ends=np.column_stack([_buses(branch, end, places) for end in ("fbus", "tbus")]),
+        ends=_ends(branch, bus),
         resistance=branch["r"],
         reactance=branch["x"],
         rating=np.where(branch["rateA"] == 0, np.inf, branch["rateA"]),
@@ -243,29 +237,63 @@ def _bus_names(constant: Constant | None, buses: int) -> list[str]:
     return [" ".join(name.split()) for name in names]
 
 
-def _keep_live_buses(bus: _Table) -> dict[float, int]:
-    """By its number, the place of each bus among those that are kept; −1 if it is isolated."""
+def _check_buses(bus: _Table) -> None:
     numbers = bus["bus_i"]
     is_odd = (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= 2**53)
     bus.refuse(is_odd, lambda row: f"has {numbers[row]:g} for the bus's number")
-    is_repeat = np.ones(len(numbers), bool)
-    is_repeat[np.unique(numbers, return_index=True)[1]] = False
-    bus.refuse(is_repeat, lambda row: f"has the number {numbers[row]:.0f}, as an earlier bus has")
+    bus.refuse(
+        _are_repeats(numbers), lambda row: f"has the number {numbers[row]:.0f}, like an earlier bus"
+    )
     types = bus["type"]
     bus.refuse(~np.isin(types, (1, 2, 3, 4)), lambda row: f"has type {types[row]:g}, not 1 to 4")
-    is_live = types != _ISOLATED
-    if not is_live.any():
-        raise InputError(f"{bus.name} has no bus in service")
-    bus.keep(is_live)
-    places = np.where(is_live, np.cumsum(is_live) - 1, -1)
-    return dict(zip(numbers.tolist(), places.tolist(), strict=True))
 
 
-def _buses(table: _Table, heading: str, places: dict[float, int]) -> Ints:
-    numbers = table[heading].tolist()
-    is_unknown = np.array([number not in places for number in numbers], bool)
-    table.refuse(is_unknown, lambda row: f"names bus {numbers[row]:.15g}, which the case lacks")
-    return np.array([places[number] for number in numbers], np.int64)
+def _are_repeats(values: Floats | Ints) -> Bools:
+    is_repeat = np.ones(len(values), bool)
+    is_repeat[np.unique(values, return_index=True)[1]] = False
+    return is_repeat
+
+
+def _keep_buses(wanted: Bools, bus: _Table, gen: _Table, branch: _Table) -> None:
+    """The generators and branches at the other buses go too."""
+    gen.keep(wanted[_places(gen, "bus", bus)])
+    branch.keep(wanted[_ends(branch, bus)].all(axis=1))
+    bus.keep(wanted)
+
+
+def _are_supplied(bus: _Table, gen: _Table, branch: _Table) -> Bools:
+    """Whether each bus is on an island with a generator. The others must have no load."""
+    import scipy.sparse.csgraph
+
+    ends = _ends(branch, bus)
+    graph = scipy.sparse.coo_array((np.ones(len(ends)), ends.T), shape=(len(bus.rows),) * 2)
+    island = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    is_further_reference = bus["type"] == _REFERENCE
+    is_further_reference[is_further_reference] = _are_repeats(island[is_further_reference])
+    bus.refuse(
+        is_further_reference, lambda _: "is a second reference bus on its island; give it type 2"
+    )
+    is_supplied = np.isin(island, island[_places(gen, "bus", bus)])
+    bus.refuse(
+        ~is_supplied & (bus["Pd"] + bus["Gs"] != 0),
+        lambda _: "has a load, but no path to a generator in service; type 4 leaves a bus out",
+    )
+    return is_supplied
+
+
+def _ends(branch: _Table, bus: _Table) -> Ints:
+    return np.column_stack([_places(branch, end, bus) for end in ("fbus", "tbus")])
+
+
+def _places(table: _Table, heading: str, bus: _Table) -> Ints:
+    """Where the buses that a column names stand among those that are kept."""
+    numbers = table[heading]
+    table.refuse(
+        ~np.isin(numbers, bus["bus_i"]),
+        lambda row: f"names bus {numbers[row]:.15g}, which the case lacks",
+    )
+    order = np.argsort(bus["bus_i"])
+    return order[np.searchsorted(bus["bus_i"], numbers, sorter=order)]
 
 
 def _limits(table: _Table, lower: str, upper: str, limits: Floats) -> Floats:

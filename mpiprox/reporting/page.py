@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -130,9 +130,15 @@ class Page:
         """A figure that only lies beside the page."""
         self._figures.append(_PendingFigure(name, draw, ("pdf", "png"), place=None))
 
-    def table(self, table: Table, prefix: str = "", *, is_prose: bool = False) -> None:
+    def table(
+        self, table: Table, prefix: str = "", *, is_prose: bool = False, most_rows: int = 0
+    ) -> None:
+        """Its files have all rows, even if the page shows only the first `most_rows`."""
         self._attach(prefix + table.name, "csv", table.csv().encode(errors="replace"))
         self._attach(prefix + table.name, "tex", table.latex().encode(errors="replace"))
+        if 0 < most_rows < len(table.rows):
+            cut = f"The first {most_rows} of {len(table.rows):,} rows; the CSV file has them all."
+            table = replace(table, title=f"{table.title} {cut}", rows=table.rows[:most_rows])
         kind = "table prose" if is_prose else "table"
         # Outside the part that scrolls, so that a narrow screen shows all of it.
         self._body.append(f'<p class="caption">{escape(table.title)}</p>')

@@ -3,22 +3,26 @@
 import shlex
 from functools import partial
 
+from mpiprox.common.status import Status
 from mpiprox.reporting import figures, published, tables
 from mpiprox.reporting.comparison_page import BANDS, add_comparison
 from mpiprox.reporting.page import Drawing, Page
 from mpiprox.reporting.panels import Multiples, line_keys
 from mpiprox.reporting.wording import name_of, reference_line, remarks
+from mpiprox.results import quantities
 from mpiprox.results.for_reports import Terms, settings_of, terms_of
 from mpiprox.results.result import Result
 from mpiprox.views.cases import Case, cases_of, varying
 from mpiprox.views.curves import leading_measure
 from mpiprox.views.summaries import repeats_the_objective, summary
+from mpiprox.views.table import Cell, Column, Table
 
 #: The measures that get no figure under their own name.
 _NOT_DRAWN = "worst_user_distance", "distance", "total_objective", "error"
 _AGAINST_MESSAGES = "total_objective", "worst_feasibility", "worst_disagreement", "gap"
 #: Scripts may count on the files of these figures, so they are drawn even if they show nothing.
 _ALWAYS_DRAWN = "distance", "convergence", "communication"
+_MOST_ROWS = 200
 _OVER_SAMPLES = (
     "Each distance is the largest in any sample. Values of f and the optimality gap are means over "
     "the samples, but the figures that a problem adds, its own objective too, are the first one's."
@@ -55,7 +59,10 @@ def result_page(results: dict[str, Result], compared: list[Case]) -> Page:
     _theory(page, {titles[key]: own for key, own in terms.items() if own})
     _costs(page, cases, titles)
     for n, (title, result) in enumerate(results.items(), 1):
-        _setting(page, result, f"{n}-" if several else "", f" of {title}" if several else "")
+        prefix = f"{n}-" if several else ""
+        of_file = f" of {title}" if several else ""
+        _answer(page, result, prefix, of_file)
+        _setting(page, result, prefix, of_file)
     return page
 
 
@@ -127,6 +134,33 @@ def _costs(page: Page, cases: dict[str, Case], titles: dict[str, str]) -> None:
     page.figures({"time": partial(figures.time_spent, by_title)}, caption)
     page.table(tables.time_table(cases, titles))
     page.table(tables.cost_table(cases, titles))
+
+
+def _answer(page: Page, result: Result, prefix: str, of_file: str) -> None:
+    """A table for each kind of quantity, with a column for each run that has it."""
+    kinds: dict[str, dict[str, quantities.Quantity]] = {}
+    unproved = []
+    for name, run in result.items():
+        if run.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            continue
+        for quantity in quantities.beyond_plain_solution(run.group):
+            kinds.setdefault(quantity.title, {})[name] = quantity
+        if run.status != Status.OPTIMAL:
+            unproved.append(name)
+    if not kinds:
+        return
+    page.heading("The answer" + of_file)
+    if unproved:
+        page.paragraph(f"These runs are not shown to be optimal: {', '.join(unproved)}.")
+    for title, by_run in kinds.items():
+        first = next(iter(by_run.values()))
+        rows: list[list[Cell]] = [
+            [name, *(own.values[name] for own in by_run.values())] for name in first.values
+        ]
+        layout = [Column("name", is_key=True), *map(Column, by_run)]
+        caption = f"The {first.heading}, by run."
+        table = Table(title, caption, ["name", *by_run], rows, layout)
+        page.table(table, prefix, most_rows=_MOST_ROWS)
 
 
 def _setting(page: Page, result: Result, prefix: str, of_file: str) -> None:

@@ -1,4 +1,4 @@
-"""What a result holds of its problem: the shape of x, the coordinates' names, and their model."""
+"""What a result holds of its problem: the shape of x, names, its readout and its model."""
 
 import itertools
 import json
@@ -8,6 +8,7 @@ import h5py
 from mpiprox.common.arrays import Floats
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.problems.problem import Problem
+from mpiprox.problems.readout import Part, Readout
 from mpiprox.results.datasets import Writer, anew
 
 
@@ -17,6 +18,10 @@ def write(file: h5py.File, problem: Problem) -> None:
         Writer(group).write("name", ("coordinate",), _distinct(list(map(str, problem.names))))
     if problem.shape is not None:
         group.attrs["shape"] = problem.shape
+    if problem.coupling is not None and problem.coupling.names is not None:
+        Writer(group).write("coupling_name", ("coupling",), _distinct([*problem.coupling.names]))
+    if problem.readout is not None:
+        _write_readout(group, problem.readout)
     model = problem.model
     if isinstance(model, MatrixModel):
         Writer(group).write("row_id", ("row",), model.row_ids)
@@ -25,6 +30,14 @@ def write(file: h5py.File, problem: Problem) -> None:
         group.attrs["model"] = json.dumps(vars(model) | {"moments": None})
         if model.moments is not None:
             Writer(group).write("moments", ("moment", "feature"), model.moments)
+
+
+def _write_readout(group: h5py.Group, readout: Readout) -> None:
+    group.attrs["parts"] = json.dumps(readout.parts)
+    group.attrs["price_unit"] = readout.price_unit
+    writer = Writer(group)
+    writer.write("price_name", ("price",), _distinct([*readout.price_names]))
+    writer.write("priced_slab", ("price", "user_and_set"), readout.priced_slabs)
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -64,6 +77,24 @@ def names(file: h5py.File, dimension: int) -> list[str]:
     if axes := _axes(file):
         return [f"x[{','.join(place)}]" for place in itertools.product(*axes)]
     return [f"x{j}" for j in range(1, dimension + 1)]
+
+
+def coupling_names(file: h5py.File, rows: int) -> list[str]:
+    if "problem/coupling_name" in file:
+        return file["problem/coupling_name"].asstr()[()].tolist()
+    return [f"row{r}" for r in range(1, rows + 1)]
+
+
+def readout(file: h5py.File) -> Readout | None:
+    if "problem/priced_slab" not in file:
+        return None
+    group = file["problem"]
+    return Readout(
+        [Part(*part) for part in json.loads(group.attrs["parts"])],
+        group.attrs["price_unit"],
+        group["price_name"].asstr()[()].tolist(),
+        group["priced_slab"][()],
+    )
 
 
 def model(file: h5py.File) -> LinearModel | MatrixModel | None:

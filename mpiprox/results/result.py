@@ -14,7 +14,7 @@ from mpiprox.common.arrays import Floats, Ints, relative_to
 from mpiprox.common.counters import COUNTS
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.problems.model import MatrixModel
-from mpiprox.results import migration, problem_part, reference
+from mpiprox.results import migration, problem_part, quantities, reference
 from mpiprox.results.checkpoint import read_entries
 from mpiprox.results.datasets import read_numbers
 from mpiprox.results.frozen_file import FrozenFile
@@ -168,8 +168,24 @@ class Run(_Stored, Comparable):
     @property
     def named_solution(self) -> dict[str, float]:
         """`solution` by the problem's names, such as an MPS file's columns; else x1, x2, …."""
-        x = self.solution.ravel()
-        return dict(zip(problem_part.names(self.group.file, len(x)), x.tolist(), strict=True))
+        return quantities.named_solution(self.group)
+
+    @property
+    def named_prices(self) -> dict[str, float]:
+        """`prices` by the coupling's names, or else as row1, row2, …; and the prices of a ready
+        problem, such as those at a grid's buses."""
+        if not (prices := quantities.named_prices(self.group)):
+            raise InputError(
+                f"run {self.name} has no prices; they need a coupling or a grid, and pdhg or "
+                "primal-dual stores them as it ends"
+            )
+        return prices
+
+    @property
+    def quantities(self) -> dict[str, dict[str, float]]:
+        """What `mpiprox solve` prints, by kind and then by name. The kinds are "solution", or for a
+        grid "dispatch" and "flows"; and "prices" if the run has some."""
+        return {own.title: own.values for own in quantities.of_run(self.group)}
 
     def multipliers(self, user: int) -> list[float | Floats]:
         """The dual of each of a user's sets, in order, in the first sample; users count from 0.

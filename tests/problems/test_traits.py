@@ -20,7 +20,7 @@ def test_only_the_papers_problem_by_its_name_has_many_samples():
 
 def test_solve_chooses_the_users_only_where_the_solution_does_not_depend_on_them():
     fixed = {name for name in PROBLEMS if "users" not in with_defaults({"problem": name}, 1)}
-    assert fixed == {"l1-balls", "operators"}
+    assert fixed == {"l1-balls", "dc-opf", "operators"}
 
 
 def test_own_code_around_a_ready_made_problem_is_not_ready_made():
