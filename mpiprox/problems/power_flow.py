@@ -1,17 +1,12 @@
-"""DC optimal power flow on a MATPOWER case, with a user for each area of the grid.
-
-The unknowns are the generators' outputs and the branches' flows, in MW. The buses' angles θ are
-left out: flows are b (θ_from − θ_to) for some angles exactly if flow / b adds up to zero round
-every loop. With a row for each of some short loops, pdhg needs several times fewer iterations than
-with angles as unknowns.
-"""
+"""DC optimal power flow on a MATPOWER case, with a user for each area of the grid."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,7 +16,8 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Hyperplanes
 from mpiprox.problems.dealing import deal
-from mpiprox.problems.loops import short_loops
+from mpiprox.problems.from_root import ProblemFromRoot, UserData
+from mpiprox.problems.grid_program import grid_program
 from mpiprox.problems.problem import Problem, User
 from mpiprox.problems.readout import Part, Readout
 from mpiprox.problems.traits import ReadyMade
@@ -36,141 +32,122 @@ if TYPE_CHECKING:
 _DEFAULT_PARTS = 4
 
 
-@dataclass(frozen=True)
-class _Program:
-    """Minimise the costs, with matrix x = levels and x within its limits.
+class _Share(NamedTuple):
+    """What one user is built from: some rows of the program, on the columns that it holds."""
 
-    The columns are the generators, the branches, and the angles across branches without reactance.
-    The rows are the buses' balances, and then the loops.
-    """
-
-    #: Of shape (generators, 3): the coefficients of 1, P and P².
+    columns: Ints
     costs: Floats
     matrix: csr_array
     levels: Floats
     limits: Floats
-    branches: int
-    user_of_row: Ints
-    #: Each column has a user that holds it, even if it is in no row.
-    user_of_column: Ints
-    column_names: tuple[str, ...]
-    bus_names: tuple[str, ...]
-    summary: str
+
+
+class _SharedGrid:
+    """On root, a grid and who has what.
+
+    A user has the balances of its buses, and the loops that lie mostly among them. It holds their
+    columns: its generators, the branches at its buses, and the others in those loops.
+    """
+
+    def __init__(self, grid: Grid, users: int | None) -> None:
+        self._grid = grid
+        self.program = program = grid_program(grid)
+        buses = len(grid.load)
+        self._user_of_bus, self._division = _divided(grid, program.matrix[:buses], users)
+        self.users = int(self._user_of_bus.max()) + 1
+        self._users_of_column = self._user_of_bus[program.buses_of_column]
+        user_of_loop = _most_involved(program.matrix[buses:], self._users_of_column)
+        self._user_of_row = np.concatenate((self._user_of_bus, user_of_loop))
+
+    def share(self, user: int) -> _Share:
+        program = self.program
+        rows = np.flatnonzero(self._user_of_row == user)
+        matrix = program.matrix[rows]
+        # A column may be in no row, and must still be held.
+        own = np.flatnonzero(self._users_of_column[:, 0] == user)
+        held = np.union1d(matrix.indices, own)
+        return _Share(
+            held, program.costs[held], matrix[:, held], program.levels[rows], program.limits[held]
+        )
+
+    def checksum(self) -> int:
+        return zlib.crc32(self._user_of_row.astype("<i8").tobytes())
+
+    def readout(self) -> Readout:
+        grid = self._grid
+        generators = len(grid.costs)
+        parts = [
+            Part("dispatch", "MW", 0, generators),
+            Part("flows", "MW", generators, generators + len(grid.ends)),
+        ]
+        names = [
+            f"bus {number} ({name})" if name else f"bus {number}"
+            for number, name in zip(grid.bus_numbers, grid.bus_names, strict=True)
+        ]
+        # A user's first sets are the balances of its buses, in order.
+        slabs = np.column_stack((self._user_of_bus, _earlier_equals(self._user_of_bus)))
+        return Readout(parts, "per MWh", names, slabs)
+
+    def summary(self) -> str:
+        grid = self._grid
+        counts = f"buses {len(grid.load)}, generators {len(grid.costs)}, branches {len(grid.ends)}"
+        # There are branches − buses + islands loops.
+        if (islands := len(self._user_of_row) - len(grid.ends)) > 1:
+            counts += f", islands {islands}"
+        ignored = ", ".join(("taps", "phase shifts", *grid.unknown_fields))
+        return f"in service: {counts}; ignored: {ignored}; {self._division}"
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """What every rank knows of a grid."""
+
+    users: int
+    columns: int
+    entries: int
+    shared: _SharedGrid | None = field(default=None, metadata={"root_only": True})
+
+    @property
+    def on_root(self) -> _SharedGrid:
+        assert self.shared, "only root has the grid"
+        return self.shared
 
 
 def dc_opf(data: Path, users: int | None = None) -> Problem:
-    """A user holds its generators, the branches at its buses, and those of its loops."""
-    program = once(_program, (_Program,), data, users)
-    users = int(program.user_of_row.max()) + 1
-    generators = len(program.costs)
-    d = program.matrix.shape[1]
-    costs = np.pad(program.costs, ((0, d - generators), (0, 0)))
-
-    def user(i: int) -> User:
-        rows = np.flatnonzero(program.user_of_row == i)
-        matrix = program.matrix[rows]
-        held = np.union1d(matrix.indices, np.flatnonzero(program.user_of_column == i))
-        constant, linear, quadratic = costs[held].T
-        return User(
-            Separable(linear=linear, square=2 * quadratic, constant=constant.sum()),
-            [Hyperplanes(matrix[:, held], program.levels[rows]), Box(*program.limits[held].T)],
-            start=np.zeros(len(held)),
-            coordinates=held,
-        )
-
-    def metrics(x: Floats) -> dict[str, float]:
-        constant, linear, quadratic = costs.T
-        return {"objective": float((constant + (linear + quadratic * x) * x).sum())}
-
-    parts = [
-        Part("dispatch", "MW", 0, generators),
-        Part("flows", "MW", generators, generators + program.branches),
-    ]
-    slabs = _as_slabs(program.user_of_row[: len(program.bus_names)])
-    return Problem(
-        users,
-        d,
-        ReadyMade(user, is_local=True),
-        metrics=metrics,
-        summary=program.summary,
-        bytes_per_user=(96 * d + 16 * program.matrix.nnz) // users,
-        names=program.column_names,
-        readout=Readout(parts, "per MWh", program.bus_names, slabs),
+    """The users are the case's areas, or else its zones. Another number of them gives parts."""
+    outline = once(_read, (_Outline,), data, users)
+    shared = outline.shared
+    shares = UserData(lambda i: outline.on_root.share(i), outline.users)
+    return ProblemFromRoot(
+        outline.users,
+        outline.columns,
+        ReadyMade(lambda i: _user(_Share(*shares(i))), is_local=True),
+        user_data=shares,
+        dealing_checksum=lambda: outline.on_root.checksum(),
+        metrics=lambda x: {"objective": outline.on_root.program.cost(x)},
+        summary=shared.summary() if shared else "",
+        bytes_per_user=(96 * outline.columns + 16 * outline.entries) // outline.users,
+        names=shared.program.column_names if shared else None,
+        readout=shared.readout() if shared else None,
     )
 
 
-def _as_slabs(user_of_bus: Ints) -> Ints:
-    """Each bus's user, and its place among that user's buses."""
-    order = np.argsort(user_of_bus, kind="stable")
-    ascending = user_of_bus[order]
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order)) - np.searchsorted(ascending, ascending)
-    return np.column_stack((user_of_bus, place))
-
-
-def _program(path: Path, users: int | None) -> _Program:
-    import scipy.sparse
-
+def _read(path: Path, users: int | None) -> _Outline:
     grid = read_matpower(path)
-    buses = len(grid.load)
-    branches = len(grid.ends)
-    # In MW for each radian. Where it is zero no flow tells the angle, which then gets a column.
-    susceptance = grid.base_mva * grid.reactance / (grid.resistance**2 + grid.reactance**2)
-    is_idle = susceptance == 0
-    idle = np.flatnonzero(is_idle)
-    branch_names = _branch_names(grid)
     with reading(path):
-        flow_limits = _flow_limits(grid, susceptance, branch_names)
+        shared = _SharedGrid(grid, users)
+    matrix = shared.program.matrix
+    return _Outline(shared.users, matrix.shape[1], matrix.nnz, shared)
 
-    # What leaves a bus, less what it generates, is −load. So the row's multiplier is its price.
-    of_bus = scipy.sparse.eye_array(buses, format="csc")
-    outflow = of_bus[:, grid.ends[:, 0]] - of_bus[:, grid.ends[:, 1]]
-    loops = short_loops(grid.ends, buses)
-    angle_per_flow = np.divide(1, susceptance, out=np.zeros(branches), where=~is_idle)
-    blocks = [
-        [-of_bus[:, grid.generator_bus], outflow, None],
-        [None, loops * angle_per_flow, loops[:, idle]],
-    ]
-    matrix = scipy.sparse.block_array(blocks, format="csr")
-    matrix.eliminate_zeros()
 
-    user_of_bus, division = _divided(grid, matrix[:buses], users)
-    user_of_branch = user_of_bus[grid.ends[:, 0]]
-    user_of_loop = _most_involved(loops, user_of_bus[grid.ends])
-    return _Program(
-        costs=grid.costs,
-        matrix=matrix,
-        levels=np.pad(-grid.load, (0, loops.shape[0])),
-        limits=np.vstack((grid.output_limits, flow_limits, np.radians(grid.angle_limits[idle]))),
-        branches=branches,
-        user_of_row=np.concatenate((user_of_bus, user_of_loop)),
-        user_of_column=np.concatenate(
-            (user_of_bus[grid.generator_bus], user_of_branch, user_of_branch[idle])
-        ),
-        column_names=(
-            *_generator_names(grid),
-            *branch_names,
-            *(f"radians across {branch_names[branch]}" for branch in idle),
-        ),
-        bus_names=tuple(
-            f"bus {number} ({name})" if name else f"bus {number}"
-            for number, name in zip(grid.bus_numbers, grid.bus_names, strict=True)
-        ),
-        summary=_summary(grid, buses - branches + loops.shape[0], division),
+def _user(share: _Share) -> User:
+    constant, linear, quadratic = share.costs.T
+    return User(
+        Separable(linear=linear, square=2 * quadratic, constant=constant.sum()),
+        [Hyperplanes(share.matrix, share.levels), Box(*share.limits.T)],
+        start=np.zeros(len(share.columns)),
+        coordinates=share.columns,
     )
-
-
-def _flow_limits(grid: Grid, susceptance: Floats, names: list[str]) -> Floats:
-    """The tighter of a branch's rating and what the limits of its angle allow."""
-    by_angle = np.zeros_like(grid.angle_limits)
-    carries = susceptance != 0
-    by_angle[carries] = np.radians(grid.angle_limits[carries]) * susceptance[carries, None]
-    lower = np.maximum(by_angle.min(axis=1), -grid.rating)
-    upper = np.minimum(by_angle.max(axis=1), grid.rating)
-    if (lower > upper).any():
-        name = names[np.argmax(lower > upper)]
-        raise InputError(f"{name} cannot keep both to its rateA and to its angmin and angmax")
-    return np.column_stack((lower, upper))
 
 
 def _divided(grid: Grid, balances: csr_array, users: int | None) -> tuple[Ints, str]:
@@ -198,26 +175,17 @@ def _divided(grid: Grid, balances: csr_array, users: int | None) -> tuple[Ints, 
     return user_of_bus, words
 
 
-def _most_involved(loops: csr_array, users_at_ends: Ints) -> Ints:
+def _most_involved(loops: csr_array, users_of_column: Ints) -> Ints:
     """For each loop, the user that has most of its buses."""
     spans = itertools.pairwise(loops.indptr)
-    involved = (users_at_ends[loops.indices[start:stop]].ravel() for start, stop in spans)
+    involved = (users_of_column[loops.indices[start:stop]].ravel() for start, stop in spans)
     return np.array([np.bincount(users).argmax() for users in involved], np.int64)
 
 
-def _generator_names(grid: Grid) -> list[str]:
-    places = zip(grid.generator_rows, grid.bus_numbers[grid.generator_bus], strict=True)
-    return [f"gen {row} at bus {bus}" for row, bus in places]
-
-
-def _branch_names(grid: Grid) -> list[str]:
-    places = zip(grid.branch_rows, grid.bus_numbers[grid.ends], strict=True)
-    return [f"branch {row} from {start} to {end}" for row, (start, end) in places]
-
-
-def _summary(grid: Grid, islands: int, division: str) -> str:
-    counts = f"buses {len(grid.load)}, generators {len(grid.costs)}, branches {len(grid.ends)}"
-    if islands > 1:
-        counts += f", islands {islands}"
-    ignored = ", ".join(("taps", "phase shifts", *grid.unknown_fields))
-    return f"in service: {counts}; ignored: {ignored}; {division}"
+def _earlier_equals(values: Ints) -> Ints:
+    """For each value, how many times it has stood before."""
+    order = np.argsort(values, kind="stable")
+    ascending = values[order]
+    counts = np.empty_like(order)
+    counts[order] = np.arange(len(order)) - np.searchsorted(ascending, ascending)
+    return counts

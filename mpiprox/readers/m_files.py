@@ -96,13 +96,13 @@ class MFile:
 def read_m_file(text: Text, advice: str) -> MFile:
     """`advice` ends the message for a file with code."""
     statements = list(_statements(text))
-    outputs = []
+    outputs: list[str] = []
     if statements and (header := _HEADER.fullmatch(_joined(statements[0]))):
         outputs = header[1].replace(",", " ").split()
         del statements[0]
     while statements and _joined(statements[-1]) in _ENDINGS:
         del statements[-1]
-    constants = {}
+    constants: dict[str, Constant] = {}
     code = []
     for statement in statements:
         constant = _constant(statement)

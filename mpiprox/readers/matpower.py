@@ -257,7 +257,8 @@ def _are_repeats(values: Floats | Ints) -> Bools:
 def _keep_buses(wanted: Bools, bus: _Table, gen: _Table, branch: _Table) -> None:
     """The generators and branches at the other buses go too."""
     gen.keep(wanted[_places(gen, "bus", bus)])
-    branch.keep(wanted[_ends(branch, bus)].all(axis=1))
+    start, end = _ends(branch, bus).T
+    branch.keep(wanted[start] & wanted[end])
     bus.keep(wanted)
 
 
@@ -330,9 +331,10 @@ def _costs(gencost: _Table) -> Floats:
     by_power = np.zeros((len(counts), max(room, 3)))
     for row, count in enumerate(counts.astype(int)):
         by_power[row, :count] = given[row, :count][::-1]
-    gencost.refuse(~np.isfinite(by_power).all(axis=1), lambda _: "has a cost that is not finite")
+    is_finite = np.isfinite(np.abs(by_power).max(axis=1))
+    gencost.refuse(~is_finite, lambda _: "has a cost that is not finite")
     gencost.refuse(
-        by_power[:, 3:].any(axis=1),
+        np.count_nonzero(by_power[:, 3:], axis=1) > 0,
         lambda _: "is cubic or of a higher degree; only linear and quadratic costs are modelled",
     )
     gencost.refuse(by_power[:, 2] < 0, lambda _: "is concave, so the problem is not convex")

@@ -19,7 +19,9 @@ def write(file: h5py.File, problem: Problem) -> None:
     if problem.shape is not None:
         group.attrs["shape"] = problem.shape
     if problem.coupling is not None and problem.coupling.names is not None:
-        Writer(group).write("coupling_name", ("coupling",), _distinct([*problem.coupling.names]))
+        Writer(group).write(
+            "coupling_name", ("coupling_row",), _distinct([*problem.coupling.names])
+        )
     if problem.readout is not None:
         _write_readout(group, problem.readout)
     model = problem.model
