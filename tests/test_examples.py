@@ -10,7 +10,10 @@ from tests.helpers.commands import ROOT, assert_same_bits, python, run, succeed
 
 COMPARISON = ROOT / "examples" / "compare_methods.py"
 LYAPUNOV = ROOT / "examples" / "common_lyapunov.py"
-APPLICATIONS = sorted(set((ROOT / "examples").glob("*.py")) - {COMPARISON, LYAPUNOV})
+FARMER = ROOT / "examples" / "farmer.py"
+CHARGING = ROOT / "examples" / "charging.py"
+WITH_OWN_TESTS = {COMPARISON, LYAPUNOV, FARMER, CHARGING}
+APPLICATIONS = sorted(set((ROOT / "examples").glob("*.py")) - WITH_OWN_TESTS)
 
 
 @pytest.mark.slow_after_first_case
