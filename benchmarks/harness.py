@@ -78,6 +78,25 @@ def in_turns(contenders, rounds):
 
 
 @contextlib.contextmanager
+def time_in(owner, name):
+    """A list that gets the seconds of each call of that function of a module or a class."""
+    spans = []
+    function = getattr(owner, name)
+
+    def timed(*arguments, **keywords):
+        began = time.perf_counter()
+        outcome = function(*arguments, **keywords)
+        spans.append(time.perf_counter() - began)
+        return outcome
+
+    setattr(owner, name, timed)
+    try:
+        yield spans
+    finally:
+        setattr(owner, name, function)
+
+
+@contextlib.contextmanager
 def engine(comm=None, **settings):
     """An experiment's first run on this rank, at iteration 0."""
     from mpi4py import MPI

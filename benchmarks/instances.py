@@ -36,3 +36,29 @@ def linear_program(path, rows=480, columns=100, seed=0):
     lines += ["RHS", *(f" rhs r{i} {rng.uniform(1, 2)}" for i in range(rows)), "ENDATA", ""]
     path.write_text("\n".join(lines))
     return str(path)
+
+
+def multicommodity_flow(path, nodes=120, commodities=120, seed=0):
+    """Like the ken programs: flows on one sparse network, where a few arcs have joint capacities.
+
+    Each commodity goes from a node of its own to all others. The arcs of a ring have no limit.
+    """
+    rng = np.random.default_rng(seed)
+    ring = [(node, (node + 1) % nodes) for node in range(nodes)]
+    chords = [rng.choice(nodes, 2, replace=False) for _ in range(nodes // 2)]
+    lines = ["NAME flows", "ROWS", " N cost", *(f" L joint{c}" for c in range(len(chords)))]
+    lines += [f" E at{node}of{k}" for k in range(commodities) for node in range(nodes)]
+    lines.append("COLUMNS")
+    for k in range(commodities):
+        for arc, (tail, head) in enumerate(chords + ring):
+            entries = {"cost": rng.uniform(1, 2), f"at{tail}of{k}": -1, f"at{head}of{k}": 1}
+            if arc < len(chords):
+                entries[f"joint{arc}"] = 1
+            lines += [f" on{arc}of{k} {row} {value}" for row, value in entries.items()]
+    lines += ["RHS", *(f" rhs joint{c} {nodes * commodities / 8}" for c in range(len(chords)))]
+    for k in range(commodities):
+        demands = rng.integers(0, 4, nodes)
+        demands[k % nodes] -= demands.sum()
+        lines += [f" rhs at{node}of{k} {demand}" for node, demand in enumerate(demands)]
+    path.write_text("\n".join([*lines, "ENDATA", ""]))
+    return str(path)

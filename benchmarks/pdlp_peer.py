@@ -1,4 +1,4 @@
-"""Solve the LP in an .npz file with PDLP on one thread, and print its iterations and seconds.
+"""Solve the LP in an .npz file with PDLP, and print its iterations and seconds.
 
 It runs by itself, because OR-Tools and highspy cannot be loaded into one process.
 """
@@ -10,10 +10,11 @@ import time
 
 import numpy as np
 import scipy.sparse
-from ortools.pdlp import solvers_pb2
+from ortools.pdlp import solve_log_pb2, solvers_pb2
 from ortools.pdlp.python import pdlp
 
-file, tolerance, cap, rounds = sys.argv[1], float(sys.argv[2]), *map(int, sys.argv[3:])
+file, tolerance = sys.argv[1], float(sys.argv[2])
+cap, rounds, threads = map(int, sys.argv[3:])
 arrays = np.load(file)
 program = pdlp.QuadraticProgram()
 program.objective_vector, program.objective_offset = arrays["cost"], float(arrays["offset"])
@@ -23,7 +24,7 @@ program.constraint_matrix = scipy.sparse.csr_matrix(stored, shape=shape).tocsc()
 program.constraint_lower_bounds, program.constraint_upper_bounds = arrays["row_bounds"]
 program.variable_lower_bounds, program.variable_upper_bounds = arrays["column_bounds"]
 
-settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=1)
+settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
 settings.termination_criteria.iteration_limit = cap
 criteria = settings.termination_criteria.simple_optimality_criteria
 criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
@@ -33,4 +34,6 @@ for _ in range(rounds):
     began = time.perf_counter()
     log = pdlp.primal_dual_hybrid_gradient(program, settings).solve_log
     spans.append(time.perf_counter() - began)
-print(json.dumps({"iterations": log.iteration_count, "seconds": statistics.median(spans)}))
+found = {"iterations": log.iteration_count, "seconds": statistics.median(spans)}
+found["stopped"] = log.termination_reason == solve_log_pb2.TERMINATION_REASON_OPTIMAL
+print(json.dumps(found))

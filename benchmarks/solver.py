@@ -41,11 +41,8 @@ sets that come with scikit-learn.
 """
 
 import importlib.util
-import json
-import os
 import resource
 import statistics
-import subprocess
 import tempfile
 import time
 from pathlib import Path
@@ -54,7 +51,8 @@ import numpy as np
 
 import mpiprox as mp
 from benchmarks import instances
-from benchmarks.harness import ROOT, figure, measure
+from benchmarks.harness import figure, measure, time_in
+from benchmarks.programs import CAP, HAS_PDLP, TOLERANCE, pdlp, program_error
 from mpiprox.engine.checkpointer import Checkpointer
 from mpiprox.experiment.central_program import CentralProgram
 from mpiprox.problems import classification, regression
@@ -62,7 +60,6 @@ from mpiprox.problems.gathered import GatheredProblem
 from mpiprox.problems.linear_program import lp
 from mpiprox.readers.mps import read_mps
 
-TOLERANCE, CAP = 1e-6, 300_000
 _PENGUINS = ["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]
 
 
@@ -82,22 +79,13 @@ def run(quick, data):
 
 def _solved(problem, rounds=1):
     """The run, and its median seconds."""
-    spans, saving, save = [], [], Checkpointer.save
-
-    def timed_save(*arguments):
-        began = time.perf_counter()
-        message = save(*arguments)
-        saving.append(time.perf_counter() - began)
-        return message
-
-    Checkpointer.save = timed_save
+    spans = []
     settings = {"network": "ring", "algorithm": "pdhg", "tolerance": TOLERANCE, "iterations": CAP}
     for _ in range(rounds):
-        saving.clear()
-        began = time.perf_counter()
-        result = mp.Experiment(problem, **settings).run()
-        spans.append(time.perf_counter() - began - sum(saving))
-    Checkpointer.save = save
+        with time_in(Checkpointer, "save") as saving:
+            began = time.perf_counter()
+            result = mp.Experiment(problem, **settings).run()
+            spans.append(time.perf_counter() - began - sum(saving))
     return result["pdhg"], statistics.median(spans)
 
 
@@ -116,34 +104,6 @@ def _stopped(ours):
     return ours.status == "optimality-conditions-met"
 
 
-def _program_error(program, x, best):
-    """Of the objective, and of the rows and bounds, whichever is worse."""
-    levels, sign = program.matrix @ x, -1 if program.maximise else 1
-    outside = np.append(
-        levels - np.clip(levels, *program.row_bounds), x - np.clip(x, *program.column_bounds)
-    )
-    sides = np.abs(np.where(np.isfinite(program.row_bounds), program.row_bounds, 0)).max(axis=0)
-    objective = abs(sign * (program.cost @ x + program.offset) - best) / (1 + abs(best))
-    return max(objective, np.linalg.norm(outside) / (1 + np.linalg.norm(sides)))
-
-
-def _pdlp(program, file, rounds):
-    sign, matrix = -1 if program.maximise else 1, program.matrix
-    np.savez(
-        file,
-        cost=sign * program.cost,
-        offset=sign * program.offset,
-        values=matrix.data,
-        columns=matrix.indices,
-        ends=matrix.indptr,
-        row_bounds=program.row_bounds,
-        column_bounds=program.column_bounds,
-    )
-    arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, CAP, rounds
-    command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
-
 def on_programs(files, folder, quick):
     found, rounds = [], 1 if quick else 5
     by_users = {users: [] for users in ((4,) if quick else (4, 16, 48))}
@@ -152,10 +112,10 @@ def on_programs(files, folder, quick):
         if best.status != "optimal":
             print(f"{name} is {best.status}, and is left out")
             continue
-        peer = _pdlp(program, Path(folder, "lp.npz"), rounds) if "PDLP_PYTHON" in os.environ else {}
+        peer = pdlp(program, Path(folder), rounds) if HAS_PDLP else {}
         for users, rows in by_users.items():
             ours, seconds = _solved(lp(Path(file), users), rounds if users == 4 else 1)
-            error = max(_program_error(program, x, best.value) for x in ours.x[:, 0])
+            error = max(program_error(program, x, best.value) for x in ours.x[:, 0])
             details = {"stopped": _stopped(ours), "worst user's error": error, "s": seconds}
             if users == 4:
                 details |= {f"PDLP {key}": value for key, value in peer.items()}

@@ -1,0 +1,91 @@
+"""Linear programs as the benchmarks need them: for the peers HiGHS and PDLP, and on one user."""
+
+import json
+import os
+import subprocess
+
+import numpy as np
+import scipy.sparse
+
+import mpiprox as mp
+from benchmarks.harness import ROOT
+from mpiprox.problems.gathered import GatheredProblem
+from mpiprox.readers.mps import LinearProgram
+
+TOLERANCE = 1e-6
+CAP = 300_000
+#: PDLP_PYTHON names an interpreter that has OR-Tools and SciPy; without it PDLP is left out.
+HAS_PDLP = "PDLP_PYTHON" in os.environ
+
+
+def _sign(program):
+    return -1 if program.maximise else 1
+
+
+def optimum(program):
+    """HiGHS's least cost, which is negated if the program maximises; None if there is none."""
+    from scipy.optimize import milp
+
+    rows = program.matrix, *program.row_bounds
+    found = milp(_sign(program) * program.cost, bounds=program.column_bounds, constraints=rows)
+    return found.fun + _sign(program) * program.offset if found.success else None
+
+
+def program_error(program, x, best):
+    """Of the objective, and of the rows and bounds, whichever is worse."""
+    levels = program.matrix @ x
+    outside = np.append(
+        levels - np.clip(levels, *program.row_bounds), x - np.clip(x, *program.column_bounds)
+    )
+    sides = np.abs(np.where(np.isfinite(program.row_bounds), program.row_bounds, 0)).max(axis=0)
+    objective = abs(_sign(program) * (program.cost @ x + program.offset) - best) / (1 + abs(best))
+    return max(objective, np.linalg.norm(outside) / (1 + np.linalg.norm(sides)))
+
+
+def pdlp(program, folder, rounds=1, threads=1):
+    """Its iterations, its median seconds, and whether it stopped by itself."""
+    np.savez(
+        file := folder / "pdlp.npz",
+        cost=_sign(program) * program.cost,
+        offset=_sign(program) * program.offset,
+        values=program.matrix.data,
+        columns=program.matrix.indices,
+        ends=program.matrix.indptr,
+        row_bounds=program.row_bounds,
+        column_bounds=program.column_bounds,
+    )
+    arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, CAP, rounds, threads
+    command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def as_program(problem):
+    """All data of users that have linear costs, slabs and boxes, with the rows of any coupling."""
+    gathered = GatheredProblem(problem)
+    d = problem.dimension
+    cost = np.zeros(d)
+    lower = np.full(d, -np.inf)
+    upper = np.full(d, np.inf)
+    blocks = [gathered.coupled_rows] if problem.coupling else []
+    for user in gathered.users:
+        own = user.coordinates
+        cost[own] += user.objective.subgradient(np.zeros(len(own)))
+        for part in user.sets:
+            if isinstance(part, mp.Box):
+                lower[own] = np.maximum(lower[own], part.lower)
+                upper[own] = np.minimum(upper[own], part.upper)
+            else:
+                rows, *sides = part.as_given()
+                narrow = scipy.sparse.csr_array(rows)
+                stored = narrow.data, own[narrow.indices], narrow.indptr
+                blocks.append((scipy.sparse.csr_array(stored, (part.count, d)), *sides))
+    matrices, *sides = zip(*blocks, strict=True)
+    matrix = scipy.sparse.vstack(matrices, format="csr")
+    return LinearProgram(cost, 0, False, matrix, (*map(np.concatenate, sides),), (lower, upper), ())
+
+
+def on_one_user(program):
+    """As a problem whose only user has no `coordinates`."""
+    cost = mp.Linear(_sign(program) * program.cost, _sign(program) * program.offset)
+    sets = [mp.Slabs(program.matrix, *program.row_bounds), mp.Box(*program.column_bounds)]
+    return mp.Problem([mp.User(cost, sets)])
