@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,12 +13,16 @@ from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, Ints, checked_shape, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
+from mpiprox.operators.calculus import Sliced
 from mpiprox.operators.checks import checked_coordinates, require_room
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.linear_map import MatrixLike
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.separable import Separable
+from mpiprox.operators.set_calculus import SlicedSet
+from mpiprox.operators.simple_sets import Box
+from mpiprox.problems import cvxpy_variables
 from mpiprox.problems.coupling import Contribution, Coupling
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.problems.readout import Readout
@@ -89,6 +93,9 @@ class User:
         self.shape: tuple[int, ...] | None = None
         #: The CVXPY variables that make up x, if it came from some.
         self._variables: list[Variable] = []
+        #: What else its CVXPY model mentions, until a `Problem` has dealt with that. These are its
+        #: auxiliaries; or without `_variables`, what it will hold of x.
+        self._mentions: list[cvxpy_variables.Mention] = []
         if start is not None:
             point = _point("start", start)
             self.start = point.ravel()
@@ -107,17 +114,45 @@ class User:
         """The length of the vectors that its operators take, if x has that many coordinates."""
         return self.auxiliaries + (dimension if self.coordinates is None else len(self.coordinates))
 
+    @property
+    def _awaits_layout(self) -> bool:
+        return bool(self._mentions) and not self._variables
+
+    def _without_mentions(self) -> User:
+        if not self._mentions:
+            return self
+        user = copy.copy(self)
+        user._mentions = []
+        return user
+
+    def _hold_fixed(self, more: Ints, values: Floats) -> None:
+        """Add coordinates on which nothing depends, and a set that fixes them."""
+        assert self.coordinates is not None
+        own = range(len(self.coordinates))
+        self.coordinates = np.append(self.coordinates, more)
+        width = len(self.coordinates)
+        self.objective = Sliced(self.objective, own)
+        self.sets = [SlicedSet(part, own) for part in self.sets]
+        self.sets.append(SlicedSet(Box(values, values), range(len(own), width)))
+        self.count += 1
+        if self.contribution:
+            shape = self.contribution.shape[0], width
+            self.contribution = replace(self.contribution, shape=shape)
+
     def _lengths(self) -> list[tuple[str, int]]:
         """The name and the dimension of each part that has one."""
         found = [(type(part).__name__, part.dimension) for part in (*self.sets, self.objective)]
         found.append(("start", None if self.start is None else len(self.start)))
         found.append(("its contribution", self.contribution and self.contribution.shape[1]))
-        found.append(("its variable", math.prod(self.shape) if self.shape else None))
+        found.append(
+            ("its variable", self.auxiliaries + math.prod(self.shape) if self.shape else None)
+        )
         return [(name, length) for name, length in found if length is not None]
 
     def _shapes(self) -> list[tuple[int, ...]]:
         """The shapes in which its parts take x as a matrix."""
-        found = [self.shape, *(part.matrix_shape for part in (self.objective, *self.sets))]
+        parts = () if self.auxiliaries else (self.objective, *self.sets)
+        found = [self.shape, *(part.matrix_shape for part in parts)]
         return [shape for shape in found if shape is not None and len(shape) > 1]
 
     def _checked(self, probabilities: ArrayLike) -> Floats:
@@ -145,16 +180,21 @@ def _require_same_variables(users: Sequence[User]) -> None:
     shapes = {user.shape for user in users if user.shape and len(user.shape) > 1}
     if len(shapes) > 1:
         raise InputError(f"the users take x in different shapes: {sorted(shapes)}")
-    places: dict[int, int] = {}
-    for user in users:
-        start = 0
-        for variable in user._variables:
-            if places.setdefault(variable.id, start) != start:
-                raise InputError(
-                    f"the variable {variable.name()} has different places in x; give every "
-                    "from_cvxpy the same list of variables"
-                )
-            start += variable.size
+    cvxpy_variables.require_same_places([user._variables for user in users])
+
+
+def _laid_out(users: Sequence[User]) -> tuple[list[User], cvxpy_variables.Layout]:
+    """Users that `from_cvxpy` has made without a variable, with their coordinates."""
+    if not all(user._awaits_layout for user in users):
+        raise InputError("if one user comes from from_cvxpy without a `variable`, all must")
+    layout = cvxpy_variables.Layout([user._mentions for user in users])
+    placed = [user._without_mentions() for user in users]
+    for user, coordinates in zip(placed, layout.coordinates, strict=True):
+        user.coordinates = None if len(coordinates) == layout.dimension else coordinates
+    unmentioned, values = layout.unmentioned()
+    if len(unmentioned):
+        placed[-1]._hold_fixed(unmentioned, values)
+    return placed, layout
 
 
 class ListedUsers:
@@ -164,7 +204,12 @@ class ListedUsers:
         for user in users:
             if not isinstance(user, User):
                 raise InputError(f"the list of users holds a {type(user).__name__}, not a User")
-        self.users = list(users)
+        self.layout = None
+        if any(user._awaits_layout for user in users):
+            users, self.layout = _laid_out(users)
+        auxiliaries = [user._mentions for user in users]
+        cvxpy_variables.require_private(auxiliaries, [user._variables for user in users])
+        self.users = [user._without_mentions() for user in users]
 
     def __call__(self, i: int) -> User:
         return self.users[i]
@@ -250,7 +295,11 @@ class Problem:
     def _take_list(self, users: Sequence[User]) -> None:
         if self.user is not None:
             raise InputError("give a Problem a list of users or a function user(i), and not both")
-        self._set(users=len(users), user=ListedUsers(users))
+        listed = ListedUsers(users)
+        users = listed.users
+        self._set(users=len(users), user=listed)
+        if listed.layout:
+            self._take_layout(listed.layout)
         _require_same_variables(users)
         with_all = [user for user in users if user.coordinates is None]
         shapes = {shape for user in with_all for shape in user._shapes()}
@@ -263,6 +312,14 @@ class Problem:
                 raise InputError("the users do not fix the length of x; give `dimension`")
             self._set(dimension=lengths[0] if lengths else max(ends))
 
+    def _take_layout(self, layout: cvxpy_variables.Layout) -> None:
+        if self.shape is None:
+            self._set(shape=layout.shape)
+        if self.dimension is None:
+            self._set(dimension=layout.dimension)
+        if self.names is None:
+            self._set(names=layout.names())
+
     def _take_shape(self, shape: tuple[int, ...]) -> None:
         if self.dimension not in (None, math.prod(shape)):
             raise InputError(f"dimension is {self.dimension}, but the shape is {shape}")
@@ -271,6 +328,27 @@ class Problem:
     def shaped(self, x: Floats) -> Floats:
         """A point of shape (d,) in the problem's own shape."""
         return x if self.shape is None else x.reshape(self.shape)
+
+    def unpack(self, x: ArrayLike) -> None:
+        """Set the `value` of the users' CVXPY variables from a point, such as a run's `solution`.
+
+        >>> import cvxpy as cp
+        >>> p = cp.Variable(2)
+        >>> problem = Problem([mp.from_cvxpy(objective=(p[i] - i - 1) ** 2) for i in range(2)])
+        >>> problem.unpack(mp.solve_centrally(problem).x)
+        >>> p.value.round(6)
+        array([1., 2.])
+        """
+        point = _point("x", x).ravel()
+        if len(point) != self.dimension:
+            raise InputError(f"x has {len(point)} coordinates, the problem {self.dimension}")
+        listed = self.user if isinstance(self.user, ListedUsers) else ListedUsers([])
+        parts = [(u._variables, point[u.held(len(point))]) for u in listed.users if u._variables]
+        if listed.layout:
+            parts.append((listed.layout.variables, point))
+        if not parts:
+            raise InputError("unpack needs a problem made from a list of users from from_cvxpy")
+        cvxpy_variables.assign(parts)
 
     def figures(self, x: Floats) -> dict[str, float]:
         """The `metrics` at a point of shape (d,), checked."""
@@ -282,9 +360,7 @@ class Problem:
     def build(self, index: int) -> User:
         """User `index`, checked against the dimension and the shape."""
         try:
-            user = self.user(index)
-            if not isinstance(user, User):
-                raise InputError(f"user(i) must return a User, not {type(user).__name__}")
+            user = self._called(index)
             self._require_fit(user)
             self._require_coupling(user)
             width = user.width(self.dimension)
@@ -295,6 +371,21 @@ class Problem:
             user = copy.copy(user)
             user.sets = placed
         return user
+
+    def _called(self, index: int) -> User:
+        if isinstance(self.user, ListedUsers):
+            return self.user(index)
+        serial_number = cvxpy_variables.newest_serial_number()
+        user = self.user(index)
+        if not isinstance(user, User):
+            raise InputError(f"user(i) must return a User, not {type(user).__name__}")
+        if user._awaits_layout:
+            raise InputError(
+                "from_cvxpy without a `variable` works only in a list of users; in user(i), say "
+                "which part of x it holds: from_cvxpy(variable, ..., coordinates=...)"
+            )
+        cvxpy_variables.require_made_after(serial_number, user._mentions)
+        return user._without_mentions()
 
     def _require_coupling(self, user: User) -> None:
         if user.contribution is None:

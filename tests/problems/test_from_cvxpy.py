@@ -360,7 +360,6 @@ def test_the_bits_and_the_one_warning_on_two_ranks(write):
         ((2 * x,), "needs a cvxpy.Variable"),
         (([x, x],), "same variable twice"),
         ((cp.Variable(2, integer=True),), "is `integer`"),
-        ((x, cp.sum(X)), "which from_cvxpy was not given"),
         ((x, -cp.norm(x)), "not convex"),
         ((x, cp.abs(x)), "one number"),
         ((x, cp.Parameter(6) @ x), "has no value"),

@@ -22,13 +22,13 @@ from mpiprox.problems.cvxpy_models.affine import (
 from mpiprox.problems.cvxpy_models.bounds import Bounds
 from mpiprox.problems.cvxpy_models.decomposition import Decomposition
 from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
+from mpiprox.problems.cvxpy_models.mentions import is_symmetric
 from mpiprox.problems.cvxpy_models.nans import refuse_nan
-from mpiprox.problems.cvxpy_models.unknowns import Unknowns, is_symmetric
+from mpiprox.problems.cvxpy_models.unknowns import Unknowns
 
 
-def sets_of(unknowns: Unknowns, given: Sequence[Constraint]) -> list[ConvexSet]:
+def sets_of(unknowns: Unknowns, listed: Sequence[Constraint]) -> list[ConvexSet]:
     builder = _SetBuilder(unknowns.x)
-    listed = given if isinstance(given, Sequence) else [given]
     for number, constraint in enumerate(listed):
         if not isinstance(constraint, cvxpy.Constraint):
             raise InputError(f"a constraint must be CVXPY's, not {type(constraint).__name__}")
@@ -52,7 +52,7 @@ def _of_attributes(unknowns: Unknowns) -> list[Constraint]:
             found.append(variable >= 0)
         if has["nonpos"] or has["neg"]:
             found.append(variable <= 0)
-        if has["bounds"] is not None:
+        if variable.bounds is not None:
             lower, upper = variable.bounds
             found += [variable >= lower, variable <= upper]
         if is_symmetric(variable) and variable.size > 1:

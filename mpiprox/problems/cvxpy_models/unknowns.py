@@ -10,6 +10,7 @@ from cvxpy import Expression, Variable
 
 from mpiprox.common.arrays import Ints, offsets
 from mpiprox.common.errors import InputError
+from mpiprox.problems.cvxpy_models.mentions import Mentions, is_symmetric
 
 _UNDERSTOOD = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
 #: Atoms that hide variables and constraints of their own, which `substituted` cannot reach.
@@ -19,22 +20,25 @@ _WITH_MODELS_OF_THEIR_OWN = {"indicator", "perspective", "SuppFuncAtom", "Partia
 class Unknowns:
     """The model's variables, and the one vector variable `x` that replaces them.
 
-    The user's own variables are only read, and never given a value.
+    It holds those that were `listed`, and then whatever else the models mention. The user's own
+    variables are only read, and never given a value.
     """
 
-    def __init__(self, given: Any) -> None:
-        self.variables = list(given) if isinstance(given, Sequence) else [given]
-        if not self.variables or not all(isinstance(v, cvxpy.Variable) for v in self.variables):
-            raise InputError("from_cvxpy needs a cvxpy.Variable, or a list of them, first")
-        if len({variable.id for variable in self.variables}) < len(self.variables):
-            raise InputError("from_cvxpy was given the same variable twice")
-        for variable in self.variables:
+    def __init__(self, given: object, models: Sequence[object]) -> None:
+        self.listed = [] if given is None else _checked_list(given)
+        self.mentions = Mentions(models, self.listed)
+        for variable in [*self.listed, *(own.variable for own in self.mentions.found)]:
             _require_continuous(variable)
+        self.variables = self.listed + self.mentions.variables
+        if not self.variables:
+            raise InputError("from_cvxpy was given no variable, and its model mentions none")
         self._starts = offsets([variable.size for variable in self.variables])
         self.d = int(self._starts[-1])
         self.x = cvxpy.Variable(self.d)
-        is_matrix = len(self.variables) == 1 and self.variables[0].ndim > 1
-        self.shape: tuple[int, ...] = self.variables[0].shape if is_matrix else (self.d,)
+        is_matrix = len(self.listed) == 1 and self.listed[0].ndim > 1
+        size = int(self._starts[len(self.listed)])
+        #: Of the listed variables.
+        self.shape: tuple[int, ...] = self.listed[0].shape if is_matrix else (size,)
 
     def places(self) -> Iterator[tuple[Variable, Ints]]:
         """Each variable, with the coordinates of x that hold it, in its own shape."""
@@ -49,15 +53,7 @@ class Unknowns:
             is_vector = variable.ndim == 1
             stretches[variable.id] = stretch if is_vector else reshaped(stretch, variable.shape)
 
-        def stretch_of(variable: Variable) -> Any:
-            if variable.id not in stretches:
-                raise InputError(
-                    f"the model uses the variable {variable.name()}, which from_cvxpy was not "
-                    "given; give it a list of all variables"
-                )
-            return stretches[variable.id]
-
-        restated = substituted(node, stretch_of)
+        restated = substituted(node, lambda own: stretches[own.id], self.mentions.narrowed)
         if restated.is_dcp() != node.is_dcp():
             raise InputError(
                 f"{node} is convex only because of a variable's attributes; write it so that it is "
@@ -80,8 +76,17 @@ class Unknowns:
         return substituted(node, lambda x: (identity + identity[mirror]) / 2 @ x)
 
 
-def is_symmetric(variable: Variable) -> bool:
-    return any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+def _checked_list(given: object) -> list[Variable]:
+    parts = list(given) if isinstance(given, Sequence) else [given]
+    variables = [own for own in parts if isinstance(own, cvxpy.Variable)]
+    if not parts or len(variables) < len(parts):
+        raise InputError(
+            "from_cvxpy needs a cvxpy.Variable, or a list of them, first; to give none, write "
+            "objective= and constraints="
+        )
+    if len({variable.id for variable in variables}) < len(variables):
+        raise InputError("from_cvxpy was given the same variable twice")
+    return variables
 
 
 def _require_continuous(variable: Variable) -> None:
@@ -92,8 +97,14 @@ def _require_continuous(variable: Variable) -> None:
         raise InputError(f"the symmetric variable {variable.name()} must have two axes")
 
 
-def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
-    """A copy with `replace(variable)` in place of each variable."""
+def substituted(
+    node: Any,
+    replace: Callable[[Any], Any],
+    narrow: Callable[[Expression], Expression] = lambda node: node,
+) -> Any:
+    """A copy with `replace(variable)` in place of each variable. Each node goes through `narrow`
+    first."""
+    node = narrow(node)
     if isinstance(node, cvxpy.Variable):
         return replace(node)
     if isinstance(node, cvxpy.Parameter):
@@ -103,7 +114,7 @@ def substituted(node: Any, replace: Callable[[Any], Any]) -> Any:
             raise InputError("a CVXPY model must hold real numbers only")
         return node
     _require_restatable(node)
-    arguments = [substituted(argument, replace) for argument in node.args]
+    arguments = [substituted(argument, replace, narrow) for argument in node.args]
     if isinstance(node, cvxpy.upper_tri):
         # CVXPY gives its value another shape than it declares, so sums of it would be wrong.
         return reshaped(arguments[0][np.triu_indices(arguments[0].shape[0], 1)], node.shape)
