@@ -47,6 +47,10 @@ class Constant:
         return not any(text.strip("[]{};, \t") for _, text in self.lines)
 
     def strings(self) -> list[str]:
+        for line, text in self.lines:
+            # That is how `Text` shows a byte that is not UTF-8.
+            if re.search(r"\\x[89a-f][0-9a-f]", text):
+                raise InputError(f"line {line} is not UTF-8; save the file as UTF-8")
         quoted = (found for _, text in self.lines for found in re.findall(_STRING, text))
         return [text[1:-1].replace(2 * text[0], text[0]) for text in quoted]
 

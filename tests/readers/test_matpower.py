@@ -176,6 +176,7 @@ REFUSED = [
     (changed("3\t0\t30", "4\t0\t30"), "announces 4 coefficients, and has room for 3"),
     (added("gencost", "2 0 0 3 0 0 0"), "mpc.gencost has 3 rows for 2 generators"),
     (TRIANGLE + "mpc.bus_name = {'a'};", "1 names for 3 buses"),
+    ((TRIANGLE + "mpc.bus_name = {'é' 'b' 'c'};").encode("latin-1"), "line 22 is not UTF-8"),
     (TRIANGLE + "mpc.dcline = [10 20 1 5];", "line 22: row 1 of mpc.dcline is in service"),
     (TRIANGLE + "mpc.A = [1 0 0];", "line 22: mpc.A is for constraints of your own"),
     (TRIANGLE + "mpc.storage = [10 0];", "mpc.storage is for storage"),
