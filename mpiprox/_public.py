@@ -31,7 +31,7 @@ from mpiprox.results.result import Result, Run
 from mpiprox.runtime.algorithm import Algorithm
 from mpiprox.runtime.method import Method
 from mpiprox.runtime.residuals import Residuals
-from mpiprox.runtime.state import per_link
+from mpiprox.runtime.state import per_coupling_row, per_link
 from mpiprox.runtime.tile import Tile, fused
 from mpiprox.runtime.users import Users
 from mpiprox.sweeps.folder import Sweep, load
@@ -94,6 +94,7 @@ __all__ = [
     "from_cvxpy",
     "fused",
     "load",
+    "per_coupling_row",
     "per_link",
     "solve_centrally",
     "sweep",

@@ -138,3 +138,9 @@ def sums_by(groups: Ints, values: Floats, count: int) -> Floats:
 def offsets(counts: ArrayLike) -> Ints:
     """Where consecutive parts of these lengths start, and where the last ends: CSR's `indptr`."""
     return np.concatenate(([0], np.cumsum(counts))).astype(np.int64)
+
+
+def ranges(firsts: Ints, counts: Ints) -> Ints:
+    """counts[n] consecutive numbers from firsts[n] on, for each n in turn."""
+    ends = offsets(counts)
+    return np.repeat(firsts - ends[:-1], counts) + np.arange(ends[-1])

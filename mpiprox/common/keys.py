@@ -13,6 +13,8 @@ from mpiprox.common.errors import InputError, unknown
 #: "name" and its options, or as the Python object itself.
 Part = Any
 Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "given"]
+#: The `network` in which users talk to whoever holds the same coordinates.
+AMONG_HOLDERS = "holders"
 
 
 class ValueKind(enum.Enum):
@@ -82,8 +84,9 @@ class Keys:
     network: Part = key(
         None,
         "The graph along which users send messages: a file, or paper, ring, path, star, complete, "
-        "grid, torus, hypercube, exponential, erdos-renyi, random-geometric, random-regular or "
-        "small-world. The default is 'paper' for 6, 9, 12, ... users, and else 'ring'.",
+        "grid, torus, hypercube, exponential, erdos-renyi, random-geometric, random-regular, "
+        "small-world or holders. The default is 'holders' for local variables, else 'paper' for "
+        "6, 9, 12, ... users, and else 'ring'.",
         ValueKind.PART,
         heading="the network",
     )

@@ -28,7 +28,7 @@ def run_attributes(run: RankRun, history: "History | None", status: Status) -> A
     counts = dict(zip(COUNTS, run.own_counts(), strict=True))
     of_ranks = run.comm.gather(asdict(run.counters) | counts | unserved_users(run.context))
     residuals = run.assess()
-    value = total_value(run.local, precise_average(run)[0], may_fail=True)
+    value = total_value(run.local, precise_average(run), may_fail=True)
     has_stalled = history is not None and trends.has_stalled(history, run.k)
     apart = status == Status.COMPLETED and run.comm.broadcast(has_stalled) and sets_lie_apart(run)
     if history is None:
@@ -39,7 +39,16 @@ def run_attributes(run: RankRun, history: "History | None", status: Status) -> A
     step = constant(1) if run.method.steps == "none" else run.method.step
     tolerance = run.study.keys.tolerance
     ending = outcome.Ending(
-        run.plan, status, run.k, step, tolerance, residuals, findings, totals, apart
+        run=run.plan,
+        status=status,
+        k=run.k,
+        step=step,
+        tolerance=tolerance,
+        residuals=residuals,
+        findings=findings,
+        totals=totals,
+        apart=apart,
+        is_among_holders=run.study.is_among_holders,
     )
     outcome.require_whole_objective(ending)
     message = outcome.message(ending, history)

@@ -16,7 +16,6 @@ from mpiprox.engine.attributes import diverged_attributes, run_attributes
 from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.rank_run import RankRun
 from mpiprox.engine.resuming import RunProgress, function_checksums, stored_progress
-from mpiprox.parallel.gathering import gather_entries
 
 # These load h5py, which ranks other than root need only to resume.
 if TYPE_CHECKING:
@@ -49,8 +48,8 @@ class Checkpointer:
             for name, (status, *rest) in local.comm.broadcast(on_root).items()
         }
 
-    def new_history(self) -> "History | None":
-        """An empty one on root, and None elsewhere."""
+    def new_history(self, stored_shape: tuple[int, ...]) -> "History | None":
+        """An empty one on root, and None elsewhere. `stored_shape` is that of the estimates."""
         if self._writer is None:
             return None
         from mpiprox.results.history import History
@@ -58,7 +57,9 @@ class Checkpointer:
         study = self._study
         knows_optimum = study.optimum is not None
         snapshots = study.records.snapshots
-        return History(self.path, study.shape, snapshots, self._metrics, knows_optimum)
+        return History(
+            self.path, study.shape, stored_shape, snapshots, self._metrics, knows_optimum
+        )
 
     def update_function_checksums(self, run: RankRun) -> dict[str, int]:
         """On root. The functions' values pile up until this is called, so call it now and then."""
@@ -75,7 +76,7 @@ class Checkpointer:
                 raise InputError(f"cannot resume {self.path}: it lacks all or part of /checkpoint")
             run.restore(
                 stored.iterations,
-                stored.estimates(*own),
+                stored.estimates(run.variables.rows, own[1]),
                 stored.part_names("checkpoint"),
                 lambda name: stored.part("checkpoint", name, *own),
             )
@@ -94,7 +95,7 @@ class Checkpointer:
         attributes = run_attributes(run, history, status)
         duals = {} if status == Status.RUNNING else run.duals()
         # Nothing is sent until these are iterated over, so root holds one piece at a time.
-        estimates = _gathered(run, Entries.of(run.x))
+        estimates = run.gathered_estimates(run.x)
         parts = _gathered_parts(run, duals)
         if self._writer and history:
             attributes["function_checksums"] = json.dumps(self.update_function_checksums(run))
@@ -110,16 +111,12 @@ class Checkpointer:
         assert self._writer
         attributes = diverged_attributes(run, history, error)
         attributes["function_checksums"] = json.dumps(self.update_function_checksums(run))
-        estimates = Entries.of(np.full(self._study.shape, np.nan))
+        estimates = Entries.of(np.full(run.variables.stored_shape, np.nan))
         self._writer.publish(run.plan.name, attributes, history, [estimates], [], perf_counter())
-
-
-def _gathered(run: RankRun, entries: Entries) -> Iterator[Entries]:
-    return gather_entries(run.comm, run.partition, run.with_global_labels(entries))
 
 
 def _gathered_parts(run: RankRun, duals: dict[str, Entries]) -> Iterator["GatheredPart"]:
     for name, part in run.saved_parts().items():
-        yield "checkpoint", name, _gathered(run, part.entries())
+        yield "checkpoint", name, run.gathered(part.entries())
     for name, entries in duals.items():
-        yield "duals", name, _gathered(run, entries)
+        yield "duals", name, run.gathered(entries)

@@ -15,7 +15,7 @@ def deliver_data(comm: Communicator, partition: Partition, problem: Problem) -> 
     data = problem.user_data
 
     def users_with_data(rank: int) -> list[int]:
-        users, _ = partition.holdings[rank]
+        users, _ = partition.by_rank[rank]
         return users[users < data.users].tolist()
 
     if comm.is_root:

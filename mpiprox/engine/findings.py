@@ -1,7 +1,7 @@
 """The checks of each run's assumptions, brought together for a study. Root makes them."""
 
 from mpiprox.common.needs import Finding, Need
-from mpiprox.engine.study import Study
+from mpiprox.engine.study import PlannedRun, Study
 from mpiprox.network.checks import check_network
 from mpiprox.runtime import assumptions
 from mpiprox.runtime.steps import check_steps
@@ -30,9 +30,7 @@ def on_set_up(study: Study, *, thorough: bool) -> list[Finding]:
     return assumptions.merged(found)
 
 
-def on_users(study: Study, survey: assumptions.Survey) -> list[Finding]:
+def on_users(runs: list[PlannedRun], survey: assumptions.Survey) -> list[Finding]:
     return assumptions.merged(
-        (run.method_name, finding)
-        for run in study.runs
-        for finding in survey.findings(run.method.needs)
+        (run.method_name, finding) for run in runs for finding in survey.findings(run.method.needs)
     )

@@ -48,7 +48,7 @@ def make_runs(
         progress.note(f"{checkpointer.path} is already complete; nothing to do")
     for place, plan in enumerate(unfinished):
         later = sum(left[other.name] or 0 for other in unfinished[place + 1 :])
-        history = checkpointer.new_history()
+        history = checkpointer.new_history(local.for_run(plan).variables.stored_shape)
         # An overflow is reported once, by the check of the estimates.
         with (
             contextlib.closing(history) if history else contextlib.nullcontext(),

@@ -1,7 +1,9 @@
 """Refusing a run that cannot fit in memory, before anything large is allocated."""
 
 from mpiprox.common.errors import InputError
+from mpiprox.common.keys import Keys
 from mpiprox.parallel.communicator import Communicator
+from mpiprox.problems.problem import Problem
 from mpiprox.readers.limits import shortage
 from mpiprox.runtime.method import AnyMethod, traits_of
 
@@ -21,16 +23,27 @@ def copies_held(methods: list[AnyMethod], samples: int, degree: float, delays: i
     return 2 + max(own) + 2 * delays
 
 
-def require_memory(
-    comm: Communicator, shape: tuple[int, int, int], copies: float, groups: int, data_per_user: int
+def require_room_for_estimates(
+    comm: Communicator,
+    keys: Keys,
+    problem: Problem,
+    samples: int,
+    copies: float,
+    held: int | None = None,
 ) -> None:
-    """On root. `copies` counts the arrays the size of all estimates."""
-    users, samples, dimension = shape
-    if lack := memory_shortage(comm, shape, copies, groups, data_per_user):
-        size = f"{users:,} users × {samples:,} samples × {dimension:,} coordinates"
+    """All ranks call. `copies` counts the arrays the size of all estimates. `held` is the number of
+    coordinates that the users hold between them, if each does not hold all."""
+    users = problem.users
+    groups = min(keys.groups, comm.size) if isinstance(keys.groups, int) else 1
+    shape = users, samples, problem.dimension if held is None else held // users
+    if comm.is_root and (
+        lack := memory_shortage(comm, shape, copies, groups, problem.bytes_per_user)
+    ):
+        size = f"{users:,} users × {samples:,} samples × {problem.dimension:,} coordinates"
         if groups > 1:
             raise InputError(f"{size} in {groups} groups {lack}; use fewer groups, or more hosts")
         raise InputError(f"{size} {lack}; use fewer samples, or more hosts")
+    comm.barrier()
 
 
 def memory_shortage(

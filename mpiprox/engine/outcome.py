@@ -47,6 +47,7 @@ class Ending:
     totals: dict[str, float]
     #: Whether a search for a common point has shown that there is none nearby.
     apart: bool
+    is_among_holders: bool
 
 
 def message(ending: Ending, history: "History") -> str:
@@ -128,7 +129,7 @@ def _diagnosis(ending: Ending, history: "History") -> list[str]:
         remedies.append("other steps")
     if not traits_of(ending.run.method).is_solver:
         remedies.append("`mpiprox solve`")
-    elif ending.run.network.users > 4:
+    elif ending.run.network.users > 4 and not ending.is_among_holders:
         remedies.append("fewer users")
     return [*clauses, ADVICE + ", or ".join(remedies)]
 

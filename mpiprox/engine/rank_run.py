@@ -5,24 +5,24 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from time import perf_counter
 
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.study import PlannedRun
 from mpiprox.kernels import streams
 from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
+from mpiprox.parallel.gathering import gather_entries
 from mpiprox.runtime import state as states
 from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.method import AnyMethod
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
-from mpiprox.runtime.users import Users
 
 
 class RankRun:
@@ -35,7 +35,8 @@ class RankRun:
     """
 
     def __init__(self, local: LocalStudy, plan: PlannedRun) -> None:
-        self.local = local
+        self.local = local = local.for_run(plan)
+        self.variables = local.variables
         self.comm = local.comm
         self.study = local.study
         self.partition = local.partition
@@ -53,7 +54,7 @@ class RankRun:
             plan.method.needs,
         )
         self.counters = self.context.counters
-        self.users = Users(self.context)
+        self.users = self.variables.users(self.context)
         #: What `assess` found when it was last asked.
         self.latest_residuals: Residuals | None = None
         self._assessed_at: int | None = None
@@ -81,7 +82,7 @@ class RankRun:
 
     @property
     def x(self) -> Floats:
-        """The estimates of this rank's users: (users, samples, d)."""
+        """The estimates of this rank's users, in the shape that its `variables` give them."""
         return np.ascontiguousarray(self.state.x, dtype=np.float64)
 
     def advance(self, until: int) -> None:
@@ -130,7 +131,7 @@ class RankRun:
     def require_finite(self) -> None:
         is_finite = np.isfinite(self.x).all(axis=(1, 2))
         if not is_finite.all():
-            user = self.partition.own_users[is_finite.argmin()]
+            user = self.variables.user_of_rows[is_finite.argmin()]
             raise self.context.diverged(user, self.k, "estimate")
 
     def neighbours_averages(self) -> Floats:
@@ -159,12 +160,20 @@ class RankRun:
         """The number that a result gives as the run's step: the given one, or the first."""
         return self.plan.rule.scale if isinstance(self.plan.rule, PowerSteps) else self.step(0)
 
-    def with_global_labels(self, entries: Entries) -> Entries:
-        """This rank's entries, with users and samples numbered as in the whole study."""
+    def gathered(self, entries: Entries) -> Iterator[Entries]:
+        """On root, all ranks' entries in pieces, with users and samples numbered as in the whole
+        study. Nothing is sent until it is iterated over, which every rank must do."""
+        return self._gathered(entries, self.partition.own_users, self.partition.users)
+
+    def gathered_estimates(self, x: Floats) -> Iterator[Entries]:
+        """The same for an array like x. The labels have the number of a row in place of a user."""
+        return self._gathered(Entries.of(x), self.variables.rows, self.variables.stored_shape[0])
+
+    def _gathered(self, entries: Entries, numbers: Ints, count: int) -> Iterator[Entries]:
         labels = entries.labels.copy()
-        labels[:, 0] = self.partition.own_users[labels[:, 0]]
+        labels[:, 0] = numbers[labels[:, 0]]
         labels[:, 1] += self.partition.group.samples.start
-        return Entries(labels, entries.values)
+        return gather_entries(self.comm, self.partition, Entries(labels, entries.values), count)
 
     def saved_parts(self) -> dict[str, states.Saved]:
         """Everything besides x that the next iterations depend on, by its name in a checkpoint."""
@@ -177,7 +186,7 @@ class RankRun:
             by_point = by_age[:-1].transpose(1, 2, 0, 3)
             is_by_link = parse_past_name(name)[0]
             if is_by_link:
-                parts[name] = states.SavedLinkArray(by_point, self.users.links)
+                parts[name] = states.SavedKeyedArray.by_link(by_point, self.users.links)
             else:
                 parts[name] = states.SavedArray(by_point, self.users.shape[:2])
         return parts
@@ -223,16 +232,22 @@ class RankRun:
         study = self.study
         x = np.zeros(self.users.shape)
         if study.warm_start:
-            method = self.plan.method_name
-            x[...], duals = study.warm_start.read(method, study.shape, self.users.numbers)
+            solution, duals = study.warm_start.read(
+                self.plan.method_name, study.shape, self.variables.holders, self.users.numbers
+            )
+            x[...] = self.variables.point(solution)
             return x, duals
         for tile in self.tiles:
+            if not (self.method.starts_at_random or tile.starts):
+                continue
+            own = tile.take(x)
             if self.method.starts_at_random:
                 labels = tile.labels.users[:, None], tile.labels.samples
-                uniform = streams.uniform(study.keys.seed, "start", *labels, count=x.shape[2])
-                x[tile.rows] = 4 * uniform.transpose(1, 2, 0) - 2
+                uniform = streams.uniform(study.keys.seed, "start", *labels, count=own.shape[2])
+                own[...] = 4 * uniform.transpose(1, 2, 0) - 2
             for place, start in tile.starts.items():
-                x[tile.rows.start + place] = start
+                own[place] = start
+            tile.put(x, own)
         return x, {}
 
     def _add_compute_time(self, began: float, communicating: float) -> None:
@@ -257,7 +272,8 @@ class RankRun:
                 )
 
     def _state_parts(self) -> dict[str, states.Saved]:
-        parts = states.saved_parts(self.state, self.users.shape[:2], lambda: self.users.links)
+        points = len(self.users.numbers), self.users.shape[1]
+        parts = states.saved_parts(self.state, points, self.users)
         parts.pop("x", None)
         return parts
 

@@ -5,19 +5,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Entries, Floats, Ints, relative_to
+from mpiprox.common.arrays import Floats, Ints, relative_to
 from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.metrics import figures_at
 from mpiprox.engine.rank_run import RankRun
-from mpiprox.parallel.gathering import (
-    gather_entries,
-    gather_measures,
-    mean_over_users,
-    sum_each_over_users,
-    sum_over_users,
-)
-from mpiprox.problems.probing import probe
+from mpiprox.engine.variables import coupling_distances
+from mpiprox.parallel.gathering import gather_measures, sum_each_over_users, sum_over_users
+from mpiprox.problems.probing import probe, probe_coupling, probe_holdings
 from mpiprox.runtime.method import traits_of
+from mpiprox.runtime.tile import in_order_of_user
 
 if TYPE_CHECKING:
     from mpiprox.results.history import History
@@ -33,7 +29,7 @@ class Measurement(NamedTuple):
 
     #: (measures, users, samples).
     by_user: Floats
-    #: The average of all users' estimates: (samples, d).
+    #: The average of all users' estimates, as a point of the run's `variables`.
     average: Floats
     #: The largest disagreement, or length of the path by which an estimate is projected onto its
     #: sets in turn. If it is within the tolerance on all ranks, the users agree and are feasible.
@@ -42,31 +38,42 @@ class Measurement(NamedTuple):
 
 def measure(run: RankRun) -> Measurement:
     x = run.x
-    optimum = run.study.optimum
-    average = mean_over_users(run.comm, run.partition, x, precise=False)[None]
-    by_user = np.empty((4 if optimum is None else 5, *x.shape[:2]))
-    if optimum is not None:
-        kernels.distances(x, np.tile(optimum, (1, x.shape[1], 1)), by_user[DISTANCE])
+    variables = run.variables
+    average = variables.mean(x, precise=False)
+    optimum = None
+    if run.study.optimum is not None:
+        optimum = variables.point(run.study.optimum, x.shape[1])
+        if variables.holders is not None:
+            optimum = np.where(np.isnan(optimum), x, optimum)  # Auxiliaries are no part of x.
+    by_user = np.empty((4 if optimum is None else 5, len(run.users.numbers), x.shape[1]))
     longest_path = 0.0
     for tile in run.tiles:
-        own = by_user[:, tile.rows]
-        points = x[tile.rows]
+        own = np.empty((len(by_user), *tile.shape[:2]))
+        points = tile.take(x)
         own[OBJECTIVE] = tile.objective.value(points)
         own[FEASIBILITY], paths = tile.sets.project_cyclically(points)
-        kernels.distances(points, average, own[DISAGREEMENT])
-        averages = average.repeat(tile.size, axis=0)
+        averages = tile.copies_of(average)
+        kernels.distances(points, averages, own[DISAGREEMENT])
         own[OBJECTIVE_AT_AVERAGE] = tile.objective.value_where_defined(averages)
+        if optimum is not None:
+            kernels.distances(points, tile.copies_of(optimum), own[DISTANCE])
+        by_user[:, tile.members] = own
         longest_path = np.maximum(longest_path, paths.max())
+    if variables.coupling:
+        from_coupling = coupling_distances(variables.coupling, x)
+        by_user[FEASIBILITY] = np.hypot(by_user[FEASIBILITY], from_coupling)
+        longest_path = np.maximum(longest_path, from_coupling.max())
     if not np.isfinite(by_user).all():
         run.require_finite()
     error = np.maximum(longest_path, by_user[DISAGREEMENT].max())
-    return Measurement(by_user, average[0], np.inf if np.isnan(error) else float(error))
+    return Measurement(by_user, average, np.inf if np.isnan(error) else float(error))
 
 
 def record(run: RankRun, history: "History | None") -> float:
     """Add a record to root's history. Returns this rank's `infeasibility`."""
     own = measure(run)
-    average = own.average if traits_of(run.method).has_rough_average else precise_average(run)
+    is_precise_enough = traits_of(run.method).has_rough_average or run.variables.is_always_precise
+    average = run.variables.vector(own.average if is_precise_enough else precise_average(run))
     counters = run.counters
     # The time travels as one more whole number, with the counts.
     nanoseconds = round(1e9 * (counters.compute + counters.exchange + counters.waiting))
@@ -74,7 +81,7 @@ def record(run: RankRun, history: "History | None") -> float:
     by_user, totals = gather_measures(run.comm, run.partition, own.by_user, numbers)
     if history:
         seconds = totals[-1] / 1e9 / run.comm.size
-        _append_record(history, run, by_user, average[0], totals[:-1], seconds)
+        _append_record(history, run, by_user, average, totals[:-1], seconds)
     if run.study.records.has_snapshot_at(run.k):
         _take_snapshot(run, history)
     return own.infeasibility
@@ -112,8 +119,7 @@ def _append_record(
 def _take_snapshot(run: RankRun, history: "History | None") -> None:
     for name in run.study.records.snapshots:
         array = run.neighbours_averages() if name == "saved_v" else run.x
-        entries = run.with_global_labels(Entries.of(array))
-        for piece in gather_entries(run.comm, run.partition, entries):
+        for piece in run.gathered_estimates(array):
             assert history, "only root receives pieces"
             history.snapshots[name].append(piece.values)
     if history:
@@ -121,29 +127,37 @@ def _take_snapshot(run: RankRun, history: "History | None") -> None:
 
 
 def precise_average(run: RankRun) -> Floats:
-    """Of the group's first sample, with all the digits of every coordinate: (1, d)."""
-    return mean_over_users(run.comm, run.partition, run.x[:, :1])
+    """The point of the group's first sample, with all the digits of every coordinate."""
+    return run.variables.mean(run.x[:, :1])
 
 
 def total_value(local: LocalStudy, point: Floats, *, may_fail: bool = False) -> float:
-    """Σ f_i at one point of shape (d,). With `may_fail`, an error of a user's code gives NaN."""
+    """Σ f_i at a point with one sample. With `may_fail`, an error of a user's code gives NaN."""
     values = []
     for tile in local.tiles:
         value = tile.objective.value_where_defined if may_fail else tile.objective.value
-        values.append(value(np.tile(point, (tile.size, 1, 1))))
+        values.append(value(tile.copies_of(point)))
     return sum_over_users(local.comm, local.partition, np.concatenate(values)[..., None]).item()
 
 
 def probe_sums(local: LocalStudy) -> list[float]:
     """The sums of `probe` over all users. It is empty if a user's code cannot take the points."""
-    users, _, d = local.study.shape
+    count = local.study.problem.users
     try:
         own = [
-            probe(tile.objective, tile.sets, tile.labels.users, users, d) for tile in local.tiles
+            probe(tile.objective, tile.sets, tile.labels.users, count, tile.shape[2])
+            for tile in local.tiles
         ]
     except Exception:
         own = []
     if local.comm.allreduce_max(not own)[0]:
         return []
-    terms = np.concatenate(own)[:, None]
-    return sum_each_over_users(local.comm, local.partition, terms).ravel().tolist()
+    terms = in_order_of_user(local.tiles, own)
+    of_coupling = []
+    if local.users:
+        numbers = local.partition.own_users.tolist()
+        held = [probe_holdings(*pair, count) for pair in zip(local.users, numbers, strict=True)]
+        terms = np.hstack((terms, held))
+        of_coupling = probe_coupling(local.study.problem.coupling)
+    sums = sum_each_over_users(local.comm, local.partition, terms[:, None])
+    return sums.ravel().tolist() + of_coupling

@@ -87,6 +87,7 @@ class _Comparison:
         own = measure(run)
         own_counts = np.array(run.own_counts())
         by_user, counts = gather_measures(run.comm, run.partition, own.by_user, own_counts)
+        average_now = run.variables.vector(own.average)
         if not run.comm.is_root:
             return None
         # A value near zero has the rounding errors of the larger ones that it came from.
@@ -102,12 +103,12 @@ class _Comparison:
                 if stored.recorded_count(name, record) not in (count, UNKNOWN):
                     return Difference(f"the count of {name}", run.k, repr(count))
         average = stored.recorded("average", record)
-        return self._compare("the users' average", own.average[0], average, size_of_x)
+        return self._compare("the users' average", average_now, average, size_of_x)
 
     def _at_the_end(self) -> Iterator[Difference | None]:
         run = self._run
         stored = self._stored
-        x = stored.estimates(run.partition.own_users, run.partition.group.samples)
+        x = stored.estimates(run.variables.rows, run.partition.group.samples)
         yield self._compare("an estimate", run.x, x)
         state = {name: part.entries() for name, part in run.saved_parts().items()}
         yield from self._in_parts("checkpoint", state)

@@ -24,7 +24,12 @@ _NEGLIGIBLE = 1e-8
 
 
 def sets_lie_apart(run: RankRun) -> bool:
-    """Whether any common point would have to lie very far from the first sample's estimates."""
+    """Whether any common point would have to lie very far from the first sample's estimates.
+
+    The search needs all of x at every user, so with local variables the answer is no.
+    """
+    if run.variables.holders is not None:
+        return False
     comm = run.comm
     partition = run.partition
     x = mean_over_users(comm, partition, run.x[:, :1].copy(), precise=False)[0]

@@ -1,11 +1,11 @@
 """What the engine is asked to do, with every part built."""
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from mpiprox.common.arrays import Floats
-from mpiprox.common.keys import Keys
+from mpiprox.common.keys import AMONG_HOLDERS, Keys
 from mpiprox.engine.warm_start import WarmStart
 from mpiprox.network.compression import Compressor
 from mpiprox.network.network import Network
@@ -93,6 +93,24 @@ class Study:
     settings: dict[str, Any]
     #: x*, if it is known before the run.
     optimum: Floats | None
+    #: Whether no key says anything of the network.
+    has_default_network: bool
+    #: Whether the users are known to have local variables or a coupling. For a researcher's own
+    #: `user(i)` that may show only when they are built.
+    is_local: bool = False
+
+    def localised(self) -> "Study":
+        """The study once it is known to be local. By default its messages go among the holders."""
+        if not self.has_default_network:
+            return replace(self, is_local=True)
+        keys = replace(self.keys, network=AMONG_HOLDERS)
+        settings = self.settings | {"network": AMONG_HOLDERS}
+        return replace(self, keys=keys, settings=settings, is_local=True)
+
+    @property
+    def is_among_holders(self) -> bool:
+        """If so, the runs' networks serve only those that are widened."""
+        return self.settings.get("network") == AMONG_HOLDERS
 
     @property
     def network(self) -> Network:

@@ -1,28 +1,26 @@
-"""Building a rank's users, and grouping them into tiles.
+"""Grouping a rank's users into tiles.
 
 A tile is updated by a few NumPy or kernel calls. One that needs no message from another rank is
 updated while the messages travel. The grouping affects only speed and memory, never a result.
 """
 
 import itertools
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats, Ints, aligned_zeros
-from mpiprox.engine.delivery import deliver_data
 from mpiprox.engine.study import Study
-from mpiprox.operators.objective_stack import ObjectiveStack, SeparableStack, stack_objectives
+from mpiprox.operators.objective_stack import SeparableStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_balls, stack_sets
-from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.problem import User
-from mpiprox.problems.repeatable import SecondCalls
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws
 from mpiprox.runtime.method import traits_of
-from mpiprox.runtime.tile import Tile, can_fuse
+from mpiprox.runtime.tile import LocalTile, Tile, can_fuse
 
 #: The size of a tile's estimates: large enough to outweigh the cost of its Python calls, and small
 #: enough that some tiles need no message.
@@ -35,6 +33,8 @@ _BYTES_WORTH_A_TILE = 100_000
 #: The most draws that are made in advance: for one point, and for all points of a rank.
 _MOST_DRAWS_AHEAD = 50
 _MOST_DRAWS_KEPT = 2**20
+
+_AnyTile = TypeVar("_AnyTile", bound=Tile)
 
 
 def _tile_members(partition: Partition, study: Study) -> list[Ints]:
@@ -53,92 +53,112 @@ def _tile_members(partition: Partition, study: Study) -> list[Ints]:
     are_few = len(cuts) * _TILE_BYTES <= 8 * len(own) * user_bytes
     stretches = np.split(own, cuts) if are_few else [own]
 
+    return [part for users in stretches for part in _in_tiles(users, user_bytes, study)]
+
+
+def _in_tiles(users: Ints, user_bytes: int, study: Study) -> list[Ints]:
     by_data = _MOST_DATA_BYTES // max(study.problem.bytes_per_user, 1)
     size = np.clip(min(_TILE_BYTES // user_bytes, by_data), 1, _MOST_USERS_IN_A_TILE)
-    return [part for users in stretches for part in np.array_split(users, -(-len(users) // size))]
+    return np.array_split(users, -(-len(users) // size))
 
 
-def build_tiles(
-    comm: Communicator, partition: Partition, study: Study, data: BuiltData | None
+def whole_tiles(
+    partition: Partition, study: Study, build: Callable[[int], User]
 ) -> tuple[list[Tile], Survey]:
-    """This rank's tiles; and a survey, which on root is of all ranks' users. `data` is shown each
-    of this rank's users."""
-    deliver_data(comm, partition, study.problem)
-    builder = _TileBuilder(partition, study, data)
+    """For users that hold all of x: this rank's tiles, and a survey of its users.
+
+    Each tile's users are built in turn, and dropped unless a method reads them.
+    """
+    builder = _TileBuilder(partition, study, build)
     for numbers in _tile_members(partition, study):
         if isinstance(study.problem.user, UsersFromArrays):
             builder.add_arrays(numbers, study.problem.user.arrays_of(numbers))
         else:
             builder.add_users(numbers)
-    survey = builder.survey
-    for found in comm.gather([survey.first, survey.least_probability]):
-        survey.absorb(*found)
-    return builder.tiles, survey
+    return builder.tiles, builder.survey
+
+
+def local_tiles(
+    partition: Partition, study: Study, users: list[User], firsts: Ints
+) -> tuple[list[Tile], Survey]:
+    """The same for local variables. The holdings of users[n] begin at firsts[n]."""
+    by_number = dict(zip(partition.own_users.tolist(), users, strict=True))
+    builder = _TileBuilder(partition, study, by_number.__getitem__)
+    for number in by_number:
+        builder.surveyed(number)
+    widths = np.array([user.width(study.problem.dimension) for user in users])
+    for width in np.unique(widths).tolist():
+        user_bytes = 8 * len(partition.group.samples) * width
+        for members in _in_tiles(np.flatnonzero(widths == width), user_bytes, study):
+            own = [users[member] for member in members.tolist()]
+            tile = builder.add(LocalTile, own, partition.own_users[members], width, fuses=False)
+            tile.members = members
+            tile.places = firsts[members, None] + np.arange(width)
+    return builder.tiles, builder.survey
 
 
 class _TileBuilder:
-    """Collects a rank's tiles in order of user, and checks and surveys each user on the way."""
+    """Collects a rank's tiles, and surveys each user on the way."""
 
-    def __init__(self, partition: Partition, study: Study, data: BuiltData | None) -> None:
+    def __init__(self, partition: Partition, study: Study, build: Callable[[int], User]) -> None:
         self._study = study
+        self._build = build
         self._samples = partition.group.samples
         self.survey = Survey({need for run in study.runs for need in run.method.needs})
-        self._second_calls = SecondCalls(study.problem, data)
         self._keeps_users = any(traits_of(run.method).reads_users for run in study.runs)
         self.tiles: list[Tile] = []
         points = len(partition.own_users) * len(self._samples)
         self._ahead = int(np.clip(_MOST_DRAWS_KEPT // points, 2, _MOST_DRAWS_AHEAD))
 
+    def surveyed(self, number: int) -> User:
+        user = self._build(number)
+        self.survey.note(self._study.network.graph.name(number), user)
+        return user
+
     def add_users(self, numbers: Ints) -> None:
-        users = [self._build_user(number) for number in numbers.tolist()]
+        users = [self.surveyed(number) for number in numbers.tolist()]
         d = self._study.problem.dimension
         fuses = np.array([can_fuse(user) for user in users])
         for part in _split_by_fusing(fuses, 8 * len(self._samples) * d):
-            own = users[part]
-            labels = self._labels(numbers[part])
-            objective = stack_objectives([user.objective for user in own], d)
-            sets = stack_sets([user.sets for user in own], labels, d)
-            probabilities = _by_place([user.probabilities for user in own])
-            starts = _by_place([user.start for user in own])
-            kept = own if self._keeps_users else []
-            self._add(objective, sets, labels, probabilities, starts, kept, bool(fuses[part].all()))
+            self.add(Tile, users[part], numbers[part], d, bool(fuses[part].all()))
+
+    def add(
+        self, kind: type[_AnyTile], users: list[User], numbers: Ints, d: int, fuses: bool
+    ) -> _AnyTile:
+        labels = self._labels(numbers)
+        objective = stack_objectives([user.objective for user in users], d)
+        sets = stack_sets([user.sets for user in users], labels, d)
+        draws = self._draws(sets, _by_place([user.probabilities for user in users]), labels)
+        starts = _by_place([user.start for user in users])
+        kept = users if self._keeps_users else []
+        tile = kind(objective, sets, draws, starts, self._next_rows(numbers), kept, fuses)
+        self.tiles.append(tile)
+        return tile
 
     def add_arrays(self, numbers: Ints, arrays: UserArrays) -> None:
         # These users differ, for the survey, only in whether their balls meet. So it sees the
         # first user, and the first whose balls do not.
         for place in sorted({0, int(any_apart(arrays.centres, arrays.radii).argmax())}):
-            surveyed = self._build_user(int(numbers[place]))
+            surveyed = self.surveyed(int(numbers[place]))
         a, b = table = aligned_zeros((2, *arrays.a.shape))
         table[...] = arrays.a, arrays.b
         labels = self._labels(numbers)
         sets = stack_balls(arrays.centres, arrays.radii, labels)
         kept = [*map(arrays.user, range(len(numbers)))] if self._keeps_users else []
         objective = SeparableStack((a, b, None, None), 0.0)
-        self._add(objective, sets, labels, {}, {}, kept, fuses=can_fuse(surveyed))
-
-    def _build_user(self, number: int) -> User:
-        user = self._study.problem.build(number)
-        self._second_calls.require_same(number, user)
-        self.survey.note(self._study.network.graph.name(number), user)
-        return user
+        draws = self._draws(sets, {}, labels)
+        rows = self._next_rows(numbers)
+        self.tiles.append(Tile(objective, sets, draws, {}, rows, kept, can_fuse(surveyed)))
 
     def _labels(self, numbers: Ints) -> Labels:
         return Labels(self._study.keys.seed, numbers, self._samples)
 
-    def _add(
-        self,
-        objective: ObjectiveStack,
-        sets: SetStack,
-        labels: Labels,
-        probabilities: dict[int, Floats],
-        starts: dict[int, Floats],
-        kept: list[User],
-        fuses: bool,
-    ) -> None:
+    def _draws(self, sets: SetStack, probabilities: dict[int, Floats], labels: Labels) -> Draws:
+        return Draws(sets, probabilities, labels, self._study.keys.projections, self._ahead)
+
+    def _next_rows(self, numbers: Ints) -> slice:
         first = self.tiles[-1].rows.stop if self.tiles else 0
-        draws = Draws(sets, probabilities, labels, self._study.keys.projections, self._ahead)
-        rows = slice(first, first + len(labels.users))
-        self.tiles.append(Tile(objective, sets, draws, starts, rows, kept, fuses))
+        return slice(first, first + len(numbers))
 
 
 def _by_place(given: list[Floats | None]) -> dict[int, Floats]:

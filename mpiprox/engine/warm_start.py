@@ -8,6 +8,7 @@ import numpy as np
 from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.common.status import Status
+from mpiprox.network.holders import Holders, are_same
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,12 @@ class WarmStart:
     run: str | None = None
 
     def read(
-        self, method: str, shape: tuple[int, int, int], own_users: Ints
+        self, method: str, shape: tuple[int, int, int], holders: Holders | None, own_users: Ints
     ) -> tuple[Floats, dict[str, Entries]]:
-        """The earlier solution; and this rank's duals, if the method and the users are the same."""
+        """The earlier solution; and this rank's duals, if the method and the users are the same.
+
+        If the users also hold the same, the solution goes on with their auxiliaries.
+        """
         from mpiprox.results.result import Result
         from mpiprox.results.stored_study import StoredStudy
 
@@ -42,6 +46,13 @@ class WarmStart:
                 or not np.isfinite(run.solution).all()
             ):
                 raise InputError(f"run {name} of {self.file} is {run.status}; it has no solution")
-            parts = stored.part_names("duals") if name in same and users == shape[0] else []
+            holds_the_same = users == shape[0] and are_same(holders, stored.holders)
+            parts = stored.part_names("duals") if name in same and holds_the_same else []
             duals = {part: stored.part("duals", part, own_users, range(1)) for part in parts}
-            return run.solution.ravel(), duals
+            if holders is None:
+                return run.solution.ravel(), duals
+            auxiliaries = np.zeros(holders.keys - dimension)
+            if holds_the_same:
+                rows = np.flatnonzero(holders.key >= dimension)
+                auxiliaries = stored.estimates(rows, range(1)).ravel()
+            return np.append(run.solution, auxiliaries), duals

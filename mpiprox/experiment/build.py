@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import KEYS, Keys, Part, ValueKind
+from mpiprox.common.keys import AMONG_HOLDERS, KEYS, Keys, Part, ValueKind
 from mpiprox.common.needs import OF_NETWORK, Need
 from mpiprox.engine.memory import copies_held
 from mpiprox.engine.study import PlannedRun, Records, Study
@@ -26,7 +26,7 @@ from mpiprox.network.network import Network
 from mpiprox.network.schedules import SCHEDULES, FunctionOfK, Schedule, Trace
 from mpiprox.network.sources import as_graph, graph_file
 from mpiprox.problems.problem import Problem
-from mpiprox.problems.traits import Traits
+from mpiprox.problems.traits import Traits, is_known_local
 
 # Given as text, so that a rank imports only what it runs.
 PROBLEMS = {
@@ -111,6 +111,12 @@ def build_problem(keys: Keys, users: int | None) -> Problem:
 
 def build_study(keys: Keys, admit: Callable[[Problem, int, float], None]) -> Study:
     """`admit(problem, samples, copies of x)` may refuse a run before its network is built."""
+    asks_for_holders = _is_named(keys.network, AMONG_HOLDERS)
+    if asks_for_holders:
+        keys = dataclasses.replace(keys, network=None)
+    network_key = _first_key_of_network(keys)
+    if asks_for_holders and network_key:
+        raise InputError(f"`{network_key}` needs a network of links, such as ring, and not holders")
     graph = (
         _nodes_of_schedule(keys)
         if keys.network is None
@@ -157,9 +163,36 @@ def build_study(keys: Keys, admit: Callable[[Problem, int, float], None]) -> Stu
     settings = files.plain(stored)
     start = _warm_start(keys)
     optimum = None if problem.solution is None else np.array(problem.solution, np.float64).ravel()
-    return Study(
-        keys, problem, samples, copies, runs, compressor, start, _records(keys), settings, optimum
+    study = Study(
+        keys=keys,
+        problem=problem,
+        samples=samples,
+        copies=copies,
+        runs=runs,
+        compressor=compressor,
+        warm_start=start,
+        records=_records(keys),
+        settings=settings,
+        optimum=optimum,
+        has_default_network=network_key is None,
     )
+    return study.localised() if asks_for_holders or is_known_local(problem) else study
+
+
+def _is_named(part: Part, name: str) -> bool:
+    return isinstance(part, str | dict) and part in (name, {"name": name})
+
+
+def _first_key_of_network(keys: Keys) -> str | None:
+    """Of those that ask for links, or say what happens on them."""
+    is_given = {
+        "network": keys.network is not None,
+        "weights": keys.weights is not None,
+        "schedule": not _is_named(keys.schedule, "fixed"),
+        "faults": bool(listed(keys.faults)),
+        "compression": keys.compression is not None and not _is_named(keys.compression, "none"),
+    }
+    return next((name for name, given in is_given.items() if given), None)
 
 
 def _with_options_for_methods(keys: Keys, traits: Traits, chosen: list[Choice]) -> Keys:

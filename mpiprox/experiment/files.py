@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mpiprox.common.errors import InputError
-from mpiprox.common.keys import KEYS, ValueKind
+from mpiprox.common.keys import AMONG_HOLDERS, KEYS, ValueKind
 from mpiprox.experiment.parts import label, own_code
 from mpiprox.network.compression import Compressor
 from mpiprox.network.families import FAMILIES
@@ -101,7 +101,7 @@ def _visit(
         return value
     if key not in _FILE_KEYS and (code := own_code(value)):
         return f"{on_code(code[0])}:{code[1]}"
-    is_graph_file = key in _GRAPH_KEYS and value not in FAMILIES
+    is_graph_file = key in _GRAPH_KEYS and value not in (*FAMILIES, AMONG_HOLDERS)
     if key in _FILE_KEYS or (is_graph_file and (os.path.exists(value) or {".", "/"} & set(value))):
         return on_file(value)
     return value

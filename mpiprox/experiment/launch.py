@@ -29,7 +29,8 @@ def check_study(comm: Communicator, experiment: Keys) -> list[Finding]:
     """On root, a finding for each assumption."""
     study = build(comm, dataclasses.replace(validated(experiment), allow_violations=True))
     findings = checks.on_set_up(study, thorough=True) if comm.is_root else []
-    return findings + distribute(comm, study).findings
+    local = distribute(comm, study)
+    return local.relevant(findings) + local.findings
 
 
 def run_study(

@@ -60,13 +60,16 @@ def header(
 ) -> FileHeader:
     """`kernels` are those of each rank."""
     study = local.study
+    coupling = local.variables.coupling
     return FileHeader(
         identity=identity.attributes(),
         problem=study.problem,
         run_names=[plan.name for plan in study.runs],
         findings=local.findings,
         reference=reference,
-        links=study.network.usual_links,
+        links=local.links,
+        holders=local.variables.holders,
+        coupling_rows=coupling.sharing.holders.keys if coupling else 0,
         owner=local.partition.groups[0].owner,
         places=local.comm.places,
         kernels=kernels,

@@ -13,7 +13,7 @@ from mpiprox.common.needs import Finding
 from mpiprox.engine import findings as checks
 from mpiprox.engine.checkpointer import Checkpointer
 from mpiprox.engine.distribution import LocalStudy, distribute
-from mpiprox.engine.memory import require_memory
+from mpiprox.engine.memory import require_room_for_estimates
 from mpiprox.engine.metrics import metric_names
 from mpiprox.engine.recorder import probe_sums, total_value
 from mpiprox.engine.study import Study
@@ -21,7 +21,7 @@ from mpiprox.experiment.build import build_study
 from mpiprox.parallel.broadcaster import RankBroadcaster
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.problems.problem import Problem
-from mpiprox.problems.traits import has_own_maker, is_ready_made
+from mpiprox.problems.traits import has_own_maker, is_known_local, is_ready_made
 from mpiprox.readers.once import reading_through
 
 # These load h5py, which ranks other than root need only to resume.
@@ -34,11 +34,10 @@ def build(comm: Communicator, keys: Keys) -> Study:
     """The same study on every rank. Only root reads its files."""
 
     def admit(problem: Problem, samples: int, copies: float) -> None:
-        if comm.is_root:
-            shape = problem.users, samples, problem.dimension
-            groups = min(keys.groups, comm.size) if isinstance(keys.groups, int) else 1
-            require_memory(comm, shape, copies, groups, problem.bytes_per_user)
-        comm.barrier()
+        # Until the users are built, all that is known of local variables is that x is held once.
+        may_be_local = is_known_local(problem) or has_own_maker(problem)
+        held = problem.dimension if may_be_local else None
+        require_room_for_estimates(comm, keys, problem, samples, copies, held)
 
     # Only root holds an earlier Result.
     keys = dataclasses.replace(keys, start_from=comm.broadcast(keys.start_from))
@@ -61,7 +60,7 @@ def examine(comm: Communicator, study: Study, *, with_checksum: bool = False) ->
     metrics, on_metrics = metric_names(study.problem) if comm.is_root else ([], [])
     local = distribute(comm, study, with_checksum=with_checksum and has_own_maker(study.problem))
     _refuse_violations(local.findings, study.keys)
-    findings = on_set_up + on_metrics + local.findings
+    findings = local.relevant(on_set_up) + on_metrics + local.findings
     return dataclasses.replace(local, findings=findings, metrics=metrics)
 
 
@@ -93,16 +92,18 @@ def prepare(
             reference = reference or outputs.stored_reference(output.path)
 
     local = examine(comm, study, with_checksum=lasting and code is None)
+    study = local.study
     probes = probes_of(local) if lasting else []
     if study.optimum is None:
         local = _with_optimum_of(reference, local)
     else:
-        value = total_value(local, study.optimum)
+        value = total_value(local, local.variables.point(study.optimum))
         reference = outputs.given_reference(study.optimum, value) if output else None
 
     variants = comm.gather(kernels.VARIANT)
     writer = None
     if output and identity:
+        identity.settings = study.settings
         identity.probes = probes
         identity.code = sameness.with_data(identity.code, local)
         header = outputs.header(local, identity, reference, variants)

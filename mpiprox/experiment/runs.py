@@ -109,6 +109,10 @@ def _require_sound_declarations(name: str, method: AnyMethod) -> None:
         raise InputError(f"the needs of {name} must be a tuple such as (mp.Need.SMOOTH,)")
     if method.steps not in (kinds := ("constant", "diminishing", "none")):
         raise unknown(f"`steps` of {name}", str(method.steps), kinds)
+    if isinstance(method.handles, str):
+        raise InputError(f"`handles` of {name} must be a tuple such as ('coordinates',)")
+    if stray := set(method.handles).difference(features := ["coordinates", "coupling"]):
+        raise unknown(f"`handles` of {name}", min(stray), features)
     if isinstance(method.withstands, str):
         raise InputError(f"`withstands` of {name} must be a tuple such as ('loss',)")
     disturbances = [*FAULTS, "compression"]

@@ -22,6 +22,7 @@ from mpiprox import __version__
 from mpiprox.common.arrays import Floats
 from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import InputError
+from mpiprox.common.keys import AMONG_HOLDERS
 from mpiprox.common.status import Status
 from mpiprox.engine.distribution import LocalStudy
 from mpiprox.engine.metrics import figures_at
@@ -29,6 +30,7 @@ from mpiprox.engine.replay import Difference, replay
 from mpiprox.engine.resuming import RunProgress, iterations_left
 from mpiprox.engine.study import Study
 from mpiprox.experiment import files
+from mpiprox.network.holders import are_same
 from mpiprox.network.schedules import FunctionOfK
 from mpiprox.problems.from_root import ProblemFromRoot
 from mpiprox.problems.probing import probes_differ
@@ -165,6 +167,9 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
         old = stored.settings | {"iterations": study.keys.iterations}
         if stored.begun_by != _THIS_RELEASE:
             old = migration.with_new_hints(old, study.settings)
+        if study.has_default_network and old.get("network") == AMONG_HOLDERS:
+            # That the problem is local may show only once its users are built.
+            old["network"] = study.settings["network"]
         measured_against = file.reference(only_in_advance=True)
     # A tighter tolerance, like more iterations, only makes a run go on.
     if (study.keys.tolerance or 0) <= old.get("tolerance", 0):
@@ -203,6 +208,9 @@ def require_same_behaviour(
     """All ranks call, and only root has the identities."""
     on_root = None
     if now and stored:
+        with StoredStudy(path) as file:
+            if not are_same(local.variables.holders, file.holders):
+                raise Changed(path, "the problem has changed (its users hold other coordinates)")
         if probes_differ(now.probes, stored.probes):
             raise Changed(path, "the problem has changed (an objective or a set differs)")
         on_root = _plan_replays(local.study, path, now, stored)

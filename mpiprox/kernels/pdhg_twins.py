@@ -2,22 +2,24 @@
 
 The symbols are those of methods/pdhg/method.py. The arguments are:
 
-    vectors   (users, 9, d): x, u and Aᵀy of the point z, then of the anchor z₀, then of T(z)
+    vectors   (3, 2 or 3, copies, d): the point z, the anchor z₀ and T(z); of each x, perhaps u, Aᵀy
     duals     (rows, 3): each row's y in those three iterates
-    message   (users, 1, d): x̄
+    message   (copies, d): x̄
     starts    user i has the rows from starts[i] to starts[i + 1]
+    firsts    and of a flattened array (copies, d), the entries from firsts[i] to firsts[i + 1]
     ends, columns, values   the rows in compressed form; no columns if all rows are dense
+
+There is a copy of x for each user, or a single one with all their local variables side by side.
 """
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
+from mpiprox.common.arrays import Floats, Ints, offsets, ranges, sums_by
 
-__all__ = ["pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
+__all__ = ["pdhg_agree", "pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
 
-#: Places in `vectors`: an iterate's offset, plus that of a vector.
-_POINT, _ANCHOR, _IMAGE = range(0, 9, 3)
-_X, _U, _ATY = range(3)
+_POINT, _ANCHOR, _IMAGE = range(3)
+_X, _U = range(2)
 #: Newton's method converges quadratically, so after a step this short the error is rounding.
 _LAST_NEWTON_STEP = 1e-7
 _MOST_NEWTON_STEPS = 100
@@ -29,61 +31,72 @@ def pdhg_descend(
     """Move x, u and Aᵀy by Halpern's rule, compute x⁺, and put 2x⁺ − x into `message`.
 
     The prox of g is a step along its linear part, a factor `shrink` for its square, a move of at
-    most `threshold` towards its kink, and a projection onto its bounds.
+    most `threshold` towards its kink, and a projection onto its bounds. If g is linear, the
+    `coefficients` may end after τ and the linear part.
     """
-    point, anchor, image = np.split(vectors, 3, axis=1)
+    point, anchor, image = vectors
     point[...] = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
-    x, u, aty = point.swapaxes(0, 1)
-    tau, shrink, threshold, kink, linear = coefficients.swapaxes(0, 1)
-    v = (x - tau * (u + aty + linear)) * shrink
-    image[:, _X] = np.clip(np.clip(kink, v - threshold, v + threshold), *bounds)
-    message[:, 0] = 2 * image[:, _X] - x
+    x, *duals = point
+    tau, linear, *others = coefficients
+    shrink, threshold, kink = others or (1, 0, 0)
+    v = (x - tau * (sum(duals) + linear)) * shrink
+    image[_X] = np.clip(np.clip(kink, v - threshold, v + threshold) + 0.0, *bounds)
+    message[...] = 2 * image[_X] - x
+
+
+def pdhg_agree(vectors: Floats, message: Floats, mixed: Floats, agreement_step: Floats) -> None:
+    """Compute u⁺ from `mixed`, which is W x̄."""
+    vectors[_IMAGE, _U] = vectors[_POINT, _U] + agreement_step * (message - mixed)
 
 
 def pdhg_ascend(
     halpern_weight: float,
-    vectors: Floats,
-    message: Floats,
-    mixed: Floats,
-    agreement_step: Floats,
     starts: Ints,
+    firsts: Ints,
     ends: Ints,
     columns: Ints | None,
     values: Floats,
     visited: Ints,
-    screened_aty: Floats,
+    message: Floats,
+    activities: Floats | None,
     coefficients: Floats,
     duals: Floats,
+    first_aty: Floats | None,
+    aty: Floats,
 ) -> None:
-    """Compute u⁺ from `mixed`, which is W x̄. Then move y by Halpern's rule, and compute y⁺ and
-    Aᵀy⁺. Only the `visited` rows are read, and `starts` are places in their list. The other rows'
-    part of Aᵀy is `screened_aty`."""
-    vectors[:, _IMAGE + _U] = vectors[:, _POINT + _U] + agreement_step * (message - mixed)[:, 0]
+    """Move y by Halpern's rule, compute y⁺, and set `aty` to Aᵀy⁺ plus any `first_aty`.
 
+    Only the `visited` rows are read, and `starts` are places in their list. Their `activities` are
+    A x̄ unless they are given. If all rows are slabs, the `coefficients` may end after the bounds.
+    """
     counts = np.diff(ends)[visited]
-    entries = np.repeat(ends[visited] - offsets(counts)[:-1], counts) + np.arange(counts.sum())
+    entries = ranges(ends[visited], counts)
     visited_columns = None if columns is None else columns[entries]
-    matrix = starts, offsets(counts), visited_columns, values[entries]
-    activities = np.empty(len(visited))
-    rows_times(*matrix, message, activities, None)
+    matrix = starts, firsts, offsets(counts), visited_columns, values[entries]
+    if activities is None:
+        activities = np.empty(len(visited))
+        rows_times(*matrix, message, activities, None)
 
     point, anchor, image = duals[visited].T
     duals[visited, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
-    sigma, lower, upper, dual_lower, dual_upper, damping, is_logistic = coefficients[visited].T
+    sigma, lower, upper, *of_losses = coefficients[visited].T
     # The prox of σ φ*: PDLP's step for a slab, damped by the conjugate's curvature, and clipped.
     new_y = np.maximum(0, y + sigma * (activities - upper))
     new_y = np.minimum(new_y, y + sigma * (activities - lower))
-    new_y *= damping
-    if (at := is_logistic != 0).any():
-        # y⁺ is the loss's slope, a sigmoid, at the activity plus (y − y⁺)/σ.
-        width = dual_upper[at] - dual_lower[at]
-        target = activities[at] - lower[at] + (y[at] - dual_lower[at]) / sigma[at]
-        new_y[at] = dual_lower[at] + width * _sigmoid_at_root(target, width / sigma[at])
-    duals[visited, 2] = new_y = np.clip(new_y, dual_lower, dual_upper)
+    if of_losses:
+        dual_lower, dual_upper, damping, is_logistic = of_losses
+        new_y *= damping
+        if (at := is_logistic != 0).any():
+            # y⁺ is the loss's slope, a sigmoid, at the activity plus (y − y⁺)/σ.
+            width = dual_upper[at] - dual_lower[at]
+            target = activities[at] - lower[at] + (y[at] - dual_lower[at]) / sigma[at]
+            new_y[at] = dual_lower[at] + width * _sigmoid_at_root(target, width / sigma[at])
+        new_y = np.clip(new_y, dual_lower, dual_upper)
+    duals[visited, 2] = new_y
 
-    aty = np.empty(message.shape)
-    times_rows(*matrix, new_y, aty, np.empty(aty.shape))
-    vectors[:, _IMAGE + _ATY] = screened_aty + aty[:, 0]
+    of_visited = np.empty(aty.shape)
+    times_rows(*matrix, new_y, of_visited, None)
+    aty[...] = of_visited if first_aty is None else first_aty + of_visited
 
 
 def _sigmoid_at_root(target: Floats, factor: Floats) -> Floats:
@@ -108,6 +121,7 @@ def _sigmoid_at_root(target: Floats, factor: Floats) -> Floats:
 
 def rows_times(
     starts: Ints,
+    firsts: Ints,
     ends: Ints,
     columns: Ints | None,
     values: Floats,
@@ -116,7 +130,7 @@ def rows_times(
     sizes: Floats | None,
 ) -> None:
     """Ax and |A||x|, where each row takes its own user's x."""
-    row, place, entries = _entries(starts, ends, columns, x.shape[2])
+    row, place, entries = _entries(starts, firsts, ends, columns)
     terms = values[entries] * x.reshape(-1)[place]
     own = slice(starts[0], starts[-1])
     activities[own] = sums_by(row, terms, len(activities))[own]
@@ -126,26 +140,30 @@ def rows_times(
 
 def times_rows(
     starts: Ints,
+    firsts: Ints,
     ends: Ints,
     columns: Ints | None,
     values: Floats,
     y: Floats,
     sums: Floats,
-    sizes: Floats,
+    sizes: Floats | None,
 ) -> None:
     """Aᵀy and |A|ᵀ|y| for each user."""
-    row, place, entries = _entries(starts, ends, columns, sums.shape[2])
+    row, place, entries = _entries(starts, firsts, ends, columns)
     terms = y[row] * values[entries]
     sums[...] = sums_by(place, terms, sums.size).reshape(sums.shape)
-    sizes[...] = sums_by(place, np.abs(terms), sums.size).reshape(sums.shape)
+    if sizes is not None:
+        sizes[...] = sums_by(place, np.abs(terms), sums.size).reshape(sums.shape)
 
 
-def _entries(starts: Ints, ends: Ints, columns: Ints | None, d: int) -> tuple[Ints, Ints, slice]:
-    """For each of the users' stored values, its row and its place in a flattened array (users, d);
+def _entries(
+    starts: Ints, firsts: Ints, ends: Ints, columns: Ints | None
+) -> tuple[Ints, Ints, slice]:
+    """For each of the users' stored values, its row and its place in a flattened array (copies, d);
     and where those values lie among all."""
     own = ends[starts[0] : starts[-1] + 1]
     within = np.repeat(np.arange(len(own) - 1), np.diff(own))
     entries = slice(own[0], own[-1])
     user = np.repeat(np.arange(len(starts) - 1), np.diff(starts))[within]
-    column = np.arange(len(within)) % d if columns is None else columns[entries]
-    return starts[0] + within, user * d + column, entries
+    column = np.arange(own[0], own[-1]) - own[within] if columns is None else columns[entries]
+    return starts[0] + within, firsts[user] + column, entries

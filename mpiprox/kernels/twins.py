@@ -305,3 +305,19 @@ def _drawn_entries(
     entry = ends[slab][owner] + within
     column = within if columns is None else columns[entry]
     return point, slab, owner, point[owner] * v.shape[2] + column, normals[entry]
+
+
+def combine_nodes(
+    values: Floats, nodes: Floats, starts: Ints, sources: Ints, by_maximum: bool, out: Floats
+) -> None:
+    """Row n of `out` becomes the sum, or the maximum, of the rows sources[starts[n]:starts[n + 1]].
+
+    A source below len(values) is a row of `values`, and the others count on through `nodes`.
+    """
+    terms = np.concatenate((values, nodes))[sources]
+    out[...] = (np.maximum if by_maximum else np.add).reduceat(terms, starts[:-1])
+
+
+def spread_nodes(values: Floats, nodes: Floats, places: Ints, roots: Ints) -> None:
+    """Copy the rows `roots` of `nodes` to these `places` of `values`."""
+    values[places] = nodes[roots]

@@ -10,6 +10,7 @@ class Proximal(Algorithm):
     """x_i(k + 1) = P_{Ω_i(k)}(prox_{α_k f_i}(v_i(k)))."""
 
     needs = *PAPERS_NEEDS, Need.PROX
+    handles = ("coordinates",)
 
     @fused
     def update(self, users: Tile, v: Floats, k: int) -> Floats:

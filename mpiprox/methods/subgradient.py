@@ -13,6 +13,7 @@ class Subgradient(Algorithm):
     """x_i(k + 1) = P_{Ω_i(k)}(v_i(k) − α_k g), with g ∈ ∂f_i(v_i(k))."""
 
     needs = *PAPERS_NEEDS, Need.SUBGRADIENT
+    handles = ("coordinates",)
 
     @fused
     def update(self, users: Tile, v: Floats, k: int) -> Floats:

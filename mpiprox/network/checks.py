@@ -15,6 +15,18 @@ from mpiprox.network.spectrum import largest_eigenvalue
 
 #: How many graphs of a schedule that never repeats are tested.
 HORIZON = 1000
+#: The assumptions that `check_network` may test on a fixed network.
+ON_LINKS = frozenset(
+    [
+        "weights",
+        "connectivity",
+        "spectral gap",
+        "symmetry",
+        "two-way links",
+        "fixed links",
+        "steady links",
+    ]
+)
 _FOR_DIRECTED = "push-diging, gradient-tracking, dgd and the paper's methods run on directed ones"
 _FOR_CHANGING = "gradient-tracking, dgd, admm and the paper's methods run on changing ones"
 

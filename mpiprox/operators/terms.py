@@ -41,6 +41,11 @@ class RowTerms:
     logistic: bool = False
 
     @classmethod
+    def of_slabs(cls, matrix: Any, lower: Floats, upper: Floats) -> "RowTerms":
+        infinite = np.full(len(lower), np.inf)
+        return cls(matrix, lower, upper, -infinite, infinite, np.zeros(len(lower)))
+
+    @classmethod
     def around(
         cls,
         matrix: Any,

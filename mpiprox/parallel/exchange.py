@@ -16,10 +16,8 @@ from mpiprox.network.network import Network
 from mpiprox.parallel.channels import Channel
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.partition import Partition
-from mpiprox.parallel.routing import Payload, Plan, Router
+from mpiprox.parallel.routing import Payload, Plan, Router, cached_period
 
-#: Plans are cached for a schedule that repeats within this many iterations.
-_LONGEST_CACHED_PERIOD = 32
 #: The rounds of a method's `start` are numbered from here, so that their random faults differ from
 #: those of iteration 0.
 _FIRST_ROUND_OF_START = -(2**30)
@@ -53,9 +51,8 @@ class NeighbourExchange:
         self._router = Router(comm, partition, network, tiles)
         self._first_sample = partition.group.samples.start
         self._uses_mpi = len(partition.group.ranks) > 1
-        is_short = network.period is not None and network.period <= _LONGEST_CACHED_PERIOD
         #: After how many iterations the plans repeat. If None, each plan serves one round.
-        self._period = network.period if is_short and not network.reroutes else None
+        self._period = cached_period(network)
         #: Whether a fault changes the numbers in a message.
         self.distorts = any(fault.distorts for fault in network.faults)
         #: Whether a round can read the users' own arrays, with nothing sent, stored or altered.

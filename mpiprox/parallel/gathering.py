@@ -1,8 +1,10 @@
 """Sums over all users, and bringing the users' arrays to root in chunks."""
 
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Entries, Floats, Ints
@@ -11,6 +13,8 @@ from mpiprox.parallel.partition import Partition
 
 #: About how much root receives at a time in `gather_entries`.
 CHUNK_BYTES = 2**22
+
+Number = TypeVar("Number", np.int64, np.float64)
 
 
 def sum_over_users(comm: Communicator, partition: Partition, terms: Floats) -> Floats:
@@ -45,12 +49,7 @@ def mean_over_users(
     """A mean that is not `precise` is cheaper, and rounds all coordinates of a sample to the last
     place of the largest."""
     add_up = sum_each_over_users if precise else sum_over_users
-    return mean_of_total(add_up(comm, partition, terms), partition.users)
-
-
-def mean_of_total(total: Floats, users: int) -> Floats:
-    """Every mean over the users ends here, also one whose sum has travelled with other sums."""
-    return total / users
+    return add_up(comm, partition, terms) / partition.users
 
 
 def gather_measures(
@@ -69,28 +68,42 @@ def gather_measures(
         return own, counts
     parts = [own]
     all_counts = np.tile(counts, (comm.size, 1))
-    for rank, (users, samples) in enumerate(partition.holdings[1:], 1):
+    for rank, (users, samples) in enumerate(partition.by_rank[1:], 1):
         parts.append(np.empty((len(own), len(users), samples.stop - samples.start)))
         comm.receive(parts[rank], rank)
         comm.receive(all_counts[rank], rank)
     comm.wait()
     whole = np.empty((len(own), partition.users, partition.samples))
-    for (users, samples), part in zip(partition.holdings, parts, strict=True):
+    for (users, samples), part in zip(partition.by_rank, parts, strict=True):
         is_contiguous = users[-1] - users[0] + 1 == len(users)
         whole[:, slice(users[0], users[-1] + 1) if is_contiguous else users, samples] = part
     return whole, all_counts.sum(axis=0)
 
 
-def gather_entries(comm: Communicator, partition: Partition, own: Entries) -> Iterator[Entries]:
+def gather_to_all(
+    comm: Communicator, partition: Partition, own: NDArray[Number]
+) -> NDArray[Number]:
+    """On every rank, the rows of all ranks of the first group, one rank after another."""
+    parts = comm.gather_array(own if partition.group is partition.groups[0] else own[:0])
+    count = comm.broadcast(sum(map(len, parts)))
+    whole = np.concatenate(parts) if comm.is_root else np.empty((count, *own.shape[1:]), own.dtype)
+    comm.broadcast_array(whole)
+    return whole
+
+
+def gather_entries(
+    comm: Communicator, partition: Partition, own: Entries, count: int
+) -> Iterator[Entries]:
     """On root, all ranks' entries, sorted, a few users at a time. Every rank must exhaust it.
 
-    Each rank's entries must be in order of user.
+    Each rank's entries must be in order of user. There are `count` users, or holdings if the
+    labels have those in their place.
     """
     user = own.labels[:, 0]
     largest_user_bytes = np.bincount(user).max(initial=0) * 8 * (own.values.shape[1] + 3)
     (bytes_per_user,) = comm.allreduce_max(largest_user_bytes * len(partition.groups))
     stride = max(1, int(CHUNK_BYTES // max(bytes_per_user, 1)))
-    for first in range(0, partition.users, stride):
+    for first in range(0, count, stride):
         part = slice(*np.searchsorted(user, [first, first + stride]))
         labels = comm.gather_array(own.labels[part])
         values = comm.gather_array(own.values[part])

@@ -52,9 +52,15 @@ class Partition:
     """
 
     def __init__(
-        self, comm: Communicator, network: Network, samples: int, groups: int | None
+        self,
+        comm: Communicator,
+        network: Network,
+        samples: int,
+        groups: int | None,
+        in_order: bool = False,
     ) -> None:
-        """Without a number of `groups`, there are as few as possible."""
+        """Without a number of `groups`, there are as few as possible. With `in_order`, each rank
+        gets consecutive users, whatever the network."""
         #: How many users and samples there are on all ranks together.
         self.users = network.users
         self.samples = samples
@@ -68,7 +74,7 @@ class Partition:
             )
         split = shares(comm.size, samples, groups or possible[0])
         sizes = sorted({len(ranks) for ranks, _ in split})
-        owners = {size: _owners(comm, network, size) for size in sizes}
+        owners = {size: _owners(comm, network, size, in_order) for size in sizes}
         self.groups = [Group(ranks, own, ranks.start + owners[len(ranks)]) for ranks, own in split]
         #: This rank's group.
         self.group = next(group for group in self.groups if comm.rank in group.ranks)
@@ -76,7 +82,7 @@ class Partition:
         self.own_users = np.flatnonzero(self.group.owner == comm.rank)
 
     @cached_property
-    def holdings(self) -> list[tuple[Ints, slice]]:
+    def by_rank(self) -> list[tuple[Ints, slice]]:
         """For each rank in order, its users and its samples."""
         found = []
         for group in self.groups:
@@ -87,10 +93,10 @@ class Partition:
         return found
 
 
-def _owners(comm: Communicator, network: Network, ranks: int) -> Ints:
+def _owners(comm: Communicator, network: Network, ranks: int, in_order: bool) -> Ints:
     """Each user's rank within a group of that many. Root works it out, and broadcasts it."""
-    if ranks in (1, network.users):
-        return np.arange(network.users) % ranks
+    if in_order or ranks in (1, network.users):
+        return np.arange(network.users) * ranks // network.users
     owner = np.empty(network.users, np.int64)
     if comm.is_root:
         from mpiprox.network.placement import place

@@ -19,6 +19,14 @@ from mpiprox.parallel.partition import Partition
 #: Users' messages, of shape (messages, samples, width): floats, or bytes if they are compressed.
 #: A rank has one for each of its users or links. With delays, the older ones follow, by age.
 Payload = NDArray[Any]
+#: Plans are cached for a schedule that repeats within this many iterations.
+_LONGEST_CACHED_PERIOD = 32
+
+
+def cached_period(network: Network) -> int | None:
+    """After how many iterations the rounds repeat, if that is soon enough to keep their plans."""
+    is_short = network.period is not None and network.period <= _LONGEST_CACHED_PERIOD
+    return network.period if is_short and not network.reroutes else None
 
 
 @dataclass(slots=True)

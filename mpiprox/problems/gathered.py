@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
-from mpiprox.common.errors import InputError
 from mpiprox.problems.coupling import Coupling
 from mpiprox.problems.problem import Problem, User
 
@@ -46,10 +45,7 @@ class GatheredProblem:
         is_held = np.zeros(self.dimension, bool)
         for user in self.users:
             is_held[user.coordinates] = True
-        if not is_held.all():
-            first = int(is_held.argmin())
-            name = f" ({problem.names[first]})" if problem.names is not None else ""
-            raise InputError(f"no user holds coordinate {first}{name} of x, counted from 0")
+        problem._require_held(is_held)
 
     def _coupled_rows(self, coupling: Coupling) -> CoupledRows:
         import scipy.sparse

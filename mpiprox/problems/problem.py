@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, Ints, checked_shape, nonnegative_array, real_array
+from mpiprox.common.arrays import Bools, Floats, Ints, checked_shape, nonnegative_array, real_array
 from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Sliced
 from mpiprox.operators.checks import checked_coordinates, require_room
@@ -386,6 +386,12 @@ class Problem:
             )
         cvxpy_variables.require_made_after(serial_number, user._mentions)
         return user._without_mentions()
+
+    def _require_held(self, is_held: Bools) -> None:
+        if not is_held.all():
+            first = int(is_held.argmin())
+            name = f" ({self.names[first]})" if self.names is not None else ""
+            raise InputError(f"no user holds coordinate {first}{name} of x, counted from 0")
 
     def _require_coupling(self, user: User) -> None:
         if user.contribution is None:

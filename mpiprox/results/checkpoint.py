@@ -1,5 +1,6 @@
 """The state that a run needs to go on, in a form that does not depend on the number of ranks."""
 
+import math
 from collections.abc import Iterable
 
 import h5py
@@ -50,7 +51,7 @@ def read_entries(group: h5py.Group, users: Ints, samples: range) -> Entries:
 
 
 def read_estimates(x: h5py.Dataset, users: Ints, samples: range, out: Floats) -> None:
-    for part in chunks(len(x), out[0].nbytes):
+    for part in chunks(len(x), 8 * math.prod(out.shape[1:])):
         own = slice(*np.searchsorted(users, [part.start, part.stop]))
         if len(rows := users[own]):
             out[own] = x[rows[0] : rows[-1] + 1, samples.start : samples.stop][rows - rows[0]]

@@ -11,7 +11,7 @@ from typing import Any
 from mpiprox.common.arrays import Floats
 from mpiprox.common.counters import UNKNOWN
 from mpiprox.common.needs import Finding
-from mpiprox.results import reference
+from mpiprox.results import holdings, reference
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.datasets import Writer, anew
 from mpiprox.results.reference import Reference
@@ -44,7 +44,7 @@ def at_record(run: Run, name: str, record: int) -> Floats:
 
 def estimate_of(run: Run, user: int) -> Floats:
     """The user's last estimate in each sample."""
-    return run.group["x"][user]
+    return run.group["x"][user] if holdings.of_run(run.group) is None else run.x[user]
 
 
 def has_snapshots_for_theory(run: Run) -> bool:

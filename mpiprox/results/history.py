@@ -1,5 +1,6 @@
 """One run's records and saved estimates as they accumulate on root, and their place in the file."""
 
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.counters import COUNTS, UNKNOWN
 from mpiprox.results import migration
 from mpiprox.results.datasets import Writer, chunks, fill, set_attributes
-from mpiprox.results.layout import LATER_FIELDS, POINT_AXES, RECORD_FIELDS
+from mpiprox.results.layout import HOLDING_AXES, LATER_FIELDS, POINT_AXES, RECORD_FIELDS
 from mpiprox.results.spill_file import SpillFile
 
 
@@ -27,12 +28,15 @@ class History:
         self,
         output: Path,
         shape: tuple[int, int, int],
+        stored_shape: tuple[int, ...],
         snapshots: list[str],
         metrics: list[str],
         knows_optimum: bool,
     ) -> None:
-        """`snapshots` names the arrays of all estimates that are saved at chosen records."""
-        self.shape = shape
+        """`shape` is (users, samples, d), and `stored_shape` that of all estimates. `snapshots`
+        names the arrays of that shape which are saved at chosen records."""
+        self.shape = stored_shape
+        self._point_axes = HOLDING_AXES if len(stored_shape) == len(HOLDING_AXES) else POINT_AXES
         self.metrics = metrics
         sizes = dict(zip(POINT_AXES, shape, strict=True), metric=len(metrics))
         self._axes = RECORD_FIELDS | LATER_FIELDS
@@ -50,8 +54,8 @@ class History:
         self.record_type = np.dtype([*filled, ("seconds", np.float64)])
         self.records = SpillFile(output, self.record_type)
         self.saved_at = SpillFile(output, self.SAVED_TYPE)
-        one_user = np.dtype((np.float64, shape[1:]))
-        self.snapshots = {name: SpillFile(output, one_user) for name in snapshots}
+        one_row = np.dtype((np.float64, stored_shape[1:]))
+        self.snapshots = {name: SpillFile(output, one_row) for name in snapshots}
         #: The counts that the file of a resumed run did not hold.
         self._unknown: set[str] = set()
 
@@ -91,7 +95,7 @@ class History:
         self.saved_at.append(np.array(list(zip(*columns, strict=True)), self.SAVED_TYPE))
         for name, spill_file in self.snapshots.items():
             for snapshot in range(saved):
-                for part in chunks(self.shape[0], 8 * self.shape[1] * self.shape[2]):
+                for part in chunks(self.shape[0], 8 * math.prod(self.shape[1:])):
                     spill_file.append(run[name][snapshot, part])
 
     def write(self, run: h5py.Group, estimates: Iterable[Entries]) -> None:
@@ -101,7 +105,7 @@ class History:
             writer.write("metric_name", ("metric",), self.metrics)
         if len(self.saved_at):
             self._write_snapshots(writer)
-        dataset = writer.create("x", POINT_AXES, self.shape)
+        dataset = writer.create("x", self._point_axes, self.shape)
         for labels, values in estimates:
             fill(dataset, values.reshape(-1, *self.shape[1:]), labels[0, 0])
 
@@ -125,11 +129,12 @@ class History:
         when = np.concatenate([rows for _, rows in self.saved_at.pieces()])
         for name in self.SAVED_TYPE.names or ():
             writer.write(name, ("saved",), when[name])
-        users = self.shape[0]
+        rows_in_one = self.shape[0]
         for name, spill_file in self.snapshots.items():
-            dataset = writer.create(name, ("saved", *POINT_AXES), (len(when), *self.shape))
+            dataset = writer.create(name, ("saved", *self._point_axes), (len(when), *self.shape))
             for snapshot in range(len(when)):
-                for part, rows in spill_file.pieces(snapshot * users, (snapshot + 1) * users):
+                first = snapshot * rows_in_one
+                for part, rows in spill_file.pieces(first, first + rows_in_one):
                     fill(dataset, rows[None], snapshot, part.start)
 
 

@@ -9,7 +9,10 @@ from typing import BinaryIO
 from mpiprox.common.counters import COUNTS
 from mpiprox.results.datasets import chunks
 
-FORMAT_VERSION = 2
+#: The newest format. It differs from the one before only in files of problems with local variables,
+#: and other files keep the earlier number, so that earlier releases can open them.
+FORMAT_VERSION = 3
+FORMAT_WITHOUT_HOLDINGS = 2
 _SEAL = b"mpiprox crc32 "
 
 #: What each record holds, and its axes after the record's own.
@@ -34,6 +37,8 @@ LATER_FIELDS: dict[str, tuple[str, ...]] = {
     "metric_values": ("metric",),
 }
 POINT_AXES = ("user", "sample", "coordinate")
+#: Those of the estimates, in a run that keeps to what the users hold.
+HOLDING_AXES = ("holding", "sample")
 
 
 def _checksum(file: BinaryIO | io.RawIOBase, length: int) -> bytes:

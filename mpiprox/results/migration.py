@@ -39,7 +39,7 @@ def _derived(run: h5py.Group, name: str, iterations: Ints, messages: Ints) -> In
 
 
 def checkpoint_parts(checkpoint: h5py.Group, run: h5py.Group) -> dict[str, h5py.Group]:
-    renamed = {"past_x": past_name(0, False, "float64", run["x"].shape[2])}
+    renamed = {"past_x": past_name(0, False, "float64", run["x"].shape[-1])}
     return {renamed.get(name, name): part for name, part in checkpoint.items()}
 
 

@@ -3,11 +3,8 @@
 from typing import NamedTuple
 
 import h5py
-import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats, Ints
-from mpiprox.results import problem_part
-from mpiprox.results.checkpoint import read_entries
+from mpiprox.results import duals, problem_part
 
 #: The title of all of x, if the problem does not tell its parts.
 SOLUTION = "solution"
@@ -51,19 +48,10 @@ def named_solution(run: h5py.Group) -> dict[str, float]:
 def named_prices(run: h5py.Group) -> dict[str, float]:
     """Empty if the problem has none, or the run has not stored its multipliers."""
     named: dict[str, float] = {}
-    duals = run.file.get(f"duals/{run.name.removeprefix('/runs/')}", {})
-    if "prices" in run:
-        prices = run["prices"][()].tolist()
-        named.update(zip(problem_part.coupling_names(run.file, len(prices)), prices, strict=True))
-    if "sets" in duals and (readout := problem_part.readout(run.file)):
-        prices = _multipliers(duals["sets"], readout.priced_slabs).tolist()
-        named.update(zip(readout.price_names, prices, strict=True))
+    if (prices := duals.prices(run)) is not None:
+        names = problem_part.coupling_names(run.file, len(prices))
+        named.update(zip(names, prices.tolist(), strict=True))
+    readout = problem_part.readout(run.file)
+    if readout and (prices := duals.of_slabs(run, readout.priced_slabs)) is not None:
+        named.update(zip(readout.price_names, prices.tolist(), strict=True))
     return named
-
-
-def _multipliers(sets: h5py.Group, slabs: Ints) -> Floats:
-    """Those of some slabs in the first sample. Each is given by its user and its number."""
-    users, numbers = slabs.T
-    stored = read_entries(sets, np.arange(users.max() + 1), range(1))
-    labels = np.column_stack((users, np.zeros_like(users), numbers))
-    return Entries.merged([stored], 1).at(labels)[:, 0]

@@ -14,8 +14,7 @@ from mpiprox.common.arrays import Floats, Ints, relative_to
 from mpiprox.common.counters import COUNTS
 from mpiprox.common.errors import InputError, unknown
 from mpiprox.problems.model import MatrixModel
-from mpiprox.results import migration, problem_part, quantities, reference
-from mpiprox.results.checkpoint import read_entries
+from mpiprox.results import duals, holdings, migration, problem_part, quantities, reference
 from mpiprox.results.datasets import read_numbers
 from mpiprox.results.frozen_file import FrozenFile
 from mpiprox.results.opening import freeze
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
 
 #: These read NaN by record and sample if a run did not record them.
 _BY_SAMPLE_IF_RECORDED = "objective_at_average", "worst_user_distance"
+_ESTIMATES = "x", "saved_x", "saved_v"
 #: What attributes read that earlier files lack.
 _IF_NOT_STORED = {"options": "{}", "solution_value": np.nan}
 
@@ -88,7 +88,8 @@ class Run(_Stored, Comparable):
         step: The step that was given, or else the first one.
         status: How the run ended, such as "completed" or "optimality-conditions-met".
         message: The same as a sentence, with advice.
-        x: Every user's last estimate, of shape (users, samples, d).
+        x: Every user's last estimate, of shape (users, samples, d). With local variables it is a
+            list, in which user i has an array (samples, what it holds).
         iteration: The k of each record, of shape (records,).
         objective: f_i(x_i), of shape (records, users), as means over the samples.
         feasibility: How far projecting onto its sets in turn moves x_i, in that shape.
@@ -122,6 +123,14 @@ class Run(_Stored, Comparable):
             if name in _IF_NOT_STORED:
                 return _IF_NOT_STORED[name]
             raise
+
+    def _read(self, name: str) -> Any:
+        values = super()._read(name)
+        if name not in _ESTIMATES or (holders := holdings.of_run(self.group)) is None:
+            return values
+        if name == "x":
+            return holdings.by_user(holders, values)
+        return [holdings.by_user(holders, snapshot) for snapshot in values]
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *COUNTS, *_BY_SAMPLE_IF_RECORDED})
@@ -194,22 +203,30 @@ class Run(_Stored, Comparable):
         other set it is a vector normal to the set. At a solution these vectors and a subgradient
         of each f_i add up to zero.
         """
-        duals = self.group.file.get(f"duals/{self.name}", {})
-        users, _, dimension = self.group["x"].shape
-        if "sets" not in duals:
-            raise InputError(
-                f"run {self.name} has no multipliers; pdhg and primal-dual store them as they end"
-            )
+        users = self.group["objective"].shape[1]
         if user not in range(users):
             raise InputError(f"user is {user}; it must be from 0 to {users - 1}")
-        sets, normals = (
-            read_entries(duals[name], np.array([user]), range(1)) for name in ("sets", "normals")
+        if (found := duals.multipliers(self.group, user)) is None:
+            raise self._lacks("multipliers")
+        return found
+
+    @property
+    def prices(self) -> Floats:
+        """The multiplier of each row of the problem's `Coupling`.
+
+        It is positive where the upper bound holds the sum back, and negative where the lower one
+        does. Raising that bound by a little lowers the optimal value by the price times as much.
+        """
+        if not holdings.coupling_rows(self.group.file):
+            raise InputError("the problem has no coupling, and so no `prices`")
+        if (found := duals.prices(self.group)) is None:
+            raise self._lacks("prices")
+        return found
+
+    def _lacks(self, what: str) -> InputError:
+        return InputError(
+            f"run {self.name} has no {what}; pdhg and primal-dual store them as they end"
         )
-        vectors = dict(zip(normals.labels[:, 2].tolist(), normals.values, strict=True))
-        return [
-            vectors.get(number, np.zeros(dimension)) if np.isnan(value) else value
-            for number, value in enumerate(sets.values[:, 0].tolist())
-        ]
 
     def predict(self, features: ArrayLike) -> NDArray[Any]:
         """What the solution of a ready learning problem predicts.
@@ -256,9 +273,15 @@ class Run(_Stored, Comparable):
     def worst_distance(self) -> float:
         """The largest ‖x_i − x*‖ / ‖x*‖ among the last estimates."""
         best = self._optimum()[0]
-        return float(
-            np.linalg.norm(self.x - best, axis=2).max() / relative_to(np.linalg.norm(best))
-        )
+        if (holders := holdings.of_run(self.group)) is None:
+            distances = np.linalg.norm(self.x - best, axis=2)
+        else:
+            in_x = holders.key < len(best)
+            squares = np.zeros((holders.users, self.group["x"].shape[1]))
+            errors = self.group["x"][()][in_x] - best[holders.key[in_x], None]
+            np.add.at(squares, holders.user[in_x], errors**2)
+            distances = np.sqrt(squares)
+        return float(distances.max() / relative_to(np.linalg.norm(best)))
 
 
 class Result(_Stored, Comparable, Mapping[str, Run]):

@@ -15,7 +15,8 @@ import numpy as np
 from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.common.counters import COUNTS, MPI_COUNTS, TIME_PARTS, Counters
 from mpiprox.common.status import Status
-from mpiprox.results import migration, reference
+from mpiprox.network.holders import Holders
+from mpiprox.results import holdings, migration, reference
 from mpiprox.results.checkpoint import read_entries, read_estimates
 from mpiprox.results.history import History
 from mpiprox.results.opening import open_result
@@ -58,6 +59,10 @@ class StoredStudy:
         return self._file.attrs.get("begun_by", self._file.attrs["package"])
 
     @property
+    def holders(self) -> Holders | None:
+        return holdings.read(self._file)
+
+    @property
     def has_reference(self) -> bool:
         return "reference" in self._file
 
@@ -78,7 +83,13 @@ class StoredRun:
     @property
     def shape(self) -> tuple[int, int, int]:
         """(users, samples, d)."""
-        return self._group["x"].shape
+        fields = "objective", "total_objective", "average"
+        users, samples, dimension = (self._group[name].shape[1] for name in fields)
+        return users, samples, dimension
+
+    @property
+    def holders(self) -> Holders | None:
+        return holdings.of_run(self._group)
 
     @property
     def tolerance(self) -> float:
@@ -121,11 +132,12 @@ class StoredRun:
             **{name: int(attributes[name]) for name in MPI_COUNTS},
         )
 
-    def estimates(self, users: Ints, samples: range) -> Floats:
+    def estimates(self, rows: Ints, samples: range) -> Floats:
+        """The rows are users, or in a local run holdings."""
         stored = self._group["x"]
-        x = np.empty((len(users), len(samples), stored.shape[2]))
-        read_estimates(stored, users, samples, x)
-        return x
+        x = np.empty((len(rows), len(samples), *stored.shape[2:]))
+        read_estimates(stored, rows, samples, x)
+        return np.atleast_3d(x)
 
     @property
     def has_whole_checkpoint(self) -> bool:

@@ -12,13 +12,14 @@ from mpiprox import __version__
 from mpiprox.common.arrays import Entries, Ints
 from mpiprox.common.needs import Finding
 from mpiprox.network.graph import Graph
+from mpiprox.network.holders import Holders
 from mpiprox.problems.problem import Problem
-from mpiprox.results import migration, problem_part, reference
+from mpiprox.results import holdings, migration, problem_part, reference
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.checkpoint import write_entries
 from mpiprox.results.datasets import Writer, anew, set_attributes
 from mpiprox.results.history import History
-from mpiprox.results.layout import FORMAT_VERSION
+from mpiprox.results.layout import FORMAT_VERSION, FORMAT_WITHOUT_HOLDINGS
 from mpiprox.results.reference import Reference
 from mpiprox.results.stored_study import PartKind
 
@@ -40,6 +41,9 @@ class FileHeader:
     #: The network with all its links up, and the rank that owns each user.
     links: Graph
     owner: Ints
+    #: For a local problem: who holds what, and how many rows its coupling has.
+    holders: Holders | None
+    coupling_rows: int
     #: Each rank's host and usable cores, and the kernels that the ranks use.
     places: list[tuple[str, list[int]]]
     kernels: list[str]
@@ -100,11 +104,13 @@ def _write_header(file: h5py.File, header: FileHeader) -> None:
     for run in file.get("runs", {}).values():
         run.attrs["tolerance"] = migration.tolerance(run)
     problem_part.write(file, header.problem)
+    if header.holders is not None:
+        holdings.write(file, header.holders, header.coupling_rows)
     if header.reference:
         reference.write(file, header.reference, in_advance=True)
     attributes = dict(
         header.identity,
-        format_version=FORMAT_VERSION,
+        format_version=FORMAT_WITHOUT_HOLDINGS if header.holders is None else FORMAT_VERSION,
         package=f"mpiprox {__version__}",
         mpi_library=header.mpi_library,
         kernels=", ".join(sorted(set(header.kernels))),

@@ -22,6 +22,8 @@ class Algorithm:
 
     #: What it assumes; by default, what the paper does.
     needs: tuple[Need, ...] = PAPERS_NEEDS
+    #: ("coordinates",) if `update` suits tiles of any d. It counts only if there is no `start`.
+    handles: tuple[str, ...] = ()
     #: Whether it uses `step`; if so, a study makes one run for each step rule.
     takes_steps: bool = True
     #: k ↦ α_k, set before the run.
@@ -45,6 +47,7 @@ class AsMethod(Method[Tiled]):
     def __init__(self, algorithm: Algorithm) -> None:
         self.algorithm = algorithm
         self.needs = algorithm.needs
+        self.handles = algorithm.handles if type(algorithm).start is Algorithm.start else ()
         self.steps = "diminishing" if algorithm.takes_steps else "none"
 
     def start(self, users: Users, x: Floats) -> Tiled:

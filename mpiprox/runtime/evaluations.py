@@ -13,13 +13,13 @@ from mpiprox.operators.objective_stack import Part
 from mpiprox.operators.sums import leaves
 from mpiprox.runtime.arguments import points, prox_steps
 from mpiprox.runtime.context import RunContext
-from mpiprox.runtime.tile import Tile
+from mpiprox.runtime.tile import Tile, in_order_of_user
 
 
 class Evaluations:
     """The part of `Users` that sends no message."""
 
-    #: (users, samples, d) on this rank.
+    #: That of the estimates on this rank: (users, samples, d), or (holdings, samples, 1).
     shape: tuple[int, int, int]
     #: The users in small groups, for `mix_tiles`.
     tiles: list[Tile]
@@ -47,14 +47,11 @@ class Evaluations:
         """
         x = points(x, self.shape, "gradient")
         gradient = np.empty(self.shape)
-        if batch is None:
+        if (uniform := self._batches(batch)) is None:
             for rows, smooth in self._smooth_parts:
                 smooth.stack.subgradient(x[rows], gradient[rows])
                 self.counters.gradients += smooth.count
             return gradient
-        if batch < 1:
-            raise InputError(f"batch is {batch}; it must be at least 1")
-        uniform = self.uniform(batch)
         for rows, smooth in self._smooth_parts:
             smooth.stack.subgradient(x[rows], gradient[rows], uniform[rows])
             self.counters.batch_gradients += smooth.count
@@ -95,8 +92,8 @@ class Evaluations:
     def value(self, x: ArrayLike) -> Floats:
         """f_i(x_i), of shape (users, samples, 1)."""
         x = points(x, self.shape, "value")
-        values = [tile.objective.value(x[tile.rows]) for tile in self.tiles]
-        return np.concatenate(values)[..., None]
+        values = [tile.objective.value(tile.take(x)) for tile in self.tiles]
+        return in_order_of_user(self.tiles, values)[..., None]
 
     def project(self, x: ArrayLike) -> Floats:
         """The projection onto the set Ω_i(k) that each user draws in this iteration."""
@@ -112,8 +109,17 @@ class Evaluations:
 
     @cached_property
     def _smoothness(self) -> Floats:
-        parts = [f for tile in self.tiles for f in self._parts_of(tile)[0].stack.objectives()]
-        return np.array([*map(_smoothness_of, parts)], dtype=np.float64).reshape(-1, 1, 1)
+        by_tile = [self._parts_of(tile)[0].stack.objectives() for tile in self.tiles]
+        constants = [np.array([*map(_smoothness_of, parts)], np.float64) for parts in by_tile]
+        return in_order_of_user(self.tiles, constants)[:, None, None]
+
+    def _batches(self, batch: int | None) -> Floats | None:
+        """The random numbers that pick each user's rows."""
+        if batch is None:
+            return None
+        if batch < 1:
+            raise InputError(f"batch is {batch}; it must be at least 1")
+        return self.uniform(batch)
 
     @cached_property
     def _smooth_parts(self) -> list[tuple[slice, Part]]:

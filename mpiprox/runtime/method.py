@@ -61,6 +61,9 @@ class Method(Generic[S]):
     needs: tuple[Need, ...] = (Need.DOUBLY_STOCHASTIC,)
     #: The faults that its guarantee covers, by name, and perhaps "compression".
     withstands: tuple[str, ...] = ()
+    #: What it takes without widening: "coordinates", and perhaps "coupling". With local variables,
+    #: its x is then an array by holding; see `Users.holdings` and `Users.coupling`.
+    handles: tuple[str, ...] = ()
     #: What a number given as `step` means: itself, step/(k + step_offset)^step_power, or nothing.
     steps: Literal["constant", "diminishing", "none"] = "constant"
     #: About how many arrays the size of x it keeps besides x, for the check of the memory.
@@ -103,7 +106,8 @@ class Method(Generic[S]):
     def duals(self, users: Users, state: S) -> dict[str, Entries]:
         """The first sample's duals in the problem's own units, for the result and for
         `take_duals`. "sets" has a number for every set, and "normals" the vectors that are not
-        zero; in "sets", NaN marks a set whose dual is a vector."""
+        zero; in "sets", NaN marks a set whose dual is a vector. `users.coupling.as_prices` gives
+        the entry for the prices."""
         return {}
 
     def take_duals(self, users: Users, state: S, duals: dict[str, Entries]) -> None:

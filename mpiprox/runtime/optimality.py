@@ -8,6 +8,7 @@ the dual residual and the duality gap measure these three. docs/solving.md has t
 The *sizes* of a sum are the sum of the absolute values of its terms.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,10 @@ ROUNDING = 2e-15
 #: Whitening sums a d × d matrix over the users, so d is limited, and so are all their entries.
 _MOST_WHITENED = 500
 _MOST_ENTRIES_SUMMED = 2**25
+
+
+def _total(terms: Floats) -> Floats:
+    return terms.sum(axis=-1, keepdims=True)
 
 
 @dataclass
@@ -46,23 +51,27 @@ class KKTTerms:
     gap_floor: Floats
     #: What the function of that name says.
     zero_is_feasible_and_free: bool = False
+    #: The sum over the coordinates, and the maximum over them and the samples. With local variables
+    #: a rank has only some of the coordinates, so these take messages.
+    total: Callable[[Floats], Floats | float] = _total
+    largest: Callable[[Floats], float] = np.max
 
     def residuals(self, primal: float) -> Residuals:
         return Residuals(primal, self.dual_residual(), self.duality_gap())
 
     def dual_residual(self) -> float:
         """Each coordinate is compared with its own terms, so that a small one cannot hide."""
-        return worst_ratio(np.abs(self.stationarity) + self.rounding, self.sizes)
+        return float(self.largest(_ratios(np.abs(self.stationarity) + self.rounding, self.sizes)))
 
     def duality_gap(self) -> float:
         """The relative f(x) − B. That can be small by chance while x is infeasible or r is not
         zero, so what either of those is worth counts instead if it is more."""
         # No iteration could remove what is only rounding, so it is left out.
         rounded = np.clip(self.stationarity, -self.rounding, self.rounding)
-        gap = self.objective - self.dual_objective - _total(rounded * self.x)
-        stationarity_cost = _total(np.abs((self.stationarity - rounded) * self.x))
+        gap = self.objective - self.dual_objective - self.total(rounded * self.x)
+        stationarity_cost = self.total(np.abs((self.stationarity - rounded) * self.x))
         error = np.maximum(np.abs(gap), np.maximum(self.violation_cost, stationarity_cost))
-        product_sizes = _total(self.sizes * np.abs(self.x))
+        product_sizes = self.total(self.sizes * np.abs(self.x))
         error = np.maximum(error - ROUNDING * product_sizes, 0)
 
         size = np.maximum(np.abs(self.objective), np.abs(self.dual_objective))
@@ -83,14 +92,17 @@ def zero_is_feasible_and_free(users: Users) -> bool:
     """Whether x = 0 lies in every set and every f_i(0) is 0. It takes one network-wide maximum."""
     fails = []
     for tile in users.tiles:
-        zero = np.zeros((tile.size, 1, users.shape[2]))
+        zero = np.zeros((tile.size, 1, tile.shape[2]))
         costs = tile.objective.value_where_defined(zero) != 0
         try:
             with np.errstate(all="ignore"):
                 fails.append(costs | (tile.sets.project_cyclically(zero)[1] != 0))
         except Exception:  # A user's projection need not be defined at 0.
             fails.append(np.ones_like(costs))
-    return not users.max(np.concatenate(fails)[..., None] * 1.0).any()
+    any_fails = np.concatenate(fails)[..., None] * 1.0
+    if (rows := users.coupling) is not None:
+        any_fails += ((rows.lower > 0) | (rows.upper < 0)).any()
+    return not users.max(any_fails).any()
 
 
 def disagreement(x: Floats, average: Floats) -> Floats:
@@ -133,7 +145,3 @@ def _ratios(errors: Floats, sizes: Floats | float) -> Floats:
         errors, sizes, out=np.zeros(np.broadcast(errors, sizes).shape), where=errors != 0
     )
     return np.where(np.isnan(ratios), np.inf, ratios)
-
-
-def _total(terms: Floats) -> Floats:
-    return terms.sum(axis=-1, keepdims=True)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mpiprox.common.arrays import Entries, Floats, Ints, label_keys
 from mpiprox.common.errors import InputError
 from mpiprox.network.links import Links
+from mpiprox.runtime.holdings import CouplingRows, Holdings, WholeHoldings
 from mpiprox.runtime.tile import Tile
 
 Array = NDArray[Any]
@@ -27,6 +28,15 @@ def per_link() -> Any:
         The field's default, as in `z: np.ndarray = per_link()`.
     """
     return dataclasses.field(metadata={"per_link": True})
+
+
+def per_coupling_row() -> Any:
+    """Mark a field of a method's state as an array by holding of `users.coupling`.
+
+    Returns:
+        The field's default, as in `y: np.ndarray = per_coupling_row()`.
+    """
+    return dataclasses.field(metadata={"per_coupling_row": True})
 
 
 def stored_as(name: str, *, by_link: bool = False) -> Any:
@@ -42,6 +52,18 @@ class Saved(Protocol):
     def entries(self) -> Entries: ...
 
     def restore(self, entries: Entries) -> None: ...
+
+
+class RowsOfArrays(Protocol):
+    """What a state's arrays may have a row for, besides the users. `Users` has these."""
+
+    coupling: CouplingRows | None
+
+    @property
+    def links(self) -> Links: ...
+
+    @property
+    def holdings(self) -> Holdings | WholeHoldings: ...
 
 
 @dataclasses.dataclass
@@ -68,7 +90,7 @@ class Tiled:
     @classmethod
     def begin(cls, tiles: list[Tile], x: Floats, start: Callable[[Tile], object]) -> "Tiled":
         for tile in tiles:
-            tile.x = x[tile.rows]
+            tile.x = tile.take(x)
             tile.mixed = None
             tile.state = start(tile)
             arrays = [array for *_, array in _arrays(Estimates(tile.state))]
@@ -178,16 +200,24 @@ class SavedArray:
 
 
 @dataclasses.dataclass
-class SavedLinkArray:
-    """An array by link. Each entry is labelled with its user, its sample and the neighbour."""
+class SavedKeyedArray:
+    """An array (rows, samples, ...) with any number of rows for a user, as by link or by holding.
+
+    Each entry is labelled with its row's `user`, its sample, and its row's `key`.
+    """
 
     array: Array
-    links: Links
+    user: Ints
+    key: Ints
+
+    @classmethod
+    def by_link(cls, array: Array, links: Links) -> "SavedKeyedArray":
+        return cls(array, links.user, links.neighbour)
 
     def _labels(self) -> tuple[Ints, Ints]:
         samples = self.array.shape[1]
-        link, sample = np.divmod(np.arange(len(self.links) * samples), samples)
-        labels = np.stack((self.links.user[link], sample, self.links.neighbour[link]), axis=1)
+        row, sample = np.divmod(np.arange(len(self.user) * samples), samples)
+        labels = np.stack((self.user[row], sample, self.key[row]), axis=1)
         return labels, np.argsort(label_keys(labels))
 
     def entries(self) -> Entries:
@@ -196,6 +226,8 @@ class SavedLinkArray:
         return Entries(labels[order], values[order].astype(np.float64))
 
     def restore(self, entries: Entries) -> None:
+        if entries.values.size != self.array.size:
+            raise changed_signature()
         values = np.empty_like(entries.values)
         values[self._labels()[1]] = entries.values
         self.array[...] = values.reshape(self.array.shape)
@@ -243,30 +275,42 @@ class _Joined:
 
 
 def saved_parts(
-    state: Any, points: tuple[int, ...], links: Callable[[], Links], prefix: str = ""
+    state: Any, points: tuple[int, ...], users: RowsOfArrays, prefix: str = ""
 ) -> dict[str, Saved]:
     """The parts of a dataclass by name. `points` is (users, samples)."""
     parts: dict[str, Saved] = {}
     for field in dataclasses.fields(state):
         name = prefix + field.metadata.get("stored_as", field.name)
         value = getattr(state, field.name)
-        if not field.metadata.get("per_link"):
-            parts |= _parts_of(state, field.name, name, points, links)
-        elif _is_array(value) and value.shape[:2] == (len(links()), points[1]):
-            parts[name] = SavedLinkArray(value, links())
+        if field.metadata.get("per_link"):
+            _require_rows(name, value, "links", len(users.links), points[1])
+            parts[name] = SavedKeyedArray.by_link(value, users.links)
+        elif field.metadata.get("per_coupling_row") and users.coupling is not None:
+            parts[name] = _by_holding(name, value, users.coupling, points[1])
         else:
-            raise InputError(f"the state's {name} must be an array of shape (links, samples, ...)")
+            parts |= _parts_of(state, field.name, name, points, users)
     return parts
 
 
+def _require_rows(name: str, value: Any, kind: str, rows: int, samples: int) -> None:
+    if not _is_array(value) or value.shape[:2] != (rows, samples):
+        raise InputError(f"the state's {name} must be an array of shape ({kind}, samples, ...)")
+
+
+def _by_holding(name: str, value: Any, holdings: Holdings, samples: int) -> SavedKeyedArray:
+    _require_rows(name, value, "holdings", len(holdings), samples)
+    user, _, place = holdings.labels.T
+    return SavedKeyedArray(value, user, place)
+
+
 def _parts_of(
-    holder: object, field: str, name: str, points: tuple[int, ...], links: Callable[[], Links]
+    holder: object, field: str, name: str, points: tuple[int, ...], users: RowsOfArrays
 ) -> dict[str, Saved]:
     value = getattr(holder, field)
     if value is None:
         return {}
     if isinstance(value, _TileStates):
-        each = [_parts_of(tile, "state", name, tile.shape[:2], links) for tile in value.tiles]
+        each = [_parts_of(tile, "state", name, tile.shape[:2], users) for tile in value.tiles]
         if any(own.keys() != each[0].keys() for own in each):
             raise changed_signature()
         return {part: _Joined([own[part] for own in each], value.tiles) for part in each[0]}
@@ -274,10 +318,13 @@ def _parts_of(
         return {name: _SavedNumber(holder, field, points)}
     if _is_array(value) and value.shape[0] in (1, points[0]) and value.shape[1] in (1, points[1]):
         return {name: SavedArray(value, points)}
+    # If each user has one holding, the case above has given the same labels.
+    if _is_array(value) and isinstance(holdings := users.holdings, Holdings):
+        return {name: _by_holding(name, value, holdings, points[1])}
     if isinstance(value, Saved):
         return {name: value}
     if dataclasses.is_dataclass(value):
-        return saved_parts(value, points, links, f"{name}.")
+        return saved_parts(value, points, users, f"{name}.")
     raise InputError(
         f"a method's {name} must be a float array of shape (users, samples, ...), an array by link "
         "marked with per_link(), a number, or a dataclass of these, so that checkpoints can hold it"
@@ -292,7 +339,7 @@ def signatures(parts: dict[str, Saved]) -> dict[str, object]:
     """What must not change between `start` and a checkpoint: each part's shape and type."""
     return {
         name: (part.array.shape, part.array.dtype)
-        if isinstance(part, SavedArray | SavedLinkArray)
+        if isinstance(part, SavedArray | SavedKeyedArray)
         else type(part)
         for name, part in parts.items()
     }

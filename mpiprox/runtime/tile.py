@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.counters import Counters
 from mpiprox.common.errors import InputError
 from mpiprox.operators.checks import checked_result
@@ -85,6 +85,8 @@ class Tile:
         self.starts = starts
         #: The tile's rows in the rank's arrays, which have a row for each user.
         self.rows = rows
+        #: Its users, as an index into arrays by user.
+        self.members: slice | Ints = rows
         self.size = len(sets.counts)
         self.users_with_sets = int(np.count_nonzero(sets.counts))
         self.shape = self.size, len(self.labels.samples), objective.dimension
@@ -117,6 +119,18 @@ class Tile:
                 piece.project(v, index, draw)
         return v
 
+    def take(self, x: Floats) -> Floats:
+        """Its users' part of the rank's estimates, in the tile's shape. It may be a view."""
+        return x[self.rows]
+
+    def put(self, x: Floats, values: Floats) -> None:
+        """Write to that part."""
+        x[self.rows] = values
+
+    def copies_of(self, point: Floats) -> Floats:
+        """What each of its users has of a point on which all agree."""
+        return point.repeat(self.size, axis=0)
+
     def python_calls(self) -> tuple[float, float]:
         """The expected number of calls of Python operators in an iteration.
 
@@ -143,6 +157,33 @@ class Tile:
         return np.require(v, np.float64, ["C", "W"])
 
 
+class LocalTile(Tile):
+    """Users with local variables, who all hold equally many. They need not be consecutive, and the
+    tile's d is their width. `places` has each one's holdings, of shape (users, d)."""
+
+    members: Ints
+    places: Ints
+
+    def take(self, x: Floats) -> Floats:
+        return np.ascontiguousarray(x[self.places, :, 0].transpose(0, 2, 1))
+
+    def put(self, x: Floats, values: Floats) -> None:
+        x[self.places, :, 0] = values.transpose(0, 2, 1)
+
+    def copies_of(self, point: Floats) -> Floats:
+        return self.take(point)
+
+
+def in_order_of_user(tiles: list[Tile], by_tile: list[Floats]) -> Floats:
+    """One array by user from those of the tiles."""
+    joined = np.empty((sum(tile.size for tile in tiles), *by_tile[0].shape[1:]))
+    for tile, values in zip(tiles, by_tile, strict=True):
+        joined[tile.members] = values
+    return joined
+
+
 def kept_users(tiles: list[Tile]) -> list[User]:
     """The rank's users as the problem built them, in order, for a method that `reads_users`."""
-    return [user for tile in tiles for user in tile._kept]
+    numbers = np.concatenate([tile.labels.users for tile in tiles])
+    users = [user for tile in tiles for user in tile._kept]
+    return [users[place] for place in np.argsort(numbers).tolist()]

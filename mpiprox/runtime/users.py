@@ -21,6 +21,7 @@ from mpiprox.parallel.gathering import mean_over_users, sum_each_over_users
 from mpiprox.runtime.arguments import broadcast_to_points, is_kernel_ready, points
 from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.evaluations import Evaluations
+from mpiprox.runtime.holdings import CouplingRows, Holdings, WholeHoldings
 from mpiprox.runtime.mixing import Encoded, Inbox, Message, Mixer, TileUpdate, width_of
 
 
@@ -39,6 +40,8 @@ class Users(Evaluations):
     numbers: Ints
     #: The run's compressor, if it has one.
     compressor: Compressor | None
+    #: For a method that `handles` a coupling: its rows, if the problem has any.
+    coupling: CouplingRows | None = None
 
     def __init__(self, context: RunContext) -> None:
         super().__init__(context)
@@ -127,6 +130,11 @@ class Users(Evaluations):
             self._comm.tree_allreduce(largest, np.maximum, self._partition.group.ranks)
         return largest
 
+    @property
+    def holdings(self) -> Holdings | WholeHoldings:
+        """For a method that `handles` coordinates: sums among the holders of each coordinate."""
+        return WholeHoldings(self.count, self.shape[2], self.mix, self.sum, self.mean, self.max)
+
     # The network
 
     @cached_property
@@ -175,7 +183,8 @@ class Users(Evaluations):
 
     def uniform(self, *shape: int) -> Floats:
         """New seeded numbers in [0, 1), of shape (users, samples, *shape)."""
-        return self._uniform(self.numbers, math.prod(shape)).reshape(*self.shape[:2], *shape)
+        drawn = self._uniform(self.numbers, math.prod(shape))
+        return drawn.reshape(*drawn.shape[:2], *shape)
 
     def normal(self, *shape: int) -> Floats:
         """New seeded standard normal numbers, of shape (users, samples, *shape)."""
@@ -232,7 +241,7 @@ class Users(Evaluations):
         self._comm.lockstep.sums += 1
         # An array that is the same in all samples need not be repeated for each.
         samples = 1 if np.shape(array)[1:2] == (1,) else self.shape[1]
-        yield broadcast_to_points(array, self.shape[0], samples, call)
+        yield broadcast_to_points(array, len(self.numbers), samples, call)
         self.counters.sums += 1
         self.counters.waiting += perf_counter() - began
 

@@ -103,6 +103,7 @@ class Checker:
     def check(self, alone: Communicator, number: int, combination: Combination) -> Checked:
         study = build(alone, for_one_rank(combination.keys))
         local = examine(alone, study)
+        study = local.study
         self.warnings |= {f.sentence(): None for f in local.findings if f.verdict == "fails"}
         identity = Identity.of(study)
         identity.code = self._code.get(number, {})

@@ -1,6 +1,7 @@
 """One run of a solver, in this process."""
 
 import mpiprox as mp
+from mpiprox.methods.pdhg import PDHG
 
 OPTIMAL = "optimality-conditions-met"
 
@@ -19,3 +20,17 @@ def solve(problem, **keys):
     } | keys
     (run,) = mp.Experiment(problem, **keys).run().values()
     return run
+
+
+def first_steps(problem, **keys):
+    """The canonical form of pdhg, and its first steps."""
+    seen = []
+
+    class Spy(PDHG):
+        def start(self, users, x):
+            state = super().start(users, x)
+            seen.extend((self._form, self._make_kernel_arguments(state).steps))
+            return state
+
+    solve(problem, algorithm=Spy, iterations=0, **keys)
+    return seen

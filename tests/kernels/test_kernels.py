@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -73,19 +75,39 @@ def cases(rng, shape):
     yield "grid_sums", x, np.full(samples, 48.0), np.zeros(shape[1:], int)
     yield "ascend_agreement", x, sigma, 1.5, tau, z, v
     yield "ascend_balls", x, *draws, *balls, slots, vectors, vacant, z, v
-    vectors, one = rng.normal(size=(users, 9, d)), x[:, :1].copy()
+    one = x[:, 0].copy()
     box = np.sort(rng.normal(size=(2, d)), axis=0) * 3
-    yield "pdhg_descend", 0.7, vectors, rng.random((users, 5, d)), box, one
+    for count, coefficients in itertools.product((2, 3), (2, 5)):
+        vectors = rng.normal(size=(3, count, users, d))
+        yield "pdhg_descend", 0.7, vectors, rng.random((coefficients, users, d)), box, one
+    yield "pdhg_agree", vectors, one, -one, a[0]
     limits = np.sort(rng.normal(size=(2, 2, sets)), axis=1)
     by_row = np.c_[rng.uniform(0.01, 9, sets), *limits[0], *limits[1], rng.random(sets)]
     by_row = np.c_[by_row, rng.random(sets) < 0.5]
     live = np.flatnonzero(rng.random(sets) < 0.8)
     in_order = np.concatenate([np.sort(row) for row in np.split(columns, lengths.cumsum())])
     for rows in dense[:3], (sparse[0], in_order, sparse[2]):
-        yield "rows_times", starts, *rows, one, np.zeros(sets), np.zeros(sets)
-        yield "times_rows", starts, *rows, rng.normal(size=sets), one, one
-        stored = np.searchsorted(live, starts), *rows, live, b
-        yield "pdhg_ascend", 0.7, vectors, one, -one, a[0], *stored, by_row, rng.random((sets, 3))
+        matrix = np.arange(users + 1) * d, *rows
+        yield "rows_times", starts, *matrix, one, np.zeros(sets), np.zeros(sets)
+        yield "times_rows", starts, *matrix, rng.normal(size=sets), one, one
+        visited = 0.7, np.searchsorted(live, starts), *matrix, live, one
+        y = rng.random((sets, 3))
+        yield "pdhg_ascend", *visited, None, by_row, y, b, one
+        yield (
+            "pdhg_ascend",
+            *visited,
+            rng.normal(size=len(live)),
+            by_row[:, :3].copy(),
+            y,
+            None,
+            one,
+        )
+    children = np.append(0, rng.integers(1, 9, users).cumsum())
+    nodes = rng.normal(size=(3, d))
+    for by_maximum in False, True:
+        sources = rng.integers(0, users + 3, children[-1])
+        yield "combine_nodes", one, nodes, children, sources, by_maximum, one
+    yield "spread_nodes", one, nodes, rng.permutation(users)[1:], rng.integers(0, 3, users - 1)
     yield (
         "uniform",
         2**63 + 5,

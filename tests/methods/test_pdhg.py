@@ -10,28 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpiprox as mp
-from mpiprox.methods.pdhg import PDHG, screening
+from mpiprox.methods.pdhg import screening
 from tests.helpers import naive
 from tests.helpers.optima import instance_optimum
 from tests.helpers.random_problems import Program, mixed_problem
-from tests.helpers.runs import OPTIMAL, solve
+from tests.helpers.runs import OPTIMAL, first_steps, solve
 from tests.helpers.small_problems import INSTANCE, SIGNS, TARGETS, A, table
 
 SEEDS = st.integers(0, 2**31)
-
-
-def first_steps(problem, **keys):
-    """The method's form and its first steps."""
-    seen = []
-
-    class Spy(PDHG):
-        def start(self, users, x):
-            state = super().start(users, x)
-            seen.extend((self._form, self._scaling.steps_at(state.primal_weight)))
-            return state
-
-    solve(problem, algorithm=Spy, iterations=0, **keys)
-    return seen
 
 
 def test_every_iterate_up_to_the_first_restart_against_a_plain_loop():
@@ -74,12 +60,12 @@ def test_every_iterate_up_to_the_first_restart_against_a_plain_loop():
 def test_the_steps_meet_the_condition_of_the_proof(seed, graph):
     problem = mixed_problem(seed, 4) if seed % 2 else Program.random(seed).problem(4)
     form, steps = first_steps(problem, network=graph)
-    rows, d = form.rows, form.d
+    rows, d = form.rows, form.rows.d
     matrix = np.zeros((len(rows), 4, d))
     row, column = rows.positions()
     matrix[row, rows.user[row], column] = rows.values
     matrix = matrix.reshape(len(rows), 4 * d)
-    blocks = np.bincount(form.blocks.user[form.blocks.active], minlength=4)
+    blocks = form.count_active_blocks()[:, 0]
     claimed = matrix.T * steps.rows @ matrix + steps.blocks * np.diag(np.repeat(blocks, d))
     claimed += np.kron(np.eye(4) - naive.metropolis(4, list(graph.edges)), np.diag(steps.agreement))
     root = np.sqrt(steps.inverse_tau.ravel())

@@ -21,16 +21,19 @@ static const Kernels *chosen;
 #define SEPARABLE(n) ((Separable){ARG(n), ARG(n + 1), ARG(n + 3) ? ARG(n + 2) : NULL, ARG(n + 3)})
 #define BALLS(n) ((Balls){ARG(n), ARG(n + 1)})
 #define SLABS(n) ((Slabs){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
-#define ROWS(n) ((Rows){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
+#define ROWS(n) ((Rows){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), ARG(n + 4), SIZE('v') - 1})
+#define ITERATES(n) ((Iterates){ARG(n), SIZE('w'), SIZE('u'), SIZE('d')})
+#define TREE ((Tree){ARG(0), ARG(1), SIZE('h'), SIZE('w')})
 #define DRAWS(n) ((Draws){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), SIZE('n')})
 #define SEPARABLE_SIGNATURE " Fud Fud F?ud F?ud"
 #define BALLS_SIGNATURE " Fnd Fn"
 #define SLABS_SIGNATURE " Im I?e Fe Fnb"
 #define DRAWS_SIGNATURE " Ius Fus Fs Fs"
-#define ROWS_SIGNATURE "Iv Im I?e Fe"
+#define ROWS_SIGNATURE "Iv Iv Im I?e Fe"
 #define STARTS_FIT (SIZE('v') == SIZE('u') + 1)
 #define SLABS_FIT (SIZE('m') == SIZE('n') + 1 && SIZE('b') == 2)
-#define ROWS_FIT (STARTS_FIT && SIZE('m') == SIZE('n') + 1 && SIZE('s') == 1)
+#define ROWS_FIT(firsts) \
+    (SIZE('m') == SIZE('n') + 1 && ((i64 *)ARG(firsts))[SIZE('v') - 1] == SIZE('u') * SIZE('d'))
 
 /* Opens the Python function `name`: checks the signature, and then the condition `sizes_fit`. */
 #define BEGIN(name, signature, sizes_fit)                                          \
@@ -115,17 +118,24 @@ KERNEL(largest_exponents, "Fusd I!s", 1, chosen->largest_exponents(BLOCK(0), ARG
 KERNEL(grid_sums, "Fusd Fs I!sd", 1, chosen->grid_sums(BLOCK(0), ARG(1), ARG(2)))
 KERNEL(ascend_slabs, "Fusd" DRAWS_SIGNATURE SLABS_SIGNATURE " F!sn F!usd F!usd", SLABS_FIT,
        chosen->ascend_slabs(BLOCK(0), DRAWS(1), SLABS(5), ARG(9), ARG(10), ARG(11)))
-KERNEL(pdhg_descend, "N F!uwd Fucd Fbd F!usd",
-       SIZE('w') == 9 && SIZE('c') == 5 && SIZE('b') == 2 && SIZE('s') == 1,
-       chosen->pdhg_descend(call->number, ARG(1), ARG(2), ARG(3), BLOCK(4)))
-KERNEL(pdhg_ascend, "N F!uwd Fusd Fusd Fd " ROWS_SIGNATURE " Il Fud Fnc F!ny",
-       ROWS_FIT && SIZE('w') == 9 && SIZE('c') == 7 && SIZE('y') == 3,
-       chosen->pdhg_ascend(call->number, ARG(1), BLOCK(2), ARG(3), ARG(4), ROWS(5), ARG(9),
-                           ARG(10), ARG(11), ARG(12)))
-KERNEL(rows_times, ROWS_SIGNATURE " Fusd F!n F?n", ROWS_FIT,
-       chosen->rows_times(ROWS(0), BLOCK(4), ARG(5), ARG(6)))
-KERNEL(times_rows, ROWS_SIGNATURE " Fn F!usd F!usd", ROWS_FIT,
-       chosen->times_rows(ROWS(0), ARG(4), BLOCK(5), ARG(6)))
+KERNEL(pdhg_descend, "N F!iwud Fcud Fbd F!ud",
+       SIZE('i') == 3 && (SIZE('w') == 2 || SIZE('w') == 3) && SIZE('b') == 2
+           && (SIZE('c') == 2 || SIZE('c') == 5),
+       chosen->pdhg_descend(call->number, ITERATES(1), ARG(2), SIZE('c'), ARG(3), ARG(4)))
+KERNEL(pdhg_agree, "F!iwud Fud Fud Fd", SIZE('i') == 3 && SIZE('w') == 3,
+       chosen->pdhg_agree(ITERATES(0), ARG(1), ARG(2), ARG(3)))
+KERNEL(pdhg_ascend, "N " ROWS_SIGNATURE " Il Fud F?l Fnc F!ny F?ud F!ud",
+       ROWS_FIT(2) && (SIZE('c') == 3 || SIZE('c') == 7) && SIZE('y') == 3,
+       chosen->pdhg_ascend(call->number, ROWS(1),
+                           (RowStep){ARG(6), ARG(7), ARG(8), ARG(9), ARG(10), ARG(11), ARG(12)},
+                           SIZE('c')))
+KERNEL(rows_times, ROWS_SIGNATURE " Fud F!n F?n", ROWS_FIT(1),
+       chosen->rows_times(ROWS(0), ARG(5), ARG(6), ARG(7)))
+KERNEL(times_rows, ROWS_SIGNATURE " Fn F!ud F?ud", ROWS_FIT(1),
+       chosen->times_rows(ROWS(0), ARG(5), ARG(6), ARG(7)))
+KERNEL(combine_nodes, "Fhw Fnw Iv Ie - F!uw", STARTS_FIT,
+       chosen->combine_nodes(TREE, ARG(2), ARG(3), SIZE('u'), args[4] == Py_True, ARG(5)))
+KERNEL(spread_nodes, "F!hw Fnw Ie Ie", 1, chosen->spread_nodes(TREE, ARG(2), ARG(3), SIZE('e')))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */
 static int usable(const Kernels *tables[3])
@@ -172,7 +182,8 @@ static PyMethodDef methods[] = {
     METHOD(separable_value), METHOD(project_balls), METHOD(sweep_balls), METHOD(project_slabs),
     METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_exponents),
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
-    METHOD(pdhg_descend), METHOD(pdhg_ascend), METHOD(rows_times), METHOD(times_rows),
+    METHOD(pdhg_descend), METHOD(pdhg_agree), METHOD(pdhg_ascend), METHOD(rows_times),
+    METHOD(times_rows), METHOD(combine_nodes), METHOD(spread_nodes),
     METHOD(each_value), METHOD(each_slope), METHOD(each_prox), METHOD(each_descend),
     METHOD(weighted_sum), METHOD(project_drawn), METHOD(sweep_each),
     {"bind", bind_operator, METH_VARARGS, NULL},

@@ -26,7 +26,20 @@ typedef struct { const double *a, *b, *linear, *square; } Separable;
 typedef struct { const double *x, *sigma, *tau; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
 typedef struct { const i64 *ends, *columns; const double *normals, *bounds; } Slabs;
-typedef struct { const i64 *starts, *ends, *columns; const double *values; } Rows;
+typedef struct {
+    const i64 *starts, *firsts, *ends, *columns;
+    const double *values;
+    i64 users;
+} Rows;
+typedef struct { double *data; i64 vectors, copies, d; } Iterates;
+typedef struct {
+    const i64 *visited;
+    const double *message, *activities, *coefficients;
+    double *duals;
+    const double *first_aty;
+    double *aty;
+} RowStep;
+typedef struct { double *values, *nodes; i64 held, width; } Tree;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
 typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
@@ -86,13 +99,15 @@ typedef struct {
     void (*grid_sums)(Block x, const double *anchors, i64 *out);
     void (*ascend_slabs)(Block x, Draws draws, Slabs slabs, double *duals, double *z, double *v);
     int (*run_dual_pass)(const DualPass *duals);
-    void (*pdhg_descend)(double weight, double *vectors, const double *coefficients,
-                         const double *bounds, Block message);
-    void (*pdhg_ascend)(double weight, double *vectors, Block message, const double *mixed,
-                        const double *sigma, Rows rows, const i64 *live, const double *resting,
-                        const double *coefficients, double *duals);
-    void (*rows_times)(Rows rows, Block x, double *levels, double *sizes);
-    void (*times_rows)(Rows rows, const double *y, Block sums, double *sizes);
+    void (*pdhg_descend)(double weight, Iterates z, const double *coefficients, i64 count,
+                         const double *bounds, double *message);
+    void (*pdhg_agree)(Iterates z, const double *message, const double *mixed, const double *sigma);
+    void (*pdhg_ascend)(double weight, Rows rows, RowStep step, i64 count);
+    void (*rows_times)(Rows rows, const double *x, double *activities, double *sizes);
+    void (*times_rows)(Rows rows, const double *y, double *sums, double *sizes);
+    void (*combine_nodes)(Tree tree, const i64 *starts, const i64 *sources, i64 count,
+                          int by_maximum, double *out);
+    void (*spread_nodes)(Tree tree, const i64 *places, const i64 *roots, i64 count);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

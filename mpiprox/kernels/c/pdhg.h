@@ -1,41 +1,68 @@
 /* The two halves of an iteration of pdhg, and products with the users' rows.
    pdhg_twins.py has the same in NumPy, and explains the arguments. */
 
-/* A user's nine vectors: the point, the anchor and the image, each of x, u and A'y. */
-enum { X, U, ATY, PARTS };
-enum { POINT = 0, ANCHOR = PARTS, IMAGE = 2 * PARTS, VECTORS = 3 * PARTS };
-/* A user's coefficients, and a row's. */
-enum { TAU, SHRINK, THRESHOLD, KINK, LINEAR, COEFFICIENTS };
-enum { SIGMA, LOWER, UPPER, DUAL_LOWER, DUAL_UPPER, DAMPING, LOGISTIC, ROW_COEFFICIENTS };
+/* The coefficients of a coordinate, and of a row. The last ones are left out if no coordinate has
+   a square or a kink, or if all rows are slabs. */
+enum { TAU, LINEAR, SHRINK, THRESHOLD, KINK };
+enum { SIGMA, LOWER, UPPER, DUAL_LOWER, DUAL_UPPER, DAMPING, LOGISTIC };
+enum { LINEAR_COEFFICIENTS = 2, SLAB_COEFFICIENTS = 3, LOSS_COEFFICIENTS = 7 };
+enum { POINT, ANCHOR, IMAGE };
 
 /* Halpern's rule, with reflection. */
 #define REFLECTED(weight, point, anchor, image) \
     ((weight) * (2 * (image) - (point)) + (1 - (weight)) * (anchor))
 
-ROUTINE void pdhg_descend(double weight, double *vectors, const double *coefficients,
-                          const double *bounds, Block message)
+/* The flags are constants, so that each case is compiled without the arrays that it lacks. */
+INLINE void descend_with(const int has_u, const int is_linear, double weight, Iterates z,
+                         const double *coefficients, const double *bounds, double *restrict out)
 {
-    const i64 d = message.d;
-    const double *restrict lower = bounds, *restrict upper = bounds + d;
-    for (i64 i = 0; i < message.users; i++) {
-        double *z = vectors + i * VECTORS * d, *restrict out = message.data + i * d;
-        const double *restrict c = coefficients + i * COEFFICIENTS * d;
+    const i64 n = z.copies * z.d, stride = (2 + has_u) * n;
+    const double *restrict lower = bounds, *restrict upper = bounds + z.d;
+#define MOVED(v) (v[j] = REFLECTED(weight, v[j], v[ANCHOR * stride + j], v[IMAGE * stride + j]))
+    for (i64 first = 0; first < n; first += z.d) {
+        double *x = z.data + first, *u = x + n, *aty = x + stride - n;
+        const double *restrict c = coefficients + first;
 #pragma GCC ivdep
-        for (i64 j = 0; j < PARTS * d; j++)
-            z[j] = REFLECTED(weight, z[j], z[ANCHOR * d + j], z[IMAGE * d + j]);
-#pragma GCC ivdep
-        for (i64 j = 0; j < d; j++) {
-            double gradient = z[U * d + j] + z[ATY * d + j] + c[LINEAR * d + j];
-            double v = (z[j] - c[TAU * d + j] * gradient) * c[SHRINK * d + j];
-            v = TOWARDS(double, c[KINK * d + j], v, c[THRESHOLD * d + j]);
+        for (i64 j = 0; j < z.d; j++) {
+            double old = MOVED(x), gradient = MOVED(aty);
+            if (has_u) gradient += MOVED(u);
+            double v = old - c[TAU * n + j] * (gradient + c[LINEAR * n + j]);
+            if (is_linear) {
+                v += 0.0; /* The other case turns -0 into 0 too. */
+            } else {
+                v *= c[SHRINK * n + j];
+                v = TOWARDS(double, c[KINK * n + j], v, c[THRESHOLD * n + j]);
+            }
             v = smaller(upper[j], larger(lower[j], v));
-            z[IMAGE * d + j] = v;
-            out[j] = 2 * v - z[j];
+            x[IMAGE * stride + j] = v;
+            out[first + j] = 2 * v - old;
         }
     }
+#undef MOVED
 }
 
-/* A row with all d entries needs no columns, and is summed as a dense one on any rank. */
+ROUTINE void pdhg_descend(double weight, Iterates z, const double *coefficients, i64 count,
+                          const double *bounds, double *out)
+{
+    const int has_u = z.vectors == 3, is_linear = count == LINEAR_COEFFICIENTS;
+    if (has_u && is_linear) descend_with(1, 1, weight, z, coefficients, bounds, out);
+    else if (has_u) descend_with(1, 0, weight, z, coefficients, bounds, out);
+    else if (is_linear) descend_with(0, 1, weight, z, coefficients, bounds, out);
+    else descend_with(0, 0, weight, z, coefficients, bounds, out);
+}
+
+ROUTINE void pdhg_agree(Iterates z, const double *restrict message, const double *restrict mixed,
+                        const double *restrict sigma)
+{
+    const i64 n = z.copies * z.d;
+    const double *restrict u = z.data + n;
+    double *restrict new_u = z.data + (IMAGE * z.vectors + 1) * n;
+    for (i64 first = 0; first < n; first += z.d)
+        for (i64 j = 0; j < z.d; j++)
+            new_u[first + j] = u[first + j] + sigma[j] * (message[first + j] - mixed[first + j]);
+}
+
+/* A row with all its user's d entries needs no columns, and is summed as a dense one on any rank. */
 INLINE double row_times(Rows rows, i64 r, const double *x, i64 d)
 {
     i64 begin = rows.ends[r], end = rows.ends[r + 1];
@@ -73,68 +100,80 @@ INLINE double logistic_dual(double old, double activity, const double *c)
     return smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], c[DUAL_LOWER] + width * s));
 }
 
-/* Here `rows.starts` are places in the list of `active` rows. */
-ROUTINE void pdhg_ascend(double weight, double *vectors, Block message, const double *mixed,
-                         const double *sigma, Rows rows, const i64 *active,
-                         const double *screened_aty, const double *coefficients, double *duals)
+INLINE void ascend_with(const int all_slabs, double weight, Rows rows, RowStep step)
 {
-    const i64 d = message.d;
-    for (i64 i = 0; i < message.users; i++) {
-        double *z = vectors + i * VECTORS * d, *restrict aty = z + (IMAGE + ATY) * d;
-        const double *restrict x = message.data + i * d, *restrict v = mixed + i * d;
-#pragma GCC ivdep
-        for (i64 j = 0; j < d; j++) {
-            z[(IMAGE + U) * d + j] = z[U * d + j] + sigma[j] * (x[j] - v[j]);
-            aty[j] = screened_aty[i * d + j];
-        }
+    const i64 width = all_slabs ? SLAB_COEFFICIENTS : LOSS_COEFFICIENTS;
+    for (i64 i = 0; i < rows.users; i++) {
+        const i64 d = rows.firsts[i + 1] - rows.firsts[i];
+        const double *restrict x = step.message + rows.firsts[i];
+        double *restrict aty = step.aty + rows.firsts[i];
         for (i64 n = rows.starts[i]; n < rows.starts[i + 1]; n++) {
-            const i64 r = active[n];
-            const double *c = coefficients + r * ROW_COEFFICIENTS;
-            double *y = duals + 3 * r, activity = row_times(rows, r, x, d);
-            double old = y[0] = REFLECTED(weight, y[0], y[1], y[2]), new_y;
-            if (c[LOGISTIC]) {
+            const i64 r = step.visited[n];
+            const double *c = step.coefficients + r * width;
+            double *y = step.duals + 3 * r;
+            double activity = step.activities ? step.activities[n] : row_times(rows, r, x, d);
+            double old = y[POINT] = REFLECTED(weight, y[POINT], y[ANCHOR], y[IMAGE]), new_y;
+            if (!all_slabs && c[LOGISTIC]) {
                 new_y = logistic_dual(old, activity, c);
             } else {
                 new_y = larger(0, old + c[SIGMA] * (activity - c[UPPER]));
                 new_y = smaller(new_y, old + c[SIGMA] * (activity - c[LOWER]));
-                new_y = smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], new_y * c[DAMPING]));
+                if (!all_slabs)
+                    new_y = smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], new_y * c[DAMPING]));
             }
-            y[2] = new_y;
+            y[IMAGE] = new_y;
             if (new_y != 0) add_row(rows, r, new_y, aty, d);
         }
     }
 }
 
-ROUTINE void rows_times(Rows rows, Block x, double *activities, double *sizes)
+/* Here `rows.starts` are places in the list of visited rows. */
+ROUTINE void pdhg_ascend(double weight, Rows rows, RowStep step, i64 count)
 {
-    for (i64 i = 0; i < x.users; i++)
-        for (i64 r = rows.starts[i]; r < rows.starts[i + 1]; r++) {
-            const double *point = x.data + i * x.d, *row = rows.values + rows.ends[r];
-            const i64 d = rows.ends[r + 1] - rows.ends[r];
-            activities[r] = row_times(rows, r, point, x.d);
-            if (!sizes) continue;
-#define SIZE_OF_PRODUCT(T, j) ABS_##T(AT_##T(row, j) * AT_##T(point, j))
-            sizes[r] = d == x.d ? SUM(SIZE_OF_PRODUCT, NOTHING) : 0;
-            for (i64 e = 0; d < x.d && e < d; e++)
-                sizes[r] += fabs(row[e] * point[rows.columns[rows.ends[r] + e]]);
-        }
+    const size_t bytes = rows.firsts[rows.users] * sizeof *step.aty;
+    if (!step.first_aty) memset(step.aty, 0, bytes);
+    else if (step.first_aty != step.aty) memcpy(step.aty, step.first_aty, bytes);
+    if (count == SLAB_COEFFICIENTS) ascend_with(1, weight, rows, step);
+    else ascend_with(0, weight, rows, step);
 }
 
-ROUTINE void times_rows(Rows rows, const double *y, Block sums, double *sizes)
+ROUTINE void rows_times(Rows rows, const double *x, double *activities, double *sizes)
 {
-    const i64 d = sums.d;
-    memset(sums.data, 0, sums.users * d * sizeof *sizes);
-    memset(sizes, 0, sums.users * d * sizeof *sizes);
-    for (i64 i = 0; i < sums.users; i++)
+    for (i64 i = 0; i < rows.users; i++) {
+        const i64 width = rows.firsts[i + 1] - rows.firsts[i];
+        const double *point = x + rows.firsts[i];
         for (i64 r = rows.starts[i]; r < rows.starts[i + 1]; r++) {
-            if (y[r] == 0) continue;
-            i64 begin = rows.ends[r], end = rows.ends[r + 1];
-            double *restrict size = sizes + i * d, multiple = y[r];
-            add_row(rows, r, multiple, sums.data + i * d, d);
+            const double *row = rows.values + rows.ends[r];
+            const i64 d = rows.ends[r + 1] - rows.ends[r];
+            activities[r] = row_times(rows, r, point, width);
+            if (!sizes) continue;
+#define SIZE_OF_PRODUCT(T, j) ABS_##T(AT_##T(row, j) * AT_##T(point, j))
+            sizes[r] = d == width ? SUM(SIZE_OF_PRODUCT, NOTHING) : 0;
+            for (i64 e = 0; d < width && e < d; e++)
+                sizes[r] += fabs(row[e] * point[rows.columns[rows.ends[r] + e]]);
+        }
+    }
+}
+
+ROUTINE void times_rows(Rows rows, const double *y, double *sums, double *sizes)
+{
+    const size_t bytes = rows.firsts[rows.users] * sizeof *sums;
+    memset(sums, 0, bytes);
+    if (sizes) memset(sizes, 0, bytes);
+    for (i64 i = 0; i < rows.users; i++) {
+        const i64 d = rows.firsts[i + 1] - rows.firsts[i];
+        for (i64 r = rows.starts[i]; r < rows.starts[i + 1]; r++) {
+            const double multiple = y[r];
+            if (multiple == 0) continue;
+            add_row(rows, r, multiple, sums + rows.firsts[i], d);
+            if (!sizes) continue;
+            const i64 begin = rows.ends[r], end = rows.ends[r + 1];
+            double *restrict size = sizes + rows.firsts[i];
             if (end - begin == d)
                 for (i64 j = 0; j < d; j++) size[j] += fabs(multiple * rows.values[begin + j]);
             else
                 for (i64 e = begin; e < end; e++)
                     size[rows.columns[e]] += fabs(multiple * rows.values[e]);
         }
+    }
 }

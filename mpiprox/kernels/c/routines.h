@@ -8,6 +8,7 @@
 
 #include "philox.h"
 #include "network_sum.h"
+#include "holder_tree.h"
 #include "separable_value.h"
 #include "balls.h"
 #include "slabs.h"
@@ -24,5 +25,5 @@
 const Kernels TABLE = {
     NAME, kinds, uniform, weighted_sum, run_pass, separable_value, sweep_balls, project_slabs,
     sweep_slabs, distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
-    pdhg_descend, pdhg_ascend, rows_times, times_rows,
+    pdhg_descend, pdhg_agree, pdhg_ascend, rows_times, times_rows, combine_nodes, spread_nodes,
 };

@@ -1,10 +1,13 @@
 """The restarted, scaled primal-dual hybrid gradient method. Begin with method.py.
 
-    method.py          the iteration and its restarts
+    method.py          the iteration
+    restarts.py        the rules for a restart and for the primal weight
     state.py           the iterates
-    canonical_form.py  the problem as the method sees it; its parts are in rows.py, blocks.py and
-                       bounds.py, and variables.py may change its variables
-    scaling.py         the step sizes; typical_sizes.py guesses the sizes of x and y for them
+    layout.py          the users' vectors, as copies of x or as local variables
+    canonical_form.py  the problem as the method sees it. sorting.py finds its parts, which are in
+                       rows.py, blocks.py, bounds.py and coupling.py; variables.py may change them
+    scaling.py         the step sizes; typical_sizes.py guesses the sizes of x and y for them, and
+                       agreement.py what the network needs
     termination.py     the residuals, which say whether a run is optimal
     certificates.py    proofs of infeasibility and unboundedness
     screening.py       skipping rows whose duals cannot change
@@ -12,8 +15,7 @@
     reductions.py      network-wide sums and maxima
     memory.py          a lower bound on the memory that a run takes
 
-The method draws nothing, so all samples are equal, and it works on one. An array "by user" has one
-entry for each of this rank's users, as in (users, d); one that all users share has shape (d,).
+The method draws nothing, so all samples are equal, and it works on one.
 """
 
 from mpiprox.methods.pdhg.method import PDHG

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Entries, Floats, Ints
+from mpiprox.common.arrays import Entries, Floats, Ints, sums_by
+from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import Binding, binding_of
 from mpiprox.operators.checks import checked_result
@@ -30,7 +31,7 @@ class BlockSource:
 
 
 class Blocks:
-    """The blocks of a rank's users, in order of user, with their duals.
+    """The blocks of those of a rank's users that have one width d, in order, with their duals.
 
     A block is a function h(x), or a set, whose part of A is the identity. Only *active* blocks have
     a dual and take part in an iteration. Each of them shortens the primal step, and most balls
@@ -41,8 +42,9 @@ class Blocks:
     `blocks` holds places in the list of all blocks.
     """
 
-    def __init__(self, sources: list[BlockSource], users: int, d: int) -> None:
-        self.users = users
+    def __init__(self, sources: list[BlockSource], layout: Layout, d: int) -> None:
+        self._layout = layout
+        self.users = len(layout.widths)
         self.d = d
         self._sources = sources
         # All arrays from here on have an entry for each block.
@@ -61,7 +63,9 @@ class Blocks:
         balls = [part for part in operators if is_plain(part, Balls)]
         self._centres = np.concatenate([np.empty((0, d)), *(part.centres for part in balls)])
         self._radii = np.concatenate([np.empty(0), *(part.radii for part in balls)])
-        self._first_of_user = np.searchsorted(self.user, np.arange(users))
+        self._place_in_user = np.arange(len(self)) - np.searchsorted(self.user, self.user)
+        #: The users that have any, and the place of each block's user among them.
+        self._members, self._member = np.unique(self.user, return_inverse=True)
         self.active: Ints = np.flatnonzero(~self._is_ball)
         #: Of shape (active blocks, iterates, d).
         self.y = np.zeros((len(self.active), 3, d))
@@ -106,27 +110,36 @@ class Blocks:
     def _operator(self, block: int) -> Objective | ConvexSet:
         return self._sources[self._source[block]].operator
 
+    def points(self, blocks: Ints, x: Floats) -> Floats:
+        """What each block's user has of a vector by user or by coordinate."""
+        return self._layout.take(x, self.user[blocks], self.d)
+
     def violations(self, x: Floats) -> Floats:
         """x minus its projection, for every block, active or not; zero for the objectives."""
         sets = np.flatnonzero(self.is_set)
         violations = np.zeros((len(self), self.d))
         if len(sets):
-            violations[sets] = x - self.prox(sets, np.tile(x, (len(sets), 1)), 1)
+            points = self.points(sets, x)
+            violations[sets] = points - self.prox(sets, points, 1)
         return violations
 
-    def sum_by_user(self, blocks: Ints, values: Floats) -> Floats:
-        sums = np.zeros((self.users, *values.shape[1:]))
-        np.add.at(sums, self.user[blocks], values)
-        return sums
+    def sum_by_user(self, blocks: Ints, numbers: Floats) -> Floats:
+        return sums_by(self.user[blocks], numbers, self.users)
 
-    def ascend(self, halpern_weight: float, message: Floats, sigma: float) -> Floats:
-        """Move y by Halpern's rule and compute y⁺. Returns, by user, the blocks' part of Aᵀy⁺."""
+    def add_to(self, vector: Floats, blocks: Ints, values: Floats) -> None:
+        """Add the sum of each user's values, of shape (blocks, d), to a vector by user."""
+        sums = np.zeros((len(self._members), self.d))
+        np.add.at(sums, self._member[blocks], values)
+        self._layout.add(vector, self._members, sums)
+
+    def ascend(self, halpern_weight: float, message: Floats, sigma: float, aty: Floats) -> None:
+        """Move y by Halpern's rule, compute y⁺, and add the blocks' part of Aᵀy⁺ to `aty`."""
         point, anchor, image = self.y.swapaxes(0, 1)
         point[...] = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
         # Moreau's identity gives the prox of h* from that of h.
-        shifted = point / sigma + message[self.user[self.active]]
+        shifted = point / sigma + self.points(self.active, message)
         image[...] = sigma * (shifted - self.prox(self.active, shifted, 1 / sigma))
-        return self.sum_by_user(self.active, image)
+        self.add_to(aty, self.active, image)
 
     def most_violated_balls(self, x: Floats) -> Ints:
         """For each user, the inactive ball that its x lies furthest outside of, if there is one."""
@@ -135,7 +148,8 @@ class Blocks:
         inactive = np.setdiff1d(np.flatnonzero(self._is_ball), self.active, assume_unique=True)
         row = self._ball_row[inactive]
         user = self.user[inactive]
-        violation = np.sqrt(((x[user] - self._centres[row]) ** 2).sum(axis=1)) - self._radii[row]
+        from_centres = self.points(inactive, x) - self._centres[row]
+        violation = np.sqrt((from_centres**2).sum(axis=1)) - self._radii[row]
         order = np.lexsort((-violation, user))
         worst = order[np.unique(user[order], return_index=True)[1]]
         return inactive[worst[violation[worst] > 0]]
@@ -148,29 +162,47 @@ class Blocks:
         self.active = active
         self.y = y
 
-    def implied_bounds(self) -> tuple[Floats, Floats]:
-        """By user, the lower and upper bounds on x that its balls and simplices imply."""
-        lower = np.full((self.users, self.d), -np.inf)
-        upper = np.full((self.users, self.d), np.inf)
+    def tighten(self, lower: Floats, upper: Floats) -> None:
+        """Narrow two vectors by user to the bounds that each one's balls and simplices imply."""
         for source in self._sources:
             own_lower, own_upper = _bounding_box(source.operator)
-            lower[source.user] = np.maximum(lower[source.user], own_lower)
-            upper[source.user] = np.minimum(upper[source.user], own_upper)
-        return lower, upper
+            lowest = self._layout.of_user(lower, source.user)
+            highest = self._layout.of_user(upper, source.user)
+            np.maximum(lowest, own_lower, out=lowest)
+            np.minimum(highest, own_upper, out=highest)
 
     def labels(self, blocks: Ints, by_number: bool = False) -> Ints:
         """Their labels for `Entries`: the user, sample 0, and the place among the user's blocks or
         else the `number`."""
         user = self.user[blocks]
-        key = self.number[blocks] if by_number else blocks - self._first_of_user[user]
+        key = self.number[blocks] if by_number else self._place_in_user[blocks]
         return np.stack((user, np.zeros_like(user), key), axis=1)
 
     def entries(self) -> Entries:
-        return Entries(self.labels(self.active), self.y.reshape(len(self.active), 3 * self.d))
+        return self._layout.parts_as_entries(self.labels(self.active), self.y)
 
     def restore(self, entries: Entries) -> None:
-        self.active = self._first_of_user[entries.labels[:, 0]] + entries.labels[:, 2]
-        self.y = entries.values.reshape(-1, 3, self.d).copy()
+        """From the entries of all the rank's blocks."""
+        labels = self._layout.labels_of_parts(entries)
+        labels = labels[np.isin(labels[:, 0], self._members)]
+        self.active = np.searchsorted(self.user, labels[:, 0]) + labels[:, 2]
+        self.y = self._layout.parts_at(entries, labels, self.d).copy()
+
+
+def blocks_by_width(sources: list[BlockSource], layout: Layout) -> list[Blocks]:
+    by_width: dict[int, list[BlockSource]] = {}
+    for source in sources:
+        by_width.setdefault(int(layout.widths[source.user]), []).append(source)
+    return [Blocks(own, layout, width) for width, own in by_width.items()]
+
+
+def implied_by_blocks(groups: list[Blocks], layout: Layout) -> tuple[Floats, Floats]:
+    """By user, the lower and upper bounds on x that its balls and simplices imply."""
+    lower = np.full(layout.shape, -np.inf)
+    upper = np.full(layout.shape, np.inf)
+    for blocks in groups:
+        blocks.tighten(lower, upper)
+    return lower, upper
 
 
 def _compiled(operator: Objective | ConvexSet, d: int) -> Binding | None:

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
-from mpiprox.methods.pdhg.blocks import Blocks
+from mpiprox.methods.pdhg.blocks import Blocks, implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, totals
 from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, State
 from mpiprox.runtime.optimality import ROUNDING, support
-from mpiprox.runtime.users import Users
 
 #: A sum that should be zero may be this share of its sizes. An entry of a ray that is this share of
 #: the largest is dropped.
@@ -35,57 +34,58 @@ class _HalfSpaces(NamedTuple):
     """By user, a sum of half-spaces ⟨normal, x⟩ ≤ bound, each of which contains one of its sets."""
 
     normal: Floats
-    bound: Floats
     normal_sizes: Floats
+    bound: Floats
     #: At a point x of the sets, the bound may be too low by error + error_per_length ‖x‖.
     error: Floats
     error_per_length: Floats
 
 
-def implied_bounds(users: Users, form: CanonicalForm) -> Floats:
-    """Lower and upper bounds, of shape (2, d), on every point that lies in all sets."""
-    lower, upper = form.blocks.implied_bounds()
-    lower, negated = maxima(users, lower, -upper)
+def implied_bounds(form: CanonicalForm) -> Floats:
+    """A lower and an upper bound by coordinate, on every point that lies in all sets."""
+    lower, upper = implied_by_blocks(form.blocks, form.layout)
+    lower, negated = form.layout.maxima(lower, -upper)
     return np.array([np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)])
 
 
-def proves_infeasibility(
-    users: Users, form: CanonicalForm, scaling: Scaling, state: State, box: Floats
-) -> bool:
+def proves_infeasibility(form: CanonicalForm, scaling: Scaling, state: State, box: Floats) -> bool:
     """Farkas: whether the duals' move gives half-spaces around the sets whose sum misses the `box`
     of `implied_bounds`."""
-    x = state.average[0, 0]
-    size = np.linalg.norm(x) + min(1, scaling.typical_x * np.linalg.norm(scaling.column_units))
-    of_slabs = _around_slabs(users, form, scaling, state)
-    of_blocks = _around_blocks(form.blocks, x, float(size))
-    total = _HalfSpaces(*totals(users, *map(np.add, of_slabs, of_blocks)))
+    layout = form.layout
+    x = state.average
+    size = layout.norm(x) + min(1, scaling.typical_x * layout.norm(scaling.column_units))
+    own = _around_slabs(form, scaling, state)
+    for blocks in form.blocks:
+        _add_around_blocks(own, blocks, x, size)
+    total = _HalfSpaces(*layout.totals(*own[:2], numbers=own[2:]))
 
     # ⟨normal, ·⟩ is least at this corner. Where the box is open, the normal must be zero.
     corner = np.where(total.normal > 0, box[0], box[1])
     should_be_zero = np.abs(total.normal) * np.isinf(corner)
-    if not (should_be_zero <= _ZERO * total.normal_sizes).all():
+    if layout.any(~(should_be_zero <= _ZERO * total.normal_sizes)):
         return False
     corner = finite_or_zero(corner)
-    radius = np.linalg.norm(np.minimum(np.abs(box).max(axis=0), _FAR * size))
+    radius = layout.norm(np.minimum(np.abs(box).max(axis=0), _FAR * size))
     error = total.error
-    error += _LEAST_MARGIN * total.normal_sizes @ np.abs(corner) + total.error_per_length * radius
-    error += (_FAR * should_be_zero + ROUNDING * total.normal_sizes) @ np.abs(x)
-    return bool(total.normal @ corner - total.bound > error)
+    margin = layout.dot(_LEAST_MARGIN * total.normal_sizes, np.abs(corner))
+    error += margin + total.error_per_length * radius
+    error += layout.dot(_FAR * should_be_zero + ROUNDING * total.normal_sizes, np.abs(x))
+    return bool(layout.dot(total.normal, corner) - total.bound > error)
 
 
-def _around_slabs(users: Users, form: CanonicalForm, scaling: Scaling, state: State) -> _HalfSpaces:
+def _around_slabs(form: CanonicalForm, scaling: Scaling, state: State) -> _HalfSpaces:
     rows = form.rows
     y = rows.feasible_duals(state.rows.y[:, IMAGE] - state.rows.y[:, ANCHOR]) * rows.is_slab
     scaled = np.abs(y) / np.sqrt(scaling.row_steps)
-    (largest,) = maxima(users, rows.max_by_user(scaled))
+    (largest,) = maxima(form.layout.users, rows.max_by_user(scaled))
     y *= scaled > _ZERO * largest
     normal, sizes = rows.aty_and_sizes(y)
     bounds = support(y, rows.lower, rows.upper)
     error = _LEAST_MARGIN * rows.sum_by_user(np.abs(bounds))
-    return _HalfSpaces(normal, rows.sum_by_user(bounds), sizes, error, np.zeros(rows.users))
+    return _HalfSpaces(normal, sizes, rows.sum_by_user(bounds), error, np.zeros(rows.users))
 
 
-def _around_blocks(blocks: Blocks, x: Floats, size: float) -> _HalfSpaces:
+def _add_around_blocks(own: _HalfSpaces, blocks: Blocks, x: Floats, size: float) -> None:
     """Go far from x in the direction of a dual's move, and project that point onto the set, to p.
     The difference n is a normal near that direction, and the set has ⟨n, z − p⟩ ≤ 0. If p is wrong
     by δ, the right side becomes δ (‖n‖ + ‖z − p‖)."""
@@ -94,7 +94,7 @@ def _around_blocks(blocks: Blocks, x: Floats, size: float) -> _HalfSpaces:
     sets = blocks.active[has_moved]
     # This factor brings a normal back to the length of the dual's move.
     weight = norms(move[has_moved]) / (_FAR * size)
-    far = x + move[has_moved] / weight
+    far = blocks.points(sets, x) + move[has_moved] / weight
     p = blocks.prox(sets, far, 1)
     normal = far - p
     # If the far point lies in the set, the difference is only the projection's error.
@@ -106,24 +106,27 @@ def _around_blocks(blocks: Blocks, x: Floats, size: float) -> _HalfSpaces:
     error = _LEAST_MARGIN * np.abs(terms).sum(axis=1)
     error += (weight * delta * (norms(normal) + norms(p)))[:, 0]
     normal *= weight
-    by_set = normal, terms.sum(axis=1), np.abs(normal), error, (weight * delta)[:, 0]
-    return _HalfSpaces(*(blocks.sum_by_user(sets, values) for values in by_set))
+    blocks.add_to(own.normal, sets, normal)
+    blocks.add_to(own.normal_sizes, sets, np.abs(normal))
+    own.bound[...] += blocks.sum_by_user(sets, terms.sum(axis=1))
+    own.error[...] += blocks.sum_by_user(sets, error)
+    own.error_per_length[...] += blocks.sum_by_user(sets, (weight * delta)[:, 0])
 
 
-def is_descent_ray(
-    users: Users, form: CanonicalForm, scaling: Scaling, state: State, move: Floats
-) -> bool:
+def is_descent_ray(form: CanonicalForm, scaling: Scaling, state: State, move: Floats) -> bool:
     """Whether going on for ever along the users' total move in x leaves no set, and lowers the
     objective at a steady rate. Nothing is known of a block far out, so with blocks it is no."""
+    layout = form.layout
     rows = form.rows
-    if form.has_blocks or not form.total_linear.any():
+    if form.has_blocks or not layout.any(form.total_linear != 0):
         return False
     # A ray cannot head for a bound, or change a coordinate that has a square.
     lowest = np.where(np.isinf(form.bounds.lower), -np.inf, 0)
     highest = np.where(np.isinf(form.bounds.upper), np.inf, 0)
-    ray = np.clip(totals(users, move)[0], lowest, highest) * (form.total_square == 0)
+    direction = layout.totals(move)[0] / layout.uneven_holders
+    ray = np.clip(direction, lowest, highest) * (form.total_square == 0)
     scaled = np.abs(ray) / scaling.column_units
-    ray *= scaled > _ZERO * scaled.max()
+    ray *= scaled > _ZERO * layout.max(scaled)
 
     # Far out, φ_r rises at its extreme slope if the activity heads for a finite bound. That slope
     # is infinite for slabs and squared losses, so their activity must stay as it is.
@@ -138,12 +141,14 @@ def is_descent_ray(
         y * (_FAR * should_be_zero + ROUNDING * sizes),
         rows.is_squared_loss * rows.conjugate_curvature * y**2,
     )
-    blocking_rows, rate_of_losses, error, squares = totals(users, *map(rows.sum_by_user, by_row))
+    by_user = map(rows.sum_by_user, by_row)
+    blocking_rows, rate_of_losses, error, squares = totals(layout.users, *by_user)
     # Costs that cancel are seen only in the original variables.
     original_ray = np.abs(form.variables.to_original(ray))
-    error += _LEAST_MARGIN * form.original_cost_size @ original_ray
+    error += layout.dot(_LEAST_MARGIN * form.original_cost_size, original_ray)
     # Squared losses may come from factorising a matrix Q. Rounding in Q hides rows of the factor
     # that are as long as the root of that rounding, and those could stop the descent.
-    error += _FAR * math.sqrt(ROUNDING * squares) * form.original_root_curvature @ original_ray
-    rate = form.total_linear @ ray + form.total_l1_weight @ np.abs(ray) + rate_of_losses
-    return bool(not blocking_rows and -rate > error)
+    hidden_rows = _FAR * math.sqrt(ROUNDING * squares) * form.original_root_curvature
+    error += layout.dot(hidden_rows, original_ray)
+    rate = layout.dot(form.total_linear, ray) + layout.dot(form.total_l1_weight, np.abs(ray))
+    return bool(not blocking_rows and -(rate + rate_of_losses) > error)

@@ -1,78 +1,104 @@
 """The duals in the problem's own units, for a result and for the warm start of a later run.
 
-Besides the "sets" and "normals" of `Method.duals`, there are "losses" and "terms" for the rows and
-blocks that are objectives, "agreement" for u, and "balance" for ω relative to its initial value.
-Result files have these names.
+Besides the "sets", "normals" and "coupling" of `Method.duals`, there are "losses" and "terms" for
+the rows and blocks that are objectives, "agreement" for u, "flows" for those of a split coupling,
+and "balance" for ω relative to its initial value. Result files have these names.
 """
 
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Ints
+from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.reductions import totals
+from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ATY, IMAGE, State, U, X
-from mpiprox.runtime.users import Users
 
 
-def export_duals(
-    users: Users, form: CanonicalForm, scaling: Scaling, state: State
-) -> dict[str, Entries]:
+def export_duals(form: CanonicalForm, scaling: Scaling, state: State) -> dict[str, Entries]:
+    layout = form.layout
+    image = state.vectors[IMAGE]
     # The bounds have no duals of their own. Theirs are what stationarity leaves over.
-    target = -state.of(IMAGE, ATY) - state.of(IMAGE, U)
-    (reduced_costs,) = totals(users, form.nearest_subgradients(state.of(IMAGE, X), target)[1])
-    sets, normals = form.bounds.multipliers(users, reduced_costs)
+    target = -state.with_agreement(image[ATY])
+    (reduced_costs,) = layout.totals(form.nearest_subgradients(image[X], target)[1])
+    sets, normals = form.bounds.multipliers(reduced_costs)
 
     y = state.rows.y[:, IMAGE, None]
-    is_slab = form.rows.is_slab
+    as_given = y / form.row_lengths[:, None]
+    is_set = form.set_numbers >= 0
+    is_loss = ~form.rows.is_slab
     row_labels = _row_labels(form)
-    sets.append(Entries(row_labels[is_slab], (y / form.row_lengths[:, None])[is_slab]))
+    sets.append(Entries(row_labels[is_set], as_given[is_set]))
 
-    blocks = form.blocks
-    set_labels = blocks.labels(np.flatnonzero(blocks.is_set), by_number=True)
-    sets.append(Entries(set_labels, np.full((len(set_labels), 1), np.nan)))
-    active_labels = blocks.labels(blocks.active, by_number=True)
-    is_set = blocks.is_set[blocks.active]
-    normals.append(Entries(active_labels[is_set], blocks.y[is_set, IMAGE]))
+    terms = []
+    for blocks in form.blocks:
+        set_labels = blocks.labels(np.flatnonzero(blocks.is_set), by_number=True)
+        sets.append(Entries(set_labels, np.full((len(set_labels), 1), np.nan)))
+        labels = blocks.labels(blocks.active, by_number=True)
+        of_sets = blocks.is_set[blocks.active]
+        normals.append(layout.parts_as_entries(labels[of_sets], blocks.y[of_sets, IMAGE, None]))
+        terms.append(layout.parts_as_entries(labels[~of_sets], blocks.y[~of_sets, IMAGE, None]))
 
     relative_weight = state.primal_weight / scaling.initial_primal_weight
-    return {
+    duals = {
         "sets": Entries.merged(sets, 1),
-        "normals": Entries.merged(normals, form.d),
-        "losses": Entries(row_labels[~is_slab], y[~is_slab]),
-        "terms": Entries(active_labels[~is_set], blocks.y[~is_set, IMAGE]),
-        "agreement": Entries.of(form.variables.dual_to_original(state.of(IMAGE, U))[:, None]),
-        "balance": Entries.of(np.full((len(target), 1), relative_weight)),
+        "normals": Entries.merged(normals, layout.entry_width(1)),
+        "losses": Entries(row_labels[is_loss], y[is_loss]),
+        "terms": Entries.merged(terms, layout.entry_width(1)),
+        "balance": Entries.of(np.full((form.rows.users, 1), relative_weight)),
     }
+    if not layout.averages:
+        duals["agreement"] = layout.as_entries(form.variables.dual_to_original(image[U])[None])
+    if form.coupling:
+        duals |= form.coupling.rows.as_prices(as_given[form.coupling_rows])
+        if not form.coupling.is_shared:
+            duals["flows"] = layout.as_entries(_flows_of(layout, image[X])[None])
+    return duals
 
 
 def import_duals(
     form: CanonicalForm, scaling: Scaling, state: State, duals: dict[str, Entries]
 ) -> None:
     """Put them into T(z). A row or a block that the earlier run lacked gets zero."""
+    layout = form.layout
     rows = form.rows
+    image = state.vectors[IMAGE]
     labels = _row_labels(form)
-    of_slabs = np.nan_to_num(duals["sets"].at(labels)[:, 0]) * form.row_lengths
-    y = rows.feasible_duals(np.where(rows.is_slab, of_slabs, duals["losses"].at(labels)[:, 0]))
+    of_slabs = np.nan_to_num(duals["sets"].at(labels)[:, 0])
+    if form.coupling:
+        of_slabs[form.coupling_rows] = form.coupling.rows.prices_in(duals)[:, 0, 0]
+        if "flows" in duals and not form.coupling.is_shared:
+            image[X] += layout.means(_flows_of(layout, layout.from_entries(duals["flows"])[0]))[0]
+    of_losses = duals["losses"].at(labels)[:, 0]
+    y = rows.feasible_duals(np.where(rows.is_slab, of_slabs * form.row_lengths, of_losses))
     state.rows.y[:, IMAGE] = y
 
-    blocks = form.blocks
-    labels = blocks.labels(np.arange(len(blocks)), by_number=True)
-    vectors = np.where(
-        blocks.is_set[:, None], duals["normals"].at(labels), duals["terms"].at(labels)
-    )
-    blocks.activate(np.flatnonzero(vectors.any(axis=1)))
-    blocks.y[:, IMAGE] = vectors[blocks.active]
+    aty = rows.aty(y)
+    for blocks in form.blocks:
+        labels = blocks.labels(np.arange(len(blocks)), by_number=True)
+        normals, terms = (layout.parts_at(duals[n], labels, blocks.d) for n in ("normals", "terms"))
+        vectors = np.where(blocks.is_set[:, None], normals[:, 0], terms[:, 0])
+        blocks.activate(np.flatnonzero(vectors.any(axis=1)))
+        blocks.y[:, IMAGE] = vectors[blocks.active]
+        blocks.add_to(aty, blocks.active, blocks.y[:, IMAGE])
+    image[ATY] = layout.pooled(aty)
 
-    state.of(IMAGE, ATY)[...] = rows.aty(y) + blocks.sum_by_user(blocks.active, blocks.y[:, IMAGE])
-    state.of(IMAGE, U)[...] = form.variables.dual_from_original(duals["agreement"].values)
+    if "agreement" in duals and not layout.averages:
+        image[U] = form.variables.dual_from_original(layout.from_entries(duals["agreement"])[0])
+        if form.coupling:
+            # Another network has other flows, and the u_i must add up to zero for them too.
+            image[U] -= layout.means(image[U])[0]
     # All users of a warm start begin at one point.
-    state.average[...] = state.of(IMAGE, X)[0]
+    state.average[...] = image[X, 0]
     state.primal_weight = float(duals["balance"].values[0, 0]) * scaling.initial_primal_weight
+
+
+def _flows_of(layout: Layout, vector: Floats) -> Floats:
+    """With zeros for the coordinates of x."""
+    return vector - layout.from_estimates(layout.as_estimates(vector, 1))
 
 
 def _row_labels(form: CanonicalForm) -> Ints:
     """A slab's key is the number of its set, and a loss's is its place among the user's losses."""
     labels = form.rows.labels()
-    labels[:, 2] = np.where(form.rows.is_slab, form.set_numbers, labels[:, 2])
+    labels[:, 2] = np.where(form.set_numbers >= 0, form.set_numbers, labels[:, 2])
     return labels

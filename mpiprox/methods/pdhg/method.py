@@ -1,58 +1,25 @@
 """Reflected Halpern iteration on the primal-dual hybrid gradient map, with restarts."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
-from mpiprox.methods.pdhg import certificates
+from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.duals import export_duals, import_duals
-from mpiprox.methods.pdhg.reductions import totals
 from mpiprox.methods.pdhg.scaling import Scaling, Steps
 from mpiprox.methods.pdhg.screening import Screen
-from mpiprox.methods.pdhg.state import ANCHOR, ATY, IMAGE, POINT, KernelArguments, State, U, X
+from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, POINT, KernelArguments, State, U, X, array_of
 from mpiprox.methods.pdhg.termination import TerminationCheck
-from mpiprox.parallel.gathering import mean_of_total
 from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
 
 #: Restarts are considered only this often, since that takes a network-wide sum. It is PDLP's value.
 MAJOR_ITERATION_FREQUENCY = 64
-#: PDLP's three criteria for a restart, applied to the fixed-point error. It has fallen to this
-#: share of what it was after the last restart;
-_SUFFICIENT_REDUCTION = 0.2
-#: or it has fallen to this share, and has risen since the last major iteration;
-_NECESSARY_REDUCTION = 0.8
-#: or this share of all iterations has passed without a restart.
-_ARTIFICIAL_RESTART = 0.36
-#: How far a restart moves log ω towards its target. Less than all the way damps oscillation.
-_PRIMAL_WEIGHT_SMOOTHING = 0.75
-#: ω stays within this factor of its first value. On a problem with no solution it would overflow.
-_PRIMAL_WEIGHT_RANGE = 1e40
-#: A move whose square is below this share of the point's square is taken for rounding.
-_NEGLIGIBLE_MOVE = 1e-24
-#: At first x may be stuck at its bounds until the duals have grown. ω is then multiplied by this.
-_GROWTH_WHILE_STUCK = 10
-#: Later than this, an x that stands still is taken to have converged, and larger dual steps would
-#: only magnify rounding.
-_MOST_ITERATIONS_STUCK = 1024
 #: Certificates are sought once in this many termination checks, since they cost as much as one.
 _CHECKS_PER_CERTIFICATE = 4
-
-
-class _SquaredNorms(NamedTuple):
-    """Of T(z) − z₀ and of T(z), over all users: Σ x²/τ for the primal part, and Σ u²/σ + Σ y²/σ
-    for the dual one."""
-
-    primal_move: float
-    dual_move: float
-    primal: float
-    dual: float
 
 
 class PDHG(Method[State]):
@@ -81,6 +48,11 @@ class PDHG(Method[State]):
     are diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no
     line search. The *primal weight* ω divides τ and multiplies both σ.
 
+    **Local variables.** x_i is then what user i holds, and each coordinate has a W of its own over
+    its holders. If any two holders can talk to each other, there is no u: in one round they replace
+    their Aᵀy⁺ by its mean. They then take the same step, which is that of the central method. The
+    `CouplingTerms` explain the rows of a coupling.
+
     **The iteration.** The *anchor* z₀ is the point of the last restart. After j steps from there,
 
         z ← j/(j + 1) (2 T(z) − z) + 1/(j + 1) z₀.
@@ -101,6 +73,7 @@ class PDHG(Method[State]):
     """
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.EXACT_MESSAGES, Need.PROX_OF_TERMS, Need.EXACT_SETS
+    handles = "coordinates", "coupling"
     steps = "none"
     starts_at_random = False
     copies = 17
@@ -110,7 +83,7 @@ class PDHG(Method[State]):
     _form: CanonicalForm
     _scaling: Scaling
     _termination: TerminationCheck
-    #: Lower and upper bounds, (2, d): those in g, and those that all bounded sets imply.
+    #: Lower and upper bounds by coordinate: those in g, and those that all bounded sets imply.
     _bounds: Floats
     _implied_bounds: Floats
     #: How many proxes of g and of blocks an iteration takes on this rank.
@@ -118,11 +91,12 @@ class PDHG(Method[State]):
 
     def start(self, users: Users, x: Floats) -> State:
         self._form = form = CanonicalForm(users)
-        self._scaling = Scaling(users, form)
+        self._scaling = Scaling(form)
         self._termination = TerminationCheck(users, form, self._scaling)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
-        self._implied_bounds = certificates.implied_bounds(users, form)
-        self._proxes = len(x) + int(np.count_nonzero(~form.blocks.is_set))
+        self._implied_bounds = certificates.implied_bounds(form)
+        terms = sum(int(np.count_nonzero(~blocks.is_set)) for blocks in form.blocks)
+        self._proxes = form.rows.users + terms
         return State.at_start(form, x, self._scaling.initial_primal_weight)
 
     def update(self, users: Users, state: State, k: int) -> State:
@@ -130,53 +104,70 @@ class PDHG(Method[State]):
 
         The kernels do both, a part of z at a time. kernels/pdhg_twins.py has them in NumPy.
         """
-        rows = self._form.rows
-        blocks = self._form.blocks
+        form = self._form
+        layout = form.layout
+        rows = form.rows
         message = state.message
-        steps, vectors, primal_coefficients, row_coefficients = (
+        steps, primal_coefficients, row_coefficients = (
             state.kernel_arguments or self._make_kernel_arguments(state)
         )
         j = k - state.restarted_at
-        halpern_weight = j / (j + 1)
+        weight = j / (j + 1)
 
-        # x⁺ and x̄, and then W x̄.
-        kernels.pdhg_descend(halpern_weight, vectors, primal_coefficients, self._bounds, message)
-        mixed = users.mix(message)
-        if mixed.shape[1] > 1:
-            mixed = mixed[:, :1].copy()  # `mix` repeats our one sample for all.
+        # x⁺ and x̄, and then u⁺.
+        kernels.pdhg_descend(weight, state.vectors, primal_coefficients, self._bounds, message)
+        if not layout.averages:
+            kernels.pdhg_agree(state.vectors, message, layout.mixed(message), steps.agreement)
 
         screen = state.screen or self._make_screen(state)
         # The screen has no regions to follow until the phase's first major iteration.
         if screen.users and k - state.phase_began_at >= MAJOR_ITERATION_FREQUENCY:
-            screen.follow(message[:, 0])
+            screen.follow(message)
 
-        # u⁺, y⁺ and Aᵀy⁺: first for the rows, and then for the blocks.
+        # y⁺ and Aᵀy⁺: for the users' own rows, for those that they share, and for the blocks.
+        aty = state.new_aty
         kernels.pdhg_ascend(
-            halpern_weight,
-            vectors,
-            message,
-            mixed,
-            steps.agreement,
+            weight,
             screen.visited_starts,
+            rows.firsts,
             rows.ends,
             rows.columns,
             rows.values,
             screen.visited_rows,
-            screen.screened_aty,
+            message,
+            None,
             row_coefficients,
             state.rows.y,
+            screen.screened_aty,
+            aty,
         )
-        if len(blocks.active):
-            state.of(IMAGE, ATY)[...] += blocks.ascend(halpern_weight, message[:, 0], steps.blocks)
+        if rows.shared:
+            self._ascend_shared_rows(weight, state, row_coefficients)
+        for blocks in form.blocks:
+            blocks.ascend(weight, message, steps.blocks, aty)
             users.counters.projections += int(blocks.is_set[blocks.active].sum())
-        users.counters.projections += self._form.bounds.users_with_bounds + screen.visited_slabs
+        if layout.averages:
+            layout.pooled(aty)
+        users.counters.projections += form.bounds.users_with_bounds + screen.visited_slabs
         users.counters.proxes += self._proxes + screen.visited_losses
 
         if j == 0:
-            state.first_squared_errors[:, 0, 0] = self._squared_errors(state, steps)
+            state.first_squared_errors[:, 0, 0] = restarts.squared_errors(form, state, steps)
         if (k + 1) % MAJOR_ITERATION_FREQUENCY == 0:
             self._major_iteration(users, state, steps, k + 1)
         return state
+
+    def _ascend_shared_rows(self, weight: float, state: State, coefficients: Floats) -> None:
+        """Their holders first add up their activities, in a round of their own."""
+        rows = self._form.rows
+        assert rows.shared
+        places, starts, holdings, _ = rows.shared
+        activities = rows.shared_activities(state.message)
+        aty = state.new_aty
+        matrix = starts, *rows.stored[1:]
+        duals = coefficients, state.rows.y
+        kernels.pdhg_ascend(weight, *matrix, places, state.message, activities, *duals, aty, aty)
+        self._form.layout.users.counters.projections += len(holdings)
 
     def _make_screen(self, state: State) -> Screen:
         state.screen = Screen(
@@ -184,7 +175,7 @@ class PDHG(Method[State]):
             self._scaling.column_units,
             state.rows.y,
             state.rows.is_screened,
-            state.safe_regions[:, 0],
+            None if state.safe_regions is None else state.safe_regions[:, 0],
         )
         return state.screen
 
@@ -192,136 +183,96 @@ class PDHG(Method[State]):
         """The steps at the present ω, and the coefficients of the two proxes at those steps."""
         form = self._form
         rows = form.rows
-        steps = self._scaling.steps_at(state.primal_weight)
-        tau = 1 / steps.inverse_tau
-        shrink = 1 / (1 + tau * form.square)
-        threshold = tau * form.l1_weight * shrink
-        # Once a ray is known, only a feasible point is still sought, so the cost is dropped.
-        linear = 0 * form.linear if state.ray_found_at else form.linear
-        damping = 1 / (1 + steps.rows * rows.conjugate_curvature)
-        bounds = rows.lower, rows.upper, rows.dual_lower, rows.dual_upper
-        state.kernel_arguments = KernelArguments(
-            steps,
-            state.vectors.reshape(len(tau), -1, form.d),
-            np.stack((tau, shrink, threshold, form.kink, linear), axis=1),
-            np.stack((steps.rows, *bounds, damping, rows.is_logistic), axis=1),
+        active = array_of(state.active_blocks) if state.active_blocks else None
+        steps = self._scaling.steps_at(
+            state.primal_weight, form.count_active_blocks() if active is None else active
         )
+        tau = 1 / steps.inverse_tau
+        # Once a ray is known, only a feasible point is still sought, so the cost is dropped.
+        of_g = [tau, 0 * form.linear if state.ray_found_at else form.linear]
+        if not form.is_linear:
+            shrink = 1 / (1 + tau * form.square)
+            of_g += [shrink, tau * form.l1_weight * shrink, form.kink]
+        of_rows = [steps.rows, rows.lower, rows.upper]
+        if rows.has_losses:
+            damping = 1 / (1 + steps.rows * rows.conjugate_curvature)
+            of_rows += [rows.dual_lower, rows.dual_upper, damping, rows.is_logistic * 1.0]
+        state.kernel_arguments = KernelArguments(steps, np.stack(of_g), np.stack(of_rows, axis=1))
         return state.kernel_arguments
 
     # Restarts
 
     def _major_iteration(self, users: Users, state: State, steps: Steps, k: int) -> None:
         """Decide on a restart, from one network-wide sum. Now and then, seek a certificate too."""
-        blocks = self._form.blocks
-        image = state.vectors[:, 0, IMAGE]
-        move = image - state.vectors[:, 0, ANCHOR]
-        violated_balls = blocks.most_violated_balls(image[:, X])
-        users.counters.projections += len(blocks) - len(blocks.active)
-        own_norms = (
-            *self._squared_norms(state, steps, move, since=ANCHOR),
-            *self._squared_norms(state, steps, image, since=None),
+        form = self._form
+        layout = form.layout
+        image = state.vectors[IMAGE]
+        violated_balls = [blocks.most_violated_balls(image[X]) for blocks in form.blocks]
+        own_new_blocks = np.zeros(form.rows.users)
+        for blocks, violated in zip(form.blocks, violated_balls, strict=True):
+            users.counters.projections += len(blocks) - len(blocks.active)
+            own_new_blocks[blocks.user[violated]] = 1
+        *of_x_and_u, squared_error, first_squared_error, norms, new_blocks = layout.totals(
+            *([] if layout.averages else [image[X], image[U]]),
+            numbers=(
+                restarts.squared_errors(form, state, steps),
+                state.first_squared_errors[:, 0, 0],
+                restarts.squared_norms(form, state, steps),
+                own_new_blocks,
+            ),
         )
-        squared_error, first_squared_error, norms, total_x, total_u, new_blocks = totals(
-            users,
-            self._squared_errors(state, steps),
-            state.first_squared_errors[:, 0, 0],
-            np.stack(own_norms, axis=1),
-            image[:, X],
-            image[:, U],
-            np.bincount(blocks.user[violated_balls], minlength=len(image)),
-        )
-        # `users.mean` would cost a second network-wide sum.
-        state.average[...] = mean_of_total(total_x, users.count)
+        state.average[...] = image[X, 0] if layout.averages else of_x_and_u[X] / layout.holders
 
         if k % (_CHECKS_PER_CERTIFICATE * _check_interval(k - 1)) == 0:
-            self._seek_certificates(users, state, move[:, X], k)
+            self._seek_certificates(state, image[X] - state.vectors[ANCHOR, X], k)
             if state.ray_found_at == k:
                 self._start_again_from_zero(state, k)
                 return
 
-        squared_norms = _SquaredNorms(*norms)
-        is_stuck = _is_stuck(squared_norms, k - state.phase_began_at)
-        is_due = _restart_is_due(state, float(squared_error), float(first_squared_error), k)
+        squared_norms = restarts.SquaredNorms(*norms)
+        is_stuck = restarts.is_stuck(squared_norms, k - state.phase_began_at)
+        is_due = restarts.is_due(state, float(squared_error), float(first_squared_error), k)
         state.last_squared_error = float(squared_error)
         # A new block changes the map T, and so does a new ω. Either needs a new anchor.
         if is_due or is_stuck or new_blocks:
-            blocks.activate(violated_balls)
-            # The u_i add up to zero but for rounding, which must not pile up.
-            image[:, U] -= mean_of_total(total_u, users.count)
-            state.primal_weight = self._next_primal_weight(state, squared_norms, is_stuck)
+            if new_blocks:
+                for blocks, violated in zip(form.blocks, violated_balls, strict=True):
+                    blocks.activate(violated)
+                self._recount_blocks(state)
+            if not layout.averages:
+                # The u_i add up to zero but for rounding, which must not pile up.
+                image[U] -= of_x_and_u[U] / layout.holders
+            initial = self._scaling.initial_primal_weight
+            state.primal_weight = restarts.next_primal_weight(
+                state.primal_weight, initial, squared_norms, is_stuck
+            )
             self._restart(state, k)
         if state.screen and state.screen.users:
-            state.screen.refit(state.message[:, 0])
+            state.screen.refit(state.message)
 
-    def _squared_errors(self, state: State, steps: Steps) -> Floats:
-        """Each user's term of the squared fixed-point error, in the norm in which T is firmly
-        nonexpansive: Δx²/τ + Δu·x̄ + Δy²/σ − 2 Δx·(Δu + AᵀΔy), with Δ = T(z) − z.
-
-        Σ_i Δu_i·x̄_i is σ x̄ᵀ(I − W)x̄, which is the agreement's counterpart of Δy²/σ.
-        """
-        dx, du, daty = (state.vectors[:, 0, IMAGE] - state.vectors[:, 0, POINT]).swapaxes(0, 1)
-        # The Δu_i add up to zero, so subtracting one point from every x̄_i leaves the total as it
-        # is. The average makes the terms small, which avoids cancellation.
-        centred = state.message[:, 0] - state.average[0]
-        terms = steps.inverse_tau * dx * dx + centred * du - 2 * (du + daty) * dx
-        return terms.sum(axis=1) + self._squared_y_norms(state, steps, since=POINT)
-
-    def _squared_norms(
-        self, state: State, steps: Steps, vectors: Floats, since: int | None
-    ) -> tuple[Floats, Floats]:
-        """Each user's terms of two `_SquaredNorms`. `vectors` has the x and u that go with y."""
-        primal = (steps.inverse_tau * vectors[:, X] ** 2).sum(axis=1)
-        agreement = (vectors[:, U] ** 2 / steps.agreement).sum(axis=1)
-        return primal, agreement + self._squared_y_norms(state, steps, since)
-
-    def _squared_y_norms(self, state: State, steps: Steps, since: int | None) -> Floats:
-        """Each user's Σ (y⁺ − y′)²/σ, where y′ is that of the POINT or the ANCHOR, or else zero."""
-        blocks = self._form.blocks
-        of_rows = state.rows.y[:, IMAGE]
-        of_blocks = blocks.y[:, IMAGE]
-        if since is not None:
-            of_rows = of_rows - state.rows.y[:, since]
-            of_blocks = of_blocks - blocks.y[:, since]
-        squares = self._form.rows.sum_by_user(of_rows * of_rows / steps.rows)
-        if len(of_blocks):
-            by_block = (of_blocks * of_blocks).sum(axis=1) / steps.blocks
-            squares += blocks.sum_by_user(blocks.active, by_block)
-        return squares
-
-    def _next_primal_weight(self, state: State, squared: _SquaredNorms, is_stuck: bool) -> float:
-        """PDLP's update: ω moves, on a log scale, towards ‖(u, y) − (u₀, y₀)‖/‖x − x₀‖."""
-        initial = self._scaling.initial_primal_weight
-        if is_stuck:
-            return state.primal_weight * _GROWTH_WHILE_STUCK
-        if (
-            squared.primal_move > _NEGLIGIBLE_MOVE * squared.primal
-            and squared.dual_move > _NEGLIGIBLE_MOVE * squared.dual
-        ):
-            # These norms have ω in them, so their ratio is (target/ω)².
-            factor = (squared.dual_move / squared.primal_move) ** (_PRIMAL_WEIGHT_SMOOTHING / 2)
-            limits = initial * (1 / _PRIMAL_WEIGHT_RANGE), initial * _PRIMAL_WEIGHT_RANGE
-            return float(np.clip(state.primal_weight * factor, *limits))
-        # A ratio of rounding errors means nothing, so go halfway back to the first value.
-        return math.sqrt(state.primal_weight * initial)
+    def _recount_blocks(self, state: State) -> None:
+        if state.active_blocks:
+            array_of(state.active_blocks)[...] = self._form.count_active_blocks()
 
     def _restart(self, state: State, k: int) -> None:
-        for iterates in state.vectors[:, 0], state.rows.y, self._form.blocks.y:
-            iterates[:, POINT] = iterates[:, ANCHOR] = iterates[:, IMAGE]
+        state.vectors[POINT] = state.vectors[ANCHOR] = state.vectors[IMAGE]
+        for y in state.rows.y, *(blocks.y for blocks in self._form.blocks):
+            y[:, POINT] = y[:, ANCHOR] = y[:, IMAGE]
         state.restarted_at = k
         state.last_squared_error = np.inf
         state.kernel_arguments = None
 
     # Problems without a solution
 
-    def _seek_certificates(self, users: Users, state: State, primal_move: Floats, k: int) -> None:
+    def _seek_certificates(self, state: State, primal_move: Floats, k: int) -> None:
         """Notes in the state what it finds. The next termination check then gives the status."""
         form = self._form
         if form.has_sets and not state.infeasible:
             state.infeasible = certificates.proves_infeasibility(
-                users, form, self._scaling, state, self._implied_bounds
+                form, self._scaling, state, self._implied_bounds
             )
         if not state.ray_found_at and certificates.is_descent_ray(
-            users, form, self._scaling, state, primal_move
+            form, self._scaling, state, primal_move
         ):
             state.ray_found_at = k
 
@@ -330,8 +281,9 @@ class PDHG(Method[State]):
         along the ray, so the search for that point begins afresh."""
         rows = state.rows
         for array in state.vectors, rows.y, rows.is_screened, state.average, state.safe_regions:
-            array[...] = 0
-        state.of(IMAGE, X)[...] = np.clip(0, *self._bounds)
+            if array is not None:
+                array[...] = 0
+        state.vectors[IMAGE, X] = np.clip(0, *self._bounds)
         state.screen = None
         state.primal_weight = self._scaling.initial_primal_weight
         self._restart(state, k)
@@ -346,31 +298,15 @@ class PDHG(Method[State]):
         return self._termination.residuals(users, state)
 
     def duals(self, users: Users, state: State) -> dict[str, Entries]:
-        return export_duals(users, self._form, self._scaling, state)
+        return export_duals(self._form, self._scaling, state)
 
     def take_duals(self, users: Users, state: State, duals: dict[str, Entries]) -> None:
         import_duals(self._form, self._scaling, state, duals)
+        self._recount_blocks(state)
         self._restart(state, 0)
 
     def own_step(self, state: State) -> float:
         return 1 / state.primal_weight
-
-
-def _restart_is_due(state: State, squared_error: float, first_squared_error: float, k: int) -> bool:
-    reduction = 0.0
-    if first_squared_error > 0:
-        reduction = math.sqrt(max(squared_error, 0) / first_squared_error)
-    return (
-        reduction <= _SUFFICIENT_REDUCTION
-        or (reduction <= _NECESSARY_REDUCTION and squared_error > state.last_squared_error)
-        or k - state.restarted_at >= _ARTIFICIAL_RESTART * (k - state.phase_began_at)
-    )
-
-
-def _is_stuck(squared: _SquaredNorms, iterations: int) -> bool:
-    """Whether, early in the run, the duals have moved since the last restart and x has not."""
-    duals_have_moved = squared.dual_move > _NEGLIGIBLE_MOVE * squared.dual
-    return squared.primal_move == 0 and duals_have_moved and iterations <= _MOST_ITERATIONS_STUCK
 
 
 def _check_interval(k: int) -> int:

@@ -3,18 +3,46 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Bools, Floats, Ints, offsets, sums_by
+from mpiprox.common.arrays import Bools, Floats, Ints, offsets, ranges, sums_by
+from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one
 from mpiprox.operators.terms import RowTerms
+from mpiprox.runtime.holdings import Holdings
 from mpiprox.runtime.optimality import feasible_duals, support
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+_Stored = tuple[Ints, Ints, Ints, Ints | None, Floats]
+
+
+class SparseRows(NamedTuple):
+    """Rows in compressed form, with sorted columns. SciPy is slow to make one for every user."""
+
+    #: How many entries each row has.
+    counts: Ints
+    columns: Ints
+    values: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+
+class SharedRows(NamedTuple):
+    """Rows of which several users each have a part, and all have the bounds and the dual."""
+
+    #: Their places among the rank's rows, and where each user's begin in that list.
+    places: Ints
+    starts: Ints
+    holdings: Holdings
+    #: These rows alone, as the kernels take them.
+    stored: _Stored
 
 
 class RowMatrix:
@@ -35,13 +63,20 @@ class RowMatrix:
 
     The matrix is in compressed sparse row form: row r has the `values` and `columns` from `ends[r]`
     to `ends[r + 1]`. If all rows are dense, `columns` is None. User i has the rows from
-    `starts[i]` to `starts[i + 1]`. Nothing changes once the canonical form is built.
+    `starts[i]` to `starts[i + 1]`, and numbers their columns among its own coordinates. Nothing
+    changes once the canonical form is built.
+
+    A `shared` row counts as one row of the whole problem: its activity is the sum over its holders,
+    which takes messages, and sums by user count it only at the first.
     """
 
-    def __init__(self, terms_by_user: list[list[RowTerms]], d: int) -> None:
-        self.d = d
+    def __init__(self, terms_by_user: list[list[RowTerms]], layout: Layout) -> None:
+        #: That of a vector by user, and where each user's part of it begins.
+        self.shape = layout.shape
+        self.firsts = layout.firsts
+        self.d = layout.shape[1]
         self.users = len(terms_by_user)
-        counts = [sum(term.matrix.shape[0] for term in own) for own in terms_by_user]
+        counts = [sum(len(term.lower) for term in own) for own in terms_by_user]
         self.starts = offsets(counts)
         #: The user of each row.
         self.user = np.repeat(np.arange(self.users), counts)
@@ -57,15 +92,40 @@ class RowMatrix:
             np.abs(finite_or_zero(self.lower)), np.abs(finite_or_zero(self.upper))
         )
         flags = np.array([term.logistic for term in terms], dtype=bool)
-        self.is_logistic = np.repeat(flags, [term.matrix.shape[0] for term in terms])
+        self.is_logistic = np.repeat(flags, [len(term.lower) for term in terms])
         self.is_slab = np.isinf(self.dual_lower) & (self.conjugate_curvature == 0)
         self.is_squared_loss = np.isinf(self.dual_lower) & ~self.is_slab
         self.has_losses = not self.is_slab.all()
         self.has_curvature = bool(self.conjugate_curvature.any())
-        self.ends, self.columns, self.values = _compressed([term.matrix for term in terms], d)
+        matrices = [term.matrix for term in terms]
+        all_dense = not layout.is_local and all(isinstance(m, np.ndarray) for m in matrices)
+        self.ends, self.columns, self.values = _compressed(matrices, all_dense)
+        self.shared: SharedRows | None = None
+        #: By row, False for a shared one at all but its first holder.
+        self.is_counted = np.ones(len(self), bool)
+
+    def share(self, places: Ints, holdings: Holdings) -> None:
+        tree = holdings.sharing.tree
+        assert self.columns is not None
+        counts = np.diff(self.ends)[places]
+        entries = ranges(self.ends[places], counts)
+        stored = (
+            tree.starts,
+            self.firsts,
+            offsets(counts),
+            self.columns[entries],
+            self.values[entries],
+        )
+        self.shared = SharedRows(places, tree.starts, holdings, stored)
+        self.is_counted[places] = tree.is_first
 
     def __len__(self) -> int:
         return len(self.user)
+
+    @property
+    def stored(self) -> _Stored:
+        """As the kernels take it."""
+        return self.starts, self.firsts, self.ends, self.columns, self.values
 
     def with_values(self, values: Floats) -> RowMatrix:
         """A matrix with the same pattern."""
@@ -74,10 +134,13 @@ class RowMatrix:
         return changed
 
     def of_user(self, user: int) -> RowMatrix:
-        """For products with one user's rows. Arrays by row still have an entry for every row."""
+        """For products with the rows of one user that holds all of x. Arrays by row still have an
+        entry for every row."""
         own = copy.copy(self)
         own.users = 1
+        own.shape = 1, self.d
         own.starts = self.starts[user : user + 2]
+        own.firsts = self.firsts[:2]
         return own
 
     def positions(self) -> tuple[Ints, Ints]:
@@ -98,36 +161,58 @@ class RowMatrix:
 
     def activities(self, x: Floats, sizes: Floats | None = None) -> Floats:
         """Ax, for one x or for each user's own. `sizes` is filled with |A||x|."""
-        points = np.empty((self.users, 1, self.d))
-        points[:, 0] = x
+        points = np.empty(self.shape)
+        points[...] = x
         activities = np.empty(len(self))
-        stored = self.starts, self.ends, self.columns, self.values
-        kernels.rows_times(*stored, points, activities, sizes)
+        kernels.rows_times(*self.stored, points, activities, sizes)
+        if self.shared:
+            places = self.shared.places
+            both = [activities] if sizes is None else [activities, sizes]
+            totals = self.shared.holdings.sum(np.stack([own[places, None] for own in both], axis=2))
+            for own, total in zip(both, totals[:, 0].T, strict=True):
+                own[places] = total
         return activities
+
+    def shared_activities(self, x: Floats) -> Floats:
+        """Those of the shared rows alone, at each user's own x."""
+        assert self.shared
+        own = np.empty(len(self.shared.places))
+        kernels.rows_times(*self.shared.stored, x, own, None)
+        return self.shared.holdings.sum(own[:, None], in_place=True)[:, 0]
 
     def activities_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
         sizes = np.empty(len(self))
         return self.activities(x, sizes), sizes
 
-    def aty_and_sizes(self, y: Floats | Bools) -> tuple[Floats, Floats]:
-        """Aᵀy and |A|ᵀ|y|, by user."""
-        aty, sizes = np.empty((2, self.users, 1, self.d))
-        stored = self.starts, self.ends, self.columns, self.values
-        kernels.times_rows(*stored, np.ascontiguousarray(y, np.float64), aty, sizes)
-        return aty[:, 0], sizes[:, 0]
+    def aty(self, y: Floats | Bools, sizes: Floats | None = None) -> Floats:
+        """Aᵀy by user. `sizes` is filled with |A|ᵀ|y|."""
+        aty = np.empty(self.shape)
+        kernels.times_rows(*self.stored, np.ascontiguousarray(y, np.float64), aty, sizes)
+        return aty
 
-    def aty(self, y: Floats | Bools) -> Floats:
-        return self.aty_and_sizes(y)[0]
+    def aty_and_sizes(self, y: Floats | Bools) -> tuple[Floats, Floats]:
+        sizes = np.empty(self.shape)
+        return self.aty(y, sizes), sizes
+
+    def maxima_of_rows(self, row: Ints, sizes: Floats) -> Floats:
+        """By row, the largest of these sizes of the stored values, whose rows are given."""
+        largest = np.zeros(len(self))
+        np.maximum.at(largest, row, sizes)
+        if self.shared:
+            places = self.shared.places
+            largest[places] = self.shared.holdings.max(largest[places, None])[:, 0]
+        return largest
 
     def hessian_diagonals(self) -> Floats:
         """By user, the diagonal of the Hessian of its squared losses."""
         if not self.has_curvature:
-            return np.zeros((self.users, self.d))
+            return np.zeros(self.shape)
         curvatures = self.is_squared_loss / positive_or_one(self.conjugate_curvature)
         return self.with_values(self.values**2).aty(curvatures)
 
     def sum_by_user(self, values: Floats | Bools) -> Floats:
-        return sums_by(self.user, np.asarray(values, np.float64), self.users)
+        once = np.where(self.is_counted, values, 0.0) if self.shared else values
+        return sums_by(self.user, np.asarray(once, np.float64), self.users)
 
     def max_by_user(self, values: Floats) -> Floats:
         """Of values that are not negative."""
@@ -179,18 +264,23 @@ def _joined(parts: list[Floats]) -> Floats:
     return np.concatenate([np.empty(0), *parts])
 
 
-def _compressed(matrices: list[Floats | csr_array], d: int) -> tuple[Ints, Ints | None, Floats]:
+def _compressed(
+    matrices: list[Floats | SparseRows | csr_array], all_dense: bool
+) -> tuple[Ints, Ints | None, Floats]:
     """The `ends`, `columns` and `values` of the matrices, one below the other."""
-    all_dense = all(isinstance(matrix, np.ndarray) for matrix in matrices)
     counts = [np.empty(0, np.int64)]
     columns = [np.empty(0, np.int64)]
     values = []
     for matrix in matrices:
         if isinstance(matrix, np.ndarray):
-            counts.append(np.full(len(matrix), d))
+            counts.append(np.full(len(matrix), matrix.shape[1]))
             values.append(matrix.reshape(-1))
             if not all_dense:
-                columns.append(np.tile(np.arange(d), len(matrix)))
+                columns.append(np.tile(np.arange(matrix.shape[1]), len(matrix)))
+        elif isinstance(matrix, SparseRows):
+            counts.append(matrix.counts)
+            values.append(matrix.values)
+            columns.append(matrix.columns)
         else:
             # The kernels take a row with d entries for a dense one, so columns must be in order.
             ordered = matrix.tocsr(copy=True)

@@ -5,27 +5,18 @@ the problem in its own units. Geometric means and Ruiz's equilibration choose a 
 and column. Pock and Chambolle's rule (ICCV 2011) then gives steps for which the method converges.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats
-from mpiprox.kernels import streams
+from mpiprox.methods.pdhg.agreement import agreement_rule
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.reductions import maxima, means, positive_or_one, totals
+from mpiprox.methods.pdhg.layout import Layout
+from mpiprox.methods.pdhg.reductions import positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.typical_sizes import typical_sizes
-from mpiprox.network.spectrum import norm_and_gap
-from mpiprox.parallel.gathering import mean_of_total
-from mpiprox.runtime.users import Users
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 #: Each pass takes a network-wide sum or maximum, so there are few.
 _GEOMETRIC_PASSES = 12
@@ -38,8 +29,6 @@ _STEP_SAFETY_FACTOR = 0.998
 #: The agreement's σ grows by this much for each unit of the users' mean `square`, since strongly
 #: convex users pull apart harder. The value is a heuristic.
 _AGREEMENT_PER_CURVATURE = 3
-#: 2 (1 − w_ii) on a ring, for which the rules for the agreement's σ were tuned.
-_RING_ROW_SUM = 4 / 3
 #: A total cost below this share of its sizes is what rounding has left of costs that cancel.
 _CANCELLED = 1e-12
 
@@ -61,64 +50,70 @@ class Scaling:
 
     The method converges if, as matrices, 1/τ > Aᵀσ_y A + σ_u (I − W). So a user's 1/τ is a sum of
     three diagonal bounds: for its rows, for its active blocks, and for the agreement.
+
+    If the layout averages, there is no u, and all holders of a coordinate have an equal share of
+    its 1/τ. The steps are then those that one user would have for the whole problem.
     """
 
-    def __init__(self, users: Users, form: CanonicalForm) -> None:
-        self._blocks = form.blocks
+    def __init__(self, form: CanonicalForm) -> None:
+        layout = form.layout
         rows = form.rows
-        row_factors, column_factors = _scaling_factors(users, form)
+        row_factors, column_factors = _scaling_factors(form)
 
         # Pock and Chambolle: in the scaled matrix, σ and τ are 1 over the row and column sums.
         row_sums = rows.activities_and_sizes(column_factors)[1]
-        column_sums = rows.aty_and_sizes(row_factors)[1] / column_factors
+        column_sums = layout.pooled(rows.aty_and_sizes(row_factors)[1]) / column_factors
         #: σ of each row at ω = 1. One over its root is the row's unit.
         self.row_steps = row_factors / positive_or_one(row_sums)
         # That makes ‖√σ A √τ‖ at most 1. Where it is less, τ can be longer.
-        estimate = _exact_squared_norms if form.variables.is_whitened else _squared_norms_from_below
-        squared_norms = estimate(rows, self.row_steps, np.sqrt(positive_or_one(column_sums)))
+        root_inverse_tau = np.sqrt(positive_or_one(column_sums))
+        if form.variables.is_whitened:
+            squared_norms = _exact_squared_norms(rows, self.row_steps, root_inverse_tau)
+        else:
+            squared_norms = _squared_norms_from_below(form, self.row_steps, root_inverse_tau)
         shortening = np.minimum(_NORM_SAFETY_FACTOR * squared_norms, 1)
         #: The rows' part of 1/τ, by user and coordinate.
-        self._inverse_tau_of_rows = column_sums * shortening[:, None]
+        self._inverse_tau_of_rows = column_sums * layout.spread(shortening)
 
-        has_blocks = np.bincount(form.blocks.user, minlength=rows.users) > 0
-        of_rows, share_with_blocks = means(users, self._inverse_tau_of_rows, has_blocks)
+        has_blocks = np.zeros(rows.users)
+        for blocks in form.blocks:
+            has_blocks[blocks.user] = 1
+        of_rows, share_with_blocks = layout.means(
+            self._inverse_tau_of_rows, layout.spread(has_blocks)
+        )
+        pooled_by = layout.holders if layout.averages else 1.0
         #: σ of every block at ω = 1: a block counts as much as an average user's rows.
-        self.block_step = _geometric_mean(of_rows)
+        self.block_step = _geometric_mean(layout, of_rows * pooled_by)
         # A column that no row or block has gets the typical value of the scaled columns.
-        typical = _geometric_mean(of_rows * column_factors**2) / column_factors**2
+        squared_factors = column_factors**2 * pooled_by
+        typical = _geometric_mean(layout, of_rows * squared_factors) / squared_factors
         #: The users' mean 1/τ without the agreement, whose σ is set in proportion to it.
         self._mean_inverse_tau = np.where(
             of_rows + share_with_blocks > 0, of_rows + share_with_blocks * self.block_step, typical
         )
-        self._mean_square = mean_of_total(form.total_square, users.count)
-
-        self._agreement_ratio, *self_weights = users.from_weights(_agreement_ratio_and_diagonal)
-        # The absolute row sums of I − W, which as a diagonal matrix bound I − W.
-        sums = 2 * (1 - np.array(self_weights))
-        self._laplacian_row_sums = sums[users.numbers, None]
-        self._relative_to_ring = _RING_ROW_SUM / sums.mean() if sums.any() else 1.0
+        self._mean_square = form.total_square / layout.holders
+        self._agreement = agreement_rule(layout)
 
         #: A change of x_j by this much moves the scaled activities by about 1.
-        self.column_units = 1 / np.sqrt(users.count * self._mean_inverse_tau)
+        self.column_units = 1 / np.sqrt(layout.holders * self._mean_inverse_tau)
         is_empty = row_sums == 0
         #: Guesses at the entries of x* and y* in those units, and ω for the first iterations.
         self.typical_x, self.typical_dual, self.initial_primal_weight = typical_sizes(
-            users, form, self.row_steps, self.column_units, ~is_empty
+            form, self.row_steps, self.column_units, ~is_empty
         )
         # A row of zeros has no unit of its own, so it takes one in which its bound is typical.
         bounds = positive_or_one(rows.combined_bound[is_empty])
         self.row_steps[is_empty] = (self.typical_x / bounds) ** 2
 
-    def steps_at(self, primal_weight: float) -> Steps:
-        """The steps at that ω, for the blocks that are active at present."""
-        blocks = self._blocks
+    def steps_at(self, primal_weight: float, active_blocks: Floats) -> Steps:
+        """The steps at that ω. `active_blocks` is their number, as a vector by user."""
+        rule = self._agreement
         for_squares = _AGREEMENT_PER_CURVATURE * self._mean_square / primal_weight
-        agreement = self._agreement_ratio * self._mean_inverse_tau + for_squares
-        agreement *= self._relative_to_ring
-        active = np.bincount(blocks.user[blocks.active], minlength=blocks.users)[:, None]
-        limit = self._inverse_tau_of_rows + active * self.block_step
-        limit += self._laplacian_row_sums * agreement
-        # A lone user's coordinate may be in no row. Every τ is safe there.
+        agreement = rule.ratio * self._mean_inverse_tau + for_squares
+        agreement *= rule.relative_to_ring
+        limit = self._inverse_tau_of_rows + active_blocks * self.block_step
+        limit += rule.laplacian_row_sums * agreement
+        # A coordinate that needs no agreement may be in no row. Every τ is safe there.
         inverse_tau = np.where(limit > 0, limit, agreement) / _STEP_SAFETY_FACTOR
         return Steps(
             inverse_tau=primal_weight * inverse_tau,
@@ -128,55 +123,57 @@ class Scaling:
         )
 
 
-def _scaling_factors(users: Users, form: CanonicalForm) -> tuple[Floats, Floats]:
+def _scaling_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
     """What each row and each column of the matrix would be multiplied by."""
     rows = form.rows
     if not form.variables.is_whitened:
-        return _ruiz_factors(users, rows, *_geometric_factors(users, form))
+        return _ruiz_factors(form.layout, rows, *_geometric_factors(form))
     # Whitening has scaled the columns, so only the rows are left, to unit length.
     squares = [np.einsum("rj,rj->r", a, a) for a in map(rows.dense, range(rows.users))]
-    return 1 / np.sqrt(positive_or_one(np.concatenate(squares))), np.ones(form.d)
+    return 1 / np.sqrt(positive_or_one(np.concatenate(squares))), np.ones(rows.d)
 
 
-def _geometric_factors(users: Users, form: CanonicalForm) -> tuple[Floats, Floats]:
+def _geometric_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
     """Factors that bring the geometric mean of each row and column to 1. The cost is a row too.
 
     Each pass sets the factors' logarithms: those of the rows, and then those of the columns.
     """
+    layout = form.layout
     rows = form.rows
     pattern = rows.with_values((rows.values != 0) * 1.0)
     logarithms = rows.with_values(np.log(positive_or_one(np.abs(rows.values))))
-    row_logs = logarithms.activities(np.ones(form.d))
-    row_counts = positive_or_one(pattern.activities(np.ones(form.d)))
+    row_logs = logarithms.activities(np.ones(rows.d))
+    row_counts = positive_or_one(pattern.activities(np.ones(rows.d)))
     ones = np.ones(len(rows))
-    column_logs, column_counts = totals(users, logarithms.aty(ones), pattern.aty(ones))
+    column_logs, column_counts = layout.totals(logarithms.aty(ones), pattern.aty(ones))
     cost = np.abs(form.total_linear) + form.total_l1_weight
     # A block has one step for all coordinates, so with blocks the costs must not set their units.
     has_cost = (cost > _CANCELLED * form.total_cost_size) & (not form.has_blocks)
     cost_logs = np.log(positive_or_one(cost))
-    by_column = np.zeros(form.d)
+    costs = max(layout.sum(has_cost), 1)
+    by_column = np.zeros(rows.d)
     for _ in range(_GEOMETRIC_PASSES):
         by_row = -(row_logs + pattern.activities(by_column)) / row_counts
-        by_cost = -(has_cost @ (cost_logs + by_column)) / max(has_cost.sum(), 1)
-        (from_rows,) = totals(users, pattern.aty(by_row))
+        by_cost = -layout.dot(has_cost, cost_logs + by_column) / costs
+        (from_rows,) = layout.totals(pattern.aty(by_row))
         by_column = -(column_logs + from_rows + has_cost * (cost_logs + by_cost))
         by_column /= positive_or_one(column_counts + has_cost)
     return np.exp(-(row_logs + pattern.activities(by_column)) / row_counts), np.exp(by_column)
 
 
 def _ruiz_factors(
-    users: Users, rows: RowMatrix, by_row: Floats, by_column: Floats
+    layout: Layout, rows: RowMatrix, by_row: Floats, by_column: Floats
 ) -> tuple[Floats, Floats]:
     """From the given factors, ones that bring the largest entry of each row and column nearer 1."""
     row, column = rows.positions()
-    user_and_column = rows.user[row] * rows.d + column
+    place = rows.firsts[rows.user[row]] + column
+    coordinate = place if layout.is_local else column
     for _ in range(_RUIZ_PASSES):
-        sizes = np.abs(rows.values) * by_row[row] * by_column[column]
-        row_maxima = np.zeros(len(rows))
-        np.maximum.at(row_maxima, row, sizes)
-        own_maxima = np.zeros(rows.users * rows.d)
-        np.maximum.at(own_maxima, user_and_column, sizes)
-        (column_maxima,) = maxima(users, own_maxima.reshape(rows.users, rows.d))
+        sizes = np.abs(rows.values) * by_row[row] * by_column[coordinate]
+        row_maxima = rows.maxima_of_rows(row, sizes)
+        own_maxima = np.zeros(layout.shape)
+        np.maximum.at(own_maxima.reshape(-1), place, sizes)
+        (column_maxima,) = layout.maxima(own_maxima)
         by_row = by_row / np.sqrt(positive_or_one(row_maxima))
         by_column = by_column / np.sqrt(positive_or_one(column_maxima))
     return by_row, by_column
@@ -191,29 +188,32 @@ def _exact_squared_norms(rows: RowMatrix, sigma: Floats, root_inverse_tau: Float
     return squared_norms
 
 
-def _squared_norms_from_below(rows: RowMatrix, sigma: Floats, root_inverse_tau: Floats) -> Floats:
-    """Estimates ‖√σ A_i √τ‖² for each user, by power iteration."""
+def _squared_norms_from_below(
+    form: CanonicalForm, sigma: Floats, root_inverse_tau: Floats
+) -> Floats:
+    """Estimates ‖√σ A_i √τ‖² for each user, by power iteration. If the layout averages, every user
+    gets that of the whole matrix."""
+    layout = form.layout
+    rows = form.rows
+
+    def squared_lengths(x: Floats) -> Floats:
+        own = layout.sum_by_user(x * x)
+        return np.full(len(own), totals(layout.users, own)[0]) if layout.averages else own
+
     # A fixed start with both signs and a mean that is not zero, so that no pattern in the data is
     # likely to be orthogonal to it.
-    x = np.tile(streams.uniform(0, "trial", 0, count=rows.d) - 0.3, (rows.users, 1))
+    x = np.tile(layout.uniform() - 0.3, (layout.shape[0], 1))
+    if layout.averages:
+        x /= np.sqrt(layout.holders)
     for _ in range(_POWER_ITERATIONS):
-        x /= np.sqrt(positive_or_one((x * x).sum(axis=1, keepdims=True)))
-        x = rows.aty(sigma * rows.activities(x / root_inverse_tau)) / root_inverse_tau
-    return np.sqrt((x * x).sum(axis=1))
+        x /= layout.spread(np.sqrt(positive_or_one(squared_lengths(x))))
+        x = (
+            layout.pooled(rows.aty(sigma * rows.activities(x / root_inverse_tau)))
+            / root_inverse_tau
+        )
+    return np.sqrt(squared_lengths(x))
 
 
-def _agreement_ratio_and_diagonal(weights: Callable[[int | None], csr_array]) -> list[float]:
-    """The agreement's σ as a multiple of the users' mean 1/τ, and then the diagonal of W.
-
-    A poorly connected network needs a larger σ. The heuristic is 0.4 κ^0.4, from 0.5 to 10, for the
-    condition number κ of I − W. It is rounded to quarters, to be the same on any machine.
-    """
-    matrix = weights(None)
-    norm, spectral_gap = norm_and_gap(matrix)
-    ratio = min(max(0.4 * (norm / spectral_gap) ** 0.4, 0.5), 10)
-    return [round(4 * ratio) / 4, *matrix.diagonal()]
-
-
-def _geometric_mean(values: Floats) -> float:
-    """Of the positive values; 1 if there are none."""
-    return math.exp(np.log(positive_or_one(values)).sum() / max(np.count_nonzero(values > 0), 1))
+def _geometric_mean(layout: Layout, values: Floats) -> float:
+    """Of the positive values by coordinate; 1 if there are none."""
+    return math.exp(layout.sum(np.log(positive_or_one(values))) / max(layout.sum(values > 0), 1))

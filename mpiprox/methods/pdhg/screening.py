@@ -27,27 +27,27 @@ class Screen:
     It changes two arrays of the state in place: `is_screened`, and the `regions`, which have each
     user's centre and then its radius. Its own attributes follow from the state, so a new screen on
     a restored state goes on with the same bits. Distances are in the `units` of the columns.
+
+    With local variables there are no regions, and nothing is screened. Shared rows are not among
+    the visited ones either, since an iteration has a step of its own for them.
     """
 
     def __init__(
-        self, rows: RowMatrix, units: Floats, y: Floats, is_screened: Floats, regions: Floats
+        self, rows: RowMatrix, units: Floats, y: Floats, is_screened: Floats, regions: Floats | None
     ) -> None:
         self._rows = rows
         self._units = units
         self._y = y
         self._is_screened = is_screened
-        self._centres = regions[:, :-1]
-        self._radii = regions[:, -1]
-        # The dual of a squared or a logistic loss changes whenever its activity does.
-        can_skip = ~rows.is_logistic & (rows.is_slab | np.isfinite(rows.dual_upper))
-        entries = rows.sum_by_user(np.diff(rows.ends) * can_skip)
         #: The users whose rows are screened at all.
-        self.users: list[int] = np.flatnonzero(entries >= FEWEST_ENTRIES).tolist()
+        self.users = [] if regions is None else _worth_screening(rows)
+        self._centres = np.empty(0) if regions is None else regions[:, :-1]
+        self._radii = np.empty(0) if regions is None else regions[:, -1]
         self._row_lengths = np.empty(0)
         if self.users:
             self._row_lengths = np.sqrt(rows.with_values(rows.values**2).activities(units**2))
-        #: By user, the screened rows' part of Aᵀy.
-        self.screened_aty = np.zeros((rows.users, rows.d))
+        #: By user, the screened rows' part of Aᵀy; None if nobody's are screened.
+        self.screened_aty = np.zeros(rows.shape) if self.users else None
         for user in self.users:
             self._sum_screened_rows(user)
         #: The visited rows, where each user's begin among them, and how many are of each kind.
@@ -107,11 +107,24 @@ class Screen:
         y = np.empty(len(self._rows))
         _, _, image = self._y[own].T
         y[own] = image * self._is_screened[own]
+        assert self.screened_aty is not None
         self.screened_aty[user] = self._rows.of_user(user).aty(y)
 
     def _list_visited_rows(self) -> None:
         rows = self._rows
-        self.visited_rows = visited = np.flatnonzero(self._is_screened == 0)
+        is_visited = self._is_screened == 0
+        if rows.shared:
+            is_visited[rows.shared.places] = False
+        self.visited_rows = visited = np.flatnonzero(is_visited)
         self.visited_starts = offsets(np.bincount(rows.user[visited], minlength=rows.users))
         self.visited_slabs = int(np.count_nonzero(rows.is_slab[visited]))
         self.visited_losses = len(visited) - self.visited_slabs
+
+
+def _worth_screening(rows: RowMatrix) -> list[int]:
+    # The dual of a squared or a logistic loss changes whenever its activity does.
+    can_skip = ~rows.is_logistic & (rows.is_slab | np.isfinite(rows.dual_upper))
+    has_many = rows.sum_by_user(np.diff(rows.ends) * can_skip) >= FEWEST_ENTRIES
+    # An equation has no slack, so a user with nothing else would be watched in vain.
+    is_equation = rows.is_slab & (rows.lower == rows.upper)
+    return np.flatnonzero(has_many & (rows.sum_by_user(can_skip & ~is_equation) > 0)).tolist()

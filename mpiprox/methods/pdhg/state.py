@@ -6,27 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Entries, Floats
-from mpiprox.methods.pdhg.blocks import Blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.scaling import Steps
 from mpiprox.methods.pdhg.screening import Screen
-from mpiprox.methods.pdhg.variables import ChangeOfVariables
-from mpiprox.runtime.state import stored_as
+from mpiprox.runtime.state import Saved, stored_as
 
 #: Every variable is kept for three iterates: Halpern's point z, its anchor z₀, and its image T(z).
 POINT, ANCHOR, IMAGE = range(3)
 #: A user's vectors in an iterate: x, the dual u of agreement, and Aᵀy. Halpern's rule is linear,
-#: so applying it to Aᵀy saves a second product with Aᵀ.
-X, U, ATY = range(3)
+#: so applying it to Aᵀy saves a second product with Aᵀ. A layout that averages has no u.
+X = 0
+U = 1
+ATY = -1
 
 
 class KernelArguments(NamedTuple):
     """What changes only at a restart, laid out as kernels/pdhg_twins.py describes."""
 
     steps: Steps
-    #: A view of the state's `vectors`.
-    vectors: Floats
     primal_coefficients: Floats
     row_coefficients: Floats
 
@@ -49,12 +48,44 @@ class RowDuals:
         self.is_screened[...] = entries.values[:, -1]
 
 
+class SavedVectors:
+    """An array whose last axes are a vector by user, or whose only one is by coordinate."""
+
+    def __init__(self, layout: Layout, array: Floats) -> None:
+        self._layout = layout
+        self.array = array
+
+    def entries(self) -> Entries:
+        shape = self._layout.shape
+        by_user = np.broadcast_to(self.array, self.array.shape[:-2] + shape)
+        return self._layout.as_entries(by_user.reshape(-1, *shape))
+
+    def restore(self, entries: Entries) -> None:
+        stored = self._layout.from_entries(entries)
+        self.array[...] = stored[0, 0] if self.array.ndim == 1 else stored.reshape(self.array.shape)
+
+
+class BlockDuals:
+    """The active blocks of all widths, and their duals."""
+
+    def __init__(self, form: CanonicalForm) -> None:
+        self._groups = form.blocks
+        self._width = form.layout.entry_width(3)
+
+    def entries(self) -> Entries:
+        return Entries.merged([blocks.entries() for blocks in self._groups], self._width)
+
+    def restore(self, entries: Entries) -> None:
+        for blocks in self._groups:
+            blocks.restore(entries)
+
+
 @dataclass
 class InEverySample:
     """Saves a part under the label of every sample, though only one is computed. A resumed job
     may split the samples over its ranks differently, and each rank must find its own."""
 
-    part: RowDuals | Blocks
+    part: Saved
     samples: int
 
     def entries(self) -> Entries:
@@ -71,25 +102,25 @@ class InEverySample:
 class State:
     """The iterates of a rank's users in the canonical form's variables, and what restarts need.
 
-    Checkpoints hold the fields, whose second axis is the one sample. The scalar fields and
-    `average` are the same on all ranks, and the other arrays hold only this rank's users. What
-    `__post_init__` adds follows from the fields, and is not saved.
+    Checkpoints hold the fields. The numbers are the same on all ranks, and the arrays hold only
+    this rank's users. What `__post_init__` adds is not saved, or is a shorter way to a field.
     """
 
-    #: Of shape (users, 1, iterates, vectors, d); see `of`.
-    vectors: Floats
-    #: y, for checkpoints. The code reaches it as `rows.y` here, and as the form's `blocks.y`.
+    #: y. The code reaches it as `rows.y` here, and as `y` of each of the form's `blocks`.
     row_duals: InEverySample
     block_duals: InEverySample
-    #: The users' average x at the last major iteration: (1, 1, d).
-    average: Floats
+    #: If the layout averages and there are blocks, the mean number of active ones among the holders
+    #: of each coordinate. It is kept because working it out takes a round.
+    active_blocks: InEverySample | None
     #: The iteration of the last restart.
     restarted_at: int
     #: Whether infeasibility has been proved.
     infeasible: bool
-    variables: InitVar[ChangeOfVariables]
+    form: InitVar[CanonicalForm]
+    saved_vectors: InEverySample = stored_as("vectors")
+    saved_average: InEverySample = stored_as("average")
     #: For the `Screen`, the centre and then the radius of each user's region: (users, 1, d + 1).
-    safe_regions: Floats = stored_as("balls")
+    safe_regions: Floats | None = stored_as("balls")
     #: ω.
     primal_weight: float = stored_as("balance")
     #: The squared fixed-point error: each user's term of it just after the last restart, of shape
@@ -99,12 +130,17 @@ class State:
     #: The iteration at which a descent ray was found, or 0.
     ray_found_at: int = stored_as("ray_at")
 
-    def __post_init__(self, variables: ChangeOfVariables) -> None:
-        self._variables = variables
+    def __post_init__(self, form: CanonicalForm) -> None:
+        self._form = form
         assert isinstance(self.row_duals.part, RowDuals)
         self.rows = self.row_duals.part
-        #: Room for x̄: (users, 1, d).
-        self.message = np.empty(self.vectors[:, :, POINT, X].shape)
+        #: Of shape (iterates, vectors, ...), with a vector by user in each place.
+        self.vectors = array_of(self.saved_vectors)
+        #: By coordinate, the users' average x at the last major iteration.
+        self.average = array_of(self.saved_average)
+        #: A view of Aᵀy⁺, and room for x̄.
+        self.new_aty = self.vectors[IMAGE, ATY]
+        self.message = np.empty(form.layout.shape)
         # `update` makes these two when they are None, and so after a checkpoint has been restored.
         self.screen: Screen | None = None
         self.kernel_arguments: KernelArguments | None = None
@@ -117,31 +153,46 @@ class State:
     @classmethod
     def at_start(cls, form: CanonicalForm, x: Floats, primal_weight: float) -> "State":
         """All three iterates have the starting points, moved into the bounds, and zero duals."""
-        users, samples, d = x.shape
-        vectors = np.zeros((users, 1, 3, 3, d))
-        changed = form.variables.from_original(x[:, :1])
-        vectors[:, 0, :, X] = np.clip(changed, form.bounds.lower, form.bounds.upper)
+        layout = form.layout
+        users = form.rows.users
+        samples = x.shape[1]
+        d = layout.shape[1]
+
+        def saved(array: Floats) -> InEverySample:
+            return InEverySample(SavedVectors(layout, array), samples)
+
+        vectors = np.zeros((3, 2 if layout.averages else 3, *layout.shape))
+        changed = layout.pooled(form.variables.from_original(layout.from_estimates(x)))
+        vectors[:, X] = np.clip(changed, form.bounds.lower, form.bounds.upper)
+        pools_blocks = layout.averages and form.has_blocks
         return cls(
-            vectors=vectors,
+            saved_vectors=saved(vectors),
+            saved_average=saved(np.zeros(d)),
             row_duals=InEverySample(RowDuals(form.rows), samples),
-            block_duals=InEverySample(form.blocks, samples),
-            average=np.zeros((1, 1, d)),
-            safe_regions=np.zeros((users, 1, d + 1)),
+            block_duals=InEverySample(BlockDuals(form), samples),
+            active_blocks=saved(form.count_active_blocks()) if pools_blocks else None,
+            safe_regions=None if layout.is_local else np.zeros((users, 1, d + 1)),
             primal_weight=primal_weight,
             first_squared_errors=np.zeros((users, 1, 1)),
             last_squared_error=np.inf,
             ray_found_at=0,
             restarted_at=0,
             infeasible=form.bounds.contradict,
-            variables=form.variables,
+            form=form,
         )
 
-    def of(self, iterate: int, vector: int) -> Floats:
-        """A view of shape (users, d): `of(IMAGE, X)` is x⁺."""
-        return self.vectors[:, 0, iterate, vector]
+    def with_agreement(self, aty: Floats) -> Floats:
+        """By user, Aᵀy + u⁺, which the subgradient of g_i must cancel at a solution."""
+        layout = self._form.layout
+        return layout.pooled(aty.copy()) if layout.averages else aty + self.vectors[IMAGE, U]
 
     @property
     def x(self) -> Floats:
         """The estimates that the engine sees: x⁺ in the original variables, in every sample."""
-        original = self._variables.to_original(self.of(IMAGE, X))[:, None]
-        return original.repeat(self.row_duals.samples, axis=1)
+        original = self._form.variables.to_original(self.vectors[IMAGE, X])
+        return self._form.layout.as_estimates(original, self.row_duals.samples)
+
+
+def array_of(field: InEverySample) -> Floats:
+    assert isinstance(field.part, SavedVectors)
+    return field.part.array

@@ -12,9 +12,9 @@ import numpy as np
 from mpiprox.common.arrays import Floats
 from mpiprox.common.status import Status
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, means, positive_or_one, totals
+from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, positive_or_one, totals
 from mpiprox.methods.pdhg.scaling import Scaling
-from mpiprox.methods.pdhg.state import IMAGE, State, U, X
+from mpiprox.methods.pdhg.state import IMAGE, State, X
 from mpiprox.runtime import optimality
 from mpiprox.runtime.optimality import ROUNDING, KKTTerms
 from mpiprox.runtime.residuals import Residuals
@@ -41,8 +41,8 @@ class _Candidate(NamedTuple):
     activities: Floats
     activity_sizes: Floats
     excess: Floats
-    #: By block: x minus its projection.
-    block_violations: Floats
+    #: For each of the form's `blocks`, by block: x minus its projection.
+    block_violations: list[Floats]
 
 
 class TerminationCheck:
@@ -65,11 +65,12 @@ class TerminationCheck:
 
     def residuals(self, users: Users, state: State) -> Residuals:
         form = self._form
-        (average,) = means(users, state.of(IMAGE, X))
+        (average,) = form.layout.means(state.vectors[IMAGE, X])
         x = np.clip(average, form.bounds.lower, form.bounds.upper)  # It may be out by rounding.
         activities, sizes = form.rows.activities_and_sizes(x)
         excess = form.rows.excess(activities)
-        candidate = _Candidate(x, activities, sizes, excess, form.blocks.violations(x))
+        violations = [blocks.violations(x) for blocks in form.blocks]
+        candidate = _Candidate(x, activities, sizes, excess, violations)
 
         primal = self._primal_residual(users, state, candidate)
         if state.infeasible:
@@ -79,11 +80,11 @@ class TerminationCheck:
             return Residuals(primal, math.inf, math.inf, certificate)
 
         y = state.rows.y[:, IMAGE]
-        terms = self._kkt_terms(users, state, candidate, y)
+        terms = self._kkt_terms(state, candidate, y)
         found = terms.residuals(primal)
         if self._can_polish and _is_worth_polishing(terms):
             y = self._polished_duals(users, y, terms.stationarity)
-            polished = self._kkt_terms(users, state, candidate, y).residuals(primal)
+            polished = self._kkt_terms(state, candidate, y).residuals(primal)
             return min(found, polished, key=lambda residuals: residuals.worst)
         return found
 
@@ -91,6 +92,7 @@ class TerminationCheck:
         """The worst of four measures. A large bound or coordinate that plays no part in a violation
         must not make it look small, so most of them compare it with its own terms."""
         form = self._form
+        layout = form.layout
         rows = form.rows
         x = candidate.x
         violation = np.abs(candidate.excess) * rows.is_slab
@@ -104,37 +106,54 @@ class TerminationCheck:
         of_all_slabs = math.sqrt(squared_violation) / (1 + math.sqrt(squared_bound))
 
         # 2. Each slab by itself.
-        sizes = candidate.activity_sizes + np.where(bound > 0, bound, self._row_floors(x))
-        worst = rows.max_by_user(violation / sizes)
+        floors = np.where(bound > 0, bound, self._row_floors(x))
+        ratios = violation / (candidate.activity_sizes + floors)
+        if form.coupling and not form.coupling.is_shared:
+            ratios[form.coupling_rows] = self._of_split_rows(x, violation, floors)
+        worst = rows.max_by_user(ratios)
 
         # 3. Agreement.
-        original = form.variables.to_original
-        apart = optimality.disagreement(original(state.of(IMAGE, X)), original(x))
-        worst = np.maximum(worst, apart[:, 0])
+        original = form.variables.to_original(x)
+        apart = form.variables.to_original(state.vectors[IMAGE, X]) - original
+        distance = np.sqrt(layout.sum_by_user(apart * apart))
+        length = np.sqrt(layout.sum_by_user(original * original))
+        worst = np.maximum(worst, distance / (1 + length))
 
         # 4. Each other set, coordinate by coordinate.
-        if len(form.blocks):
-            typical_norm = self._scaling.typical_x * np.linalg.norm(self._scaling.column_units)
-            norm = np.linalg.norm(x)
+        if form.has_blocks:
+            typical_norm = self._scaling.typical_x * layout.norm(self._scaling.column_units)
+            norm = layout.norm(x)
             sizes = np.abs(x) + min(1, norm + _FLOOR * typical_norm) + _FLOOR**2 * norm
-            by_block = (np.abs(candidate.block_violations) / sizes).max(axis=1)
-            np.maximum.at(worst, form.blocks.user, by_block)
+            for blocks, violations in zip(form.blocks, candidate.block_violations, strict=True):
+                own_sizes = blocks.points(np.arange(len(blocks)), sizes)
+                np.maximum.at(worst, blocks.user, (np.abs(violations) / own_sizes).max(axis=1))
         return optimality.worst_ratio(np.array([of_all_slabs, *maxima(users, worst)]), 1)
+
+    def _of_split_rows(self, x: Floats, violation: Floats, floors: Floats) -> Floats:
+        """A row of the coupling is violated by at most the sum for its parts. That is compared with
+        the terms of the whole row, in which the flows have no share."""
+        form = self._form
+        assert form.coupling
+        without_flows = form.layout.from_estimates(form.layout.as_estimates(x[None], 1))
+        sizes = form.rows.activities_and_sizes(without_flows)[1] + floors
+        parts = np.stack((violation, sizes), axis=1) * form.row_lengths[:, None]
+        violation, sizes = form.coupling.rows.sum(parts[form.coupling_rows, None])[:, 0].T
+        return violation / sizes
 
     def _row_floors(self, x: Floats) -> Floats:
         """What stands in for a bound of 0. The typical activity is only a guess, so it is capped:
         by 1 in the row's given units, or by a millionth of what x's largest coordinate makes."""
         scaling = self._scaling
         row_units = 1 / np.sqrt(scaling.row_steps)
-        largest = np.abs(x / scaling.column_units).max()
+        largest = self._form.layout.max(np.abs(x / scaling.column_units))
         cap = np.maximum(1 / self._form.row_lengths, _FLOOR**2 * largest * row_units)
         return np.minimum(_FLOOR * scaling.typical_x * row_units, cap)
 
-    def _kkt_terms(self, users: Users, state: State, candidate: _Candidate, y: Floats) -> KKTTerms:
+    def _kkt_terms(self, state: State, candidate: _Candidate, y: Floats) -> KKTTerms:
         """With y for the rows' duals. All arrays are by user, until they are summed at the end."""
         form = self._form
+        layout = form.layout
         rows = form.rows
-        blocks = form.blocks
         x = candidate.x
 
         objective = form.separable_values(x) + rows.sum_by_user(rows.losses(candidate.excess))
@@ -148,31 +167,33 @@ class TerminationCheck:
             by_row = (curvature > 0) * candidate.activity_sizes / positive_or_one(curvature)
             rounded_sizes += rows.aty_and_sizes(by_row)[1]
 
-        if len(active := blocks.active):
+        for blocks, violations in zip(form.blocks, candidate.block_violations, strict=True):
+            active = blocks.active
             # A block's conjugate is unknown. But one more dual step, at x, gives a dual that is a
             # subgradient at a known point p, and there h*(dual) = ⟨dual, p⟩ − h(p).
             sigma = state.primal_weight * self._scaling.block_step
-            shifted = x + blocks.y[:, IMAGE] / sigma
+            points = blocks.points(active, x)
+            shifted = points + blocks.y[:, IMAGE] / sigma
             p = blocks.prox(active, shifted, 1 / sigma)
             duals = sigma * (shifted - p)
-            aty += blocks.sum_by_user(active, duals)
-            sizes += blocks.sum_by_user(active, np.abs(duals))
-            rounded_sizes += blocks.sum_by_user(active, sigma * np.abs(shifted))
+            blocks.add_to(aty, active, duals)
+            blocks.add_to(sizes, active, np.abs(duals))
+            blocks.add_to(rounded_sizes, active, sigma * np.abs(shifted))
             minus_conjugates = blocks.values(active, p) - (duals * p).sum(axis=1)
             dual_objective += blocks.sum_by_user(active, minus_conjugates)
-            costs = np.abs(duals * candidate.block_violations[active]).sum(axis=1)
+            costs = np.abs(duals * violations[active]).sum(axis=1)
             violation_cost += blocks.sum_by_user(active, costs)
-            at_x = blocks.values(active, np.tile(x, (len(active), 1)))
+            at_x = blocks.values(active, points)
             objective = objective + blocks.sum_by_user(active, at_x)
 
         # g_i gets the tangent at the user's own x_i that comes nearest to making it stationary.
-        own_x = state.of(IMAGE, X)
-        subgradient = np.add(*form.nearest_subgradients(own_x, -aty - state.of(IMAGE, U)))
-        dual_objective += form.separable_values(own_x) - (subgradient * own_x).sum(axis=1)
+        own_x = state.vectors[IMAGE, X]
+        subgradient = np.add(*form.nearest_subgradients(own_x, -state.with_agreement(aty)))
+        dual_objective += form.separable_values(own_x) - layout.sum_by_user(subgradient * own_x)
 
         numbers = objective[:, None], dual_objective[:, None], violation_cost[:, None]
-        stationarity, rounded_sizes, sizes, objective, dual_objective, violation_cost = totals(
-            users, subgradient + aty, rounded_sizes, sizes, *numbers
+        stationarity, rounded_sizes, sizes, objective, dual_objective, violation_cost = (
+            layout.totals(subgradient + aty, rounded_sizes, sizes, numbers=numbers)
         )
         return KKTTerms(
             x=x,
@@ -184,6 +205,8 @@ class TerminationCheck:
             violation_cost=violation_cost,
             gap_floor=np.array([_FLOOR * self._scaling.typical_x * self._scaling.typical_dual]),
             zero_is_feasible_and_free=self._zero_is_feasible_and_free,
+            total=layout.sum,
+            largest=layout.max,
         )
 
     def _polished_duals(self, users: Users, y: Floats, stationarity: Floats) -> Floats:

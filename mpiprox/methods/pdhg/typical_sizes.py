@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.common.arrays import Bools, Floats
-from mpiprox.kernels import streams
+from mpiprox.common.arrays import Bools, Floats, Ints
+from mpiprox.methods.pdhg.blocks import implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, positive_or_one, totals
+from mpiprox.methods.pdhg.layout import Layout, LocalLayout
+from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.runtime.users import Users
 
@@ -34,17 +35,20 @@ class TypicalSizes(NamedTuple):
 
 
 def typical_sizes(
-    users: Users, form: CanonicalForm, row_steps: Floats, column_units: Floats, counted: Bools
+    form: CanonicalForm, row_steps: Floats, column_units: Floats, counted: Bools
 ) -> TypicalSizes:
     """Only the `counted` rows have a say. All ranks get the same result."""
+    layout = form.layout
+    users = layout.users
     rows = form.rows
     row_scales = np.sqrt(row_steps)
-    extent = _extent_of_x(users, form)
+    extent = _extent_of_x(form)
 
     # Of a slab's two bounds the one nearer to zero is the more telling, unless it is zero.
     bounds = np.minimum(np.abs(rows.lower), np.abs(rows.upper))
     bounds = np.where(bounds > 0, finite_or_zero(bounds), rows.combined_bound)
-    bounds = _capped_by_row(users, rows, bounds * counted * row_scales)
+    bounds = bounds * counted * row_scales
+    bounds = np.minimum(bounds, _cap(users, rows.user, bounds * rows.is_counted))
     # The dual of a loss is its slope: the largest one, or for a squared loss the one at x = 0.
     slopes = np.where(
         rows.is_squared_loss,
@@ -56,71 +60,75 @@ def typical_sizes(
     )
 
     if not primal[_SQUARES]:
-        primal = _moments(_capped(extent / column_units))
+        primal = _moments(layout, _capped(layout, extent / column_units))
     typical_x = _geometric_mean(primal)
 
     costs = np.abs(form.total_linear) + form.total_l1_weight
-    costs = costs + _slope_of_blocks(users, form, typical_x, column_units)
-    dual = dual + _moments(costs * column_units)
+    costs = costs + _slope_of_blocks(form, typical_x, column_units)
+    dual = dual + _moments(layout, costs * column_units)
     if not dual[_COUNT]:
         # Squares that are centred at zero have no slope there, so take theirs at a typical x.
         x = typical_x * column_units
         sizes = rows.activities_and_sizes(x)[1]
         slopes = rows.is_squared_loss * sizes / positive_or_one(rows.conjugate_curvature)
         (of_rows,) = totals(users, _moments_by_user(rows, slopes / row_scales))
-        dual = of_rows + _moments(form.total_square * x * column_units)
+        dual = of_rows + _moments(layout, form.total_square * x * column_units)
     primal_weight = math.sqrt((dual[_SQUARES] or 1) / (primal[_SQUARES] or 1))
     return TypicalSizes(typical_x, _geometric_mean(dual), primal_weight)
 
 
-def _extent_of_x(users: Users, form: CanonicalForm) -> Floats:
+def _extent_of_x(form: CanonicalForm) -> Floats:
     """By coordinate, the largest size of any kink, finite bound or bounded set."""
-    lower, upper = form.blocks.implied_bounds()
+    lower, upper = implied_by_blocks(form.blocks, form.layout)
     own = np.maximum(np.abs(finite_or_zero(lower)), np.abs(finite_or_zero(upper)))
-    (extent,) = maxima(users, np.maximum(own, np.abs(form.kink)))
+    (extent,) = form.layout.maxima(np.maximum(own, np.abs(form.kink)))
     for bound in form.bounds.lower, form.bounds.upper:
         extent = np.maximum(extent, np.abs(finite_or_zero(bound)))
     return extent
 
 
-def _slope_of_blocks(
-    users: Users, form: CanonicalForm, typical_x: float, column_units: Floats
-) -> float:
+def _slope_of_blocks(form: CanonicalForm, typical_x: float, column_units: Floats) -> float:
     """A guess at the slope of the blocks that are objectives, from their values at 0 and ±x."""
     if not form.has_blocks:
         return 0.0
-    blocks = form.blocks
-    terms = np.flatnonzero(~blocks.is_set)
+    layout = form.layout
     # The coordinates differ, since a term such as the total variation is flat where they are equal.
-    uneven = streams.uniform(0, "trial", 0, count=form.d) + 0.5
-    x = np.tile(typical_x * column_units * uneven, (len(terms), 1))
-    behind, at_zero, ahead = (blocks.values(terms, sign * x) for sign in (-1, 0, 1))
-    rise = finite_or_zero(np.maximum(np.abs(ahead - at_zero), np.abs(behind - at_zero)))
-    (total,) = totals(users, blocks.sum_by_user(terms, rise))
-    return float(total / (typical_x * column_units.sum()))
+    point = typical_x * column_units * (layout.uniform() + 0.5)
+    rises = np.zeros(form.rows.users)
+    for blocks in form.blocks:
+        terms = np.flatnonzero(~blocks.is_set)
+        x = blocks.points(terms, point)
+        behind, at_zero, ahead = (blocks.values(terms, sign * x) for sign in (-1, 0, 1))
+        rise = finite_or_zero(np.maximum(np.abs(ahead - at_zero), np.abs(behind - at_zero)))
+        rises += blocks.sum_by_user(terms, rise)
+    (total,) = totals(layout.users, rises)
+    return float(total / (typical_x * layout.sum(column_units)))
 
 
-def _capped_by_row(users: Users, rows: RowMatrix, sizes: Floats) -> Floats:
-    """Sizes by row, capped far above the median of those of all users."""
+def _cap(users: Users, user: Ints, sizes: Floats) -> float:
+    """A number far above the median of all users' positive sizes. `user` has the owner of each."""
     positive = sizes > 0
     decade = np.clip(np.log10(sizes[positive]) + _DECADES, 0, 2 * _DECADES - 1).astype(np.int64)
-    counts = np.zeros((rows.users, 2 * _DECADES))
-    np.add.at(counts, (rows.user[positive], decade), 1)
+    counts = np.zeros((len(users.numbers), 2 * _DECADES))
+    np.add.at(counts, (user[positive], decade), 1)
     cumulative = totals(users, counts)[0].cumsum()
-    median = 10.0 ** (np.searchsorted(cumulative, cumulative[-1] / 2) - _DECADES)
-    return np.minimum(sizes, _OUTLIER * median)
+    return _OUTLIER * 10.0 ** (np.searchsorted(cumulative, cumulative[-1] / 2) - _DECADES)
 
 
-def _capped(sizes: Floats) -> Floats:
-    """Sizes that all users know, capped far above their median."""
+def _capped(layout: Layout, sizes: Floats) -> Floats:
+    """Sizes by coordinate, capped far above their median."""
+    if isinstance(layout, LocalLayout):
+        tree = layout.holdings.sharing.tree
+        return np.minimum(sizes, _cap(layout.users, tree.user, sizes * tree.is_first))
     ordered = np.sort(sizes[sizes > 0])
     if not len(ordered):
         return sizes
     return np.minimum(sizes, _OUTLIER * ordered[(len(ordered) - 1) // 2])
 
 
-def _moments(sizes: Floats) -> Floats:
-    return np.array([sizes @ sizes, np.log(positive_or_one(sizes)).sum(), (sizes > 0).sum()])
+def _moments(layout: Layout, sizes: Floats) -> Floats:
+    logarithms = np.log(positive_or_one(sizes))
+    return np.array([layout.dot(sizes, sizes), layout.sum(logarithms), layout.sum(sizes > 0)])
 
 
 def _moments_by_user(rows: RowMatrix, sizes: Floats) -> Floats:

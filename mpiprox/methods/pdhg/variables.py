@@ -13,7 +13,6 @@ from mpiprox.common.arrays import Bools, Floats, offsets
 from mpiprox.methods.pdhg.reductions import positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.operators.linear_map import LinearMap
-from mpiprox.parallel.gathering import mean_of_total
 from mpiprox.runtime.optimality import can_whiten
 from mpiprox.runtime.users import Users
 
@@ -126,7 +125,7 @@ def _whitened(
 
     is_curved = curvatures > _ROUNDED_CURVATURE * curvatures.max(initial=0)
     new_square = np.zeros(square.shape)
-    new_square[:, kept] = mean_of_total(np.where(is_curved, curvatures, 0), users.count)
+    new_square[:, kept] = np.where(is_curved, curvatures, 0) / users.count
     new_linear = variables.dual_from_original(linear)
     cost, size = totals(users, new_linear, np.abs(linear))
     # Along a dependent combination, a cost that is only rounding would make the problem unbounded.

@@ -1,0 +1,159 @@
+"""Taking each user's operators apart into separable terms, rows, blocks and bounds."""
+
+import numpy as np
+
+from mpiprox.common.arrays import Bools, Floats, Ints, offsets
+from mpiprox.methods.pdhg.blocks import BlockSource
+from mpiprox.methods.pdhg.bounds import GivenBounds
+from mpiprox.methods.pdhg.layout import Layout
+from mpiprox.methods.pdhg.reductions import finite_or_zero
+from mpiprox.methods.pdhg.rows import SparseRows
+from mpiprox.operators.convex_set import ConvexSet
+from mpiprox.operators.objective import Objective
+from mpiprox.operators.overrides import is_plain
+from mpiprox.operators.simple_sets import Box
+from mpiprox.operators.slabs import Slabs
+from mpiprox.operators.terms import RowTerms, identity, terms_of
+from mpiprox.problems.problem import User
+
+
+class SortedOperators:
+    """The parts of the canonical form in the original variables, as each user finds them among its
+    own operators, without any message."""
+
+    def __init__(self, users: list[User], layout: Layout) -> None:
+        self._layout = layout
+        self.l1_weight, self.kink, self.linear, self.square = np.zeros((4, *layout.shape))
+        self.constant = np.zeros(len(users))
+        #: By user, Σ |linear| + l1_weight over its separable terms, before any of them cancel.
+        self.cost_sizes = np.zeros(layout.shape)
+        self.losses: list[list[RowTerms]] = [[] for _ in users]
+        self.slabs: list[list[RowTerms]] = [[] for _ in users]
+        self.slab_numbers: list[Ints] = [np.empty(0, np.int64)]
+        self.slab_lengths: list[Floats] = [np.empty(0)]
+        self.blocks: list[BlockSource] = []
+        self.bounds: list[GivenBounds] = []
+        for place, (user, width) in enumerate(zip(users, layout.widths.tolist(), strict=True)):
+            self._add_objective(place, user.objective, width)
+            self._add_sets(place, user.sets, width)
+
+    def counts(self) -> Ints:
+        """Four arrays by user: how many sources of blocks, losses, slabs and entries it has."""
+        counts = np.zeros((4, len(self.losses)), np.int64)
+        for source in self.blocks:
+            counts[0, source.user] += 1
+        for user, (losses, slabs) in enumerate(zip(self.losses, self.slabs, strict=True)):
+            counts[1, user] = sum(len(terms.lower) for terms in losses)
+            counts[2, user] = sum(len(terms.lower) for terms in slabs)
+            counts[3, user] = sum(terms.matrix.size for terms in losses + slabs)
+        return counts
+
+    def turn_kinks_into_rows(self) -> None:
+        self._keep_kinks(np.zeros(self._layout.shape, bool))
+        self.kink[...] = 0
+
+    def agree_on_kinks(self) -> None:
+        """Leave each coordinate one kink among all its holders, so that their terms can be added.
+        This alone takes messages."""
+        has_kink = self.l1_weight > 0
+        (highest,) = self._layout.maxima(np.where(has_kink, self.kink, -np.inf))
+        self._keep_kinks(self.kink == highest)
+        self.kink[...] = finite_or_zero(highest)
+
+    def _keep_kinks(self, is_kept: Bools) -> None:
+        """The others become rows."""
+        of_user = self._layout.of_user
+        moved = np.where(is_kept, 0, self.l1_weight)
+        for user in np.flatnonzero(self._layout.sum_by_user(moved)).tolist():
+            self.losses[user] += _kinks_as_rows(of_user(moved, user), of_user(self.kink, user))
+        self.l1_weight -= moved
+
+    def _add_objective(self, user: int, objective: Objective, width: int) -> None:
+        of_user = self._layout.of_user
+        terms = terms_of(objective, width)
+        for g in terms.separable:
+            of_user(self.linear, user)[...] += g.linear
+            of_user(self.square, user)[...] += g.square
+            of_user(self.cost_sizes, user)[...] += np.abs(g.linear) + g.a
+            self.constant[user] += g.constant
+            if g.a.any():
+                self._add_kinks(user, np.full(width, g.a), np.full(width, g.b))
+        self.losses[user] += terms.rows
+        self.blocks += [BlockSource(user, n, term) for n, term in enumerate(terms.opaque)]
+
+    def _add_kinks(self, user: int, weight: Floats, kink: Floats) -> None:
+        """g_i has room for one kink in a coordinate, so a second one becomes a row."""
+        own_weight = self._layout.of_user(self.l1_weight, user)
+        own_kink = self._layout.of_user(self.kink, user)
+        is_second = (weight > 0) & (own_weight > 0) & (kink != own_kink)
+        self.losses[user] += _kinks_as_rows(weight * is_second, kink)
+        fits = (weight > 0) & ~is_second
+        own_weight[fits] += weight[fits]
+        own_kink[fits] = kink[fits]
+
+    def _add_sets(self, user: int, sets: list[ConvexSet], width: int) -> None:
+        number = 0
+        slabs = []
+        slab_numbers = []
+        for part in sets:
+            if is_plain(part, Slabs):
+                slabs.append(part)
+                slab_numbers.append(np.arange(number, number + part.count))
+            elif is_plain(part, Box):
+                lower, upper = np.full(width, part.lower), np.full(width, part.upper)
+                self.bounds.append(GivenBounds(user, np.arange(width), lower, upper, number))
+            else:
+                self.blocks.append(BlockSource(user, number, part))
+            number += part.count
+        if slabs:
+            self._add_slabs(user, slabs, np.concatenate(slab_numbers), width)
+
+    def _add_slabs(self, user: int, slabs: list[Slabs], numbers: Ints, width: int) -> None:
+        """Those with a single entry become bounds, and the others rows."""
+        matrix = _unit_normals(slabs, width)
+        lengths = np.concatenate([part.lengths for part in slabs])
+        lower, upper = np.concatenate([part.bounds for part in slabs]).T
+        is_single = matrix.counts == 1
+        kept = ~is_single
+        if is_single.any():
+            entry = offsets(matrix.counts)[:-1][is_single]
+            # Dividing by a negative entry swaps the two bounds.
+            bounds = np.sort([lower[is_single], upper[is_single]] / matrix.values[entry], axis=0)
+            as_given = matrix.values[entry] * lengths[is_single]
+            self.bounds.append(
+                GivenBounds(
+                    user, matrix.columns[entry], bounds[0], bounds[1], numbers[is_single], as_given
+                )
+            )
+            is_left = np.repeat(kept, matrix.counts)
+            matrix = SparseRows(
+                matrix.counts[kept], matrix.columns[is_left], matrix.values[is_left]
+            )
+        if len(matrix.counts):
+            self.slabs[user].append(RowTerms.of_slabs(matrix, lower[kept], upper[kept]))
+            self.slab_numbers.append(numbers[kept])
+            self.slab_lengths.append(lengths[kept])
+
+
+def _kinks_as_rows(weight: Floats, kink: Floats) -> list[RowTerms]:
+    """Σ_j weight_j |x_j − kink_j| as losses with one entry each."""
+    if not (has_kink := weight > 0).any():
+        return []
+    matrix = identity(len(weight))[has_kink] * weight[has_kink, None]
+    return [RowTerms.around(matrix.tocsr(), (weight * kink)[has_kink], -1, 1)]
+
+
+def _unit_normals(slabs: list[Slabs], width: int) -> SparseRows:
+    """The rows of all the slabs, without stored zeros."""
+    counts = np.concatenate([part.ends[1:] - part.ends[:-1] for part in slabs])
+    values = np.concatenate([part.normals for part in slabs])
+    every_column = np.arange(width)
+    columns = np.concatenate(
+        [np.tile(every_column, s.count) if s.columns is None else s.columns for s in slabs]
+    )
+    if values.all():
+        return SparseRows(counts, columns, values)
+    entries = np.flatnonzero(values)
+    return SparseRows(
+        np.diff(np.searchsorted(entries, offsets(counts))), columns[entries], values[entries]
+    )

@@ -1,0 +1,199 @@
+"""What a method can do with a coordinate, or a row of the coupling, that several users hold."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.common.arrays import Entries, Floats, Ints, offsets
+from mpiprox.common.errors import InputError
+from mpiprox.network.holders import Holders
+from mpiprox.runtime.context import RunContext
+from mpiprox.runtime.sharing import CouplingPart, Sharing
+
+_Reduction = Callable[[ArrayLike], Floats]
+
+
+class Holdings:
+    """A rank's *holdings*: one for each coordinate that each of its users holds, in order of user.
+
+    An array by holding has shape (holdings, samples, ...). The rows of a coupling have holdings
+    too, and *key* is the word for either a coordinate or a row. A key with one holder is never
+    sent. All ranks must make the same calls of `mix`, `sum`, `mean` and `max`.
+    """
+
+    #: Of shape (holdings, 1, 1): each one's key, and how many users hold that.
+    key: Ints
+    holders: Floats
+    #: Each one's user, as an index into arrays by user.
+    user: Ints
+    #: Whether any two holders of a key can talk to each other. Then `sum`, `mean` and `max` count
+    #: as rounds of messages, and otherwise as network-wide sums.
+    are_all_linked: bool
+
+    def __init__(self, context: RunContext, sharing: Sharing) -> None:
+        self.sharing = sharing
+        self._context = context
+        self._tree = tree = sharing.tree
+        self.key = tree.key[:, None, None]
+        self.holders = sharing.holders.counts[self.key].astype(np.float64)
+        self.user = tree.user
+        self.are_all_linked = sharing.are_all_linked
+
+    def __len__(self) -> int:
+        return len(self.user)
+
+    def mix(self, *arrays: ArrayLike) -> Floats | tuple[Floats, ...]:
+        """One round: each array's average over the neighbours that hold the same key, with the
+        weights of W(k). Without a network it is the `mean`. Several arrays give a tuple."""
+        if not arrays:
+            raise InputError("mix needs an array to send")
+        given = [self._checked(array, "mix") for array in arrays]
+        samples = max(array.shape[1] for array in given)
+        widths = [math.prod(array.shape[2:]) for array in given]
+        ends = offsets(widths).tolist()
+        message = np.empty((len(self), samples, ends[-1]))
+        for array, first, width in zip(given, ends, widths, strict=False):
+            message[..., first : first + width] = array.reshape(*array.shape[:2], width)
+        if self.sharing.network is None:
+            self._reduce(message, to_mean=True)
+        else:
+            message = self._mix_along_links(message)
+        parts = np.split(message, ends[1:-1], axis=2)
+        mixed = [
+            np.ascontiguousarray(part).reshape(len(self), samples, *array.shape[2:])
+            for part, array in zip(parts, given, strict=True)
+        ]
+        return mixed[0] if len(mixed) == 1 else tuple(mixed)
+
+    def sum(self, array: ArrayLike, *, in_place: bool = False) -> Floats:
+        """For each holding, the sum over all holders of its key. `in_place` overwrites an array of
+        C-ordered floats."""
+        values = self._checked(array, "sum")
+        return self._reduce(values if in_place else values.copy())
+
+    def mean(self, array: ArrayLike, *, in_place: bool = False) -> Floats:
+        """The same for the mean."""
+        values = self._checked(array, "mean")
+        return self._reduce(values if in_place else values.copy(), to_mean=True)
+
+    def max(self, array: ArrayLike) -> Floats:
+        """The same for the maximum."""
+        return self._reduce(self._checked(array, "max") + 0.0, by_maximum=True)
+
+    def total(self, array: ArrayLike) -> Floats:
+        """The sum over each user's holdings, as an array (users, samples, ...)."""
+        values = self._checked(array, "total")
+        totals = np.zeros((len(self._tree.starts) - 1, *values.shape[1:]))
+        np.add.at(totals, self.user, values)
+        return totals
+
+    def spread(self, array: ArrayLike) -> Floats:
+        """An array by user, such as `users.smoothness`, as one by holding."""
+        return np.asarray(array, np.float64)[self.user]
+
+    @cached_property
+    def labels(self) -> Ints:
+        """For `Entries`: each holding's user, sample 0, and its place among the user's."""
+        place = np.arange(len(self)) - self._tree.starts[self.user]
+        return np.stack((self.user, np.zeros_like(place), place), axis=1)
+
+    def among(self, holders: Holders) -> "Holdings":
+        """The holdings of another list, such as one with a method's own further variables."""
+        return Holdings(self._context, self.sharing.among(holders))
+
+    def _checked(self, array: ArrayLike, call: str) -> Floats:
+        given = np.asarray(array)
+        samples = 1, len(self._context.partition.group.samples)
+        is_shaped = given.ndim >= 2 and len(given) == len(self) and given.shape[1] in samples
+        if given.dtype.kind not in "biuf" or not is_shaped or 0 in given.shape[2:]:
+            raise InputError(
+                f"{call} needs numbers of shape (holdings, samples, ...), not {given.shape}"
+            )
+        return np.ascontiguousarray(given, np.float64)
+
+    def _reduce(self, values: Floats, by_maximum: bool = False, to_mean: bool = False) -> Floats:
+        sharing = self.sharing
+        counters = self._context.counters
+        width = math.prod(values.shape[2:])
+        self._context.comm.lockstep.rounds += 1
+        flat = values.reshape(len(values), values.shape[1] * width)
+        self._tree.reduce(flat, counters, by_maximum=by_maximum, to_mean=to_mean)
+        if self.are_all_linked:
+            counters.rounds += sharing.rounds
+            counters.messages += sharing.messages
+            counters.bits += 64 * width * sharing.numbers
+        else:
+            counters.sums += 1
+        return values
+
+    def _mix_along_links(self, message: Floats) -> Floats:
+        context = self._context
+        exchange = context.exchange
+        context.comm.lockstep.rounds += 1
+        context.counters.rounds += 1
+        exchange.round += 1
+        return self.sharing.mixer.mix(message, exchange.k, exchange.round - 1, context.counters)
+
+
+class WholeHoldings:
+    """The same calls where every user holds all of x, so that one method serves both kinds of
+    problem. An array by holding then has shape (users, samples, d)."""
+
+    def __init__(self, users: int, d: int, mix: _Reduction, *reductions: _Reduction) -> None:
+        self.key = np.arange(d)[None, None]
+        self.holders = np.full((1, 1, 1), float(users))
+        self.are_all_linked = False
+        self.mix = mix
+        self.sum, self.mean, self.max = reductions
+
+    def total(self, array: ArrayLike) -> Floats:
+        return np.asarray(array, np.float64).sum(axis=2, keepdims=True)
+
+    def spread(self, array: ArrayLike) -> Floats:
+        return np.array(array, np.float64)
+
+
+class CouplingRows(Holdings):
+    """A rank's part of lower ≤ Σ_i C_i x_i ≤ upper. A user holds the rows where C_i is not zero.
+
+    So `sum(contributions(x))` is the middle term, in each holding of each row.
+    """
+
+    #: The bounds of each holding's whole row: (holdings, 1, 1).
+    lower: Floats
+    upper: Floats
+
+    def __init__(self, context: RunContext, part: CouplingPart) -> None:
+        super().__init__(context, part.sharing)
+        self.part = part
+        self.lower = part.lower[:, None, None].copy()
+        self.upper = part.upper[:, None, None].copy()
+
+    def contributions(self, x: Floats) -> Floats:
+        """C_i x_i, by holding of a row."""
+        return (self.part.matrix @ x[..., 0])[..., None]
+
+    def transposed(self, y: ArrayLike) -> Floats:
+        """C_iᵀ y_i, in the shape of x."""
+        return (self.part.matrix.T @ self._checked(y, "transposed")[..., 0])[..., None]
+
+    def as_prices(self, y: ArrayLike) -> dict[str, Entries]:
+        """For `Method.duals`: the holders' mean of y in the first sample, as the run's prices."""
+        prices = self.mean(self._checked(y, "as_prices")[:, :1])
+        return {
+            "coupling": Entries.merged([Entries(self._labels_by_row(), prices.reshape(-1, 1))], 1)
+        }
+
+    def prices_in(self, duals: dict[str, Entries]) -> Floats:
+        """For `Method.take_duals`: the stored prices, of shape (holdings, 1, 1). All holders of a
+        row get the same, and zero if there is none."""
+        stored = duals.get("coupling", Entries.merged([], 1))
+        return self.mean(stored.at(self._labels_by_row())[:, None])
+
+    def _labels_by_row(self) -> Ints:
+        labels = self.labels.copy()
+        labels[:, 2] = self.key.ravel()
+        return labels
