@@ -132,12 +132,23 @@ def test_the_manuals_three_lassos_are_one(folder):
     assert np.linalg.eigvalsh(matrix)[0] > -1e-6
 
 
+def test_the_manuals_plants(folder):
+    run = run_page("local-variables.md")["result"]["pdhg"]
+    assert [*run.solution, *run.prices] == pytest.approx([4, 3, 2, -6])
+
+
 def test_the_table_of_keys_has_the_text_of_the_flags():
     for name, key in KEYS.items():
         assert f"| `{name}` | {key.help} |" in PAGES["running.md"].read_text()
 
 
-OTHER_PAGES = PAGES.keys() - {"modelling.md", "own-methods.md", "solving.md", "tutorial.md"}
+OTHER_PAGES = PAGES.keys() - {
+    "local-variables.md",
+    "modelling.md",
+    "own-methods.md",
+    "solving.md",
+    "tutorial.md",
+}
 #: These run the paper's whole experiment, or draw reports.
 SLOW_PAGES = {"README.md", "clusters.md", "running.md", "sweeps.md"}
 

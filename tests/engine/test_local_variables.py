@@ -89,7 +89,7 @@ def test_the_proximal_method_nears_the_minimiser_of_the_plain_sum(keys):
     centres = [rng.normal(size=len(own)) for own in held]
     problem = mp.Problem(pulled_to(centres, held, sets=mp.L1Ball(0.8)))
     best = mp.solve_centrally(problem).x
-    run = solve(problem, algorithm="proximal", step=2, tolerance=None, iterations=3000, **keys)
+    run = solve(problem, algorithm="proximal", step=2, tolerance=None, iterations=6000, **keys)
     assert abs(run.solution - best).max() < 0.03
 
 
@@ -148,7 +148,9 @@ def test_a_function_may_bring_local_users_after_others(first_local, tmp_path):
         return mp.User(mp.Huber(9, centre=i), coordinates=[1] if i >= first_local else None)
 
     problem = mp.Problem(7, 2, lambda i: user(i) if i < 6 else mp.User(mp.Huber(9, centre=6)))
-    study = mp.Experiment(problem, algorithm="pdhg", iterations=10, tolerance=1e-8, output=tmp_path / "r.h5")
+    study = mp.Experiment(
+        problem, algorithm="pdhg", iterations=10, tolerance=1e-8, output=tmp_path / "r.h5"
+    )
     assert 'network = "holders"' in study.run().experiment
     run = dataclasses.replace(study, resume=True, iterations=2000).run()["pdhg"]
     assert run.solution == pytest.approx([np.mean([*range(first_local), 6]), 3])

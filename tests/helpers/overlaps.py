@@ -55,7 +55,9 @@ class Overlap:
             chosen = [sets[n] for n in rng.permutation(5)[: rng.integers(0, 3)]]
             built.append(mp.User(objective, chosen, coordinates=own, contribution=contribution))
         level = matrix @ point
-        coupling = mp.Coupling(level - [0, np.inf, 0.1], level + np.arange(3) / 10) if coupled else None
+        coupling = (
+            mp.Coupling(level - [0, np.inf, 0.1], level + np.arange(3) / 10) if coupled else None
+        )
         return cls(built, d, coupling, matrix)
 
     def problem(self):
