@@ -4,6 +4,7 @@ import resource
 import sys
 from dataclasses import dataclass, field, replace
 
+from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Finding
 from mpiprox.engine import findings as checks
 from mpiprox.engine import widening
@@ -137,6 +138,11 @@ def _with_whole_copies(
 def _with_local_variables(
     comm: Communicator, partition: Partition, study: Study, builder: UserBuilder
 ) -> LocalStudy:
+    if study.records.theory:
+        raise InputError(
+            "theory is for the paper's propositions, in which every user has all of x and a "
+            "network; with local variables, save_estimates keeps the estimates"
+        )
     problem = study.problem
     numbers = partition.own_users.tolist()
     users = [builder.build(number) for number in numbers]
