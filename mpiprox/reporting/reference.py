@@ -21,13 +21,13 @@ from mpiprox.reporting import theory
 from mpiprox.results import for_reports
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.for_reports import settings_of
-from mpiprox.results.result import Result, load
+from mpiprox.results.result import Result, Run, load
 
 
 def add_reference(
     result: Result | str | os.PathLike[str], source: Problem | Experiment | None = None
 ) -> Result:
-    """Solve a result's problem centrally, and store x* and f* in its file.
+    """Solve a result's problem centrally, and store x*, f* and any prices in its file.
 
     The terms of the rate propositions are added too, if the run saved what they need. Under
     `mpirun`, call it on rank 0 alone.
@@ -99,10 +99,19 @@ def _require_same_problem(result: Result, problem: GatheredProblem) -> None:
         )
     for run in result.values():
         if run.iteration[-1] == run.iterations and run.status != Status.DIVERGED:
-            values = [
-                batched_objective(user.objective).value(for_reports.estimate_of(run, i)).mean()
-                for i, user in enumerate(problem.users)
-            ]
+            values = _last_values(run, problem)
             if not np.allclose(values, for_reports.at_record(run, "objective", -1), rtol=1e-9):
                 raise InputError(f"{result.path} is the result of another problem: f differs")
             return
+
+
+def _last_values(run: Run, problem: GatheredProblem) -> list[float]:
+    """Each f_i at the user's last estimates, as a mean over the samples; NaN if they do not fit."""
+    d = problem.dimension
+    is_widened = for_reports.is_widened(run)
+    values = []
+    for user, estimates in zip(problem.users, for_reports.estimates_of(run), strict=True):
+        own = np.ascontiguousarray(estimates[:, user.held(d)] if is_widened else estimates)
+        fits = own.shape[1] == user.width(d)
+        values.append(batched_objective(user.objective).value(own).mean() if fits else np.nan)
+    return values

@@ -59,7 +59,7 @@ def _clauses_beyond_the_table(case: Case) -> list[str]:
 
 def reference_line(reference: Reference) -> str:
     if reference.status == Status.INFEASIBLE:
-        return "The problem is infeasible: the sets have no common point."
+        return "The problem is infeasible: no point meets all its constraints."
     if reference.status == Status.UNBOUNDED:
         return "The problem is unbounded: f has no least value on the sets."
     if not reference.seconds:

@@ -5,7 +5,7 @@ Arrays by user can be large, so these functions read only the part that is asked
 
 import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpiprox.common.arrays import Floats
@@ -42,9 +42,14 @@ def at_record(run: Run, name: str, record: int) -> Floats:
     return run.group[name][record]
 
 
-def estimate_of(run: Run, user: int) -> Floats:
-    """The user's last estimate in each sample."""
-    return run.group["x"][user] if holdings.of_run(run.group) is None else run.x[user]
+def estimates_of(run: Run) -> Iterator[Floats]:
+    """Each user's last estimate in each sample."""
+    return iter(run.group["x"] if holdings.of_run(run.group) is None else run.x)
+
+
+def is_widened(run: Run) -> bool:
+    """Whether every user held all of x in this run, although the problem has local variables."""
+    return "holdings" in run.group.file and holdings.of_run(run.group) is None
 
 
 def has_snapshots_for_theory(run: Run) -> bool:

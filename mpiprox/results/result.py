@@ -22,6 +22,7 @@ from mpiprox.results.reference import Reference
 from mpiprox.views import frames, summaries
 from mpiprox.views.cases import Case, cases_of
 from mpiprox.views.comparable import Comparable
+from mpiprox.views.protocols import LocalArrays
 from mpiprox.views.table import Table
 
 if TYPE_CHECKING:
@@ -143,8 +144,24 @@ class Run(_Stored, Comparable):
         return summaries.summary(self._cases())
 
     def to_xarray(self) -> "xarray.Dataset":
-        """An xarray dataset of the run, by `iteration`, `sample`, `user` and `coordinate`."""
+        """An xarray dataset of the run, by `iteration`, `sample`, `user` and `coordinate`.
+
+        With local variables its `x` is by `holding`, which `holding_user` and `holding_coordinate`
+        label. An auxiliary variable has the coordinate −1.
+        """
         return frames.dataset_of_run(*self._cases())
+
+    def _local_arrays(self) -> LocalArrays | None:
+        if (holders := holdings.read(self.group.file)) is None:
+            return None
+        is_own = ~holders.is_added
+        user = holders.user[is_own]
+        key = holders.key[is_own]
+        x = self.group["x"][()]
+        x = x[user, :, key] if holdings.of_run(self.group) is None else x[is_own]
+        if (prices := duals.prices(self.group)) is None:
+            prices = np.full(holdings.coupling_rows(self.group.file), np.nan)
+        return LocalArrays(user, np.where(key < self.solution.size, key, -1), x, prices)
 
     @property
     def step_name(self) -> str:

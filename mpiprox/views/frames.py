@@ -73,7 +73,14 @@ def dataset_of_run(case: Case) -> "Dataset":
     for name in "objective", "feasibility", "disagreement":
         dataset[f"{name}_by_user"] = ("iteration", "user"), getattr(run, name)
     dataset["average"] = ("iteration", "coordinate"), run.average
-    dataset["x"] = ("user", "sample", "coordinate"), run.x
+    if (local := run._local_arrays()) is None:
+        dataset["x"] = ("user", "sample", "coordinate"), run.x
+        return dataset
+    dataset["x"] = ("holding", "sample"), local.x
+    dataset.coords["holding_user"] = "holding", local.user
+    dataset.coords["holding_coordinate"] = "holding", local.coordinate
+    if len(local.prices):
+        dataset["prices"] = "coupling_row", local.prices
     return dataset
 
 

@@ -58,10 +58,13 @@ MEASURES = {
     "worst_feasibility": Measure(
         "infeasibility",
         "the furthest that a user's estimate lies outside that user's sets",
-        "It is measured by how far the estimate moves when it is projected onto each set in turn.",
+        "It is measured by how far the estimate moves when it is projected onto each set in turn. "
+        "With a coupling, the distance to the rows to which the user contributes counts too.",
     ),
     "worst_disagreement": Measure(
-        "disagreement", "the furthest that a user's estimate lies from the users' average"
+        "disagreement",
+        "the furthest that a user's estimate lies from the users' average",
+        "With local variables, each coordinate is averaged among the users that hold it.",
     ),
     "error": Measure(
         "error", "the largest of the optimality gap's size, the infeasibility and the disagreement"

@@ -1,9 +1,9 @@
 """What the views need of a `Run` and a `Result`, which build on them and cannot be imported."""
 
 from collections.abc import Iterable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from mpiprox.common.arrays import Floats
+from mpiprox.common.arrays import Floats, Ints
 
 
 class Optimum(Protocol):
@@ -17,6 +17,18 @@ class Optimum(Protocol):
     def x_error(self) -> float | None: ...
     @property
     def value_error(self) -> float | None: ...
+
+
+class LocalArrays(NamedTuple):
+    """What a run of a problem with local variables has ended with."""
+
+    #: Of each holding. An auxiliary variable has the coordinate −1.
+    user: Ints
+    coordinate: Ints
+    #: The last estimates: (holdings, samples).
+    x: Floats
+    #: By row of the coupling; NaN if the method has none.
+    prices: Floats
 
 
 class StoredRun(Protocol):
@@ -40,6 +52,7 @@ class StoredRun(Protocol):
     def metrics(self) -> dict[str, float]: ...
     @property
     def metric_history(self) -> dict[str, Floats]: ...
+    def _local_arrays(self) -> LocalArrays | None: ...
     def __getattr__(self, name: str) -> Floats: ...
 
 

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpiprox as mp
@@ -109,9 +109,15 @@ def centrally(problem):
     return found.x, found.value, found.prices
 
 
-@pytest.mark.parametrize("solve", [centrally])
+def by_pdhg(problem):
+    run = mp.Experiment(problem, algorithm="pdhg", tolerance=1e-8, iterations=10**5).run()["pdhg"]
+    assert run.status == "optimality-conditions-met"
+    return run.solution, run.solution_value, run.prices
+
+
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.booleans())
-def test_random_models_agree_with_cvxpy(solve, seed, is_listed):
+def test_random_models_agree_with_cvxpy(seed, is_listed):
     models, shared = random_models(seed)
     value, prices = whole(models)
     costs = [cost.value for cost, _, _ in models]
@@ -120,14 +126,15 @@ def test_random_models_agree_with_cvxpy(solve, seed, is_listed):
     users = [mp.from_cvxpy(variable, f, own, contribution=c) for f, own, c in models]
     assert all(user.auxiliaries == is_listed for user in users)
     problem = mp.Problem(users, coupling=mp.Coupling([0, -np.inf], [0, 0.2]))
-    solution, found_value, found_prices = solve(problem)
-    for own in shared:
-        own.value = None
-    problem.unpack(solution)
-    assert found_value == pytest.approx(value, rel=1e-6)
-    np.testing.assert_allclose(found_prices, prices, atol=1e-3)
-    np.testing.assert_allclose(shared[0].value[: len(models)], plans, atol=1e-3)
-    np.testing.assert_allclose([cost.value for cost, _, _ in models], costs, atol=1e-3)
+    for solve in centrally, by_pdhg:
+        solution, found_value, found_prices = solve(problem)
+        for own in shared:
+            own.value = None
+        problem.unpack(solution)
+        assert found_value == pytest.approx(value, rel=1e-6)
+        np.testing.assert_allclose(found_prices, prices, atol=1e-3)
+        np.testing.assert_allclose(shared[0].value[: len(models)], plans, atol=1e-3)
+        np.testing.assert_allclose([cost.value for cost, _, _ in models], costs, atol=1e-3)
 
 
 def test_entries_that_nobody_mentions_are_fixed_within_their_bounds():
