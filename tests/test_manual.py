@@ -14,6 +14,7 @@ import pytest
 import mpiprox as mp
 from mpiprox.common.keys import KEYS
 from tests.helpers.commands import ENVIRONMENT, MPIRUN, ROOT, TIME_OUT, call, succeed
+from tests.helpers.grids import TRIANGLE
 from tests.helpers.sample_files import LIBSVM, MPS
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]}
@@ -48,6 +49,7 @@ def folder(tmp_path, write, monkeypatch):
     for name in "u1.base", "u1.test":
         write(name, "1\t1\t5\t874965758\n1\t2\t3\t876893171\n2\t1\t4\t878542960\n")
     write("model.mps", MPS)
+    write("case.m", TRIANGLE)
     write("links.csv", "0,1\n1,2\n2,0\n")
     write("mine.py", ELLIPSE)
     write("study.toml", "users = 6\ndimension = 3\nsamples = 1\niterations = 2000\n")
