@@ -146,3 +146,13 @@ def test_other_problems_have_only_a_solution():
     assert run.quantities == {"solution": {"a": 2}}
     with pytest.raises(mp.InputError, match="has no prices"):
         _ = run.named_prices
+
+
+@pytest.mark.parametrize("network", [None, "ring"])
+def test_an_area_may_be_one_bus_that_shares_nothing(write, network):
+    text = TRIANGLE.replace("0.9;\n];", "0.9;\n5 2 8 0 0 0 9 1 0 1 1 1 1;\n];")
+    text = text.replace("300\t0;", "300 0;\n5 0 0 0 0 1 1 1 20 0;")
+    path = write("case.m", text.replace("30\t0;", "30 0;\n2 0 0 3 0.5 4 0;"))
+    run = mp.Experiment("dc-opf", data=path, network=network, **SOLVING).run()["pdhg"]
+    prices = {"bus 10": 10, "bus 20": 30, "bus 30": 50, "bus 5": 2 * 0.5 * 8 + 4}
+    assert run.named_prices == pytest.approx(prices)
