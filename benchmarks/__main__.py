@@ -20,10 +20,11 @@ SECTIONS = (
     "accuracy",
     "methods",
     "solver",
+    "local",
     "models",
     "reading",
 )
-_WITH_DATA = "methods", "solver"
+_WITH_DATA = "methods", "solver", "local"
 
 
 def _processor():

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import mpiprox as mp
+from examples import charging, farmer
 from mpiprox.operators.conic import solve
-from tests.helpers.commands import ROOT, assert_same_bits, python, run, succeed
+from tests.helpers import runs
+from tests.helpers.commands import ROOT, assert_same_bits, call, python, run, succeed
 
 COMPARISON = ROOT / "examples" / "compare_methods.py"
 LYAPUNOV = ROOT / "examples" / "common_lyapunov.py"
@@ -37,6 +39,66 @@ def test_the_lyapunov_matrix_is_that_of_cvxpy(capsys):
     assert solve(cp.Problem(cp.Minimize(cp.sum_squares(p)), constraints)) == "optimal"
     assert names["run"].status == "optimality-conditions-met"
     np.testing.assert_allclose(names["run"].solution[0], p.value, rtol=0, atol=1e-5)
+
+
+def test_the_farmer_plants_as_in_the_textbook(capsys):
+    runpy.run_path(str(FARMER), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "[170.  80. 250.]" in printed
+    assert "expected cost: -108390" in printed
+
+
+def test_many_farmers_on_the_command_line_plant_as_highs_does(tmp_path):
+    scenarios = 20
+    acres = cp.Variable(3, nonneg=True)
+    bought = cp.Variable((scenarios, 2), nonneg=True)
+    sold = cp.Variable((scenarios, 4), nonneg=True)
+    harvest = np.array([farmer.yields(i) for i in range(scenarios)]) @ cp.diag(acres)
+    trade = cp.sum(bought @ np.array([238, 210]) - sold @ np.array([170, 150, 36, 10]))
+    constraints = [
+        cp.sum(acres) <= 500,
+        harvest[:, :2] + bought - sold[:, :2] >= np.tile([200, 240], (scenarios, 1)),
+        sold[:, 2] + sold[:, 3] <= harvest[:, 2],
+        sold[:, 2] <= 6000,
+    ]
+    cost = np.array([150, 230, 260]) @ acres + trade / scenarios
+    best = cp.Problem(cp.Minimize(cost), constraints).solve("HIGHS")
+
+    flags = "--users", scenarios, "--tolerance", 1e-8, "--output", tmp_path / "r.h5"
+    succeed(call("solve", "--problem", f"{FARMER}:problem", *flags))
+    ours = mp.load(tmp_path / "r.h5")["pdhg"]
+    assert ours.status == runs.OPTIMAL
+    assert ours.solution_value == pytest.approx(best, rel=1e-7)
+    expected = np.append(acres.value, np.hstack([bought.value, sold.value]))
+    np.testing.assert_allclose(ours.solution, expected, rtol=0, atol=1e-2)
+
+
+def charged_by_cvxpy(users):
+    """The plans, and the prices of the limit."""
+    most_power, need = map(np.array, zip(*map(charging.vehicle, range(users)), strict=True))
+    power = cp.Variable((users, 24), nonneg=True)
+    limit = cp.sum(power, axis=0) <= 2.5 * users
+    cost = cp.sum(power @ charging.TARIFF) + 0.1 * cp.sum_squares(power)
+    constraints = [limit, power <= most_power, cp.sum(power, axis=1) == need]
+    assert solve(cp.Problem(cp.Minimize(cost), constraints)) == "optimal"
+    assert limit.dual_value.max() > 1
+    return power.value, limit.dual_value
+
+
+@pytest.mark.parametrize("network", [None, "ring"])
+def test_the_vehicles_have_the_plans_and_prices_of_cvxpy(network):
+    plans, prices = charged_by_cvxpy(12)
+    ours = runs.solve(charging.problem(12), network=network, tolerance=1e-8)
+    assert ours.status == runs.OPTIMAL
+    np.testing.assert_allclose(ours.solution, plans, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(ours.prices, prices, rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_charging_script_prints_the_prices_once_on_three_ranks():
+    _, *lines = succeed(python(CHARGING, ranks=3)).stdout.splitlines()
+    prices = [float(line.split()[-1]) for line in lines]
+    np.testing.assert_allclose(prices, charged_by_cvxpy(50)[1], rtol=0, atol=0.006)
 
 
 @pytest.mark.slow

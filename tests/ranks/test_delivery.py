@@ -1,0 +1,44 @@
+"""Root keeps a linear program, and each other rank gets only its own users' rows."""
+
+import pytest
+
+import mpiprox as mp
+from mpiprox.parallel.broadcaster import RankBroadcaster
+from mpiprox.problems import linear_program
+from tests.helpers.commands import assert_same_bits
+from tests.helpers.mps_programs import band, write_program
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("local", [False, True])
+def test_a_rank_gets_only_its_own_rows_and_the_bits_are_those_of_one_rank(
+    comm, alone, folder, monkeypatch, local
+):
+    matrix = band(120, 90)
+    if comm.rank == 0:
+        write_program(folder / "a.mps", matrix)
+    comm.Barrier()
+    outlines = []
+    entries = []
+    broadcast = RankBroadcaster.broadcast
+    receive = RankBroadcaster.receive
+
+    def noting_broadcast(self, outcome, kinds):
+        outlines.append(broadcast(self, outcome, kinds))
+        return outlines[-1]
+
+    def noting_receive(self):
+        share = linear_program._Share(*receive(self))
+        entries.append(share.matrix.nnz)
+        return share
+
+    monkeypatch.setattr(RankBroadcaster, "broadcast", noting_broadcast)
+    monkeypatch.setattr(RankBroadcaster, "receive", noting_receive)
+    problem = {"name": "lp", "local": local}
+    experiment = mp.Experiment(problem, folder / "a.mps", users=12, algorithm="pdhg", iterations=70)
+    result = experiment.run(comm)
+    assert [outline.program is not None for outline in outlines] == [comm.rank == 0]
+    if comm.rank == 0:
+        assert_same_bits(result, experiment.run(alone))
+    else:
+        assert sum(entries) == pytest.approx(matrix.nnz / comm.size, rel=0.2)
