@@ -58,7 +58,7 @@ def run(quick, data):
     users = 4 if quick else 48
     sizes = {"farmers": [100, 1000, 10_000], "vehicles": [100, 1000]}
     if quick:
-        sizes = {name: [3, 30] for name in sizes}
+        sizes = {"vehicles": [2, 20]}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         large, small = _files(data, folder, quick)

@@ -37,7 +37,9 @@ def announce(local: LocalStudy, progress: Progress) -> None:
 
 
 def _local_hint(study: Study) -> str | None:
-    would_gain = all(traits_of(run.method).is_solver for run in study.runs)
+    """Only the solver is sure to gain, and only if it may run among the holders."""
+    only_solves = all(traits_of(run.method).is_solver for run in study.runs)
+    would_gain = only_solves and study.has_default_network
     problem = study.problem
     return problem.local_hint if would_gain and isinstance(problem, ProblemFromRoot) else None
 

@@ -94,11 +94,12 @@ def test_only_problems_that_say_so_are_known_to_be_local(tmp_path):
     [
         (band(600, 600), "--users 48 --algorithm pdhg", True),
         (band(600, 600), "--users 48 --algorithm pdhg primal-dual", False),
+        (band(600, 600), "--users 48 --algorithm pdhg --network ring", False),
         (band(600, 600), "--users 1 --algorithm pdhg", False),
         (band(60, 60), "--users 48 --algorithm pdhg", False),
         (band(48, 600, width=400), "--users 48 --algorithm pdhg", False),
     ],
-    ids=["sparse", "another method", "one user", "tiny", "dense"],
+    ids=["sparse", "another method", "given network", "one user", "tiny", "dense"],
 )
 def test_a_run_hints_only_if_local_users_would_be_much_faster(tmp_path, matrix, flags, hints):
     write_program(tmp_path / "a.mps", matrix)
