@@ -29,7 +29,9 @@ def vehicle(i):
 
 def problem(users=50, wear=0.2):
     """An hour at p kW also costs wear × p²/2 cents. Without that, many plans are equally good."""
-    cost = mp.Linear(TARIFF) + mp.ElasticNet(l1=0, l2=wear)
+    cost = mp.Linear(TARIFF)
+    if wear:
+        cost += mp.ElasticNet(l1=0, l2=wear)
 
     def user(i):
         most_power, need = vehicle(i)
