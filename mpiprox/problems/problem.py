@@ -404,6 +404,11 @@ class Problem:
     def _require_fit(self, user: User) -> None:
         if user.coordinates is not None:
             require_room(user.coordinates, self.dimension)
+        if user.auxiliaries and self.solution is not None:
+            raise InputError(
+                "it has private variables, so the problem's `solution` does not give f*; leave "
+                "that out, and add a reference"
+            )
         width = user.width(self.dimension)
         expected = f"but the user holds {width}" if user.is_local else f"the problem {width}"
         for name, length in user._lengths():

@@ -241,6 +241,7 @@ REFUSED = {
     "dimension is 5": lambda: mp.Problem([mp.from_cvxpy(objective=x[0])], 5),
     "no one value": lambda: at_two_places().unpack(range(7)),
     "x has 6 coordinates, the problem 7": lambda: at_two_places().unpack(range(6)),
+    "does not give f": lambda: mp.Problem(3, 4, chain_user, solution=range(4)).build(0),
     "unpack needs": lambda: mp.Problem(3, 4, chain_user).unpack(range(4)),
 }
 
