@@ -13,11 +13,22 @@ There is a copy of x for each user, or a single one with all their local variabl
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiprox.common.arrays import Floats, Ints, offsets, ranges, sums_by
 
-__all__ = ["pdhg_agree", "pdhg_ascend", "pdhg_descend", "rows_times", "times_rows"]
+__all__ = [
+    "pdhg_agree",
+    "pdhg_ascend",
+    "pdhg_descend",
+    "pdhg_step_duals",
+    "rows_times",
+    "sliced_times",
+    "times_rows",
+]
 
+#: The rows in a slice of `sliced_times`, which fill one SIMD vector.
+SLICE_HEIGHT = 4
 _POINT, _ANCHOR, _IMAGE = range(3)
 _X, _U = range(2)
 #: Newton's method converges quadratically, so after a step this short the error is rounding.
@@ -58,7 +69,6 @@ def pdhg_ascend(
     values: Floats,
     visited: Ints,
     message: Floats,
-    activities: Floats | None,
     coefficients: Floats,
     duals: Floats,
     first_aty: Floats | None,
@@ -66,20 +76,36 @@ def pdhg_ascend(
 ) -> None:
     """Move y by Halpern's rule, compute y⁺, and set `aty` to Aᵀy⁺ plus any `first_aty`.
 
-    Only the `visited` rows are read, and `starts` are places in their list. Their `activities` are
-    A x̄ unless they are given. If all rows are slabs, the `coefficients` may end after the bounds.
+    Only the `visited` rows are read, and `starts` are places in their list.
     """
     counts = np.diff(ends)[visited]
     entries = ranges(ends[visited], counts)
     visited_columns = None if columns is None else columns[entries]
     matrix = starts, firsts, offsets(counts), visited_columns, values[entries]
-    if activities is None:
-        activities = np.empty(len(visited))
-        rows_times(*matrix, message, activities, None)
+    activities = np.empty(len(visited))
+    rows_times(*matrix, message, activities, None)
+    new_y = _step_duals(halpern_weight, visited, activities, coefficients, duals)
+    of_visited = np.empty(aty.shape)
+    times_rows(*matrix, new_y, of_visited, None)
+    aty[...] = of_visited if first_aty is None else first_aty + of_visited
 
-    point, anchor, image = duals[visited].T
-    duals[visited, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
-    sigma, lower, upper, *of_losses = coefficients[visited].T
+
+def pdhg_step_duals(
+    halpern_weight: float, spans: Ints, coefficients: Floats, duals: Floats, by_row: Floats
+) -> None:
+    """The same step for the rows of some `spans`, each a first row and an end, without products.
+    `by_row` has their activities, and gets y⁺."""
+    rows = ranges(spans[:, 0], spans[:, 1] - spans[:, 0])
+    by_row[rows] = _step_duals(halpern_weight, rows, by_row[rows], coefficients, duals)
+
+
+def _step_duals(
+    halpern_weight: float, rows: Ints, activities: Floats, coefficients: Floats, duals: Floats
+) -> Floats:
+    """Returns y⁺. If all rows are slabs, the `coefficients` may end after the bounds."""
+    point, anchor, image = duals[rows].T
+    duals[rows, 0] = y = halpern_weight * (2 * image - point) + (1 - halpern_weight) * anchor
+    sigma, lower, upper, *of_losses = coefficients[rows].T
     # The prox of σ φ*: PDLP's step for a slab, damped by the conjugate's curvature, and clipped.
     new_y = np.maximum(0, y + sigma * (activities - upper))
     new_y = np.minimum(new_y, y + sigma * (activities - lower))
@@ -92,11 +118,8 @@ def pdhg_ascend(
             target = activities[at] - lower[at] + (y[at] - dual_lower[at]) / sigma[at]
             new_y[at] = dual_lower[at] + width * _sigmoid_at_root(target, width / sigma[at])
         new_y = np.clip(new_y, dual_lower, dual_upper)
-    duals[visited, 2] = new_y
-
-    of_visited = np.empty(aty.shape)
-    times_rows(*matrix, new_y, of_visited, None)
-    aty[...] = of_visited if first_aty is None else first_aty + of_visited
+    duals[rows, 2] = new_y
+    return new_y
 
 
 def _sigmoid_at_root(target: Floats, factor: Floats) -> Floats:
@@ -117,6 +140,23 @@ def _sigmoid_at_root(target: Floats, factor: Floats) -> Floats:
             if not np.isnan(found).any():
                 break
     return np.where(np.isnan(found), s, found)
+
+
+def sliced_times(
+    lengths: Ints,
+    targets: NDArray[np.int32],
+    sources: NDArray[np.int32],
+    values: Floats,
+    x: Floats,
+    out: Floats,
+) -> None:
+    """A sparse matrix times x. Slice n has `SLICE_HEIGHT` rows, whose results go to targets[n].
+
+    Its rows are padded with zeros to lengths[n] entries, and stand side by side in that many rows
+    of `values` and of `sources`, which are their places in x.
+    """
+    row = np.arange(targets.size).reshape(targets.shape).repeat(lengths, axis=0)
+    out[targets.ravel()] = sums_by(row.ravel(), (values * x[sources]).ravel(), targets.size)
 
 
 def rows_times(

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import mpiprox as mp
 from mpiprox import kernels
 from mpiprox.kernels import _compiled, pdhg_twins, streams, twins
+from mpiprox.methods.pdhg.short_rows import SlicedMatrix
 from tests.helpers.commands import SMALL, assert_same_bits, run, succeed
 from tests.helpers.kernels import each_variant
 
@@ -92,16 +93,13 @@ def cases(rng, shape):
         yield "times_rows", starts, *matrix, rng.normal(size=sets), one, one
         visited = 0.7, np.searchsorted(live, starts), *matrix, live, one
         y = rng.random((sets, 3))
-        yield "pdhg_ascend", *visited, None, by_row, y, b, one
-        yield (
-            "pdhg_ascend",
-            *visited,
-            rng.normal(size=len(live)),
-            by_row[:, :3].copy(),
-            y,
-            None,
-            one,
-        )
+        yield "pdhg_ascend", *visited, by_row, y, b, one
+        yield "pdhg_ascend", *visited, by_row[:, :3].copy(), y, None, one
+    spans = np.array([[0, sets // 3], [sets // 2, sets]])
+    for coefficients in by_row, by_row[:, :3].copy():
+        yield "pdhg_step_duals", 0.7, spans, coefficients, y, rng.normal(size=sets)
+    sliced = SlicedMatrix.of(rng.permutation(sets), lengths, in_order, sparse[2])
+    yield "sliced_times", *sliced, one[0], np.zeros(sets)
     children = np.append(0, rng.integers(1, 9, users).cumsum())
     nodes = rng.normal(size=(3, d))
     for by_maximum in False, True:

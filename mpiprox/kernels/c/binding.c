@@ -124,11 +124,15 @@ KERNEL(pdhg_descend, "N F!iwud Fcud Fbd F!ud",
        chosen->pdhg_descend(call->number, ITERATES(1), ARG(2), SIZE('c'), ARG(3), ARG(4)))
 KERNEL(pdhg_agree, "F!iwud Fud Fud Fd", SIZE('i') == 3 && SIZE('w') == 3,
        chosen->pdhg_agree(ITERATES(0), ARG(1), ARG(2), ARG(3)))
-KERNEL(pdhg_ascend, "N " ROWS_SIGNATURE " Il Fud F?l Fnc F!ny F?ud F!ud",
+KERNEL(pdhg_ascend, "N " ROWS_SIGNATURE " Il Fud Fnc F!ny F?ud F!ud",
        ROWS_FIT(2) && (SIZE('c') == 3 || SIZE('c') == 7) && SIZE('y') == 3,
        chosen->pdhg_ascend(call->number, ROWS(1),
-                           (RowStep){ARG(6), ARG(7), ARG(8), ARG(9), ARG(10), ARG(11), ARG(12)},
-                           SIZE('c')))
+                           (RowStep){ARG(6), ARG(7), ARG(8), ARG(9), ARG(10), ARG(11)}, SIZE('c')))
+KERNEL(pdhg_step_duals, "N Irb Fnc F!ny F!n",
+       SIZE('b') == 2 && (SIZE('c') == 3 || SIZE('c') == 7) && SIZE('y') == 3,
+       chosen->pdhg_step_duals(call->number, ARG(1), SIZE('r'), ARG(2), SIZE('c'), ARG(3), ARG(4)))
+KERNEL(sliced_times, "Is Jsh Jeh Feh Fn F!m", SIZE('h') == 4,
+       chosen->sliced_times((Sliced){ARG(0), ARG(1), ARG(2), ARG(3), SIZE('s')}, ARG(4), ARG(5)))
 KERNEL(rows_times, ROWS_SIGNATURE " Fud F!n F?n", ROWS_FIT(1),
        chosen->rows_times(ROWS(0), ARG(5), ARG(6), ARG(7)))
 KERNEL(times_rows, ROWS_SIGNATURE " Fn F!ud F?ud", ROWS_FIT(1),
@@ -183,7 +187,8 @@ static PyMethodDef methods[] = {
     METHOD(sweep_slabs), METHOD(distances), METHOD(multiply), METHOD(largest_exponents),
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
     METHOD(pdhg_descend), METHOD(pdhg_agree), METHOD(pdhg_ascend), METHOD(rows_times),
-    METHOD(times_rows), METHOD(combine_nodes), METHOD(spread_nodes),
+    METHOD(times_rows), METHOD(pdhg_step_duals), METHOD(sliced_times), METHOD(combine_nodes),
+    METHOD(spread_nodes),
     METHOD(each_value), METHOD(each_slope), METHOD(each_prox), METHOD(each_descend),
     METHOD(weighted_sum), METHOD(project_drawn), METHOD(sweep_each),
     {"bind", bind_operator, METH_VARARGS, NULL},

@@ -34,11 +34,17 @@ typedef struct {
 typedef struct { double *data; i64 vectors, copies, d; } Iterates;
 typedef struct {
     const i64 *visited;
-    const double *message, *activities, *coefficients;
+    const double *message, *coefficients;
     double *duals;
     const double *first_aty;
     double *aty;
 } RowStep;
+typedef struct {
+    const i64 *lengths;
+    const int32_t *targets, *sources;
+    const double *values;
+    i64 slices;
+} Sliced;
 typedef struct { double *values, *nodes; i64 held, width; } Tree;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
@@ -103,6 +109,9 @@ typedef struct {
                          const double *bounds, double *message);
     void (*pdhg_agree)(Iterates z, const double *message, const double *mixed, const double *sigma);
     void (*pdhg_ascend)(double weight, Rows rows, RowStep step, i64 count);
+    void (*pdhg_step_duals)(double weight, const i64 *ranges, i64 count, const double *coefficients,
+                            i64 width, double *duals, double *by_row);
+    void (*sliced_times)(Sliced matrix, const double *x, double *out);
     void (*rows_times)(Rows rows, const double *x, double *activities, double *sizes);
     void (*times_rows)(Rows rows, const double *y, double *sums, double *sizes);
     void (*combine_nodes)(Tree tree, const i64 *starts, const i64 *sources, i64 count,

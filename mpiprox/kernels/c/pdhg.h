@@ -100,28 +100,29 @@ INLINE double logistic_dual(double old, double activity, const double *c)
     return smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], c[DUAL_LOWER] + width * s));
 }
 
+/* Moves a row's y by Halpern's rule, and returns y+. */
+INLINE double dual_step(const int all_slabs, double weight, double activity, const double *c,
+                        double *y)
+{
+    double old = y[POINT] = REFLECTED(weight, y[POINT], y[ANCHOR], y[IMAGE]);
+    if (!all_slabs && c[LOGISTIC]) return y[IMAGE] = logistic_dual(old, activity, c);
+    double new_y = larger(0, old + c[SIGMA] * (activity - c[UPPER]));
+    new_y = smaller(new_y, old + c[SIGMA] * (activity - c[LOWER]));
+    if (!all_slabs) new_y = smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], new_y * c[DAMPING]));
+    return y[IMAGE] = new_y;
+}
+
 INLINE void ascend_with(const int all_slabs, double weight, Rows rows, RowStep step)
 {
     const i64 width = all_slabs ? SLAB_COEFFICIENTS : LOSS_COEFFICIENTS;
     for (i64 i = 0; i < rows.users; i++) {
-        const i64 d = rows.firsts[i + 1] - rows.firsts[i];
+        const i64 d = rows.firsts[i + 1] - rows.firsts[i], end = rows.starts[i + 1];
         const double *restrict x = step.message + rows.firsts[i];
         double *restrict aty = step.aty + rows.firsts[i];
-        for (i64 n = rows.starts[i]; n < rows.starts[i + 1]; n++) {
+        for (i64 n = rows.starts[i]; n < end; n++) {
             const i64 r = step.visited[n];
-            const double *c = step.coefficients + r * width;
-            double *y = step.duals + 3 * r;
-            double activity = step.activities ? step.activities[n] : row_times(rows, r, x, d);
-            double old = y[POINT] = REFLECTED(weight, y[POINT], y[ANCHOR], y[IMAGE]), new_y;
-            if (!all_slabs && c[LOGISTIC]) {
-                new_y = logistic_dual(old, activity, c);
-            } else {
-                new_y = larger(0, old + c[SIGMA] * (activity - c[UPPER]));
-                new_y = smaller(new_y, old + c[SIGMA] * (activity - c[LOWER]));
-                if (!all_slabs)
-                    new_y = smaller(c[DUAL_UPPER], larger(c[DUAL_LOWER], new_y * c[DAMPING]));
-            }
-            y[IMAGE] = new_y;
+            double new_y = dual_step(all_slabs, weight, row_times(rows, r, x, d),
+                                     step.coefficients + r * width, step.duals + 3 * r);
             if (new_y != 0) add_row(rows, r, new_y, aty, d);
         }
     }
@@ -135,6 +136,40 @@ ROUTINE void pdhg_ascend(double weight, Rows rows, RowStep step, i64 count)
     else if (step.first_aty != step.aty) memcpy(step.aty, step.first_aty, bytes);
     if (count == SLAB_COEFFICIENTS) ascend_with(1, weight, rows, step);
     else ascend_with(0, weight, rows, step);
+}
+
+INLINE void step_range(const int all_slabs, double weight, i64 first, i64 end,
+                       const double *restrict coefficients, double *restrict duals,
+                       double *restrict by_row)
+{
+    const i64 width = all_slabs ? SLAB_COEFFICIENTS : LOSS_COEFFICIENTS;
+    for (i64 r = first; r < end; r++)
+        by_row[r] = dual_step(all_slabs, weight, by_row[r], coefficients + r * width, duals + 3 * r);
+}
+
+ROUTINE void pdhg_step_duals(double weight, const i64 *ranges, i64 count,
+                             const double *coefficients, i64 width, double *duals, double *by_row)
+{
+    for (const i64 *range = ranges; range < ranges + 2 * count; range += 2)
+        if (width == SLAB_COEFFICIENTS)
+            step_range(1, weight, range[0], range[1], coefficients, duals, by_row);
+        else
+            step_range(0, weight, range[0], range[1], coefficients, duals, by_row);
+}
+
+ROUTINE void sliced_times(Sliced matrix, const double *restrict x, double *restrict out)
+{
+    const int32_t *from = matrix.sources, *to = matrix.targets;
+    const double *values = matrix.values;
+    for (i64 slice = 0; slice < matrix.slices; slice++, to += 4) {
+        Quad sums = {0};
+        for (i64 e = matrix.lengths[slice]; e--; from += 4, values += 4)
+            sums += AT_Quad(values, 0) * (Quad){x[from[0]], x[from[1]], x[from[2]], x[from[3]]};
+        /* All four places are read first, so that no read has to wait for one of these writes. */
+        const int32_t first = to[0], second = to[1], third = to[2], fourth = to[3];
+        __asm__ volatile("" ::: "memory");
+        out[first] = sums[0], out[second] = sums[1], out[third] = sums[2], out[fourth] = sums[3];
+    }
 }
 
 ROUTINE void rows_times(Rows rows, const double *x, double *activities, double *sizes)

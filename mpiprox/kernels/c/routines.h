@@ -25,5 +25,6 @@
 const Kernels TABLE = {
     NAME, kinds, uniform, weighted_sum, run_pass, separable_value, sweep_balls, project_slabs,
     sweep_slabs, distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
-    pdhg_descend, pdhg_agree, pdhg_ascend, rows_times, times_rows, combine_nodes, spread_nodes,
+    pdhg_descend, pdhg_agree, pdhg_ascend, pdhg_step_duals, sliced_times, rows_times, times_rows,
+    combine_nodes, spread_nodes,
 };

@@ -11,6 +11,7 @@
     termination.py     the residuals, which say whether a run is optimal
     certificates.py    proofs of infeasibility and unboundedness
     screening.py       skipping rows whose duals cannot change
+    short_rows.py      a faster step for short rows
     duals.py           the duals for a result and for a warm start
     reductions.py      network-wide sums and maxima
     memory.py          a lower bound on the memory that a run takes

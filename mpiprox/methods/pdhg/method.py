@@ -9,7 +9,8 @@ from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.duals import export_duals, import_duals
 from mpiprox.methods.pdhg.scaling import Scaling, Steps
-from mpiprox.methods.pdhg.screening import Screen
+from mpiprox.methods.pdhg.screening import Screen, worth_screening
+from mpiprox.methods.pdhg.short_rows import ShortRows, short_rows
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, POINT, KernelArguments, State, U, X, array_of
 from mpiprox.methods.pdhg.termination import TerminationCheck
 from mpiprox.runtime.method import Method, Traits
@@ -83,6 +84,7 @@ class PDHG(Method[State]):
     _form: CanonicalForm
     _scaling: Scaling
     _termination: TerminationCheck
+    _short_rows: ShortRows | None
     #: Lower and upper bounds by coordinate: those in g, and those that all bounded sets imply.
     _bounds: Floats
     _implied_bounds: Floats
@@ -93,6 +95,8 @@ class PDHG(Method[State]):
         self._form = form = CanonicalForm(users)
         self._scaling = Scaling(form)
         self._termination = TerminationCheck(users, form, self._scaling)
+        is_screened = not form.layout.is_local and worth_screening(form.rows)
+        self._short_rows = None if is_screened else short_rows(form.rows, form.layout.is_local)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
         self._implied_bounds = certificates.implied_bounds(form)
         terms = sum(int(np.count_nonzero(~blocks.is_set)) for blocks in form.blocks)
@@ -124,25 +128,17 @@ class PDHG(Method[State]):
         if screen.users and k - state.phase_began_at >= MAJOR_ITERATION_FREQUENCY:
             screen.follow(message)
 
-        # y⁺ and Aᵀy⁺: for the users' own rows, for those that they share, and for the blocks.
+        # y⁺ and Aᵀy⁺: for the short rows, for the other rows, and for the blocks.
         aty = state.new_aty
-        kernels.pdhg_ascend(
-            weight,
-            screen.visited_starts,
-            rows.firsts,
-            rows.ends,
-            rows.columns,
-            rows.values,
-            screen.visited_rows,
-            message,
-            None,
-            row_coefficients,
-            state.rows.y,
-            screen.screened_aty,
-            aty,
-        )
-        if rows.shared:
-            self._ascend_shared_rows(weight, state, row_coefficients)
+        starts, visited, first_aty = screen.visited_starts, screen.visited_rows, screen.screened_aty
+        if short := self._short_rows:
+            short.ascend(weight, message, row_coefficients, state.rows.y, aty)
+            starts, visited, first_aty = short.starts_of_others, short.others, aty
+        if len(visited) or not short:
+            matrix = starts, rows.firsts, rows.ends, rows.columns, rows.values
+            kernels.pdhg_ascend(
+                weight, *matrix, visited, message, row_coefficients, state.rows.y, first_aty, aty
+            )
         for blocks in form.blocks:
             blocks.ascend(weight, message, steps.blocks, aty)
             users.counters.projections += int(blocks.is_set[blocks.active].sum())
@@ -156,18 +152,6 @@ class PDHG(Method[State]):
         if (k + 1) % MAJOR_ITERATION_FREQUENCY == 0:
             self._major_iteration(users, state, steps, k + 1)
         return state
-
-    def _ascend_shared_rows(self, weight: float, state: State, coefficients: Floats) -> None:
-        """Their holders first add up their activities, in a round of their own."""
-        rows = self._form.rows
-        assert rows.shared
-        places, starts, holdings, _ = rows.shared
-        activities = rows.shared_activities(state.message)
-        aty = state.new_aty
-        matrix = starts, *rows.stored[1:]
-        duals = coefficients, state.rows.y
-        kernels.pdhg_ascend(weight, *matrix, places, state.message, activities, *duals, aty, aty)
-        self._form.layout.users.counters.projections += len(holdings)
 
     def _make_screen(self, state: State) -> Screen:
         state.screen = Screen(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Bools, Floats, Ints, offsets, ranges, sums_by
+from mpiprox.common.arrays import Bools, Floats, Ints, offsets, sums_by
 from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one
 from mpiprox.operators.terms import RowTerms
@@ -17,8 +17,6 @@ from mpiprox.runtime.optimality import feasible_duals, support
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-_Stored = tuple[Ints, Ints, Ints, Ints | None, Floats]
 
 
 class SparseRows(NamedTuple):
@@ -37,12 +35,9 @@ class SparseRows(NamedTuple):
 class SharedRows(NamedTuple):
     """Rows of which several users each have a part, and all have the bounds and the dual."""
 
-    #: Their places among the rank's rows, and where each user's begin in that list.
+    #: Their places among the rank's rows, in the order of their holdings.
     places: Ints
-    starts: Ints
     holdings: Holdings
-    #: These rows alone, as the kernels take them.
-    stored: _Stored
 
 
 class RowMatrix:
@@ -105,25 +100,14 @@ class RowMatrix:
         self.is_counted = np.ones(len(self), bool)
 
     def share(self, places: Ints, holdings: Holdings) -> None:
-        tree = holdings.sharing.tree
-        assert self.columns is not None
-        counts = np.diff(self.ends)[places]
-        entries = ranges(self.ends[places], counts)
-        stored = (
-            tree.starts,
-            self.firsts,
-            offsets(counts),
-            self.columns[entries],
-            self.values[entries],
-        )
-        self.shared = SharedRows(places, tree.starts, holdings, stored)
-        self.is_counted[places] = tree.is_first
+        self.shared = SharedRows(places, holdings)
+        self.is_counted[places] = holdings.sharing.tree.is_first
 
     def __len__(self) -> int:
         return len(self.user)
 
     @property
-    def stored(self) -> _Stored:
+    def stored(self) -> tuple[Ints, Ints, Ints, Ints | None, Floats]:
         """As the kernels take it."""
         return self.starts, self.firsts, self.ends, self.columns, self.values
 
@@ -172,13 +156,6 @@ class RowMatrix:
             for own, total in zip(both, totals[:, 0].T, strict=True):
                 own[places] = total
         return activities
-
-    def shared_activities(self, x: Floats) -> Floats:
-        """Those of the shared rows alone, at each user's own x."""
-        assert self.shared
-        own = np.empty(len(self.shared.places))
-        kernels.rows_times(*self.shared.stored, x, own, None)
-        return self.shared.holdings.sum(own[:, None], in_place=True)[:, 0]
 
     def activities_and_sizes(self, x: Floats) -> tuple[Floats, Floats]:
         sizes = np.empty(len(self))

@@ -28,8 +28,7 @@ class Screen:
     user's centre and then its radius. Its own attributes follow from the state, so a new screen on
     a restored state goes on with the same bits. Distances are in the `units` of the columns.
 
-    With local variables there are no regions, and nothing is screened. Shared rows are not among
-    the visited ones either, since an iteration has a step of its own for them.
+    With local variables there are no regions, and nothing is screened.
     """
 
     def __init__(
@@ -40,7 +39,7 @@ class Screen:
         self._y = y
         self._is_screened = is_screened
         #: The users whose rows are screened at all.
-        self.users = [] if regions is None else _worth_screening(rows)
+        self.users = [] if regions is None else worth_screening(rows)
         self._centres = np.empty(0) if regions is None else regions[:, :-1]
         self._radii = np.empty(0) if regions is None else regions[:, -1]
         self._row_lengths = np.empty(0)
@@ -112,16 +111,14 @@ class Screen:
 
     def _list_visited_rows(self) -> None:
         rows = self._rows
-        is_visited = self._is_screened == 0
-        if rows.shared:
-            is_visited[rows.shared.places] = False
-        self.visited_rows = visited = np.flatnonzero(is_visited)
+        self.visited_rows = visited = np.flatnonzero(self._is_screened == 0)
         self.visited_starts = offsets(np.bincount(rows.user[visited], minlength=rows.users))
         self.visited_slabs = int(np.count_nonzero(rows.is_slab[visited]))
         self.visited_losses = len(visited) - self.visited_slabs
 
 
-def _worth_screening(rows: RowMatrix) -> list[int]:
+def worth_screening(rows: RowMatrix) -> list[int]:
+    """The users that have many rows which might be skipped."""
     # The dual of a squared or a logistic loss changes whenever its activity does.
     can_skip = ~rows.is_logistic & (rows.is_slab | np.isfinite(rows.dual_upper))
     has_many = rows.sum_by_user(np.diff(rows.ends) * can_skip) >= FEWEST_ENTRIES
