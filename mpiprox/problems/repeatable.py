@@ -19,21 +19,29 @@ from mpiprox.problems.traits import is_ready_made
 
 #: How long a rank spends on second calls. Its first user is checked whatever that takes.
 _SECONDS = 0.5
+#: A rank checks this many users one after another, and then ever fewer of the rest.
+_ALL_UP_TO = 64
 _ADVICE = "it must give the same user every time, so seed by i: np.random.default_rng([seed, i])"
 
 
 class SecondCalls:
-    """Builds a rank's users a second time and compares them, until its time is used up. `data` is
-    shown each user."""
+    """Builds some of a rank's users a second time and compares them, until its time is used up.
+    `data` is shown each user."""
 
     def __init__(self, problem: Problem, data: BuiltData | None) -> None:
         self._problem = problem
         self._data = data
         self._seconds_left = 0.0 if is_ready_made(problem) else _SECONDS
+        self._seen = 0
+        self._next_checked = 1
 
     def require_same(self, index: int, first: User) -> None:
         began = time.perf_counter()
-        second = self._built_again(index) if self._seconds_left > 0 else None
+        self._seen += 1
+        second = None
+        if self._seen == self._next_checked and self._seconds_left > 0:
+            second = self._built_again(index)
+            self._next_checked += 1 if self._seen < _ALL_UP_TO else self._seen // 4
         if self._data:
             self._data.note(index, first, second)
         if second and _differ(first, second, self._problem.dimension):
