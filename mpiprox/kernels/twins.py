@@ -308,13 +308,22 @@ def _drawn_entries(
 
 
 def combine_nodes(
-    values: Floats, nodes: Floats, starts: Ints, sources: Ints, by_maximum: bool, out: Floats
+    values: Floats,
+    nodes: Floats,
+    starts: Ints,
+    sources: Ints,
+    weights: Floats | None,
+    by_maximum: bool,
+    out: Floats,
 ) -> None:
     """Row n of `out` becomes the sum, or the maximum, of the rows sources[starts[n]:starts[n + 1]].
 
-    A source below len(values) is a row of `values`, and the others count on through `nodes`.
+    A source below len(values) is a row of `values`, and the others count on through `nodes`. A sum
+    may have a weight for each source.
     """
     terms = np.concatenate((values, nodes))[sources]
+    if weights is not None:
+        terms *= weights[:, None]
     out[...] = (np.maximum if by_maximum else np.add).reduceat(terms, starts[:-1])
 
 

@@ -1,11 +1,9 @@
 """Rounds along a given network, in which a link carries only the keys that both its ends hold."""
 
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox import kernels
 from mpiprox.common.arrays import Bools, Floats, Ints, offsets, sums_by
 from mpiprox.common.counters import Counters
 from mpiprox.common.errors import InputError
@@ -14,6 +12,7 @@ from mpiprox.network.network import Network
 from mpiprox.network.relays import linked_holdings
 from mpiprox.network.schedules import FunctionOfK
 from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.holder_exchange import HolderExchange
 from mpiprox.parallel.holder_tree import HolderTree
 from mpiprox.parallel.partition import Partition
 from mpiprox.parallel.routing import cached_period
@@ -22,13 +21,9 @@ from mpiprox.parallel.routing import cached_period
 class _Round(NamedTuple):
     """The pattern of one round on one rank."""
 
-    #: The rows of W for the shared holdings, as `kernels.mix` takes them, each with its own first.
-    starts: Ints
-    sources: Ints
-    weights: Floats
-    #: Each other rank, with the holdings that it is sent; and with how many it sends.
-    sends: list[tuple[int, Ints]]
-    receives: list[tuple[int, int]]
+    exchange: HolderExchange
+    #: The weight that each shared holding gives itself.
+    diagonal: Floats
     #: The messages to this rank's users, lost ones included, and the holdings in them.
     messages: int
     numbers: int
@@ -64,36 +59,21 @@ class HolderMixer:
         self._period = cached_period(network)
         self._rounds: dict[int, _Round] = {}
 
-    def mix(self, values: Floats, k: int, round_number: int, counters: Counters) -> Floats:
-        """One round of iteration k, for an array (holdings, samples, width)."""
-        pattern = self._round(k, round_number)
-        ends = offsets([count for _, count in pattern.receives]).tolist()
-        received = np.empty((ends[-1], *values.shape[1:]))
-        for place, (rank, _) in enumerate(pattern.receives):
-            self._comm.receive(received[ends[place] : ends[place + 1]], rank)
-        for rank, rows in pattern.sends:
-            self._comm.send(message := values.take(rows, axis=0), rank)
-            counters.mpi_messages += 1
-            counters.mpi_bytes += message.nbytes
-        began = perf_counter()
-        self._comm.wait()
-        counters.waiting += perf_counter() - began
-        counters.messages += pattern.messages
-        counters.bits += 64 * pattern.numbers * values.shape[2]
+    def mix(self, values: Floats, k: int, round_number: int, counters: Counters) -> tuple[int, int]:
+        """One round of iteration k, in place on a C-ordered array (holdings, width).
 
-        mixed = values.copy()
-        if len(self._shared):
-            of_shared = np.empty((len(self._shared), *values.shape[1:]))
-            matrix = pattern.starts, pattern.sources, pattern.weights
-            kernels.mix(values, received, *matrix, of_shared)
-            mixed[self._shared] = of_shared
-        return mixed
+        Returns how many messages it has sent to this rank's users, and how many holdings in them.
+        """
+        pattern = self._round(k, round_number)
+        pattern.exchange.run(values, counters, weighted=True)
+        if not self._period:
+            pattern.exchange.close()
+        return pattern.messages, pattern.numbers
 
     def self_weights(self) -> Floats:
         """The diagonal of each key's matrix at k = 0, by holding."""
-        pattern = self._round(0, 0)
         diagonal = np.ones(len(self._own))
-        diagonal[self._shared] = pattern.weights[pattern.starts[:-1]]
+        diagonal[self._shared] = self._round(0, 0).diagonal
         return diagonal
 
     def _round(self, k: int, round_number: int) -> _Round:
@@ -110,36 +90,36 @@ class HolderMixer:
         to_here = self._receiving_rank == rank
         from_here = self._sending_rank == rank
 
-        sends = []
+        exchange = HolderExchange(self._comm, len(self._own))
+        sends = {}
         leaves = arrives & ~to_here
         for other in distinct(self._receiving_rank[leaves]).tolist():
             holdings = distinct(self._sender[leaves & (self._receiving_rank == other)])
-            sends.append((other, np.searchsorted(self._own, holdings)))
+            sends[other] = np.searchsorted(self._own, holdings)
+        exchange.add_sends(sends)
 
         incoming = np.flatnonzero(arrives & to_here)
         sources = np.searchsorted(self._own, self._sender[incoming])
-        receives = []
-        first = len(self._own)
         for other in distinct(self._sending_rank[arrives & ~from_here]).tolist():
             is_theirs = self._sending_rank[incoming] == other
             holdings, places = np.unique(self._sender[incoming[is_theirs]], return_inverse=True)
-            sources[is_theirs] = first + places
-            first += len(holdings)
-            receives.append((other, len(holdings)))
+            sources[is_theirs] = exchange.add_receive(other, len(holdings))[places]
 
+        # Each shared holding adds its own value first, and then its neighbours' in their order.
         rows = len(self._shared)
         row = np.searchsorted(self._own[self._shared], self._receiver[incoming])
         diagonal = 1 - sums_by(row, weight[incoming], rows)
         order = np.argsort(np.concatenate((np.arange(rows), row)), kind="stable")
-        return _Round(
-            starts=offsets(1 + np.bincount(row, minlength=rows)),
-            sources=np.concatenate((self._shared, sources))[order],
-            weights=np.concatenate((diagonal, weight[incoming]))[order],
-            sends=sends,
-            receives=receives,
-            messages=len(distinct(self._link[is_sent & to_here])),
-            numbers=int(np.count_nonzero(is_sent & to_here)),
+        mixed = exchange.add_step(
+            exchange.after,
+            offsets(1 + np.bincount(row, minlength=rows)),
+            np.concatenate((self._shared, sources))[order],
+            np.concatenate((diagonal, weight[incoming]))[order],
         )
+        exchange.set_results(self._shared, mixed)
+        is_counted = is_sent & to_here
+        messages = len(distinct(self._link[is_counted]))
+        return _Round(exchange, diagonal, messages, int(np.count_nonzero(is_counted)))
 
     def _by_pair(self, k: int, round_number: int) -> tuple[Floats, Bools]:
         """Each pair's weight, which is 0 unless its message arrives; and whether one is sent."""

@@ -41,6 +41,7 @@ class Holdings:
         self.holders = sharing.holders.counts[self.key].astype(np.float64)
         self.user = tree.user
         self.are_all_linked = sharing.are_all_linked
+        self._leading_shapes = (len(tree), 1), (len(tree), len(context.partition.group.samples))
 
     def __len__(self) -> int:
         return len(self.user)
@@ -51,22 +52,19 @@ class Holdings:
         if not arrays:
             raise InputError("mix needs an array to send")
         given = [self._checked(array, "mix") for array in arrays]
+        if len(given) == 1:
+            return self._mix(given[0].copy())
         samples = max(array.shape[1] for array in given)
         widths = [math.prod(array.shape[2:]) for array in given]
         ends = offsets(widths).tolist()
         message = np.empty((len(self), samples, ends[-1]))
         for array, first, width in zip(given, ends, widths, strict=False):
             message[..., first : first + width] = array.reshape(*array.shape[:2], width)
-        if self.sharing.network is None:
-            self._reduce(message, to_mean=True)
-        else:
-            message = self._mix_along_links(message)
-        parts = np.split(message, ends[1:-1], axis=2)
-        mixed = [
+        parts = np.split(self._mix(message), ends[1:-1], axis=2)
+        return tuple(
             np.ascontiguousarray(part).reshape(len(self), samples, *array.shape[2:])
             for part, array in zip(parts, given, strict=True)
-        ]
-        return mixed[0] if len(mixed) == 1 else tuple(mixed)
+        )
 
     def sum(self, array: ArrayLike, *, in_place: bool = False) -> Floats:
         """For each holding, the sum over all holders of its key. `in_place` overwrites an array of
@@ -106,9 +104,8 @@ class Holdings:
 
     def _checked(self, array: ArrayLike, call: str) -> Floats:
         given = np.asarray(array)
-        samples = 1, len(self._context.partition.group.samples)
-        is_shaped = given.ndim >= 2 and len(given) == len(self) and given.shape[1] in samples
-        if given.dtype.kind not in "biuf" or not is_shaped or 0 in given.shape[2:]:
+        is_shaped = given.shape[:2] in self._leading_shapes and 0 not in given.shape[2:]
+        if not is_shaped or given.dtype.kind not in "biuf":
             raise InputError(
                 f"{call} needs numbers of shape (holdings, samples, ...), not {given.shape}"
             )
@@ -117,25 +114,35 @@ class Holdings:
     def _reduce(self, values: Floats, by_maximum: bool = False, to_mean: bool = False) -> Floats:
         sharing = self.sharing
         counters = self._context.counters
-        width = math.prod(values.shape[2:])
         self._context.comm.lockstep.rounds += 1
-        flat = values.reshape(len(values), values.shape[1] * width)
-        self._tree.reduce(flat, counters, by_maximum=by_maximum, to_mean=to_mean)
+        self._tree.reduce(_flat(values), counters, by_maximum=by_maximum, to_mean=to_mean)
         if self.are_all_linked:
-            counters.rounds += sharing.rounds
-            counters.messages += sharing.messages
-            counters.bits += 64 * width * sharing.numbers
+            self._count(values, sharing.rounds, sharing.messages, sharing.numbers)
         else:
             counters.sums += 1
         return values
 
-    def _mix_along_links(self, message: Floats) -> Floats:
+    def _mix(self, values: Floats) -> Floats:
+        if self.sharing.network is None:
+            return self._reduce(values, to_mean=True)
         context = self._context
         exchange = context.exchange
         context.comm.lockstep.rounds += 1
-        context.counters.rounds += 1
+        sent = self.sharing.mixer.mix(_flat(values), exchange.k, exchange.round, context.counters)
         exchange.round += 1
-        return self.sharing.mixer.mix(message, exchange.k, exchange.round - 1, context.counters)
+        self._count(values, 1, *sent)
+        return values
+
+    def _count(self, values: Floats, rounds: int, messages: int, holdings_sent: int) -> None:
+        counters = self._context.counters
+        counters.rounds += rounds
+        counters.messages += messages
+        counters.bits += 64 * math.prod(values.shape[2:]) * holdings_sent
+
+
+def _flat(values: Floats) -> Floats:
+    """A view of shape (holdings, width). There may be no holdings."""
+    return values if values.ndim == 2 else values.reshape(len(values), math.prod(values.shape[1:]))
 
 
 class WholeHoldings:

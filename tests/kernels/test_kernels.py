@@ -102,9 +102,9 @@ def cases(rng, shape):
     yield "sliced_times", *sliced, one[0], np.zeros(sets)
     children = np.append(0, rng.integers(1, 9, users).cumsum())
     nodes = rng.normal(size=(3, d))
-    for by_maximum in False, True:
+    for weights, by_maximum in (None, False), (None, True), (rng.random(children[-1]), False):
         sources = rng.integers(0, users + 3, children[-1])
-        yield "combine_nodes", one, nodes, children, sources, by_maximum, one
+        yield "combine_nodes", one, nodes, children, sources, weights, by_maximum, one
     yield "spread_nodes", one, nodes, rng.permutation(users)[1:], rng.integers(0, 3, users - 1)
     yield (
         "uniform",

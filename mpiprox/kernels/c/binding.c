@@ -23,7 +23,7 @@ static const Kernels *chosen;
 #define SLABS(n) ((Slabs){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3)})
 #define ROWS(n) ((Rows){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), ARG(n + 4), SIZE('v') - 1})
 #define ITERATES(n) ((Iterates){ARG(n), SIZE('w'), SIZE('u'), SIZE('d')})
-#define TREE ((Tree){ARG(0), ARG(1), SIZE('h'), SIZE('w')})
+#define NODES ((Nodes){ARG(0), ARG(1), SIZE('h'), SIZE('w')})
 #define DRAWS(n) ((Draws){ARG(n), ARG(n + 1), ARG(n + 2), ARG(n + 3), SIZE('n')})
 #define SEPARABLE_SIGNATURE " Fud Fud F?ud F?ud"
 #define BALLS_SIGNATURE " Fnd Fn"
@@ -137,9 +137,9 @@ KERNEL(rows_times, ROWS_SIGNATURE " Fud F!n F?n", ROWS_FIT(1),
        chosen->rows_times(ROWS(0), ARG(5), ARG(6), ARG(7)))
 KERNEL(times_rows, ROWS_SIGNATURE " Fn F!ud F?ud", ROWS_FIT(1),
        chosen->times_rows(ROWS(0), ARG(5), ARG(6), ARG(7)))
-KERNEL(combine_nodes, "Fhw Fnw Iv Ie - F!uw", STARTS_FIT,
-       chosen->combine_nodes(TREE, ARG(2), ARG(3), SIZE('u'), args[4] == Py_True, ARG(5)))
-KERNEL(spread_nodes, "F!hw Fnw Ie Ie", 1, chosen->spread_nodes(TREE, ARG(2), ARG(3), SIZE('e')))
+KERNEL(combine_nodes, "Fhw Fnw Iv Ie F?e - F!uw", STARTS_FIT,
+       chosen->combine_nodes(NODES, ARG(2), ARG(3), ARG(4), SIZE('u'), args[5] == Py_True, ARG(6)))
+KERNEL(spread_nodes, "F!hw Fnw Ie Ie", 1, chosen->spread_nodes(NODES, ARG(2), ARG(3), SIZE('e')))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */
 static int usable(const Kernels *tables[3])

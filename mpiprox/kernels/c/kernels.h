@@ -45,7 +45,7 @@ typedef struct {
     const double *values;
     i64 slices;
 } Sliced;
-typedef struct { double *values, *nodes; i64 held, width; } Tree;
+typedef struct { double *values, *nodes; i64 held, width; } Nodes;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
 typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
@@ -114,9 +114,9 @@ typedef struct {
     void (*sliced_times)(Sliced matrix, const double *x, double *out);
     void (*rows_times)(Rows rows, const double *x, double *activities, double *sizes);
     void (*times_rows)(Rows rows, const double *y, double *sums, double *sizes);
-    void (*combine_nodes)(Tree tree, const i64 *starts, const i64 *sources, i64 count,
-                          int by_maximum, double *out);
-    void (*spread_nodes)(Tree tree, const i64 *places, const i64 *roots, i64 count);
+    void (*combine_nodes)(Nodes all, const i64 *starts, const i64 *sources, const double *weights,
+                          i64 count, int by_maximum, double *out);
+    void (*spread_nodes)(Nodes all, const i64 *places, const i64 *roots, i64 count);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

@@ -8,7 +8,7 @@
 
 #include "philox.h"
 #include "network_sum.h"
-#include "holder_tree.h"
+#include "holder_exchange.h"
 #include "separable_value.h"
 #include "balls.h"
 #include "slabs.h"

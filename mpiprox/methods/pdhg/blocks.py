@@ -64,8 +64,6 @@ class Blocks:
         self._centres = np.concatenate([np.empty((0, d)), *(part.centres for part in balls)])
         self._radii = np.concatenate([np.empty(0), *(part.radii for part in balls)])
         self._place_in_user = np.arange(len(self)) - np.searchsorted(self.user, self.user)
-        #: The users that have any, and the place of each block's user among them.
-        self._members, self._member = np.unique(self.user, return_inverse=True)
         self.active: Ints = np.flatnonzero(~self._is_ball)
         #: Of shape (active blocks, iterates, d).
         self.y = np.zeros((len(self.active), 3, d))
@@ -127,10 +125,16 @@ class Blocks:
         return sums_by(self.user[blocks], numbers, self.users)
 
     def add_to(self, vector: Floats, blocks: Ints, values: Floats) -> None:
-        """Add the sum of each user's values, of shape (blocks, d), to a vector by user."""
-        sums = np.zeros((len(self._members), self.d))
-        np.add.at(sums, self._member[blocks], values)
-        self._layout.add(vector, self._members, sums)
+        """Add the sum of each user's values, of shape (blocks, d), to a vector by user. The
+        blocks must be in order."""
+        if not len(blocks):
+            return
+        user = self.user[blocks]
+        starts = np.append(np.flatnonzero(np.diff(user, prepend=-1)), len(user))
+        terms = np.ascontiguousarray(values)
+        sums = np.empty((len(starts) - 1, self.d))
+        kernels.combine_nodes(terms, terms[:0], starts, np.arange(len(user)), None, False, sums)
+        self._layout.add(vector, user[starts[:-1]], sums)
 
     def ascend(self, halpern_weight: float, message: Floats, sigma: float, aty: Floats) -> None:
         """Move y by Halpern's rule, compute y⁺, and add the blocks' part of Aᵀy⁺ to `aty`."""
@@ -184,7 +188,7 @@ class Blocks:
     def restore(self, entries: Entries) -> None:
         """From the entries of all the rank's blocks."""
         labels = self._layout.labels_of_parts(entries)
-        labels = labels[np.isin(labels[:, 0], self._members)]
+        labels = labels[np.isin(labels[:, 0], self.user)]
         self.active = np.searchsorted(self.user, labels[:, 0]) + labels[:, 2]
         self.y = self._layout.parts_at(entries, labels, self.d).copy()
 

@@ -57,7 +57,7 @@ class Layout:
 
     def take(self, vector: Floats, users: Ints, width: int) -> Floats:
         """A copy of that for each of some users of equal width."""
-        return np.broadcast_to(vector, self.shape)[users]
+        return np.tile(vector, (len(users), 1)) if vector.ndim == 1 else vector[users]
 
     def add(self, vector: Floats, users: Ints, values: Floats) -> None:
         """Add to those parts of a vector by user. The users must be distinct and ascending."""

@@ -130,14 +130,23 @@ class PDHG(Method[State]):
 
         # y⁺ and Aᵀy⁺: for the short rows, for the other rows, and for the blocks.
         aty = state.new_aty
-        starts, visited, first_aty = screen.visited_starts, screen.visited_rows, screen.screened_aty
         if short := self._short_rows:
             short.ascend(weight, message, row_coefficients, state.rows.y, aty)
-            starts, visited, first_aty = short.starts_of_others, short.others, aty
-        if len(visited) or not short:
-            matrix = starts, rows.firsts, rows.ends, rows.columns, rows.values
+        visited = short.others if short else screen.visited_rows
+        if not short or len(visited):
             kernels.pdhg_ascend(
-                weight, *matrix, visited, message, row_coefficients, state.rows.y, first_aty, aty
+                weight,
+                short.starts_of_others if short else screen.visited_starts,
+                rows.firsts,
+                rows.ends,
+                rows.columns,
+                rows.values,
+                visited,
+                message,
+                row_coefficients,
+                state.rows.y,
+                aty if short else screen.screened_aty,
+                aty,
             )
         for blocks in form.blocks:
             blocks.ascend(weight, message, steps.blocks, aty)

@@ -80,13 +80,13 @@ class BlockDuals:
             blocks.restore(entries)
 
 
-@dataclass
 class InEverySample:
     """Saves a part under the label of every sample, though only one is computed. A resumed job
     may split the samples over its ranks differently, and each rank must find its own."""
 
-    part: Saved
-    samples: int
+    def __init__(self, part: Saved, samples: int) -> None:
+        self.part = part
+        self.samples = samples
 
     def entries(self) -> Entries:
         labels, values = self.part.entries()
