@@ -156,9 +156,10 @@ def _example(example, users, rounds, folder):
     turns = []
     for _ in range(rounds):
         ours = measure(1, "local.solve_example", example=example, users=users)
+        ours += measure(2, "local.solve_example", example=example, users=users, with_one=False)
         peers = [pdlp(program, folder)] if HAS_PDLP else []
         turns.append([*(_checked(own, program, best) for own in ours), *peers])
-    many, one, *peers = map(_medians, zip(*turns, strict=True))
+    many, one, shared, *peers = map(_medians, zip(*turns, strict=True))
 
     name = f"{users:,} {example}"
     found = [
@@ -167,6 +168,7 @@ def _example(example, users, rounds, folder):
         figure(f"{name} on one user: solved", one["solved"], at_least=1, **one),
         _ratio(f"{name}: the run against one user", many, one, "seconds", at_most=3),
         _ratio(f"{name}: the whole call against one user", many, one, "whole call", at_most=3),
+        _ratio(f"{name}: the run, one rank against two", many, shared, "seconds"),
     ]
     for peer in peers:
         ratio = many["seconds"] / peer["seconds"]
@@ -200,9 +202,11 @@ def solve_files(files, counts):
     ]
 
 
-def solve_example(example, users):
+def solve_example(example, users, with_one=True):
     _warm_up()
     many = _solve(EXAMPLES[example](users))
+    if not with_one:
+        return [many]
     many["MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     return many, _solve(on_one_user(as_program(EXAMPLES[example](users))))
 

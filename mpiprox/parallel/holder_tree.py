@@ -6,7 +6,6 @@ all its own, and sends the highest of those to the other ranks that hold the key
 the tree. So there is one MPI message for each pair of such ranks, however deep the tree is.
 """
 
-
 import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints, offsets, ranges
