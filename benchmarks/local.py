@@ -214,6 +214,7 @@ def solve_example(example, users, with_one=True):
 def _warm_up():
     """So that no contender pays for the imports."""
     import pymetis  # noqa: F401
+    import scipy.sparse  # noqa: F401
 
     mp.Experiment(farmer.problem(), algorithm="pdhg", iterations=1).run()
 

@@ -60,6 +60,8 @@ def lp(
 
     With `local`, they go by their sparsity, and a user holds only the columns of its rows.
     """
+    import scipy.sparse  # noqa: F401 (the other ranks load it while root reads)
+
     outline = once(_read, (_Outline,), data, sense)
     d = outline.columns
     program = outline.program
