@@ -11,6 +11,7 @@ from mpiprox.experiment.merging import MergedUsers
 from mpiprox.operators.conic import constraints_of, load_cvxpy
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import batched_objective
+from mpiprox.operators.quadratics import sparse_conic
 from mpiprox.operators.terms import RowTerms, Terms, terms_of
 from mpiprox.problems.gathered import GatheredProblem
 
@@ -102,6 +103,7 @@ def _of_merged(merged: MergedUsers, z: "Expression") -> "tuple[list[Expression],
 
     objectives = [g.conic(z) for g in merged.terms.separable]
     objectives += [loss for rows in merged.terms.rows for loss in _losses(rows, z)]
+    objectives += [sparse_conic(term.matrix, z) for term in merged.terms.quadratics]
     constraints = constraints_of(merged.sets, z)
     for balls in merged.balls.values():
         places = np.array([own for _, own in balls])

@@ -19,7 +19,7 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_calculus import SlicedSet
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
-from mpiprox.operators.terms import RowTerms, Terms, identity, terms_of
+from mpiprox.operators.terms import QuadraticTerm, RowTerms, Terms, identity, terms_of
 from mpiprox.problems.gathered import GatheredProblem
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ class MergedUsers:
         self._size = problem.size
         self._separable: list[tuple[Separable, Ints]] = []
         self._rows: list[tuple[RowTerms, Ints]] = []
+        self._quadratics: list[tuple[Floats | csr_array, Ints]] = []
         self._slabs: list[tuple[Slabs, Ints]] = []
         self._lower = np.full(self._size, -np.inf)
         self._upper = np.full(self._size, np.inf)
@@ -50,7 +51,8 @@ class MergedUsers:
         for index, user in enumerate(problem.users):
             self._add(user.objective, user.sets, problem.places(index))
         separable, further_kinks = self._merged_separable()
-        self.terms = Terms([separable], [*self._merged_rows(), *further_kinks])
+        rows = [*self._merged_rows(), *further_kinks]
+        self.terms = Terms([separable], rows, quadratics=self._merged_quadratics())
         # Two boxes, since one would refuse bounds that cross. The solver reports those.
         self.sets: list[ConvexSet] = [Box(lower=self._lower), Box(upper=self._upper)]
         if self._slabs:
@@ -61,7 +63,7 @@ class MergedUsers:
         opaque: list[Objective] = [
             Sliced(f, user.places.tolist()) for user in self.unmerged for f in user.objectives
         ]
-        return Terms(self.terms.separable, self.terms.rows, opaque)
+        return Terms(self.terms.separable, self.terms.rows, opaque, self.terms.quadratics)
 
     def all_sets(self) -> list[ConvexSet]:
         """With the balls and the unmerged sets."""
@@ -70,7 +72,8 @@ class MergedUsers:
         return [*self.sets, *balls, *rest]
 
     def _add(self, objective: Objective, sets: list[ConvexSet], places: Ints) -> None:
-        terms = terms_of(objective, len(places))
+        terms = terms_of(objective, len(places)).with_dense_as_rows()
+        self._quadratics += [(term.matrix, places) for term in terms.quadratics]
         self._separable += [(g, places) for g in terms.separable]
         self._rows += [(rows, places) for rows in terms.rows]
         other_sets = []
@@ -130,6 +133,12 @@ class MergedUsers:
                 }
                 merged.append(RowTerms(matrix, **joined, logistic=logistic))
         return merged
+
+    def _merged_quadratics(self) -> list[QuadraticTerm]:
+        if not self._quadratics:
+            return []
+        selection = identity(self._size)[np.concatenate([own for _, own in self._quadratics])]
+        return [QuadraticTerm((selection.T @ self._stacked(self._quadratics)).tocsr())]
 
     def _merged_slabs(self) -> Slabs:
         matrix = self._stacked([(slabs.matrix(), places) for slabs, places in self._slabs])

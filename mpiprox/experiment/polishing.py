@@ -85,7 +85,7 @@ class _TotalObjective:
             self._weight += g.a
             self._kink = np.where(g.a > 0, g.b, self._kink)
         self._separable += [g for g in terms.separable if g.linear.any() or g.square.any()]
-        self._rows += map(_as_arrays, terms.rows)
+        self._rows += map(_as_arrays, terms.all_rows())
         self._opaque += map(batched_objective, terms.opaque)
 
     def _add_set(self, part: ConvexSet) -> None:

@@ -26,7 +26,7 @@ def whitening_axes(terms: Iterable[Terms], d: int) -> Floats | None:
         return None
     # The R of a QR factorisation of all users' rows, updated chunk by chunk.
     triangle: Floats = np.zeros((d, d))
-    for rows in (rows for own in terms for rows in own.rows):
+    for rows in (rows for own in terms for rows in own.all_rows()):
         for start in range(0, rows.matrix.shape[0], _ROWS_AT_ONCE):
             chunk = rows.matrix[start : start + _ROWS_AT_ONCE]
             dense = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()

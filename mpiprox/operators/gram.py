@@ -1,8 +1,16 @@
 """Square roots of symmetric matrices that may be singular, or nearly so."""
 
+import math
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.operators.linear_map import MOST_DENSE_ENTRIES
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 #: An eigenvalue below this share of the largest has lost half of its digits, or more.
 WEAK = 1e-8
@@ -44,6 +52,29 @@ def weak_root(matrix: Floats) -> Floats | None:
     reversed_root = np.linalg.cholesky(rotated.T[::-1, ::-1]).T
     root[np.ix_(used, used)] = reversed_root @ eigenvectors.T[::-1] * scale
     return root
+
+
+def sparse_root(matrix: "csr_array") -> "csr_array":
+    """A square R with RᵀR = matrix, which is dense in the coordinates that the matrix uses."""
+    import scipy.sparse
+
+    used = np.flatnonzero(matrix.diagonal() > 0)
+    if not len(used):
+        return scipy.sparse.csr_array(matrix.shape)
+    require_factorable(len(used))
+    part = matrix[used][:, used].toarray()
+    root = weak_root(part)
+    entries = scipy.sparse.coo_array(semidefinite_root(part) if root is None else root)
+    places = used[entries.row], used[entries.col]
+    return scipy.sparse.csr_array((entries.data, places), shape=matrix.shape)
+
+
+def require_factorable(order: int) -> None:
+    if order**2 > MOST_DENSE_ENTRIES:
+        raise InputError(
+            f"factorising a sparse Quadratic of {order:,} coordinates, as its prox does, is past "
+            f"the limit of {math.isqrt(MOST_DENSE_ENTRIES):,}; use pdhg or a gradient method"
+        )
 
 
 def _scaled_eigh(matrix: Floats, scale: Floats) -> tuple[Floats, Floats]:

@@ -11,19 +11,31 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, padded
-from mpiprox.operators.gram import WEAK, semidefinite_root, weak_root
+from mpiprox.operators.gram import (
+    WEAK,
+    require_factorable,
+    semidefinite_root,
+    sparse_root,
+    weak_root,
+)
 from mpiprox.operators.linear_map import LinearMap, MatrixLike
 from mpiprox.operators.objective import Objective, Step, Use
+from mpiprox.operators.sparse_spectrum import ENTRY_ROUNDING, eigenvalue_bound, is_semidefinite
 
 if TYPE_CHECKING:
     from cvxpy import Expression
+    from scipy.sparse import csr_array
+
+#: Up to this order, the eigenvalues of a sparse matrix cost no more than estimates of them.
+_SMALL_ORDER = 300
 
 
 class Quadratic(Objective):
     """f(x) = xᵀ matrix x / 2 + ⟨linear, x⟩.
 
     Args:
-        matrix: Symmetric and positive semidefinite, of shape (d, d).
+        matrix: Symmetric and positive semidefinite, of shape (d, d). A SciPy sparse matrix stays
+            sparse and may have any size, except in `prox` and `root`, which factorise a dense copy.
         linear: A vector of shape (d,), or one number for all coordinates.
     """
 
@@ -32,18 +44,24 @@ class Quadratic(Objective):
     def __init__(self, matrix: MatrixLike, linear: ArrayLike = 0) -> None:
         self.hessian = LinearMap(matrix, "matrix")
         self.dimension = self.hessian.columns
-        dense = self.hessian.dense
-        rounding = 1e-12 * np.abs(dense).max()
-        if dense.shape != dense.T.shape or np.abs(dense - dense.T).max() > rounding:
+        entries = self.hessian.matrix
+        rounding = ENTRY_ROUNDING * abs(entries).max()
+        if entries.shape != entries.T.shape or abs(entries - entries.T).max() > rounding:
             raise InputError("the matrix of a Quadratic must be square and symmetric")
         self.linear = self.hessian.one_per_row("linear coefficients", linear)
-        eigenvalues, eigenvectors = np.linalg.eigh(dense)
-        if eigenvalues[0] < -rounding * len(dense):
-            raise InputError(f"the Quadratic is not convex: an eigenvalue is {eigenvalues[0]:g}")
-        self._eigenvalues = np.maximum(eigenvalues, 0)
-        self._eigenvectors = LinearMap(eigenvectors)
-        self.smoothness = float(self._eigenvalues[-1])
-        self.lipschitz = not dense.any()
+        self.lipschitz = not abs(entries).max()
+        if self.hessian.sparse:
+            if not is_semidefinite(self._sparse_matrix):
+                raise InputError("the Quadratic is not convex: an eigenvalue is negative")
+        elif (least := self._eigh[0][0]) < -rounding * len(entries):
+            raise InputError(f"the Quadratic is not convex: an eigenvalue is {least:g}")
+
+    @cached_property
+    def smoothness(self) -> float:  # type: ignore[override]
+        """The largest eigenvalue; for a large sparse matrix, up to 1% more."""
+        if self.hessian.sparse and self.hessian.rows > _SMALL_ORDER:
+            return eigenvalue_bound(self._sparse_matrix)
+        return float(self._eigenvalues[-1])
 
     def value(self, x: Floats) -> Any:
         if self._weak_root is not None:
@@ -56,12 +74,15 @@ class Quadratic(Objective):
         return self.hessian(x) + self.linear
 
     def prox(self, x: Floats, step: Step) -> Floats:
-        along = self._eigenvectors.transpose(x - step * self.linear)
-        return self._eigenvectors(along / (1 + step * self._eigenvalues))
+        eigenvectors = self._eigh[1]
+        along = eigenvectors.transpose(x - step * self.linear)
+        return eigenvectors(along / (1 + step * self._eigenvalues))
 
     def conic(self, x: Expression) -> Expression:
         import cvxpy
 
+        if self.hessian.sparse:
+            return sparse_conic(self._sparse_matrix, x) + self.linear @ x
         return cvxpy.sum_squares(self.root() @ x) / 2 + self.linear @ x
 
     def _bind(self, use: Use, d: int) -> Binding | None:
@@ -69,22 +90,50 @@ class Quadratic(Objective):
             return None
         if use != "prox":
             return bind("quadratic", d, self.hessian.binding_with_panels(), self.linear)
-        eigenvectors = self._eigenvectors.transpose.binding_with_panels()
+        eigenvectors = self._eigh[1].transpose.binding_with_panels()
         return bind("factored_quadratic", d, eigenvectors, self.linear, padded(self._eigenvalues))
 
     def root(self) -> Floats:
         """A square R with RᵀR = matrix, with zero rows for eigenvalues that are only rounding."""
+        if self.hessian.sparse:
+            return sparse_root(self._sparse_matrix).toarray()
         if self._weak_root is None:
             return semidefinite_root(self.hessian.dense)
         return self._weak_root.dense.copy()
 
+    @property
+    def _sparse_matrix(self) -> csr_array:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array(self.hessian.matrix)
+
+    @cached_property
+    def _eigh(self) -> tuple[Floats, LinearMap]:
+        if self.hessian.sparse:
+            require_factorable(self.hessian.rows)
+        eigenvalues, eigenvectors = np.linalg.eigh(self.hessian.dense)
+        return eigenvalues, LinearMap(eigenvectors)
+
+    @cached_property
+    def _eigenvalues(self) -> Floats:
+        return np.maximum(self._eigh[0], 0)
+
     @cached_property
     def _weak_root(self) -> LinearMap | None:
-        """An accurate square root of the matrix, if that is ill-conditioned but definite."""
-        if self._eigenvalues[0] > WEAK * self._eigenvalues[-1]:
+        """An accurate square root of a dense matrix, if that is ill-conditioned but definite."""
+        if self.hessian.sparse or self._eigenvalues[0] > WEAK * self._eigenvalues[-1]:
             return None
         root = weak_root(self.hessian.dense)
         return None if root is None else LinearMap(root)
+
+
+def sparse_conic(matrix: csr_array, x: Expression) -> Expression:
+    """xᵀ matrix x / 2, for a matrix that is known to be semidefinite."""
+    import cvxpy
+
+    if not matrix.data.any():
+        return cvxpy.Constant(0)
+    return cvxpy.quad_form(x, (matrix + matrix.T) / 4, assume_PSD=True)
 
 
 class LeastSquares(Objective):

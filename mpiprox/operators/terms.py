@@ -1,7 +1,8 @@
 """An objective taken apart into the kinds of terms that a solver can treat differently."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.checks import require_room
+from mpiprox.operators.gram import sparse_root
 from mpiprox.operators.losses import KinkedLoss, Logistic
 from mpiprox.operators.norms import Huber
 from mpiprox.operators.objective import Objective, unbatched
@@ -16,6 +18,9 @@ from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.quadratics import LeastSquares, Quadratic
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.sums import Sum
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,34 @@ class RowTerms:
         )
 
 
+@dataclass(frozen=True)
+class QuadraticTerm:
+    """xᵀ matrix x / 2, for a symmetric positive semidefinite matrix."""
+
+    #: In CSR form if it was given sparse, or has been sliced.
+    matrix: "Floats | csr_array"
+    #: For a matrix that was given dense, what makes the rows from the factor of its `Quadratic`.
+    dense_rows: Callable[[], RowTerms] | None = None
+    #: How many of the sum's `rows` stand before this term.
+    rows_before: int = 0
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the matrix was given sparse."""
+        return self.dense_rows is None
+
+    def as_rows(self) -> RowTerms:
+        """The same function as a sum of squares, which takes a dense factorisation."""
+        return self.dense_rows() if self.dense_rows else _squares(sparse_root(_csr(self.matrix)))
+
+    def changed(
+        self, matrix: "Floats | csr_array", change: Callable[[RowTerms], RowTerms]
+    ) -> "QuadraticTerm":
+        """With another matrix, and the change of the rows that has the same effect."""
+        dense_rows = None if self.is_sparse else lambda: change(self.as_rows())
+        return QuadraticTerm(matrix, dense_rows, self.rows_before)
+
+
 @dataclass
 class Terms:
     """A sum of terms, by kind."""
@@ -73,6 +106,27 @@ class Terms:
     rows: list[RowTerms] = field(default_factory=list)
     #: Terms that are known only by their value and their prox.
     opaque: list[Objective] = field(default_factory=list)
+    #: A dense `Quadratic` that is shifted is among the `rows`, where its centre cancels no digits.
+    quadratics: list[QuadraticTerm] = field(default_factory=list)
+
+    def with_dense_as_rows(self) -> "Terms":
+        """The same sum, in which only the sparse quadratics are left as such."""
+        return self._with_rows_for(lambda term: not term.is_sparse)
+
+    def all_rows(self) -> list[RowTerms]:
+        """The rows, and all quadratics as rows."""
+        return self._with_rows_for(lambda term: True).rows
+
+    def _with_rows_for(self, is_chosen: Callable[[QuadraticTerm], bool]) -> "Terms":
+        rows = list(self.rows)
+        left = []
+        for term in self.quadratics:
+            place = term.rows_before + len(rows) - len(self.rows)
+            if is_chosen(term):
+                rows.insert(place, term.as_rows())
+            else:
+                left.append(replace(term, rows_before=place))
+        return Terms(self.separable, rows, self.opaque, left)
 
 
 def terms_of(f: Objective, d: int) -> Terms:
@@ -84,21 +138,39 @@ def terms_of(f: Objective, d: int) -> Terms:
         total = Terms()
         for inner in (terms_of(term, d) for term in f.terms):
             total.separable += inner.separable
+            for term in inner.quadratics:
+                place = len(total.rows) + term.rows_before
+                total.quadratics.append(replace(term, rows_before=place))
             total.rows += inner.rows
             total.opaque += inner.opaque
         return total
     if is_plain(f, Scaled):
         return _scaled(terms_of(f.f, d), f.factor) if f.factor else Terms()
     if is_plain(f, Shifted):
-        return _shifted(terms_of(f.f, d), np.full(d, f.centre))
+        return _shifted(terms_of(f.f, d).with_dense_as_rows(), np.full(d, f.centre))
     if is_plain(f, Sliced):
         require_room(f.coordinates, d)
         return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
     if is_plain(f, Quadratic):
-        squares = RowTerms.around(f.root(), 0, -np.inf, np.inf, conjugate_curvature=1)
-        return Terms([Separable(linear=f.linear)], [squares])
+        return Terms([Separable(linear=f.linear)], quadratics=[_quadratic_term(f)])
     rows = _rows_of(f, d)
     return Terms(opaque=[f]) if rows is None else Terms(rows=[rows])
+
+
+def _quadratic_term(f: Quadratic) -> QuadraticTerm:
+    if f.hessian.sparse:
+        return QuadraticTerm(_csr(f.hessian.matrix))
+    return QuadraticTerm(f.hessian.matrix, lambda: _squares(f.root()))
+
+
+def _squares(root: "Floats | csr_array") -> RowTerms:
+    return RowTerms.around(root, 0, -np.inf, np.inf, conjugate_curvature=1)
+
+
+def _csr(matrix: "Floats | csr_array") -> "csr_array":
+    import scipy.sparse
+
+    return scipy.sparse.csr_array(matrix)
 
 
 def _rows_of(f: Objective, d: int) -> RowTerms | None:
@@ -124,15 +196,17 @@ def _scaled(terms: Terms, c: float) -> Terms:
     scaled = Terms(opaque=[Scaled(f, c) for f in terms.opaque])
     for g in terms.separable:
         scaled.separable.append(Separable(c * g.a, g.b, c * g.linear, c * g.square, c * g.constant))
-    for rows in terms.rows:
-        scaled.rows.append(
-            replace(
-                rows,
-                dual_lower=c * rows.dual_lower,
-                dual_upper=c * rows.dual_upper,
-                conjugate_curvature=rows.conjugate_curvature / c,
-            )
+
+    def scale(rows: RowTerms) -> RowTerms:
+        return replace(
+            rows,
+            dual_lower=c * rows.dual_lower,
+            dual_upper=c * rows.dual_upper,
+            conjugate_curvature=rows.conjugate_curvature / c,
         )
+
+    scaled.rows = [scale(rows) for rows in terms.rows]
+    scaled.quadratics = [term.changed(c * term.matrix, scale) for term in terms.quadratics]
     return scaled
 
 
@@ -145,20 +219,31 @@ def _shifted(terms: Terms, centre: Floats) -> Terms:
     for rows in terms.rows:
         activity = rows.matrix @ centre
         shifted.rows.append(replace(rows, lower=rows.lower + activity, upper=rows.upper + activity))
+    for term in terms.quadratics:
+        slope = term.matrix @ centre
+        constant = float((slope * centre).sum()) / 2
+        shifted.separable.append(Separable(linear=-slope, constant=constant))
+        shifted.quadratics.append(term)
     return shifted
 
 
 def _embedded(terms: Terms, coordinates: Ints, d: int) -> Terms:
     """Terms in x[coordinates] as terms in x."""
-    import scipy.sparse
-
     embedded = Terms(opaque=[Sliced(f, coordinates.tolist()) for f in terms.opaque])
     for g in terms.separable:
         a, b, linear, square = table = np.zeros((4, d))
         for row, part in zip(table, (g.a, g.b, g.linear, g.square), strict=True):
             row[coordinates] = part
         embedded.separable.append(Separable(a, b, linear, square, g.constant))
-    for rows in terms.rows:
-        matrix = scipy.sparse.csr_array(rows.matrix) @ identity(d)[coordinates]
-        embedded.rows.append(replace(rows, matrix=matrix))
+    if not terms.rows and not terms.quadratics:
+        return embedded
+    selection = identity(d)[coordinates]
+
+    def embed(rows: RowTerms) -> RowTerms:
+        return replace(rows, matrix=_csr(rows.matrix) @ selection)
+
+    embedded.rows = [embed(rows) for rows in terms.rows]
+    for term in terms.quadratics:
+        matrix = _csr(selection.T @ _csr(term.matrix) @ selection)
+        embedded.quadratics.append(term.changed(matrix, embed))
     return embedded

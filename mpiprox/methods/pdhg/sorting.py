@@ -78,7 +78,7 @@ class SortedOperators:
             self.constant[user] += g.constant
             if g.a.any():
                 self._add_kinks(user, np.full(width, g.a), np.full(width, g.b))
-        self.losses[user] += terms.rows
+        self.losses[user] += terms.all_rows()
         self.blocks += [BlockSource(user, n, term) for n, term in enumerate(terms.opaque)]
 
     def _add_kinks(self, user: int, weight: Floats, kink: Floats) -> None:

@@ -149,7 +149,9 @@ def _whitened_dual_residual(users: Users, stationarity: Floats, own: _Terms) -> 
     d = users.shape[2]
     if not optimality.can_whiten(users.count, d):
         return 0.0
-    losses = [terms_of(f, d).rows for tile in users.tiles for f in tile.objective.objectives()]
+    losses = [
+        terms_of(f, d).all_rows() for tile in users.tiles for f in tile.objective.objectives()
+    ]
     if not users.max(np.array([len(terms) for terms in losses]).reshape(-1, 1, 1)).any():
         return 0.0
     grams = np.zeros((len(losses), 1, d, d))
