@@ -8,6 +8,7 @@ from mpiprox.network.compression import Compressor
 from mpiprox.operators import pyproximal as _pyproximal  # noqa: F401
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
+from mpiprox.operators.cones import Cones
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets
 from mpiprox.operators.implicit_sets import FixedPoints, Inequality
 from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
@@ -44,6 +45,7 @@ __all__ = [
     "Balls",
     "Box",
     "Compressor",
+    "Cones",
     "ConvexSet",
     "Coupling",
     "ElasticNet",

@@ -22,6 +22,7 @@ from mpiprox.readers.stored_array import StoredArray
 _MODULES = {
     "balls": "Balls",
     "calculus": "Scaled Shifted Sliced",
+    "cones": "Cones",
     "convex_set": "ObservedSets",
     "implicit_sets": "FixedPoints Inequality",
     "losses": "AbsoluteDeviation Hinge Logistic",

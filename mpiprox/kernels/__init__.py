@@ -20,6 +20,7 @@ VARIANT = REQUESTED if REQUESTED in AVAILABLE else AVAILABLE[0]
 compiled: Any = None if VARIANT == "numpy" else _compiled
 
 if TYPE_CHECKING or VARIANT == "numpy":
+    from mpiprox.kernels.cone_twins import *  # noqa: F403
     from mpiprox.kernels.pdhg_twins import *  # noqa: F403
     from mpiprox.kernels.twins import *  # noqa: F403
 else:

@@ -1,7 +1,7 @@
 """What `Shifted` and `Sliced` make of a set.
 
-Once d is known, boxes, slabs and balls become plain ones again where they can, so that they keep
-their kernels and each is drawn on its own.
+Once d is known, boxes, slabs, balls and cones become plain ones again where they can, so that they
+keep their kernels and each is drawn on its own.
 """
 
 from __future__ import annotations
@@ -16,8 +16,10 @@ from mpiprox.common.arrays import Floats, Ints, real_array
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import Binding, bind, binding_of, vector
 from mpiprox.operators.checks import checked_coordinates, common_dimension, require_room
+from mpiprox.operators.cones import Cones
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
 from mpiprox.operators.foreign import adopted
+from mpiprox.operators.linear_map import MatrixLike
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
@@ -72,6 +74,8 @@ class ShiftedSet(_DerivedSet):
         if is_plain(part, Slabs):
             rows, lower, upper = part.as_given()
             return Slabs(rows, lower + rows @ centre, upper + rows @ centre)
+        if is_plain(part, Cones):
+            return part._with_rows(part.matrix, part.offset - part.matrix @ centre)
         return ShiftedSet(part, centre)
 
 
@@ -113,9 +117,15 @@ class SlicedSet(_DerivedSet):
             balls = map(Balls, part.centres, part.radii)
             return [SlicedSet(ball, own) for ball in balls]
         if is_plain(part, Slabs):
-            import scipy.sparse
-
             rows, *sides = part.as_given()
-            spread = scipy.sparse.eye_array(d, format="csr")[own]
-            return [Slabs(scipy.sparse.csr_array(rows) @ spread, *sides)]
+            return [Slabs(self._widened(rows, d), *sides)]
+        if is_plain(part, Cones):
+            return [part._with_rows(self._widened(part.matrix, d), part.offset)]
         return [SlicedSet(part, own)]
+
+    def _widened(self, rows: MatrixLike, d: int) -> MatrixLike:
+        """Rows in x[coordinates], as sparse rows in x."""
+        import scipy.sparse
+
+        spread = scipy.sparse.eye_array(d, format="csr")[self.coordinates]
+        return scipy.sparse.csr_array(rows) @ spread

@@ -20,6 +20,7 @@ from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import binding_of
 from mpiprox.operators.checks import checked_result
+from mpiprox.operators.cones import Cones, empty_cones
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
 from mpiprox.operators.implicit_sets import empty_inequality
 from mpiprox.operators.overrides import is_plain
@@ -132,12 +133,21 @@ class CompiledPiece(Piece):
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
         if kernels.compiled.project_drawn(self._bindings, v, index) is not None:
-            raise empty_inequality()
+            raise self._empty()
 
     def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         arguments = self._bindings, v, self.starts, travelled, np.empty(self.d)
         if kernels.compiled.sweep_each(*arguments) is not None:
-            raise empty_inequality()
+            raise self._empty()
+
+    def _empty(self) -> InputError:
+        """A kernel fails only on an inexact set that is empty, and does not tell on which."""
+        causes = {
+            str(empty_cones() if isinstance(part, Cones) else empty_inequality())
+            for part in self.sets
+            if not part.exact
+        }
+        return InputError("; or ".join(sorted(causes)))
 
 
 class PythonPiece(Piece):

@@ -53,6 +53,8 @@ def objectives(rng, d):
 
 def sets(rng, d):
     rows, centre = rng.normal(size=(int(rng.integers(1, 12)), d)), rng.normal(size=d)
+    six = rng.normal(size=(6, d))
+    inside = np.array([1, 9, 1.5, 1, 1, 1]) - six @ centre
     return [
         mp.Box(-rng.random(d), np.inf),
         mp.Box(0, 0.5),
@@ -63,6 +65,9 @@ def sets(rng, d):
         mp.Sliced(mp.Balls(centre[::2], 0.5), range(0, d, 2)),
         mp.Shifted(mp.Simplex(), centre),
         mp.Inequality(mp.EuclideanNorm(2, centre), d**0.5),
+        mp.Cones(six, inside, "second-order", [1, 5]),
+        mp.Cones(six, inside, "exponential"),
+        mp.Cones(six, inside, "power", powers=[0.2, 0.5]),
     ]
 
 
@@ -206,6 +211,7 @@ def test_operators_can_still_be_copied_and_pickled_after_a_run():
         (mp.User(mp.Sliced(mp.Huber(), [3])), mp.InputError, "counted from 0, so no 3"),
         (mp.User(mp.GroupLasso([[0, 7]])), mp.InputError, "so no 7"),
         (mp.User(sets=mp.Inequality(mp.Linear(0), -1)), mp.InputError, "Inequality is empty"),
+        (mp.User(sets=mp.Cones([0, 0, 0], -1, "second-order")), mp.InputError, "^a Cones is empty"),
         (
             mp.User(mp.Sum([mp.LeastSquares(np.diag([1e9, 1, 1]), 1), mp.EuclideanNorm()])),
             mp.RunError,

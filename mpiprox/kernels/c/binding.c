@@ -140,6 +140,9 @@ KERNEL(times_rows, ROWS_SIGNATURE " Fn F!ud F?ud", ROWS_FIT(1),
 KERNEL(combine_nodes, "Fhw Fnw Iv Ie F?e - F!uw", STARTS_FIT,
        chosen->combine_nodes(NODES, ARG(2), ARG(3), ARG(4), SIZE('u'), args[5] == Py_True, ARG(6)))
 KERNEL(spread_nodes, "F!hw Fnw Ie Ie", 1, chosen->spread_nodes(NODES, ARG(2), ARG(3), SIZE('e')))
+KERNEL(project_cones, "F!e Im In Fn",
+       SIZE('m') == SIZE('n') + 1 && ((i64 *)ARG(1))[SIZE('n')] == SIZE('e'),
+       chosen->project_cones(ARG(0), (Cones){ARG(1), ARG(2), ARG(3), SIZE('n')}))
 
 /* Fills `tables` with what this processor can run, best first, and returns how many. */
 static int usable(const Kernels *tables[3])
@@ -188,7 +191,7 @@ static PyMethodDef methods[] = {
     METHOD(grid_sums), METHOD(ascend_agreement), METHOD(ascend_slabs), METHOD(ascend_balls),
     METHOD(pdhg_descend), METHOD(pdhg_agree), METHOD(pdhg_ascend), METHOD(rows_times),
     METHOD(times_rows), METHOD(pdhg_step_duals), METHOD(sliced_times), METHOD(combine_nodes),
-    METHOD(spread_nodes),
+    METHOD(spread_nodes), METHOD(project_cones),
     METHOD(each_value), METHOD(each_slope), METHOD(each_prox), METHOD(each_descend),
     METHOD(weighted_sum), METHOD(project_drawn), METHOD(sweep_each),
     {"bind", bind_operator, METH_VARARGS, NULL},

@@ -21,7 +21,7 @@ typedef struct {
 } Neighbours;
 /* Sample s takes values[s * stride], so a stride of 0 gives all samples one value. */
 typedef struct { const double *values; i64 stride; } Steps;
-/* The next structures hold the arguments of the same names in twins.py and pdhg_twins.py. */
+/* The next structures hold the arguments of the same names in the twins. */
 typedef struct { const double *a, *b, *linear, *square; } Separable;
 typedef struct { const double *x, *sigma, *tau; double boost, *z; } Agreement;
 typedef struct { const double *centres, *radii; } Balls;
@@ -46,6 +46,7 @@ typedef struct {
     i64 slices;
 } Sliced;
 typedef struct { double *values, *nodes; i64 held, width; } Nodes;
+typedef struct { const i64 *starts, *kinds; const double *powers; i64 count; } Cones;
 /* The drawn set of each point, the probability of that draw, each sample's steps, and the number
    of sets. */
 typedef struct { const i64 *index; const double *chance, *sigma, *tau; i64 sets; } Draws;
@@ -117,6 +118,7 @@ typedef struct {
     void (*combine_nodes)(Nodes all, const i64 *starts, const i64 *sources, const double *weights,
                           i64 count, int by_maximum, double *out);
     void (*spread_nodes)(Nodes all, const i64 *places, const i64 *roots, i64 count);
+    void (*project_cones)(double *v, Cones cones);
 } Kernels;
 
 extern const Kernels plain_kernels, avx2_kernels, avx512_kernels;

@@ -4,6 +4,7 @@
 #include "operators/box.h"
 #include "operators/calculus.h"
 #include "operators/cone.h"
+#include "operators/cone_rows.h"
 #include "operators/euclidean_norm.h"
 #include "operators/group_lasso.h"
 #include "operators/huber.h"

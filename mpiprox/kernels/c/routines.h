@@ -1,10 +1,12 @@
 /* Every routine, compiled once for each instruction set. The including file defines WIDTH (the
    doubles in a vector), TARGET (the function attribute), TABLE and NAME. */
+#include <float.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "vectors.h"
+#include "elementary.h"
 
 #include "philox.h"
 #include "network_sum.h"
@@ -18,6 +20,7 @@
 #include "dual_pass.h"
 #include "pdhg.h"
 #include "operator.h"
+#include "cones.h"
 #include "matrix.h"
 #include "row_losses.h"
 #include "operators.h"
@@ -26,5 +29,5 @@ const Kernels TABLE = {
     NAME, kinds, uniform, weighted_sum, run_pass, separable_value, sweep_balls, project_slabs,
     sweep_slabs, distances, multiply, largest_exponents, grid_sums, ascend_slabs, run_dual_pass,
     pdhg_descend, pdhg_agree, pdhg_ascend, pdhg_step_duals, sliced_times, rows_times, times_rows,
-    combine_nodes, spread_nodes,
+    combine_nodes, spread_nodes, project_cones,
 };

@@ -4,19 +4,8 @@
    whole vectors, and has the same bits on every processor. */
 INLINE double doubt_at(double t)
 {
-    /* Adding this rounds to a whole number, which then stands in the lowest bits. */
-    const double rounder = 0x1.8p52, ln2_head = 0x1.62e42feep-1, ln2_tail = 0x1.a39ef35793c76p-33;
-    double rounded = t * 0x1.71547652b82fep0 + rounder, doublings = rounded - rounder;
-    double r = (t - doublings * ln2_head) - doublings * ln2_tail, r2 = r * r;
-    /* e^t = power e^r, and Pade's approximant of e^r is (even + odd) / (even - odd). */
-    double even = 1 + r2 * (5.0 / 44 + r2 * (1.0 / 792 + r2 * (1.0 / 665280)));
-    double odd = r * (0.5 + r2 * (1.0 / 66 + r2 * (1.0 / 15840)));
-    uint64_t bits;
-    double power;
-    memcpy(&bits, &rounded, sizeof bits);
-    bits = (bits + 1023) << 52;
-    memcpy(&power, &bits, sizeof power);
-    return (even - odd) / ((even - odd) + power * (even + odd));
+    Fraction e = exp_fraction(t);
+    return e.below / (e.below + e.above);
 }
 
 INLINE double logistic_derivative(const Operator *f, i64 row, double level)
