@@ -3,6 +3,7 @@
 import shlex
 from functools import partial
 
+from mpiprox.common.keys import AMONG_HOLDERS
 from mpiprox.common.status import Status
 from mpiprox.reporting import figures, published, tables
 from mpiprox.reporting.comparison_page import BANDS, add_comparison
@@ -170,8 +171,11 @@ def _setting(page: Page, result: Result, prefix: str, of_file: str) -> None:
         for table in groups:
             page.table(table, prefix)
     page.heading("Network and assumptions" + of_file)
-    if settings_of(result)["users"] <= figures.MOST_USERS_DRAWN:
+    settings = settings_of(result)
+    if settings["users"] <= figures.MOST_USERS_DRAWN:
         caption = "Every link that the schedule uses."
+        if settings.get("network") == AMONG_HOLDERS:
+            caption = "Every link among the holders, and any that a widened run uses."
         page.figures({f"{prefix}network": partial(figures.network, result)}, caption)
     else:
         page.paragraph(f"Networks of more than {figures.MOST_USERS_DRAWN:,} users are not drawn.")

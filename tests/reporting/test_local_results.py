@@ -83,6 +83,7 @@ def test_a_report_shows_local_and_widened_runs_together(tmp_path):
     assert result.to_xarray().x.shape == (len(result), 5, 1)
     page = mp.write_report(result, tmp_path / "report").read_text()
     assert all(words in page for words in ("optimality gap", "prices", "total"))
+    assert "Every link among the holders" in page
 
 
 def test_the_terms_of_the_propositions_are_refused():
