@@ -149,7 +149,8 @@ def _with_local_variables(
     holders = holders_of_x(comm, partition, problem, users)
     widened_runs = [run for run in study.runs if widening.obstacle_of(run, study)]
     local_runs = [run for run in study.runs if all(run is not wide for wide in widened_runs)]
-    findings = [*dict.fromkeys(widening.require_small(run, study, holders) for run in widened_runs)]
+    warnings = [widening.require_possible(run, study, holders) for run in widened_runs]
+    findings = list(dict.fromkeys(warnings))
 
     network = local_runs[0].network if local_runs and not study.is_among_holders else None
     variables = LocalVariables(comm, partition, study, users, holders, network)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.common.needs import Finding
+from mpiprox.common.needs import Finding, Need
 from mpiprox.engine.study import PlannedRun, Study
 from mpiprox.engine.variables import holders_of_rows
 from mpiprox.network.holders import Holders
@@ -47,20 +47,24 @@ def _is_symmetric(network: Network) -> bool:
     return all(network.weights(k).symmetric for k in tested)
 
 
-def require_small(run: PlannedRun, study: Study, holders: Holders) -> Finding:
-    """Refuse to widen a large problem. Returns the warning for a small one."""
+def require_possible(run: PlannedRun, study: Study, holders: Holders) -> Finding:
+    """Refuse a run that widening cannot serve. Returns the warning for any other."""
     users, _, d = study.shape
     obstacle = f"{run.method_name} {obstacle_of(run, study)}"
     able = "pdhg does" if study.problem.coupling else "pdhg, proximal and subgradient do"
     advice = f"{able} without widening, with no network or on a symmetric one"
     if holders.keys > d:
         raise InputError(f"{obstacle}, and auxiliary variables cannot be widened; {advice}")
+    if study.problem.coupling and Need.NO_SETS in run.method.needs:
+        raise InputError(f"{obstacle}, and takes no sets, as a widened coupling needs; {advice}")
     if users * d > max(MOST_WIDENED, _HARMLESS_GROWTH * len(holders)):
         raise InputError(
             f"{obstacle}, and {users:,} copies of all {d:,} coordinates are past the limit of "
             f"{MOST_WIDENED:,} numbers; {advice}"
         )
     detail = f"{obstacle}, so in its run every user holds and sends all of x"
+    if study.is_among_holders:
+        detail += " along the links of the default network"
     if study.problem.coupling:
         detail += ", and the first has the whole coupling as sets"
     return Finding("local variables", "fails", detail, binding=False, methods=(run.method_name,))

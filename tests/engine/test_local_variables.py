@@ -194,7 +194,13 @@ def test_other_methods_run_on_the_widened_problem_beside_those_that_need_not(cap
     assert [own.shape[1] for own in result["pdhg"].x] == [len(own) for own in held]
     warnings = capfd.readouterr().err
     assert "nids does not take local variables" in warnings
+    assert "along the links of the default network" in warnings
     assert "pdhg" not in warnings
+
+
+def test_a_method_without_sets_is_told_that_the_coupling_is_its_obstacle():
+    with pytest.raises(mp.InputError, match=r"dgd .* takes no sets, as a widened coupling needs"):
+        mp.Experiment(sharing_a_limit(4)[0], algorithm="dgd").run()
 
 
 def test_a_widened_coupling_has_the_same_solution_and_prices():
