@@ -4,6 +4,8 @@ import resource
 import sys
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Finding
 from mpiprox.engine import findings as checks
@@ -18,6 +20,7 @@ from mpiprox.engine.variables import LocalVariables, WholeCopies, holders_of_x
 from mpiprox.network.checks import ON_LINKS
 from mpiprox.network.graph import Graph
 from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.gathering import gather_to_all
 from mpiprox.parallel.partition import Partition
 from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.problem import User
@@ -146,6 +149,10 @@ def _with_local_variables(
     problem = study.problem
     numbers = partition.own_users.tolist()
     users = [builder.build(number) for number in numbers]
+    # The list of all holdings may itself be too large, so they are counted first.
+    own_count = sum(user.width(problem.dimension) for user in users)
+    count = int(gather_to_all(comm, partition, np.array([own_count])).sum())
+    require_room_for_estimates(comm, study.keys, problem, study.samples, study.copies, count)
     holders = holders_of_x(comm, partition, problem, users)
     widened_runs = [run for run in study.runs if widening.obstacle_of(run, study)]
     local_runs = [run for run in study.runs if all(run is not wide for wide in widened_runs)]

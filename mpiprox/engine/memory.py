@@ -40,6 +40,8 @@ def require_room_for_estimates(
         lack := memory_shortage(comm, shape, copies, groups, problem.bytes_per_user)
     ):
         size = f"{users:,} users × {samples:,} samples × {problem.dimension:,} coordinates"
+        if held is not None:
+            size = f"{users:,} users with {held:,} coordinates between them × {samples:,} samples"
         if groups > 1:
             raise InputError(f"{size} in {groups} groups {lack}; use fewer groups, or more hosts")
         raise InputError(f"{size} {lack}; use fewer samples, or more hosts")

@@ -142,6 +142,13 @@ def test_a_problem_that_is_far_too_large_to_widen_is_not_refused_for_its_memory(
     assert run.solution.shape == (600_001,)
 
 
+def test_users_that_hold_too_much_are_refused_before_their_holdings_are_listed(monkeypatch):
+    monkeypatch.setattr(mp.User, "held", lambda *_: pytest.fail("a user's holdings were listed"))
+    problem = mp.Problem(5000, 10**6, lambda i: mp.User(coordinates=None if i else [0]))
+    with pytest.raises(mp.InputError, match=r"4,999,000,001 coordinates between them.*memory"):
+        mp.Experiment(problem, algorithm="pdhg").run()
+
+
 @pytest.mark.parametrize("first_local", [0, 3, 5])
 def test_a_function_may_bring_local_users_after_others(first_local, tmp_path):
     def user(i):
