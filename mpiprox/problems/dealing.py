@@ -2,6 +2,9 @@
 
 METIS halves the graph that joins each row to its columns, then halves the halves, and so on. Users
 with close numbers therefore share the most, so ranks do well to take consecutive users.
+
+A connected block of a quadratic cost's matrix is dealt like a row with an entry in each of its
+columns. So it goes whole to one user.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiprox.common.arrays import Ints, offsets
+from mpiprox.common.arrays import Floats, Ints, offsets
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,31 +39,45 @@ class Dealing:
     columns: list[Ints]
     #: For each column, the first user that holds it.
     first_holder: Ints
+    #: For each column, the user that has its block of the Hessian. That is its first holder if the
+    #: Hessian joins it to no other column.
+    block_holder: Ints
 
     def checksum(self) -> int:
         parts = [*self.rows, *self.columns]
+        if (self.block_holder != self.first_holder).any():
+            parts.append(self.block_holder)
         return zlib.crc32(np.concatenate([list(map(len, parts)), *parts]).astype("<i8").tobytes())
 
 
-def deal(matrix: csr_array, users: int) -> Dealing:
-    """The outcome depends only on where the matrix stores entries, and on METIS's version."""
+def deal(matrix: csr_array, users: int, hessian: csr_array | None = None) -> Dealing:
+    """The outcome depends only on where the matrices store entries, and on METIS's version."""
     import scipy.sparse
 
     rows, d = matrix.shape
     pattern = scipy.sparse.csr_array(
         (np.ones(matrix.nnz), matrix.indices, matrix.indptr), (rows, d)
     )
+    blocks = _connected_blocks(hessian, d)
+    pattern = scipy.sparse.vstack([pattern, blocks], format="csr")
     # A column that is in no row is dealt as if it had a row to itself.
     unused = np.flatnonzero(np.bincount(pattern.indices, minlength=d) == 0)
     alone = scipy.sparse.eye_array(d, format="csr")[unused]
     pattern = scipy.sparse.vstack([pattern, alone], format="csr")
 
-    owner = _owners(pattern, users)
+    further_work = np.zeros(pattern.shape[0])
+    of_blocks = slice(rows, rows + blocks.shape[0])
+    if hessian is not None:
+        further_work[of_blocks] = blocks @ (np.diff(hessian.indptr) - 1)
+    owner = _owners(pattern, further_work, users)
     columns = _without_idle_users(_columns_of(pattern, owner, users))
     first_holder = np.empty(d, np.int64)
     for user in reversed(range(users)):
         first_holder[columns[user]] = user
-    return Dealing(_grouped(np.arange(rows), owner[:rows], users), columns, first_holder)
+    block_holder = first_holder.copy()
+    block_holder[blocks.indices] = np.repeat(owner[of_blocks], np.diff(blocks.indptr))
+    own_rows = _grouped(np.arange(rows), owner[:rows], users)
+    return Dealing(own_rows, columns, first_holder, block_holder)
 
 
 def work(matrix: csr_array, held: int) -> int:
@@ -68,10 +85,24 @@ def work(matrix: csr_array, held: int) -> int:
     return matrix.nnz + _ROW_WORK * matrix.shape[0] + _COLUMN_WORK * held
 
 
-def _owners(pattern: csr_array, users: int) -> Ints:
-    """The user of each row."""
+def _connected_blocks(hessian: csr_array | None, d: int) -> csr_array:
+    """A row for each connected block of two columns or more, with a 1 in each of them."""
+    import scipy.sparse
+
+    if hessian is None:
+        return scipy.sparse.csr_array((0, d))
+    from scipy.sparse.csgraph import connected_components
+
+    block = connected_components(hessian, directed=False)[1]
+    members = scipy.sparse.csr_array((np.ones(d), (block, np.arange(d))))
+    return members[np.bincount(block) > 1]
+
+
+def _owners(pattern: csr_array, further_work: Floats, users: int) -> Ints:
+    """The user of each row. A row may bring further work than its pattern shows."""
     rows_of_column = np.bincount(pattern.indices)
-    weights = np.rint(_ROW_WORK + pattern @ (1 + _COLUMN_WORK / rows_of_column)).astype(np.int64)
+    row_work = _ROW_WORK + pattern @ (1 + _COLUMN_WORK / rows_of_column) + further_work
+    weights = np.rint(row_work).astype(np.int64)
     parts = min(users, len(weights) // _FEWEST_IN_A_PART)
     part = np.zeros(len(weights), np.int64)
     if parts > 1:

@@ -1,25 +1,25 @@
-"""A linear program from an MPS file."""
+"""A linear or convex quadratic program from an MPS file."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats, Ints
-from mpiprox.operators.convex_set import ConvexSet
-from mpiprox.operators.separable import Linear
-from mpiprox.operators.simple_sets import Box
-from mpiprox.operators.slabs import Slabs
-from mpiprox.problems.dealing import Dealing, deal, work
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.operators.sparse_spectrum import is_semidefinite
+from mpiprox.problems.dealing import work
 from mpiprox.problems.from_root import ProblemFromRoot, UserData
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.program_shares import Program, Share, Sharing
 from mpiprox.problems.traits import ReadyMade, Traits
-from mpiprox.readers.mps import LinearProgram, Sense, read_mps
+from mpiprox.readers.mps import Sense, read_mps
 from mpiprox.readers.once import once
+from mpiprox.readers.text import reading
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -36,20 +36,24 @@ class _Outline:
     rows: int
     columns: int
     entries: int
+    quadratic_entries: int
     maximise: bool
-    program: LinearProgram | None = field(default=None, metadata={"root_only": True})
+    #: Its objective is negated if the file maximises.
+    program: Program | None = field(default=None, metadata={"root_only": True})
+    names: tuple[str, ...] | None = field(default=None, metadata={"root_only": True})
 
+    @property
+    def on_root(self) -> Program:
+        assert self.program, "only root has the program"
+        return self.program
 
-class _Share(NamedTuple):
-    """What one user is built from."""
-
-    cost: Floats
-    offset: float
-    matrix: csr_array
-    row_bounds: tuple[Floats, Floats]
-    #: Those that the user holds if the problem is local, and otherwise those that it bounds.
-    columns: Ints
-    column_bounds: tuple[Floats, Floats]
+    def objective(self, x: Floats) -> float:
+        """With the sign that it has in the file."""
+        program = self.on_root
+        value = float(program.cost @ x + program.offset)
+        if program.hessian is not None:
+            value += float(x @ (program.hessian @ x)) / 2
+        return 0 - value if self.maximise else value
 
 
 @Traits(distributes_rows=True)
@@ -58,125 +62,57 @@ def lp(
 ) -> Problem:
     """The rows are distributed to the users. The cost is negated if the file maximises.
 
-    With `local`, they go by their sparsity, and a user holds only the columns of its rows.
+    With `local`, they go by their sparsity, and a user holds only the columns of its rows, and of
+    its blocks of a quadratic cost.
     """
     import scipy.sparse  # noqa: F401 (the other ranks load it while root reads)
 
     outline = once(_read, (_Outline,), data, sense)
     d = outline.columns
     program = outline.program
-    sharing = _Sharing(outline, users)
-    shares = UserData(sharing.by_sparsity if local else sharing.in_order, users)
+
+    @cache
+    def sharing() -> Sharing:
+        return Sharing(outline.on_root, users, local)
+
+    shares = UserData(lambda i: sharing().share(i), users)
 
     def user(i: int) -> User:
-        share = _Share(*shares(i))
-        return _local_user(share) if local else _user_with_all_of_x(share)
+        return Share(*shares(i)).user(local)
 
     # Each column that a local user holds has an entry there, or is one of few others.
     width = min(d, 1 + (outline.entries + d) // users) if local else d
     aim = "maximise" if outline.maximise else "minimise"
+    if outline.quadratic_entries:
+        aim += " a quadratic"
+    own_quadratic = outline.quadratic_entries // users if local else outline.quadratic_entries
     return ProblemFromRoot(
         users,
         d,
         ReadyMade(user, is_local=local),
         user_data=shares,
-        dealing_checksum=(lambda: sharing.dealing.checksum()) if local else None,
+        dealing_checksum=(lambda: sharing().dealing.checksum()) if local else None,
         local_hint=_local_hint(program.matrix, users) if program and not local else None,
-        metrics=lambda x: {"objective": float(sharing.program.cost @ x + sharing.program.offset)},
+        metrics=lambda x: {"objective": outline.objective(x)},
         summary=f"{outline.rows} rows, {d} columns, {aim}",
-        bytes_per_user=32 * width + 16 * outline.entries // users,
-        names=program.column_names if program else None,
+        bytes_per_user=32 * width + 16 * outline.entries // users + 16 * own_quadratic,
+        names=outline.names,
     )
 
 
 def _read(path: Path, sense: Sense | None) -> _Outline:
-    program = read_mps(path, sense)
-    rows, columns = program.matrix.shape
-    return _Outline(rows, columns, program.matrix.nnz, program.maximise, program)
-
-
-class _Sharing:
-    """On root, the two ways to share a program out among the users."""
-
-    def __init__(self, outline: _Outline, users: int) -> None:
-        self._outline = outline
-        self._users = users
-        self._sign = -1 if outline.maximise else 1
-
-    @property
-    def program(self) -> LinearProgram:
-        assert self._outline.program, "only root has the program"
-        return self._outline.program
-
-    def in_order(self, i: int) -> _Share:
-        """Equal shares of the cost, of the rows and of the bounded columns."""
-        program = self.program
-        rows = slice(*share_of(i, self._users, self._outline.rows))
-        columns = self._bounded[slice(*share_of(i, self._users, len(self._bounded)))]
-        return _Share(
-            self._share_of_cost,
-            self._sign * program.offset / self._users,
-            program.matrix[rows],
-            _taken(program.row_bounds, rows),
-            columns,
-            _taken(program.column_bounds, columns),
-        )
-
-    def by_sparsity(self, i: int) -> _Share:
-        """A column's cost and bounds go to its first holder."""
-        import scipy.sparse
-
-        program = self.program
-        rows = self.dealing.rows[i]
-        columns = self.dealing.columns[i]
-        is_first = self.dealing.first_holder[columns] == i
-        lower, upper = _taken(program.column_bounds, columns)
-        wide = program.matrix[rows]
-        stored = wide.data, np.searchsorted(columns, wide.indices), wide.indptr
-        return _Share(
-            np.where(is_first, self._sign * program.cost[columns], 0),
-            self._sign * program.offset if i == 0 else 0,
-            scipy.sparse.csr_array(stored, shape=(len(rows), len(columns))),
-            _taken(program.row_bounds, rows),
-            columns,
-            (np.where(is_first, lower, -np.inf), np.where(is_first, upper, np.inf)),
-        )
-
-    @cached_property
-    def dealing(self) -> Dealing:
-        return deal(self.program.matrix, self._users)
-
-    @cached_property
-    def _bounded(self) -> Ints:
-        return np.flatnonzero(np.isfinite(self.program.column_bounds).any(axis=0))
-
-    @cached_property
-    def _share_of_cost(self) -> Floats:
-        return self._sign * self.program.cost / self._users
-
-
-def _taken(bounds: tuple[Floats, Floats], places: Ints | slice) -> tuple[Floats, Floats]:
-    return bounds[0][places], bounds[1][places]
-
-
-def _user_with_all_of_x(share: _Share) -> User:
-    """Each bounded column is a set of its own."""
-    import scipy.sparse
-
-    d = len(share.cost)
-    count = len(share.columns)
-    stored = np.ones(count), share.columns, np.arange(count + 1)
-    unit_rows = scipy.sparse.csr_array(stored, shape=(count, d))
-    sets = [Slabs(share.matrix, *share.row_bounds), Slabs(unit_rows, *share.column_bounds)]
-    return User(Linear(share.cost, share.offset), sets, start=np.zeros(d))
-
-
-def _local_user(share: _Share) -> User:
-    sets: list[ConvexSet] = [Slabs(share.matrix, *share.row_bounds)]
-    if np.isfinite(share.column_bounds).any():
-        sets.append(Box(*share.column_bounds))
-    start = np.zeros(len(share.columns))
-    return User(Linear(share.cost, share.offset), sets, start=start, coordinates=share.columns)
+    given = read_mps(path, sense)
+    sign = -1 if given.maximise else 1
+    hessian = None if given.hessian is None else sign * given.hessian
+    if hessian is not None and not is_semidefinite(hessian):
+        shape = "concave, as it must be to be maximised" if given.maximise else "convex"
+        with reading(path, "MPS"):
+            raise InputError(f"its quadratic objective is not {shape}")
+    bounds = given.row_bounds, given.column_bounds
+    program = Program(sign * given.cost, sign * given.offset, hessian, given.matrix, *bounds)
+    rows, columns = given.matrix.shape
+    entries = given.matrix.nnz, 0 if hessian is None else hessian.nnz
+    return _Outline(rows, columns, *entries, given.maximise, program, given.column_names)
 
 
 def _local_hint(matrix: csr_array, users: int) -> str | None:

@@ -1,4 +1,4 @@
-"""Linear programs in MPS format.
+"""Linear and quadratic programs in MPS format.
 
 The tests hold this reader to HiGHS. HiGHS is not used itself, because it ignores some ways of
 stating the sense and the objective row, and drops what it cannot place without saying where.
@@ -24,6 +24,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
 from mpiprox.readers import mps_fields
 from mpiprox.readers.mps_fields import SectionLine
+from mpiprox.readers.mps_quadratics import QuadraticEntries
 from mpiprox.readers.text import Text, reading
 
 if TYPE_CHECKING:
@@ -52,6 +53,8 @@ class LinearProgram:
     row_bounds: tuple[Floats, Floats]
     column_bounds: tuple[Floats, Floats]
     column_names: tuple[str, ...]
+    #: A symmetric Q, if the objective has a further term xᵀQx/2.
+    hessian: csr_array | None = None
 
 
 def read_mps(path: Path, sense: Sense | None = None) -> LinearProgram:
@@ -87,6 +90,9 @@ class _Parser:
         self._column = ""
         #: The row, the column and the value of each coefficient.
         self._entries = array("q"), array("q"), array("d")
+        self._quadratic = QuadraticEntries()
+        #: The columns that a quadratic term is the first to name.
+        self._undeclared: list[str] = []
         self._in_integers = False
         self._integers: dict[str, None] = {}
         #: For each of RHS, RANGES and BOUNDS: its named vectors, each with its values.
@@ -114,9 +120,11 @@ class _Parser:
             self._senses.add(stated[1].lower())
         elif section == "OBJNAME":
             self._objective_name = text
-        elif section in mps_fields.NOT_LINEAR:
-            kind = "quadratic terms" if section in mps_fields.QUADRATIC else f"a section {section}"
-            raise InputError(f"it has {kind}; `lp` takes linear programs only")
+        elif section in mps_fields.REFUSED:
+            raise InputError(f"it has a section {section}; `lp` takes linear constraints only")
+        elif section in mps_fields.QUADRATIC:
+            self._require_quadratic_objective(line)
+            self._take_quadratic(section, _before_remark(self._fields(line), self._columns))
         elif section == "COLUMNS" and "'MARKER'" in text:
             self._in_integers = "'INTORG'" in text
         elif section in ("ROWS", "LAZYCONS"):
@@ -128,7 +136,7 @@ class _Parser:
         else:
             fields = _before_remark(self._fields(line), self._rows)
             vector = fields.pop(0) if len(fields) % 2 else ""
-            for row, value in self._pairs(fields):
+            for row, value in self._row_pairs(fields):
                 self._set(section, vector, (row, 0), _or_infinite(value))
 
     def _take_row(self, fields: list[str]) -> None:
@@ -140,7 +148,7 @@ class _Parser:
         self._kinds.append(fields[0].upper())
 
     def _take_coefficients(self, fields: list[str]) -> None:
-        pairs = self._pairs(fields[1:])
+        pairs = self._row_pairs(fields[1:])
         self._column = fields[0] or self._column
         column = self._columns.setdefault(self._column, len(self._columns))
         if self._in_integers:
@@ -153,16 +161,40 @@ class _Parser:
             columns.append(column)
             values.append(value)
 
-    def _pairs(self, fields: list[str]) -> list[tuple[int, float]]:
-        if len(fields) % 2:
-            raise InputError("a name or a number is missing")
-        pairs = []
-        for name, cell in zip(fields[::2], fields[1::2], strict=True):
-            value = _number(cell)
-            if name not in self._rows:
-                raise InputError(f"row {name} is not among the ROWS")
-            pairs.append((self._rows[name], value))
-        return pairs
+    def _row_pairs(self, fields: list[str]) -> list[tuple[int, float]]:
+        return [(self._row(name), value) for name, value in _pairs(fields)]
+
+    def _row(self, name: str) -> int:
+        if name not in self._rows:
+            raise InputError(f"row {name} is not among the ROWS")
+        return self._rows[name]
+
+    def _require_quadratic_objective(self, line: SectionLine) -> None:
+        if line.subject and self._row(line.subject) != self._objective():
+            raise InputError(
+                f"{line.section} makes row {line.subject} a quadratic constraint; "
+                "`lp` takes linear constraints only"
+            )
+        if line.section == "QCMATRIX":
+            # Solvers disagree on whether it then has the factor 1/2.
+            raise InputError("QCMATRIX is for quadratic constraints; an objective takes QMATRIX")
+
+    def _take_quadratic(self, section: str, fields: list[str]) -> None:
+        if len(fields) < 3:
+            raise InputError("a quadratic term needs two columns and a number")
+        pairs = _pairs(fields[1:])
+        self._column = fields[0] or self._column
+        first = self._quadratic_column(self._column)
+        for name, value in pairs:
+            if abs(value) >= _INFINITE:
+                raise InputError(f"column {self._column} has an infinite coefficient")
+            self._quadratic.add(section, first, self._quadratic_column(name), value)
+
+    def _quadratic_column(self, name: str) -> int:
+        """A column without coefficients may first appear here, as HiGHS writes it."""
+        if name not in self._columns:
+            self._undeclared.append(name)
+        return self._columns.setdefault(name, len(self._columns))
 
     def _take_bound(self, fields: list[str]) -> None:
         kind = fields[0].upper()
@@ -235,7 +267,18 @@ class _Parser:
             _checked("row", list(row_names), lower[constraints], upper[constraints]),
             _checked("column", list(self._columns), *column_bounds),
             tuple(self._columns),
+            self._hessian(),
         )
+
+    def _hessian(self) -> csr_array | None:
+        hessian = self._quadratic.matrix(list(self._columns))
+        if hessian is not None:
+            squares = hessian.diagonal()
+            # A convex objective has the square of each column that it uses, so this is a slip.
+            for name in self._undeclared:
+                if not squares[self._columns[name]]:
+                    raise InputError(f"column {name} is not among the COLUMNS")
+        return hessian
 
     def _matrix(self) -> csr_array:
         import scipy.sparse
@@ -283,6 +326,12 @@ def _before_remark(fields: list[str], names: dict[str, int]) -> list[str]:
         if field.startswith("$") and index > 1 and field not in names:
             return fields[:index]
     return fields
+
+
+def _pairs(fields: list[str]) -> list[tuple[str, float]]:
+    if len(fields) % 2:
+        raise InputError("a name or a number is missing")
+    return [(name, _number(cell)) for name, cell in zip(fields[::2], fields[1::2], strict=True)]
 
 
 def _number(cell: str) -> float:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 from mpiprox.common.errors import InputError
 from mpiprox.readers.text import Text
 
-WITH_DATA = {"ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}
 QUADRATIC = {"QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX"}
-NOT_LINEAR = QUADRATIC | {"CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ"}
+WITH_DATA = {"ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS"} | QUADRATIC
+REFUSED = {"CSECTION", "SOS", "SETS", "INDICATORS", "GENCONS", "PWLOBJ"}
+_OF_A_ROW = {"QSECTION", "QCMATRIX"}
 _STATEMENTS = {"NAME", "OBJSENSE", "OBJSENCE", "OBJNAME"}
-_SECTIONS = WITH_DATA | NOT_LINEAR | _STATEMENTS | {"ENDATA"}
+_SECTIONS = WITH_DATA | REFUSED | _STATEMENTS | {"ENDATA"}
 
 
 class SectionLine(NamedTuple):
@@ -21,12 +22,17 @@ class SectionLine(NamedTuple):
     #: A comment's section is "*".
     section: str
     text: str
+    #: The row that the heading of a QSECTION or a QCMATRIX names.
+    subject: str = ""
 
 
 def section_lines(text: Text) -> Iterator[SectionLine]:
     """Each line below a section's heading. What follows the heading on its line counts as one."""
     section = ""
+    subject = ""
     has_ended = False
+    has_second_model = False
+    is_closed = False
     for line, row in text.lines():
         words = row.split()
         if row.startswith("*"):
@@ -35,16 +41,21 @@ def section_lines(text: Text) -> Iterator[SectionLine]:
             yield SectionLine(line, "OBJSENSE", row)
         elif words and _is_heading(row, words, section):
             section = words[0].upper()
+            subject = row.strip()[len(section) :].strip()
             has_ended |= section == "ENDATA"
+            has_second_model |= has_ended and section == "ROWS"
+            is_closed = section == "ENDATA" or (is_closed and section not in QUADRATIC)
+            if section in QUADRATIC and has_second_model:
+                raise InputError(f"line {line}: {section} follows a second model in the file")
             if section in _STATEMENTS and len(words) > 1 and not has_ended:
-                yield SectionLine(line, section, row.strip()[len(section) :].strip())
+                yield SectionLine(line, section, subject)
         elif section in WITH_DATA and len(words) == 1 and row[0].isalpha():
             # The lines below it would be taken for more of the section above.
             raise InputError(f"line {line}: {words[0]} is no section that mpiprox reads")
         # Some writers put the quadratic part after a first ENDATA.
-        elif words and section and (not has_ended or section in NOT_LINEAR):
-            yield SectionLine(line, section, row)
-    if not has_ended:
+        elif words and section and (not has_ended or section in QUADRATIC | REFUSED):
+            yield SectionLine(line, section, row, subject if section in _OF_A_ROW else "")
+    if not is_closed:
         raise InputError("it has no ENDATA line; it is cut short, or not an MPS file")
 
 
@@ -54,6 +65,8 @@ def _is_heading(row: str, words: list[str], section: str) -> bool:
         return False
     if len(words) == 1:
         return not (section == "OBJNAME" and row[0].isspace())
+    if words[0].upper() in _OF_A_ROW and len(words) == 2:
+        return not row[0].isspace()
     if section in WITH_DATA:
         return not row[0].isspace() and len(words) == 2 and not re.match(r"[-+.\d]", words[1])
     return not row[0].isspace() or section in ("", "NAME")

@@ -64,7 +64,7 @@ def test_a_resume_sees_rows_that_have_changed_users_although_no_column_has(tmp_p
         keys = {"data": tmp_path / "a.mps", "users": 2, "output": tmp_path / name, "resume": True}
         mp.Experiment(LOCAL, algorithm="pdhg", iterations=iterations, **keys).run()
 
-    def deal_otherwise(matrix, users):
+    def deal_otherwise(matrix, users, hessian):
         usual = deal(matrix, users)
         return dataclasses.replace(usual, rows=usual.rows[::-1])
 
@@ -72,7 +72,7 @@ def test_a_resume_sees_rows_that_have_changed_users_although_no_column_has(tmp_p
     run(200, "resumed.h5")
     run(200, "whole.h5")
     assert_same_bits(tmp_path / "resumed.h5", tmp_path / "whole.h5")
-    monkeypatch.setattr("mpiprox.problems.linear_program.deal", deal_otherwise)
+    monkeypatch.setattr("mpiprox.problems.program_shares.deal", deal_otherwise)
     with pytest.raises(mp.InputError, match="the rows have gone to other users"):
         run(300, "resumed.h5")
 

@@ -4,7 +4,7 @@ import pytest
 
 import mpiprox as mp
 from mpiprox.parallel.broadcaster import RankBroadcaster
-from mpiprox.problems import linear_program
+from mpiprox.problems.program_shares import Share
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.mps_programs import band, write_program
 
@@ -28,7 +28,7 @@ def test_a_rank_gets_only_its_own_rows_and_the_bits_are_those_of_one_rank(
         return outlines[-1]
 
     def noting_receive(self):
-        share = linear_program._Share(*receive(self))
+        share = Share(*receive(self))
         entries.append(share.matrix.nnz)
         return share
 

@@ -36,8 +36,6 @@ def test_mps(write, saved):
         ("ROWS\n", "OBJNAME CAP\nROWS\n", "OBJNAME names CAP"),
         ("NAME ", "*SENSE:Minimize\nNAME ", "set sense ="),
         ("ENDATA", "SOS\n S1 SOS s1 1\nENDATA", "a section SOS"),
-        ("ENDATA", "ENDATA\nNAME Q\nQMATRIX\n X X 1\nENDATA", "quadratic"),
-        ("ENDATA", "QUADOBJ\n    X  X  -2.0\nENDATA", "quadratic"),
     ],
 )
 def test_bad_mps(write, old, new, words):
