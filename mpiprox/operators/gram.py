@@ -55,18 +55,27 @@ def weak_root(matrix: Floats) -> Floats | None:
 
 
 def sparse_root(matrix: "csr_array") -> "csr_array":
-    """A square R with RᵀR = matrix, which is dense in the coordinates that the matrix uses."""
+    """A square R with RᵀR = matrix, which is dense in each connected block of the matrix."""
     import scipy.sparse
+    from scipy.sparse.csgraph import connected_components
 
-    used = np.flatnonzero(matrix.diagonal() > 0)
-    if not len(used):
-        return scipy.sparse.csr_array(matrix.shape)
-    require_factorable(len(used))
-    part = matrix[used][:, used].toarray()
-    root = weak_root(part)
-    entries = scipy.sparse.coo_array(semidefinite_root(part) if root is None else root)
-    places = used[entries.row], used[entries.col]
-    return scipy.sparse.csr_array((entries.data, places), shape=matrix.shape)
+    block = connected_components(matrix != 0, directed=False)[1]
+    sizes = np.bincount(block)
+    require_factorable(int(sizes.max()))
+    # The coordinates that are alone come first, and need no factorisation.
+    is_joined = sizes[block] > 1
+    order = np.lexsort((block, is_joined))
+    ordered = matrix[order][:, order]
+    start = np.count_nonzero(~is_joined)
+    alone = np.sqrt(np.maximum(ordered.diagonal()[:start], 0))
+    roots = [scipy.sparse.diags_array(alone, shape=(start, start))]
+    for size in sizes[sizes > 1]:
+        part = ordered[start : start + size, start : start + size].toarray()
+        root = weak_root(part)
+        roots.append(scipy.sparse.coo_array(semidefinite_root(part) if root is None else root))
+        start += size
+    back = np.argsort(order)
+    return scipy.sparse.block_diag(roots, format="csr")[back][:, back]
 
 
 def require_factorable(order: int) -> None:
