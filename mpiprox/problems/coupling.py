@@ -44,8 +44,8 @@ class Coupling:
         upper: ArrayLike = np.inf,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.lower = real_array("the coupling's lower bound", lower, 0, 1, infinite=True)
-        self.upper = real_array("the coupling's upper bound", upper, 0, 1, infinite=True)
+        self.lower = real_array("the coupling's lower bound", lower, 0, 1, infinite=True).copy()
+        self.upper = real_array("the coupling's upper bound", upper, 0, 1, infinite=True).copy()
         if isinstance(names, str):
             raise InputError("the coupling's names must be a list, with one for each row")
         self.names = None if names is None else tuple(map(str, names))

@@ -90,7 +90,11 @@ class Holdings:
 
     def spread(self, array: ArrayLike) -> Floats:
         """An array by user, such as `users.smoothness`, as one by holding."""
-        return np.asarray(array, np.float64)[self.user]
+        given = np.asarray(array, np.float64)
+        users = len(self._tree.starts) - 1
+        if given.shape[:1] not in ((1,), (users,)):
+            raise InputError(f"spread needs numbers of shape (users, ...), not {given.shape}")
+        return np.broadcast_to(given, (users, *given.shape[1:]))[self.user]
 
     @cached_property
     def labels(self) -> Ints:
@@ -181,6 +185,10 @@ class CouplingRows(Holdings):
 
     def contributions(self, x: Floats) -> Floats:
         """C_i x_i, by holding of a row."""
+        if x.ndim != 3 or x.shape[::2] != (self.part.matrix.shape[1], 1):
+            raise InputError(
+                f"contributions needs x of shape (holdings, samples, 1), not {x.shape}"
+            )
         return (self.part.matrix @ x[..., 0])[..., None]
 
     def transposed(self, y: ArrayLike) -> Floats:

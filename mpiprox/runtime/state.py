@@ -320,6 +320,11 @@ def _parts_of(
         return {name: SavedArray(value, points)}
     # If each user has one holding, the case above has given the same labels.
     if _is_array(value) and isinstance(holdings := users.holdings, Holdings):
+        rows = users.coupling
+        if rows is not None and len(value) == len(rows) != len(holdings):
+            raise InputError(
+                f"if the state's {name} is by coupling row, mark it per_coupling_row()"
+            )
         return {name: _by_holding(name, value, holdings, points[1])}
     if isinstance(value, Saved):
         return {name: value}

@@ -275,7 +275,57 @@ def test_among_the_holders_a_method_cannot_ask_for_links():
         solve(star_of(3), algorithm=ByDegree)
 
 
+@dataclasses.dataclass
+class Unmarked:
+    x: np.ndarray
+    y: np.ndarray
+
+
+def starting_with(make_y):
+    class Starting(mp.Method):
+        handles = "coordinates", "coupling"
+        steps = "none"
+
+        def start(self, users, x):
+            return Unmarked(x, make_y(users, x))
+
+        def update(self, users, state, k):
+            return Unmarked(state.y, state.y)
+
+    users = pulled_to(np.zeros((3, 2)), [[0, 1]] * 3, contribution=np.ones((4, 2)), start=[1, 2])
+    problem = mp.Problem(users, coupling=mp.Coupling(upper=1))
+    return mp.Experiment(problem, algorithm=Starting, iterations=1)
+
+
+def test_a_network_wide_sum_can_be_spread_over_the_holdings():
+    study = starting_with(
+        lambda users, x: users.holdings.spread(users.sum(users.holdings.total(x)))
+    )
+    assert study.run()["Starting"].solution == pytest.approx([9, 9])
+
+
+@pytest.mark.parametrize(
+    ("make_y", "message"),
+    [
+        (lambda users, x: users.holdings.spread(x), r"spread needs .* \(users"),
+        (lambda users, x: users.coupling.contributions(x[..., 0]), "contributions needs x"),
+        (lambda users, x: users.coupling.contributions(x[:3]), "contributions needs x"),
+        (lambda users, x: users.coupling.contributions(x), "mark it per_coupling_row"),
+    ],
+)
+def test_an_array_with_the_wrong_kind_of_rows_gets_a_message(make_y, message):
+    with pytest.raises(mp.InputError, match=message):
+        starting_with(make_y).run()
+
+
 # Bad input
+
+
+def test_a_coupling_keeps_its_bounds_when_the_array_is_used_again():
+    limits = np.array([1.0, 2.0])
+    coupling = mp.Coupling(limits, limits)
+    limits += 1
+    np.testing.assert_array_equal(coupling.bounds(2), [[1, 2], [1, 2]])
 
 
 def user_of(coordinates, **more):
