@@ -79,6 +79,8 @@ def _most_reliable(form: "_ConicForm", attempt: Attempt) -> Solution | None:
         has_objective = form.c.any() or form.P.count_nonzero()
         if not has_objective or form.error(second) <= _ZERO * units.objective:
             return second
+    if form.is_refuted(second, first):
+        return None
     return next((found for found in (second, first) if form.is_certificate(found, units)), None)
 
 
@@ -146,6 +148,17 @@ class _ConicForm:
             direction = found.x / units.x
             residual = np.append(primal, Px)
         return bool(abs(residual).max() <= _ROUGH * abs(direction).max())
+
+    def is_refuted(self, ray: Solution | None, point: Solution | None) -> bool:
+        """Whether a certificate of infeasibility is too rough to rule out a point that was found.
+
+        For a feasible x, (Aᵀz)ᵀx ≤ bᵀz. The certificate has bᵀz < 0, and should have Aᵀz = 0.
+        """
+        if not ray or ray.outcome != Status.INFEASIBLE:
+            return False
+        if not point or point.outcome != Status.SOLVED_CENTRALLY:
+            return False
+        return bool((self.A.T @ ray.z) @ point.x <= _weighted(self.b, ray.z).sum() / 2)
 
     def equilibration(self) -> _Scaling:
         """The factors that bring the logarithms of all entries nearest to 0, by least squares.
