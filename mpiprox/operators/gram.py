@@ -81,7 +81,7 @@ def sparse_root(matrix: "csr_array") -> "csr_array":
 def require_factorable(order: int) -> None:
     if order**2 > MOST_DENSE_ENTRIES:
         raise InputError(
-            f"factorising a sparse Quadratic of {order:,} coordinates, as its prox does, is past "
+            f"factorising a sparse Quadratic in {order:,} coordinates, as its prox does, is past "
             f"the limit of {math.isqrt(MOST_DENSE_ENTRIES):,}; use pdhg or a gradient method"
         )
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cvxpy import Expression
     from scipy.sparse import csr_array
 
-#: Up to this order, the eigenvalues of a sparse matrix cost no more than estimates of them.
+#: Up to this order, factorising a sparse matrix takes only milliseconds.
 _SMALL_ORDER = 300
 
 
@@ -131,8 +131,9 @@ def sparse_conic(matrix: csr_array, x: Expression) -> Expression:
     """xᵀ matrix x / 2, for a matrix that is known to be semidefinite."""
     import cvxpy
 
-    if not matrix.data.any():
-        return cvxpy.Constant(0)
+    # The solver is a little more reliable on a sum of squares, so a cheap root is worth taking.
+    if np.count_nonzero(matrix.diagonal()) <= _SMALL_ORDER:
+        return cvxpy.sum_squares(sparse_root(matrix) @ x) / 2
     return cvxpy.quad_form(x, (matrix + matrix.T) / 4, assume_PSD=True)
 
 
