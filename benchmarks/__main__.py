@@ -20,11 +20,12 @@ SECTIONS = (
     "accuracy",
     "methods",
     "solver",
+    "quadratic",
     "local",
     "models",
     "reading",
 )
-_WITH_DATA = "methods", "solver", "local"
+_WITH_DATA = "methods", "solver", "quadratic", "local"
 
 
 def _processor():
@@ -72,7 +73,7 @@ def main():
         "--output", type=Path, default=Path(__file__).parent / "output", metavar="FOLDER"
     )
     parser.add_argument(
-        "--data", type=Path, metavar="FOLDER", help="public data and MPS files to run on"
+        "--data", type=Path, metavar="FOLDER", help="public data, programs and grids to run on"
     )
     flags = parser.parse_args()
     flags.output.mkdir(parents=True, exist_ok=True)

@@ -38,6 +38,25 @@ def linear_program(path, rows=480, columns=100, seed=0):
     return str(path)
 
 
+def quadratic_program(path, columns=40, seed=0):
+    """A smooth fit of noise, within a box and with a given sum, as quadratic.py reads it."""
+    import scipy.io
+    import scipy.sparse
+
+    identity = scipy.sparse.eye_array(columns, format="csr")
+    differences = identity[1:] - identity[:-1]
+    fields = {
+        "P": differences.T @ differences + identity,
+        "q": np.random.default_rng(seed).normal(size=columns),
+        "r": 0,
+        "A": scipy.sparse.vstack([np.ones((1, columns)), identity]),
+        "l": np.append(columns / 4, np.zeros(columns)),
+        "u": np.append(columns / 4, np.ones(columns)),
+    }
+    scipy.io.savemat(path, fields)
+    return str(path)
+
+
 def multicommodity_flow(path, nodes=120, commodities=120, seed=0):
     """Like the ken programs: flows on one sparse network, where a few arcs have joint capacities.
 

@@ -1,4 +1,4 @@
-"""Linear programs as the benchmarks need them: for the peers HiGHS and PDLP, and on one user."""
+"""Programs as the benchmarks need them: for the peers HiGHS and PDLP, and on one user."""
 
 import json
 import os
@@ -23,9 +23,12 @@ def _sign(program):
 
 
 def optimum(program):
-    """HiGHS's least cost, which is negated if the program maximises; None if there is none."""
+    """HiGHS's least cost, which is negated if the program maximises; None if there is none, or
+    if the program is not linear."""
     from scipy.optimize import milp
 
+    if program.hessian is not None:
+        return None
     rows = program.matrix, *program.row_bounds
     found = milp(_sign(program) * program.cost, bounds=program.column_bounds, constraints=rows)
     return found.fun + _sign(program) * program.offset if found.success else None
@@ -38,23 +41,29 @@ def program_error(program, x, best):
         levels - np.clip(levels, *program.row_bounds), x - np.clip(x, *program.column_bounds)
     )
     sides = np.abs(np.where(np.isfinite(program.row_bounds), program.row_bounds, 0)).max(axis=0)
-    objective = abs(_sign(program) * (program.cost @ x + program.offset) - best) / (1 + abs(best))
+    value = program.cost @ x + program.offset
+    if program.hessian is not None:
+        value += x @ (program.hessian @ x) / 2
+    objective = abs(_sign(program) * value - best) / (1 + abs(best))
     return max(objective, np.linalg.norm(outside) / (1 + np.linalg.norm(sides)))
 
 
-def pdlp(program, folder, rounds=1, threads=1):
-    """Its iterations, its median seconds, and whether it stopped by itself."""
+def pdlp(program, folder, rounds=1, threads=1, cap=CAP):
+    """Its iterations, its median seconds, and whether it stopped by itself. Its x is left in the
+    folder as pdlp.npy. A Hessian must be diagonal."""
+    squares = np.zeros(0) if program.hessian is None else program.hessian.diagonal()
     np.savez(
         file := folder / "pdlp.npz",
         cost=_sign(program) * program.cost,
         offset=_sign(program) * program.offset,
+        squares=_sign(program) * squares,
         values=program.matrix.data,
         columns=program.matrix.indices,
         ends=program.matrix.indptr,
         row_bounds=program.row_bounds,
         column_bounds=program.column_bounds,
     )
-    arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, CAP, rounds, threads
+    arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, cap, rounds, threads
     command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 

@@ -109,6 +109,9 @@ def on_programs(files, folder, quick):
     by_users = {users: [] for users in ((4,) if quick else (4, 16, 48))}
     for name, file in files.items():
         program, best = read_mps(Path(file)), mp.solve_centrally(lp(Path(file), 1))
+        if program.hessian is not None:
+            print(f"{name} is not linear, and is left out")
+            continue
         if best.status != "optimal":
             print(f"{name} is {best.status}, and is left out")
             continue
