@@ -96,6 +96,7 @@ class Quadratic(Objective):
     def root(self) -> Floats:
         """A square R with RᵀR = matrix, with zero rows for eigenvalues that are only rounding."""
         if self.hessian.sparse:
+            require_factorable(self.hessian.rows)
             return sparse_root(self._sparse_matrix).toarray()
         if self._weak_root is None:
             return semidefinite_root(self.hessian.dense)

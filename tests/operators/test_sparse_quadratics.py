@@ -112,6 +112,8 @@ def test_only_the_prox_has_a_limit_on_the_size():
     assert term.matrix.nnz == 3 * d - 2
     with pytest.raises(mp.InputError, match="past the limit of 11,585"):
         f.prox(x, 1)
+    with pytest.raises(mp.InputError, match="past the limit"):
+        mp.Quadratic(sp.eye_array(d)).root()
     with pytest.raises(mp.InputError, match="not convex"):
         mp.Quadratic(path_laplacian(d) - 1e-9 * sp.eye_array(d))
 
