@@ -20,7 +20,7 @@ from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
 from mpiprox.parallel.gathering import gather_entries
 from mpiprox.runtime import state as states
 from mpiprox.runtime.context import RunContext
-from mpiprox.runtime.method import AnyMethod
+from mpiprox.runtime.method import AnyMethod, traits_of
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
 
@@ -62,7 +62,10 @@ class RankRun:
         began = perf_counter()
         self.method = copy.copy(plan.method)
         self.method.step = plan.rule or self._default_rule()
-        x, duals = self._start_and_duals()
+        self._start(*self._start_and_duals())
+        self._add_compute_time(began, communicating=0)
+
+    def _start(self, x: Floats, duals: dict[str, Entries]) -> None:
         self.state = self.method.start(self.users, x)
         self.comm.lockstep.stretches += 1
         self._require_estimates("start")
@@ -74,7 +77,6 @@ class RankRun:
         self._signatures = states.signatures(self._state_parts())
         self._constants = _frozen_attributes(self.method)
         self._unalias = states.Unaliaser() if states.count_arrays(self.state) > 1 else None
-        self._add_compute_time(began, communicating=0)
 
     def close(self) -> None:
         """Free the run's MPI requests."""
@@ -204,12 +206,21 @@ class RankRun:
             senders = len(self.users.links) if is_by_link else len(x)
             shape = self.plan.network.max_delay + 1, senders, x.shape[1], width
             self.context.exchange.past_messages[name] = np.zeros(shape, dtype)
-        for name, part in self.saved_parts().items():
-            if name not in names:
-                raise InputError(
-                    f"cannot resume run {self.plan.name}: its checkpoint has no {name}"
-                )
-            part.restore(read(name))
+        may_start_afresh = traits_of(self.method).tunes_itself
+        fits = True
+        try:
+            for name, part in self.saved_parts().items():
+                if name not in names:
+                    raise states.OtherState(f"its checkpoint has no {name}")
+                part.restore(read(name))
+        except states.OtherState as error:
+            if not may_start_afresh:
+                raise InputError(f"cannot resume run {self.plan.name}: {error}") from None
+            fits = False
+        # An earlier release may have kept other duals. The run then goes on from the estimates.
+        if may_start_afresh and self.comm.allreduce_max(not fits)[0]:
+            with self.context.uncounted(k):
+                self._start(x, {})
 
     @property
     def _is_in_first_group(self) -> bool:

@@ -35,7 +35,7 @@ class Cones(ConvexSet):
 
     `project` does not give the nearest point. With r for how far rows x + offset is from its
     projection onto the cones, it moves x onto the half-space ⟨r, rows x + offset⟩ ≤ 0, which
-    contains the set.
+    contains the set. `pdhg` needs no projection onto the set: it works with the rows.
 
     Args:
         rows: A NumPy or SciPy sparse matrix of shape (n, d).
@@ -93,7 +93,7 @@ class Cones(ConvexSet):
         normal = self._rows.transpose(residual)
         squared = norms(normal) ** 2
         if ((squared == 0) & (excess > 0)).any():
-            raise InputError("a Cones is empty: no x puts its rows into its cones")
+            raise empty_cones()
         return x - excess / np.where(squared > 0, squared, 1) * normal
 
     def _residual(self, levels: Floats) -> Floats:
@@ -135,6 +135,10 @@ class Cones(ConvexSet):
             return None
         cones = self.cones.starts, self.cones.kinds, self.cones.powers
         return bind("cone_rows", d, self._rows.binding(), self.offset, *cones)
+
+
+def empty_cones() -> InputError:
+    return InputError("a Cones is empty: no x puts its rows into its cones")
 
 
 def _unpacked(entries: Expression) -> Expression:

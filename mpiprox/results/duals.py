@@ -24,6 +24,9 @@ def multipliers(run: h5py.Group, user: int) -> list[float | Floats] | None:
         width = int(np.count_nonzero((holders.user == user) & ~holders.is_added))
         keys = keys[::width] // width
     vectors = dict(zip(keys.tolist(), normals.values.reshape(-1, width), strict=True))
+    if (cones := _entries(run, "cones", np.array([user]))) is not None:
+        y, of_set = cones.values.T
+        vectors |= {int(number): y[of_set == number] for number in np.unique(of_set)}
     return [
         vectors.get(number, np.zeros(width)) if np.isnan(value) else value
         for number, value in enumerate(numbers)

@@ -216,9 +216,10 @@ class Run(_Stored, Comparable):
     def multipliers(self, user: int) -> list[float | Floats]:
         """The dual of each of a user's sets, in order, in the first sample; users count from 0.
 
-        For a slab it is a number y, which stands for y times its row as that was given. For any
-        other set it is a vector normal to the set. At a solution these vectors and a subgradient
-        of each f_i add up to zero.
+        For a slab it is a number y, which stands for y times its row as that was given. For `Cones`
+        it is such a y for each row, and these lie in the polar cones. For any other set it is a
+        vector normal to the set. At a solution these vectors and a subgradient of each f_i add up
+        to zero.
         """
         users = self.group["objective"].shape[1]
         if user not in range(users):

@@ -10,8 +10,10 @@ from mpiprox.common.arrays import Bools, Floats
 from mpiprox.common.errors import InputError
 from mpiprox.common.needs import Finding, Need
 from mpiprox.operators.balls import Balls
+from mpiprox.operators.cones import Cones
 from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.objective import Objective
+from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.sums import leaves
 from mpiprox.problems.problem import User
 
@@ -101,6 +103,10 @@ _FEATURES: dict[str, tuple[set[Need], Callable[[User], str | None]]] = {
         {Need.DRAWS, Need.EXACT_SETS},
         lambda user: _first_set(user, lambda part: not part.exact),
     ),
+    "inexact besides cones": (
+        {Need.CONES_AS_ROWS},
+        lambda user: _first_set(user, lambda part: not (part.exact or is_plain(part, Cones))),
+    ),
     "disjoint": ({Need.DRAWS, Need.EXACT_SETS}, lambda user: _first_set(user, _balls_apart)),
 }
 
@@ -185,7 +191,7 @@ class Survey:
             yield self._on_draws()
         if not {Need.DRAWS, Need.EXACT_SETS} & set(needs):
             return
-        yield self._on_projections(strict=Need.EXACT_SETS in needs)
+        yield self._on_projections(needs)
         text = "the sets have no common point: two balls of user {user} do not meet"
         if flaw := self._about_first("disjoint", text):
             yield Finding("a common point", "fails", flaw, binding=False)
@@ -204,17 +210,18 @@ class Survey:
         detail = f"every set has probability at least {self.least_probability:.3g}"
         return Finding("draws", "holds", detail)
 
-    def _on_projections(self, strict: bool) -> Finding:
-        if strict:
+    def _on_projections(self, needs: Collection[Need]) -> Finding:
+        inexact = "inexact besides cones" if Need.CONES_AS_ROWS in needs else "inexact"
+        if Need.EXACT_SETS in needs:
             flaw = self._about_first(
                 "observed", "needs stored sets, to keep a dual for each, not observed ones"
             ) or self._about_first(
-                "inexact", "needs true projections, which {found} of user {user} lacks"
+                inexact, "needs true projections, which {found} of user {user} lacks"
             )
             if flaw:
                 return Finding("projections", "fails", f"{flaw}; use proximal or subgradient")
         text = "{found} of user {user} is no metric projection; the paper's proof does not cover it"
-        if flaw := self._about_first("inexact", text):
+        if flaw := self._about_first(inexact, text):
             return Finding("projections", "fails", flaw, binding=False)
         return Finding("projections", "holds", "every set has a metric projection")
 

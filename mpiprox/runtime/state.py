@@ -54,6 +54,10 @@ class Saved(Protocol):
     def restore(self, entries: Entries) -> None: ...
 
 
+class OtherState(InputError):
+    """A checkpoint's parts are not those of the state."""
+
+
 class RowsOfArrays(Protocol):
     """What a state's arrays may have a row for, besides the users. `Users` has these."""
 

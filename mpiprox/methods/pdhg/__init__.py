@@ -5,9 +5,10 @@
     state.py           the iterates
     layout.py          the users' vectors, as copies of x or as local variables
     canonical_form.py  the problem as the method sees it. sorting.py finds its parts, which are in
-                       rows.py, blocks.py, bounds.py and coupling.py; variables.py may change them
+                       rows.py, cone_rows.py, quadratics.py, blocks.py, bounds.py and coupling.py
+    variables.py       a change of variables for fitting data
     scaling.py         the step sizes; typical_sizes.py guesses the sizes of x and y for them, and
-                       agreement.py what the network needs
+                       agreement.py what the network needs; norms.py estimates norms
     termination.py     the residuals, which say whether a run is optimal
     certificates.py    proofs of infeasibility and unboundedness
     screening.py       skipping rows whose duals cannot change

@@ -1,4 +1,4 @@
-"""The users' objectives and sets, in the three kinds that the method treats."""
+"""The users' objectives and sets, in the kinds that the method treats."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mpiprox.methods.pdhg.bounds import Bounds
 from mpiprox.methods.pdhg.coupling import CouplingTerms
 from mpiprox.methods.pdhg.layout import Layout, LocalLayout
 from mpiprox.methods.pdhg.memory import bytes_needed
+from mpiprox.methods.pdhg.quadratics import Quadratics
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.sorting import SortedOperators
 from mpiprox.methods.pdhg.variables import change_variables, is_worth_whitening
@@ -20,13 +21,13 @@ from mpiprox.runtime.users import Users
 class CanonicalForm:
     """A rank's part of the problem. User i has the function
 
-        g_i(x) + Σ_r φ_r(⟨a_r, x⟩) + Σ_b h_b(x),   where within `bounds`
+        g_i(x) + xᵀQ_i x/2 + Σ_r φ_r(⟨a_r, x⟩) + Σ_b h_b(x),   where within `bounds`
         g_i(x) = Σ_j l1_weight_ij |x_j − kink_ij| + linear_ij x_j + square_ij x_j²/2 + constant_i.
 
-    The φ_r are its `rows`: first its losses, then its slabs, and then its rows of the coupling, the
-    last two scaled to unit length. The h_b are its `blocks`. Everything is in the changed
-    `variables`, unless its name says "original". If the `layout` averages, all holders of a
-    coordinate have an equal share of its terms in g.
+    The φ_r are its `rows`: its losses, slabs, cones and rows of the coupling, in that order. Slabs
+    and the coupling's rows have unit length. The h_b are its `blocks`, and Q_i is in `quadratics`.
+    Everything is in the changed `variables`, unless its name says "original". If the `layout`
+    averages, all holders of a coordinate have an equal share of its terms in g.
 
     All ranks build theirs together, and the attributes named "has" or "total" are of the whole
     network. Only the blocks' duals change afterwards.
@@ -39,27 +40,32 @@ class CanonicalForm:
         if layout.averages:
             parts.agree_on_kinks()
         self.bounds = Bounds(layout, parts.bounds)
-        l1_weight, blocks, losses, slabs, entries = layout.totals(
-            parts.l1_weight, numbers=(*parts.counts(),)
-        )
+        l1_weight, amounts = layout.totals(parts.l1_weight, numbers=(parts.counts(),))
+        blocks, losses, slabs, entries, cones, quadratics = map(int, amounts)
         self.has_blocks = bool(blocks)
+        self.has_cones = bool(cones)
         #: Whether there may be sets besides the bounds.
-        self.has_sets = bool(blocks or slabs or self.coupling)
+        self.has_sets = bool(blocks or slabs or cones or self.coupling)
+        #: Whether rows may be skipped. Shared rows and cones need the three passes of `ShortRows`.
+        self.can_screen = not (layout.is_local or cones)
+        self.quadratics = Quadratics(parts.take_quadratics(), layout) if quadratics else None
 
         # A change of variables is for fitting data. Bounds, blocks and kinks would lose their
-        # simple prox if their coordinates became combinations of the new ones, and local variables
-        # would no longer be local.
+        # simple prox if their coordinates became combinations of the new ones, quadratics and cones
+        # their sparsity, and local variables would no longer be local.
         d = layout.shape[1]
-        may_change = self.bounds.is_free & bool(losses and not blocks and not layout.is_local)
+        is_fixed = bool(blocks or cones or quadratics or layout.is_local)
+        may_change = self.bounds.is_free & (bool(losses) and not is_fixed)
         whitens = bool(may_change.all()) and is_worth_whitening(
-            users.count, int(losses + slabs), d, int(entries)
+            users.count, losses + slabs, d, entries
         )
         may_be_pivot = may_change & (l1_weight == 0)
         if whitens:
             parts.turn_kinks_into_rows()
             l1_weight = np.zeros(d)
 
-        terms = [own + more for own, more in zip(parts.losses, parts.slabs, strict=True)]
+        by_kind = zip(parts.losses, parts.slabs, parts.cones, strict=True)
+        terms = [own_losses + own_slabs + own_cones for own_losses, own_slabs, own_cones in by_kind]
         if self.coupling:
             terms = [own + self.coupling.of_user(user) for user, own in enumerate(terms)]
         needed = bytes_needed(terms, parts.blocks, layout, whitens)
@@ -81,15 +87,19 @@ class CanonicalForm:
                 rows.share(self.coupling_rows, self.coupling.rows)
         is_set = rows.is_slab.copy()
         is_set[self.coupling_rows] = False
+        is_set[rows.cones.places] = False
+        #: For each row of a cone, the number of its set.
+        self.cone_numbers = np.concatenate(parts.cone_numbers)
         self.set_numbers[is_set] = np.concatenate(parts.slab_numbers)
         self.row_lengths[is_set] = np.concatenate(parts.slab_lengths)
 
         #: For the certificate of unboundedness, by original coordinate: the sizes of the costs, and
         #: the root of the curvature of the squared losses.
-        self.original_cost_size, curvature = layout.totals(
-            parts.cost_sizes, rows.hessian_diagonals()
+        of_quadratics = self.quadratics.diagonal() if self.quadratics else np.zeros(layout.shape)
+        self.original_cost_size, curvature, total_of_quadratics = layout.totals(
+            parts.cost_sizes, rows.hessian_diagonals(), of_quadratics
         )
-        self.original_root_curvature = np.sqrt(curvature)
+        self.original_root_curvature = np.sqrt(curvature + total_of_quadratics)
 
         self.variables, self.rows, self.linear, self.square = change_variables(
             users, rows, parts.linear, parts.square, may_be_pivot, whitens
@@ -102,6 +112,8 @@ class CanonicalForm:
         self.total_linear, self.total_cost_size, self.total_square = layout.totals(
             self.linear, np.abs(self.linear) + self.l1_weight, self.square
         )
+        #: By coordinate, the second derivative of the squares and the quadratics.
+        self.total_curvature = self.total_square + total_of_quadratics
         if layout.averages:
             self.linear[...] = self.total_linear / layout.holders
             self.square[...] = self.total_square / layout.holders

@@ -14,6 +14,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats, norms
 from mpiprox.methods.pdhg.blocks import Blocks, implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.quadratics import Quadratics
 from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, totals
 from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, State
@@ -78,7 +79,8 @@ def _around_slabs(form: CanonicalForm, scaling: Scaling, state: State) -> _HalfS
     y = rows.feasible_duals(state.rows.y[:, IMAGE] - state.rows.y[:, ANCHOR]) * rows.is_slab
     scaled = np.abs(y) / np.sqrt(scaling.row_steps)
     (largest,) = maxima(form.layout.users, rows.max_by_user(scaled))
-    y *= scaled > _ZERO * largest
+    # A cone's duals that were only rounding need a second projection.
+    y = rows.cones.to_polar(y * (rows.cones.max(scaled) > _ZERO * largest))
     normal, sizes = rows.aty_and_sizes(y)
     bounds = support(y, rows.lower, rows.upper)
     error = _LEAST_MARGIN * rows.sum_by_user(np.abs(bounds))
@@ -129,19 +131,24 @@ def is_descent_ray(form: CanonicalForm, scaling: Scaling, state: State, move: Fl
     ray *= scaled > _ZERO * layout.max(scaled)
 
     # Far out, φ_r rises at its extreme slope if the activity heads for a finite bound. That slope
-    # is infinite for slabs and squared losses, so their activity must stay as it is.
+    # is infinite for slabs and squared losses, so their activity must stay as it is. That of a
+    # cone must move within the cone.
     activities, sizes = rows.activities_and_sizes(ray)
     outward = activities * np.isfinite(np.where(activities > 0, rows.upper, rows.lower))
+    outward = rows.cones.to_polar(outward)
+    sizes = rows.cones.max(sizes)
     slope = np.where(activities > 0, rows.dual_upper, rows.dual_lower)
     should_be_zero = np.abs(outward) * np.isinf(slope)
-    y = np.abs(state.rows.y[:, IMAGE])
+    y = rows.cones.max(np.abs(state.rows.y[:, IMAGE]))
     by_row = (
         np.where(should_be_zero <= _ZERO * sizes, 0.0, 1.0),
         finite_or_zero(slope) * outward,
         y * (_FAR * should_be_zero + ROUNDING * sizes),
         rows.is_squared_loss * rows.conjugate_curvature * y**2,
     )
-    by_user = map(rows.sum_by_user, by_row)
+    by_user = np.array([*map(rows.sum_by_user, by_row)])
+    if quadratics := form.quadratics:
+        by_user += _along_quadratics(quadratics, ray)
     blocking_rows, rate_of_losses, error, squares = totals(layout.users, *by_user)
     # Costs that cancel are seen only in the original variables.
     original_ray = np.abs(form.variables.to_original(ray))
@@ -152,3 +159,14 @@ def is_descent_ray(form: CanonicalForm, scaling: Scaling, state: State, move: Fl
     error += layout.dot(hidden_rows, original_ray)
     rate = layout.dot(form.total_linear, ray) + layout.dot(form.total_l1_weight, np.abs(ray))
     return bool(not blocking_rows and -(rate + rate_of_losses) > error)
+
+
+def _along_quadratics(quadratics: Quadratics, ray: Floats) -> Floats:
+    """The same four numbers by user as for squared losses. Q times the ray must be zero."""
+    direction = quadratics.compact(ray)
+    should_be_zero = np.abs(quadratics.times(direction))
+    sizes = quadratics.sizes(direction)
+    w = quadratics.w[:, IMAGE]
+    blocking = quadratics.sum_by_user(np.where(should_be_zero <= _ZERO * sizes, 0.0, 1.0))
+    error = quadratics.sum_by_user(np.abs(w) * (_FAR * should_be_zero + ROUNDING * sizes))
+    return np.array([blocking, 0 * error, error, np.abs(quadratics.squares(w))])

@@ -1,8 +1,9 @@
 """The duals in the problem's own units, for a result and for the warm start of a later run.
 
 Besides the "sets", "normals" and "coupling" of `Method.duals`, there are "losses" and "terms" for
-the rows and blocks that are objectives, "agreement" for u, "flows" for those of a split coupling,
-and "balance" for ω relative to its initial value. Result files have these names.
+the rows and blocks that are objectives, "cones" with the dual and the set's number for each row of
+a cone, "agreement" for u, "flows" for those of a split coupling, and "balance" for ω relative to
+its initial value. Result files have these names.
 """
 
 import numpy as np
@@ -29,6 +30,11 @@ def export_duals(form: CanonicalForm, scaling: Scaling, state: State) -> dict[st
     row_labels = _row_labels(form)
     sets.append(Entries(row_labels[is_set], as_given[is_set]))
 
+    of_cones = _cone_labels(form)
+    of_cones[:, 2] = form.cone_numbers
+    of_cones = np.unique(of_cones, axis=0)
+    sets.append(Entries(of_cones, np.full((len(of_cones), 1), np.nan)))
+
     terms = []
     for blocks in form.blocks:
         set_labels = blocks.labels(np.flatnonzero(blocks.is_set), by_number=True)
@@ -46,6 +52,11 @@ def export_duals(form: CanonicalForm, scaling: Scaling, state: State) -> dict[st
         "terms": Entries.merged(terms, layout.entry_width(1)),
         "balance": Entries.of(np.full((form.rows.users, 1), relative_weight)),
     }
+    if form.has_cones:
+        values = np.hstack(
+            (y[form.rows.cones.places], form.cone_numbers[:, None]), dtype=np.float64
+        )
+        duals["cones"] = Entries(_cone_labels(form), values)
     if not layout.averages:
         duals["agreement"] = layout.as_entries(form.variables.dual_to_original(image[U])[None])
     if form.coupling:
@@ -64,6 +75,8 @@ def import_duals(
     image = state.vectors[IMAGE]
     labels = _row_labels(form)
     of_slabs = np.nan_to_num(duals["sets"].at(labels)[:, 0])
+    if "cones" in duals:
+        of_slabs[rows.cones.places] = duals["cones"].at(_cone_labels(form))[:, 0]
     if form.coupling:
         of_slabs[form.coupling_rows] = form.coupling.rows.prices_in(duals)[:, 0, 0]
         if "flows" in duals and not form.coupling.is_shared:
@@ -80,6 +93,9 @@ def import_duals(
         blocks.activate(np.flatnonzero(vectors.any(axis=1)))
         blocks.y[:, IMAGE] = vectors[blocks.active]
         blocks.add_to(aty, blocks.active, blocks.y[:, IMAGE])
+    if quadratics := form.quadratics:
+        quadratics.w[:, IMAGE] = quadratics.compact(image[X])
+        aty += quadratics.expanded(quadratics.times(quadratics.w[:, IMAGE]))
     image[ATY] = layout.pooled(aty)
 
     if "agreement" in duals and not layout.averages:
@@ -102,3 +118,10 @@ def _row_labels(form: CanonicalForm) -> Ints:
     labels = form.rows.labels()
     labels[:, 2] = np.where(form.set_numbers >= 0, form.set_numbers, labels[:, 2])
     return labels
+
+
+def _cone_labels(form: CanonicalForm) -> Ints:
+    """The key of a cone's row is its place among the rows of all its user's cones."""
+    user = form.rows.user[form.rows.cones.places]
+    place = np.arange(len(user)) - np.searchsorted(user, user)
+    return np.stack((user, np.zeros_like(user), place), axis=1)

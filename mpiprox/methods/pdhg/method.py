@@ -49,6 +49,8 @@ class PDHG(Method[State]):
     are diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no
     line search. The *primal weight* ω divides τ and multiplies both σ.
 
+    **Cones and quadratics** fit into this form, as cone_rows.py and quadratics.py explain.
+
     **Local variables.** x_i is then what user i holds, and each coordinate has a W of its own over
     its holders. If any two holders can talk to each other, there is no u: in one round they replace
     their Aᵀy⁺ by its mean. They then take the same step, which is that of the central method. The
@@ -73,7 +75,14 @@ class PDHG(Method[State]):
     Lu and Yang, arXiv 2407.16144; Lu, Peng and Yang, arXiv 2507.14051 (cuPDLPx).
     """
 
-    needs = Need.SYMMETRIC, Need.FIXED, Need.EXACT_MESSAGES, Need.PROX_OF_TERMS, Need.EXACT_SETS
+    needs = (
+        Need.SYMMETRIC,
+        Need.FIXED,
+        Need.EXACT_MESSAGES,
+        Need.PROX_OF_TERMS,
+        Need.EXACT_SETS,
+        Need.CONES_AS_ROWS,
+    )
     handles = "coordinates", "coupling"
     steps = "none"
     starts_at_random = False
@@ -95,8 +104,8 @@ class PDHG(Method[State]):
         self._form = form = CanonicalForm(users)
         self._scaling = Scaling(form)
         self._termination = TerminationCheck(users, form, self._scaling)
-        is_screened = not form.layout.is_local and worth_screening(form.rows)
-        self._short_rows = None if is_screened else short_rows(form.rows, form.layout.is_local)
+        is_screened = form.can_screen and worth_screening(form.rows)
+        self._short_rows = None if is_screened else short_rows(form.rows, not form.can_screen)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
         self._implied_bounds = certificates.implied_bounds(form)
         terms = sum(int(np.count_nonzero(~blocks.is_set)) for blocks in form.blocks)
@@ -148,6 +157,8 @@ class PDHG(Method[State]):
                 aty if short else screen.screened_aty,
                 aty,
             )
+        if form.quadratics:
+            form.quadratics.ascend(weight, message, steps.quadratics, aty)
         for blocks in form.blocks:
             blocks.ascend(weight, message, steps.blocks, aty)
             users.counters.projections += int(blocks.is_set[blocks.active].sum())
@@ -178,7 +189,9 @@ class PDHG(Method[State]):
         rows = form.rows
         active = array_of(state.active_blocks) if state.active_blocks else None
         steps = self._scaling.steps_at(
-            state.primal_weight, form.count_active_blocks() if active is None else active
+            state.primal_weight,
+            state.quadratic_step or 1,
+            form.count_active_blocks() if active is None else active,
         )
         tau = 1 / steps.inverse_tau
         # Once a ray is known, only a feasible point is still sought, so the cost is dropped.
@@ -239,6 +252,10 @@ class PDHG(Method[State]):
             state.primal_weight = restarts.next_primal_weight(
                 state.primal_weight, initial, squared_norms, is_stuck
             )
+            if state.quadratic_step:
+                state.quadratic_step = restarts.next_quadratic_step(
+                    state.quadratic_step, squared_norms
+                )
             self._restart(state, k)
         if state.screen and state.screen.users:
             state.screen.refit(state.message)
@@ -249,7 +266,7 @@ class PDHG(Method[State]):
 
     def _restart(self, state: State, k: int) -> None:
         state.vectors[POINT] = state.vectors[ANCHOR] = state.vectors[IMAGE]
-        for y in state.rows.y, *(blocks.y for blocks in self._form.blocks):
+        for y in state.all_duals():
             y[:, POINT] = y[:, ANCHOR] = y[:, IMAGE]
         state.restarted_at = k
         state.last_squared_error = np.inf
@@ -272,8 +289,8 @@ class PDHG(Method[State]):
     def _start_again_from_zero(self, state: State, k: int) -> None:
         """A descent ray proves unboundedness only with a feasible point. The iterates have run far
         along the ray, so the search for that point begins afresh."""
-        rows = state.rows
-        for array in state.vectors, rows.y, rows.is_screened, state.average, state.safe_regions:
+        of_screen = state.rows.is_screened, state.safe_regions
+        for array in state.vectors, state.average, *state.all_duals(), *of_screen:
             if array is not None:
                 array[...] = 0
         state.vectors[IMAGE, X] = np.clip(0, *self._bounds)

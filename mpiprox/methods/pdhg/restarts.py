@@ -23,11 +23,14 @@ _PRIMAL_WEIGHT_SMOOTHING = 0.75
 _PRIMAL_WEIGHT_RANGE = 1e40
 #: A move whose square is below this share of the point's square is taken for rounding.
 _NEGLIGIBLE_MOVE = 1e-24
-#: At first x may be stuck at its bounds until the duals have grown. ω is then multiplied by this.
+#: At first x may be stuck at its bounds until the duals have grown. ω is then multiplied by this,
+#: and it is divided by it if the duals are stuck.
 _GROWTH_WHILE_STUCK = 10
 #: Later than this, an x that stands still is taken to have converged, and larger dual steps would
 #: only magnify rounding.
 _MOST_ITERATIONS_STUCK = 1024
+#: σ_w is at most 1. This least value suits a condition number of 1e12.
+_LEAST_QUADRATIC_STEP = 1e-6
 
 
 class SquaredNorms(NamedTuple):
@@ -38,6 +41,9 @@ class SquaredNorms(NamedTuple):
     dual_move: float
     primal: float
     dual: float
+    #: The two moves again, by the quadratics' part of 1/τ and as wᵀQw/σ_w.
+    primal_move_of_quadratics: float
+    move_of_quadratics: float
 
 
 def squared_errors(form: CanonicalForm, state: State, steps: Steps) -> Floats:
@@ -56,19 +62,31 @@ def squared_errors(form: CanonicalForm, state: State, steps: Steps) -> Floats:
         centred = state.message - state.average
         du = change[U]
         terms = steps.inverse_tau * dx * dx + centred * du - 2 * (du + change[ATY]) * dx
-    return form.layout.sum_by_user(terms) + _squared_y_norms(form, state, steps, since=POINT)
+    errors = form.layout.sum_by_user(terms) + _squared_y_norms(form, state, steps, since=POINT)
+    if quadratics := form.quadratics:
+        errors += (
+            quadratics.squares(quadratics.w[:, IMAGE] - quadratics.w[:, POINT]) / steps.quadratics
+        )
+    return errors
 
 
 def squared_norms(form: CanonicalForm, state: State, steps: Steps) -> Floats:
-    """Each user's terms of the `SquaredNorms`: (users, 4)."""
+    """Each user's terms of the `SquaredNorms`: (users, 6)."""
     layout = form.layout
     image = state.vectors[IMAGE, :ATY]
     found = []
     for vectors, since in (image - state.vectors[ANCHOR, :ATY], ANCHOR), (image, None):
-        found.append(layout.sum_by_user(steps.inverse_tau * vectors[X] ** 2))
+        found.append(layout.sum_by_user(steps.weighted_inverse_tau * vectors[X] ** 2))
         found.append(_squared_y_norms(form, state, steps, since))
         if not layout.averages:
             found[-1] += layout.sum_by_user(vectors[U] ** 2 / steps.agreement)
+    if quadratics := form.quadratics:
+        move = image[X] - state.vectors[ANCHOR, X]
+        found.append(layout.sum_by_user((steps.inverse_tau - steps.weighted_inverse_tau) * move**2))
+        move = quadratics.w[:, IMAGE] - quadratics.w[:, ANCHOR]
+        found.append(quadratics.squares(move) / steps.quadratics)
+    else:
+        found += [np.zeros(form.rows.users)] * 2
     return np.stack(found, axis=1)
 
 
@@ -116,5 +134,19 @@ def next_primal_weight(present: float, initial: float, squared: SquaredNorms, st
         factor = (squared.dual_move / squared.primal_move) ** (_PRIMAL_WEIGHT_SMOOTHING / 2)
         limits = initial * (1 / _PRIMAL_WEIGHT_RANGE), initial * _PRIMAL_WEIGHT_RANGE
         return float(np.clip(present * factor, *limits))
+    if squared.dual_move == 0 and squared.primal_move > _NEGLIGIBLE_MOVE * squared.primal:
+        # No constraint holds x back, so it can take longer steps.
+        return max(present / _GROWTH_WHILE_STUCK, initial / _PRIMAL_WEIGHT_RANGE)
     # A ratio of rounding errors means nothing, so go halfway back to the first value.
     return math.sqrt(present * initial)
+
+
+def next_quadratic_step(present: float, squared: SquaredNorms) -> float:
+    """The same update for σ_w. Since w follows x, the target is about the root of the curvature
+    along the move, as a share of Q's largest. So an ill-conditioned Q gets long steps in x."""
+    if squared.primal_move_of_quadratics <= 0 or squared.move_of_quadratics <= 0:
+        return present
+    ratio = squared.move_of_quadratics / squared.primal_move_of_quadratics
+    return float(
+        np.clip(present * ratio ** (_PRIMAL_WEIGHT_SMOOTHING / 2), _LEAST_QUADRATIC_STEP, 1)
+    )

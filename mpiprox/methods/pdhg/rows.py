@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Bools, Floats, Ints, offsets, sums_by
+from mpiprox.methods.pdhg.cone_rows import ConeRows
 from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one
 from mpiprox.operators.terms import RowTerms
@@ -54,7 +55,8 @@ class RowMatrix:
         squared loss         both its target    infinite             positive
         Huber's loss         both its target    its extreme slopes   positive
 
-    A logistic loss has the bounds of the hinge that it smooths, and an entropy added to φ*.
+    A logistic loss has the bounds of the hinge that it smooths, and an entropy added to φ*. The
+    rows of the `cones` count as slabs, though each cone has one φ for all its rows.
 
     The matrix is in compressed sparse row form: row r has the `values` and `columns` from `ends[r]`
     to `ends[r + 1]`. If all rows are dense, `columns` is None. User i has the rows from
@@ -88,6 +90,7 @@ class RowMatrix:
         )
         flags = np.array([term.logistic for term in terms], dtype=bool)
         self.is_logistic = np.repeat(flags, [len(term.lower) for term in terms])
+        self.cones = ConeRows(terms)
         self.is_slab = np.isinf(self.dual_lower) & (self.conjugate_curvature == 0)
         self.is_squared_loss = np.isinf(self.dual_lower) & ~self.is_slab
         self.has_losses = not self.is_slab.all()
@@ -172,13 +175,14 @@ class RowMatrix:
         return self.aty(y, sizes), sizes
 
     def maxima_of_rows(self, row: Ints, sizes: Floats) -> Floats:
-        """By row, the largest of these sizes of the stored values, whose rows are given."""
+        """By row, the largest of these sizes of the stored values, whose rows are given. A cone
+        counts as one row."""
         largest = np.zeros(len(self))
         np.maximum.at(largest, row, sizes)
         if self.shared:
             places = self.shared.places
             largest[places] = self.shared.holdings.max(largest[places, None])[:, 0]
-        return largest
+        return self.cones.max(largest)
 
     def hessian_diagonals(self) -> Floats:
         """By user, the diagonal of the Hessian of its squared losses."""
@@ -201,7 +205,7 @@ class RowMatrix:
 
     def excess(self, activities: Floats) -> Floats:
         """How far each activity lies above `upper`; negative if it lies below `lower`."""
-        return activities - np.clip(activities, self.lower, self.upper)
+        return self.cones.to_polar(activities - np.clip(activities, self.lower, self.upper))
 
     def losses(self, excess: Floats) -> Floats:
         """φ_r at that excess, with zero for the slabs."""
@@ -234,7 +238,8 @@ class RowMatrix:
 
     def feasible_duals(self, y: Floats) -> Floats:
         """The nearest duals at which the conjugates are finite."""
-        return feasible_duals(y, self.lower, self.upper, self.dual_lower, self.dual_upper)
+        clipped = feasible_duals(y, self.lower, self.upper, self.dual_lower, self.dual_upper)
+        return self.cones.to_polar(clipped)
 
 
 def _joined(parts: list[Floats]) -> Floats:

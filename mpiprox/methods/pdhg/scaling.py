@@ -3,6 +3,7 @@
 PDLP rescales the problem and takes one step size. Diagonal steps give the same iterates, and leave
 the problem in its own units. Geometric means and Ruiz's equilibration choose a factor for each row
 and column. Pock and Chambolle's rule (ICCV 2011) then gives steps for which the method converges.
+The rows of a cone are projected together, so they share one factor and one step.
 """
 
 import math
@@ -14,6 +15,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.methods.pdhg.agreement import agreement_rule
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout
+from mpiprox.methods.pdhg.norms import largest_eigenvalues
 from mpiprox.methods.pdhg.reductions import positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.typical_sizes import typical_sizes
@@ -21,16 +23,13 @@ from mpiprox.methods.pdhg.typical_sizes import typical_sizes
 #: Each pass takes a network-wide sum or maximum, so there are few.
 _GEOMETRIC_PASSES = 12
 _RUIZ_PASSES = 4
-_POWER_ITERATIONS = 50
-#: The margin on a squared norm. Power iteration estimates from below, so this is a heuristic.
+#: The margin on an exact squared norm, as on an estimated one.
 _NORM_SAFETY_FACTOR = 1.05
 #: The proof needs a strict inequality, so τ is this share of its limit, as in cuPDLPx.
 _STEP_SAFETY_FACTOR = 0.998
 #: The agreement's σ grows by this much for each unit of the users' mean `square`, since strongly
 #: convex users pull apart harder. The value is a heuristic.
 _AGREEMENT_PER_CURVATURE = 3
-#: A total cost below this share of its sizes is what rounding has left of costs that cancel.
-_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,10 +38,13 @@ class Steps:
 
     #: 1/τ, by user and coordinate.
     inverse_tau: Floats
-    #: σ: by coordinate for the agreement, by row, and one for all blocks.
+    #: The part of it that is in proportion to ω. The rest is for the quadratics.
+    weighted_inverse_tau: Floats
+    #: σ: by coordinate for the agreement, by row, one for all blocks, and σ_w.
     agreement: Floats
     rows: Floats
     blocks: float
+    quadratics: float
 
 
 class Scaling:
@@ -61,7 +63,7 @@ class Scaling:
         row_factors, column_factors = _scaling_factors(form)
 
         # Pock and Chambolle: in the scaled matrix, σ and τ are 1 over the row and column sums.
-        row_sums = rows.activities_and_sizes(column_factors)[1]
+        row_sums = rows.cones.max(rows.activities_and_sizes(column_factors)[1])
         column_sums = layout.pooled(rows.aty_and_sizes(row_factors)[1]) / column_factors
         #: σ of each row at ω = 1. One over its root is the row's unit.
         self.row_steps = row_factors / positive_or_one(row_sums)
@@ -69,9 +71,9 @@ class Scaling:
         root_inverse_tau = np.sqrt(positive_or_one(column_sums))
         if form.variables.is_whitened:
             squared_norms = _exact_squared_norms(rows, self.row_steps, root_inverse_tau)
+            shortening = np.minimum(_NORM_SAFETY_FACTOR * squared_norms, 1)
         else:
-            squared_norms = _squared_norms_from_below(form, self.row_steps, root_inverse_tau)
-        shortening = np.minimum(_NORM_SAFETY_FACTOR * squared_norms, 1)
+            shortening = _estimated_squared_norms(form, self.row_steps, root_inverse_tau)
         #: The rows' part of 1/τ, by user and coordinate.
         self._inverse_tau_of_rows = column_sums * layout.spread(shortening)
 
@@ -91,22 +93,28 @@ class Scaling:
         self._mean_inverse_tau = np.where(
             of_rows + share_with_blocks > 0, of_rows + share_with_blocks * self.block_step, typical
         )
-        self._mean_square = form.total_square / layout.holders
+        self._mean_square = form.total_curvature / layout.holders
+        #: The quadratics' part of 1/τ at σ_w = 1.
+        self._inverse_tau_of_quadratics: Floats | float = 0.0
+        if form.quadratics:
+            bound = layout.pooled(form.quadratics.diagonal_bound())
+            self._inverse_tau_of_quadratics = bound / _STEP_SAFETY_FACTOR
         self._agreement = agreement_rule(layout)
 
         #: A change of x_j by this much moves the scaled activities by about 1.
         self.column_units = 1 / np.sqrt(layout.holders * self._mean_inverse_tau)
         is_empty = row_sums == 0
-        #: Guesses at the entries of x* and y* in those units, and ω for the first iterations.
-        self.typical_x, self.typical_dual, self.initial_primal_weight = typical_sizes(
+        #: Guesses at the entries of x* and y* in those units, ω for the first iterations, and the
+        #: size by row up to which a bound counts as 0.
+        self.typical_x, self.typical_dual, self.initial_primal_weight, self.noise = typical_sizes(
             form, self.row_steps, self.column_units, ~is_empty
         )
         # A row of zeros has no unit of its own, so it takes one in which its bound is typical.
-        bounds = positive_or_one(rows.combined_bound[is_empty])
+        bounds = positive_or_one(rows.cones.max(rows.combined_bound)[is_empty])
         self.row_steps[is_empty] = (self.typical_x / bounds) ** 2
 
-    def steps_at(self, primal_weight: float, active_blocks: Floats) -> Steps:
-        """The steps at that ω. `active_blocks` is their number, as a vector by user."""
+    def steps_at(self, primal_weight: float, quadratic_step: float, active_blocks: Floats) -> Steps:
+        """The steps at that ω and σ_w. `active_blocks` is their number, as a vector by user."""
         rule = self._agreement
         for_squares = _AGREEMENT_PER_CURVATURE * self._mean_square / primal_weight
         agreement = rule.ratio * self._mean_inverse_tau + for_squares
@@ -114,12 +122,15 @@ class Scaling:
         limit = self._inverse_tau_of_rows + active_blocks * self.block_step
         limit += rule.laplacian_row_sums * agreement
         # A coordinate that needs no agreement may be in no row. Every τ is safe there.
-        inverse_tau = np.where(limit > 0, limit, agreement) / _STEP_SAFETY_FACTOR
+        is_free = (limit == 0) & (self._inverse_tau_of_quadratics == 0)
+        weighted = primal_weight * (np.where(is_free, agreement, limit) / _STEP_SAFETY_FACTOR)
         return Steps(
-            inverse_tau=primal_weight * inverse_tau,
+            inverse_tau=weighted + quadratic_step * self._inverse_tau_of_quadratics,
+            weighted_inverse_tau=weighted,
             agreement=primal_weight * agreement,
             rows=primal_weight * self.row_steps,
             blocks=primal_weight * self.block_step,
+            quadratics=quadratic_step,
         )
 
 
@@ -134,7 +145,7 @@ def _scaling_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
 
 
 def _geometric_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
-    """Factors that bring the geometric mean of each row and column to 1. The cost is a row too.
+    """Factors that bring the geometric mean of each row and column to 1.
 
     Each pass sets the factors' logarithms: those of the rows, and then those of the columns.
     """
@@ -142,23 +153,19 @@ def _geometric_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
     rows = form.rows
     pattern = rows.with_values((rows.values != 0) * 1.0)
     logarithms = rows.with_values(np.log(positive_or_one(np.abs(rows.values))))
-    row_logs = logarithms.activities(np.ones(rows.d))
-    row_counts = positive_or_one(pattern.activities(np.ones(rows.d)))
+    row_logs = rows.cones.sum(logarithms.activities(np.ones(rows.d)))
+    row_counts = positive_or_one(rows.cones.sum(pattern.activities(np.ones(rows.d))))
     ones = np.ones(len(rows))
     column_logs, column_counts = layout.totals(logarithms.aty(ones), pattern.aty(ones))
-    cost = np.abs(form.total_linear) + form.total_l1_weight
-    # A block has one step for all coordinates, so with blocks the costs must not set their units.
-    has_cost = (cost > _CANCELLED * form.total_cost_size) & (not form.has_blocks)
-    cost_logs = np.log(positive_or_one(cost))
-    costs = max(layout.sum(has_cost), 1)
+
+    def by_row(by_column: Floats) -> Floats:
+        return -(row_logs + rows.cones.sum(pattern.activities(by_column))) / row_counts
+
     by_column = np.zeros(rows.d)
     for _ in range(_GEOMETRIC_PASSES):
-        by_row = -(row_logs + pattern.activities(by_column)) / row_counts
-        by_cost = -layout.dot(has_cost, cost_logs + by_column) / costs
-        (from_rows,) = layout.totals(pattern.aty(by_row))
-        by_column = -(column_logs + from_rows + has_cost * (cost_logs + by_cost))
-        by_column /= positive_or_one(column_counts + has_cost)
-    return np.exp(-(row_logs + pattern.activities(by_column)) / row_counts), np.exp(by_column)
+        (from_rows,) = layout.totals(pattern.aty(by_row(by_column)))
+        by_column = -(column_logs + from_rows) / positive_or_one(column_counts)
+    return np.exp(by_row(by_column)), np.exp(by_column)
 
 
 def _ruiz_factors(
@@ -188,30 +195,28 @@ def _exact_squared_norms(rows: RowMatrix, sigma: Floats, root_inverse_tau: Float
     return squared_norms
 
 
-def _squared_norms_from_below(
+def _estimated_squared_norms(
     form: CanonicalForm, sigma: Floats, root_inverse_tau: Floats
 ) -> Floats:
-    """Estimates ‖√σ A_i √τ‖² for each user, by power iteration. If the layout averages, every user
-    gets that of the whole matrix."""
+    """‖√σ A_i √τ‖² for each user, with a margin. If the layout averages, every user gets that of
+    the whole matrix."""
     layout = form.layout
     rows = form.rows
 
-    def squared_lengths(x: Floats) -> Floats:
-        own = layout.sum_by_user(x * x)
+    def times(x: Floats) -> Floats:
+        product = rows.aty(sigma * rows.activities(x / root_inverse_tau))
+        return layout.pooled(product) / root_inverse_tau
+
+    def total(terms: Floats) -> Floats:
+        own = layout.sum_by_user(terms)
         return np.full(len(own), totals(layout.users, own)[0]) if layout.averages else own
 
     # A fixed start with both signs and a mean that is not zero, so that no pattern in the data is
     # likely to be orthogonal to it.
-    x = np.tile(layout.uniform() - 0.3, (layout.shape[0], 1))
+    start = np.tile(layout.uniform() - 0.3, (layout.shape[0], 1))
     if layout.averages:
-        x /= np.sqrt(layout.holders)
-    for _ in range(_POWER_ITERATIONS):
-        x /= layout.spread(np.sqrt(positive_or_one(squared_lengths(x))))
-        x = (
-            layout.pooled(rows.aty(sigma * rows.activities(x / root_inverse_tau)))
-            / root_inverse_tau
-        )
-    return np.sqrt(squared_lengths(x))
+        start /= np.sqrt(layout.holders)
+    return largest_eigenvalues(times, start, total, layout.spread)
 
 
 def _geometric_mean(layout: Layout, values: Floats) -> float:

@@ -28,7 +28,7 @@ class Screen:
     user's centre and then its radius. Its own attributes follow from the state, so a new screen on
     a restored state goes on with the same bits. Distances are in the `units` of the columns.
 
-    With local variables there are no regions, and nothing is screened.
+    With local variables or cones there are no regions, and nothing is screened.
     """
 
     def __init__(

@@ -2,7 +2,8 @@
 
 Going row by row, most of the time is spent on mispredicted branches and on waiting for scattered
 writes. So for such users the step is three passes without either: Ax̄, the new duals, and Aᵀy⁺. Each
-sum keeps its order. That also leaves room for the round in which the shared rows are added up.
+sum keeps its order. That also leaves room for the round in which the shared rows are added up,
+and for the projection onto the cones.
 """
 
 from typing import NamedTuple
@@ -57,6 +58,7 @@ class ShortRows:
 
     def __init__(self, rows: RowMatrix, is_short: Bools) -> None:
         self._shared = rows.shared
+        self._cones = rows.cones
         short = np.flatnonzero(is_short)
         row, column = rows.positions()
         entries = np.flatnonzero(is_short[row])
@@ -87,25 +89,29 @@ class ShortRows:
             places, holdings = self._shared
             by_row[places] = holdings.sum(by_row[places][:, None], in_place=True)[:, 0]
         kernels.pdhg_step_duals(halpern_weight, self._spans, coefficients, y, by_row)
+        if cones := self._cones:
+            _, _, image = y.T
+            image[cones.places] = cones.to_polar(by_row)[cones.places]
         kernels.sliced_times(*self._transposed, by_row, aty.reshape(-1))
 
 
-def short_rows(rows: RowMatrix, is_local: bool) -> ShortRows | None:
+def short_rows(rows: RowMatrix, is_required: bool) -> ShortRows | None:
     """None if all rows are best taken one by one.
 
-    The other kernel adds a row that has all its user's coordinates in another order. So with copies
-    of x, where both must give the same bits, a user that has such a row is left to it. With local
-    variables the choice depends on each user alone, and shared rows always count as short.
+    The other kernel adds a row that has all its user's coordinates in another order. Where both
+    must give the same bits, a user that has such a row is left to it. If the three passes are
+    required, the choice depends on each user alone, and shared rows and cones count as short.
     """
     lengths = np.diff(rows.ends)
     entries = np.bincount(rows.user, lengths, rows.users)
     has_short_rows = entries <= _MOST_ENTRIES * np.diff(rows.starts)
-    if not is_local:
+    if not is_required:
         has_short_rows[rows.user[lengths == rows.d]] = False
     is_short = has_short_rows[rows.user]
+    is_short[rows.cones.places] = True
     if rows.shared:
         is_short[rows.shared.places] = True
-    elif np.count_nonzero(is_short) < (1 if is_local else _FEWEST_ROWS):
+    elif np.count_nonzero(is_short) < (1 if is_required else _FEWEST_ROWS):
         return None
     if max(len(rows), rows.firsts[-1]) > np.iinfo(np.int32).max:
         raise InputError("pdhg takes at most 2^31 rows and coordinates on a rank; use more ranks")

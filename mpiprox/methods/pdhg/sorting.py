@@ -1,20 +1,29 @@
-"""Taking each user's operators apart into separable terms, rows, blocks and bounds."""
+"""Taking each user's operators apart into separable terms, rows, quadratics, blocks and bounds."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats, Ints, offsets
 from mpiprox.methods.pdhg.blocks import BlockSource
 from mpiprox.methods.pdhg.bounds import GivenBounds
+from mpiprox.methods.pdhg.cone_rows import ConeTerms
 from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.reductions import finite_or_zero
 from mpiprox.methods.pdhg.rows import SparseRows
+from mpiprox.operators.cones import Cones
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
-from mpiprox.operators.terms import RowTerms, identity, terms_of
+from mpiprox.operators.terms import QuadraticTerm, RowTerms, identity, terms_of
 from mpiprox.problems.problem import User
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class SortedOperators:
@@ -31,6 +40,10 @@ class SortedOperators:
         self.slabs: list[list[RowTerms]] = [[] for _ in users]
         self.slab_numbers: list[Ints] = [np.empty(0, np.int64)]
         self.slab_lengths: list[Floats] = [np.empty(0)]
+        self.cones: list[list[RowTerms]] = [[] for _ in users]
+        #: For each row of a cone, the number of its set.
+        self.cone_numbers: list[Ints] = [np.empty(0, np.int64)]
+        self._quadratics: list[tuple[int, QuadraticTerm]] = []
         self.blocks: list[BlockSource] = []
         self.bounds: list[GivenBounds] = []
         for place, (user, width) in enumerate(zip(users, layout.widths.tolist(), strict=True)):
@@ -38,15 +51,36 @@ class SortedOperators:
             self._add_sets(place, user.sets, width)
 
     def counts(self) -> Ints:
-        """Four arrays by user: how many sources of blocks, losses, slabs and entries it has."""
-        counts = np.zeros((4, len(self.losses)), np.int64)
+        """By user, how many it has of: sources of blocks, losses, slabs, entries in those two,
+        sets of cones, and sparse quadratics."""
+        counts = np.zeros((len(self.losses), 6), np.int64)
         for source in self.blocks:
-            counts[0, source.user] += 1
+            counts[source.user, 0] += 1
         for user, (losses, slabs) in enumerate(zip(self.losses, self.slabs, strict=True)):
-            counts[1, user] = sum(len(terms.lower) for terms in losses)
-            counts[2, user] = sum(len(terms.lower) for terms in slabs)
-            counts[3, user] = sum(terms.matrix.size for terms in losses + slabs)
+            counts[user, 1] = sum(len(terms.lower) for terms in losses)
+            counts[user, 2] = sum(len(terms.lower) for terms in slabs)
+            counts[user, 3] = sum(terms.matrix.size for terms in losses + slabs)
+            counts[user, 4] = len(self.cones[user])
+        for user, _ in self._quadratics:
+            counts[user, 5] += 1
         return counts
+
+    def take_quadratics(self) -> dict[int, csr_array]:
+        """The Q of each user that has one. A coordinate that it couples to no other is left out,
+        and gets its square in g."""
+        import scipy.sparse
+
+        sums: dict[int, csr_array] = {}
+        for user, term in self._quadratics:
+            matrix = scipy.sparse.csr_array(term.matrix)
+            sums[user] = sums[user] + matrix if user in sums else matrix.copy()
+        for user, matrix in sums.items():
+            matrix.sum_duplicates()
+            matrix.eliminate_zeros()
+            alone = np.where(np.diff(matrix.indptr) == 1, np.maximum(matrix.diagonal(), 0), 0)
+            self._layout.of_user(self.square, user)[...] += alone
+            sums[user] = (matrix - scipy.sparse.diags_array(alone)).tocsr()
+        return sums
 
     def turn_kinks_into_rows(self) -> None:
         self._keep_kinks(np.zeros(self._layout.shape, bool))
@@ -70,7 +104,8 @@ class SortedOperators:
 
     def _add_objective(self, user: int, objective: Objective, width: int) -> None:
         of_user = self._layout.of_user
-        terms = terms_of(objective, width)
+        # A dense quadratic has a factor already, and as rows it can be whitened.
+        terms = terms_of(objective, width).with_dense_as_rows()
         for g in terms.separable:
             of_user(self.linear, user)[...] += g.linear
             of_user(self.square, user)[...] += g.square
@@ -78,7 +113,8 @@ class SortedOperators:
             self.constant[user] += g.constant
             if g.a.any():
                 self._add_kinks(user, np.full(width, g.a), np.full(width, g.b))
-        self.losses[user] += terms.all_rows()
+        self.losses[user] += terms.rows
+        self._quadratics += [(user, term) for term in terms.quadratics]
         self.blocks += [BlockSource(user, n, term) for n, term in enumerate(terms.opaque)]
 
     def _add_kinks(self, user: int, weight: Floats, kink: Floats) -> None:
@@ -102,6 +138,9 @@ class SortedOperators:
             elif is_plain(part, Box):
                 lower, upper = np.full(width, part.lower), np.full(width, part.upper)
                 self.bounds.append(GivenBounds(user, np.arange(width), lower, upper, number))
+            elif is_plain(part, Cones):
+                self.cones[user].append(ConeTerms.of(part))
+                self.cone_numbers.append(np.full(len(part.offset), number))
             else:
                 self.blocks.append(BlockSource(user, number, part))
             number += part.count

@@ -11,7 +11,7 @@ from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.scaling import Steps
 from mpiprox.methods.pdhg.screening import Screen
-from mpiprox.runtime.state import Saved, stored_as
+from mpiprox.runtime.state import OtherState, Saved, stored_as
 
 #: Every variable is kept for three iterates: Halpern's point z, its anchor z₀, and its image T(z).
 POINT, ANCHOR, IMAGE = range(3)
@@ -44,6 +44,8 @@ class RowDuals:
         return Entries(self._rows.labels(), np.column_stack((self.y, self.is_screened)))
 
     def restore(self, entries: Entries) -> None:
+        if len(entries.values) != len(self.y):
+            raise OtherState("the problem has been taken apart into other rows")
         self.y[...] = entries.values[:, :-1]
         self.is_screened[...] = entries.values[:, -1]
 
@@ -109,6 +111,9 @@ class State:
     #: y. The code reaches it as `rows.y` here, and as `y` of each of the form's `blocks`.
     row_duals: InEverySample
     block_duals: InEverySample
+    #: w and σ_w, if any user has a quadratic.
+    quadratic_duals: InEverySample | None
+    quadratic_step: float | None
     #: If the layout averages and there are blocks, the mean number of active ones among the holders
     #: of each coordinate. It is kept because working it out takes a round.
     active_blocks: InEverySample | None
@@ -170,8 +175,10 @@ class State:
             saved_average=saved(np.zeros(d)),
             row_duals=InEverySample(RowDuals(form.rows), samples),
             block_duals=InEverySample(BlockDuals(form), samples),
+            quadratic_duals=InEverySample(form.quadratics, samples) if form.quadratics else None,
+            quadratic_step=1.0 if form.quadratics else None,
             active_blocks=saved(form.count_active_blocks()) if pools_blocks else None,
-            safe_regions=None if layout.is_local else np.zeros((users, 1, d + 1)),
+            safe_regions=np.zeros((users, 1, d + 1)) if form.can_screen else None,
             primal_weight=primal_weight,
             first_squared_errors=np.zeros((users, 1, 1)),
             last_squared_error=np.inf,
@@ -180,6 +187,11 @@ class State:
             infeasible=form.bounds.contradict,
             form=form,
         )
+
+    def all_duals(self) -> list[Floats]:
+        """Those of the rows, the blocks and the quadratics. The second axis has the iterates."""
+        of_quadratics = [self._form.quadratics.w] if self._form.quadratics else []
+        return [self.rows.y, *(blocks.y for blocks in self._form.blocks), *of_quadratics]
 
     def with_agreement(self, aty: Floats) -> Floats:
         """By user, Aᵀy + u⁺, which the subgradient of g_i must cancel at a solution."""

@@ -105,9 +105,9 @@ class TerminationCheck:
         squared_violation, squared_bound = totals(users, *squares)
         of_all_slabs = math.sqrt(squared_violation) / (1 + math.sqrt(squared_bound))
 
-        # 2. Each slab by itself.
-        floors = np.where(bound > 0, bound, self._row_floors(x))
-        ratios = violation / (candidate.activity_sizes + floors)
+        # 2. Each slab or cone by itself.
+        floors = np.where(rows.cones.max(bound) > self._scaling.noise, bound, self._row_floors(x))
+        ratios = violation / rows.cones.max(candidate.activity_sizes + floors)
         if form.coupling and not form.coupling.is_shared:
             ratios[form.coupling_rows] = self._of_split_rows(x, violation, floors)
         worst = rows.max_by_user(ratios)
@@ -166,6 +166,16 @@ class TerminationCheck:
             curvature = rows.conjugate_curvature
             by_row = (curvature > 0) * candidate.activity_sizes / positive_or_one(curvature)
             rounded_sizes += rows.aty_and_sizes(by_row)[1]
+
+        if quadratics := form.quadratics:
+            # The tangent at w lies below xᵀQx/2.
+            w = quadratics.w[:, IMAGE]
+            gradient = quadratics.expanded(quadratics.times(w))
+            aty += gradient
+            sizes += np.abs(gradient)
+            rounded_sizes += quadratics.expanded(quadratics.sizes(w))
+            objective += quadratics.squares(quadratics.compact(x)) / 2
+            dual_objective -= quadratics.squares(w) / 2
 
         for blocks, violations in zip(form.blocks, candidate.block_violations, strict=True):
             active = blocks.active

@@ -13,12 +13,15 @@ from mpiprox.common.arrays import Bools, Floats, Ints
 from mpiprox.methods.pdhg.blocks import implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout, LocalLayout
-from mpiprox.methods.pdhg.reductions import finite_or_zero, positive_or_one, totals
+from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.runtime.users import Users
 
 #: Bounds are capped at this many times their median. A huge one often only stands for infinity.
 _OUTLIER = 1e4
+#: Data that has been computed often has 1e-16 for 0. So a bound counts as 0 if it is below this,
+#: both as it stands and as a share of the largest bound.
+_NOISE = 1e-12
 #: The median of the rows' bounds is found by counting them by decade, from 1e-60 to 1e60.
 _DECADES = 60
 #: The *moments* of some sizes are three sums over the positive ones, which users can add up: of
@@ -32,6 +35,8 @@ class TypicalSizes(NamedTuple):
     x: float
     dual: float
     primal_weight: float
+    #: By row, in its own units, the size up to which a bound is taken for a rounded zero.
+    noise: Floats
 
 
 def typical_sizes(
@@ -48,6 +53,10 @@ def typical_sizes(
     bounds = np.minimum(np.abs(rows.lower), np.abs(rows.upper))
     bounds = np.where(bounds > 0, finite_or_zero(bounds), rows.combined_bound)
     bounds = bounds * counted * row_scales
+    (largest_bound,) = maxima(users, rows.max_by_user(bounds))
+    largest = max(float(largest_bound), layout.max(extent / column_units))
+    noise = _NOISE * np.minimum(row_scales, largest)
+    bounds[bounds <= noise] = 0
     bounds = np.minimum(bounds, _cap(users, rows.user, bounds * rows.is_counted))
     # The dual of a loss is its slope: the largest one, or for a squared loss the one at x = 0.
     slopes = np.where(
@@ -72,9 +81,9 @@ def typical_sizes(
         sizes = rows.activities_and_sizes(x)[1]
         slopes = rows.is_squared_loss * sizes / positive_or_one(rows.conjugate_curvature)
         (of_rows,) = totals(users, _moments_by_user(rows, slopes / row_scales))
-        dual = of_rows + _moments(layout, form.total_square * x * column_units)
+        dual = of_rows + _moments(layout, form.total_curvature * x * column_units)
     primal_weight = math.sqrt((dual[_SQUARES] or 1) / (primal[_SQUARES] or 1))
-    return TypicalSizes(typical_x, _geometric_mean(dual), primal_weight)
+    return TypicalSizes(typical_x, _geometric_mean(dual), primal_weight, noise / row_scales)
 
 
 def _extent_of_x(form: CanonicalForm) -> Floats:
