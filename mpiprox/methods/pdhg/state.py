@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats
+from mpiprox.common.arrays import Entries, Floats, label_keys
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.rows import RowMatrix
@@ -92,8 +92,9 @@ class InEverySample:
 
     def entries(self) -> Entries:
         labels, values = self.part.entries()
-        each = (Entries(labels + np.array([0, s, 0]), values) for s in range(self.samples))
-        return Entries.merged(list(each), values.shape[1])
+        each = np.concatenate([labels + np.array([0, s, 0]) for s in range(self.samples)])
+        order = np.argsort(label_keys(each), kind="stable")
+        return Entries(each[order], values[order % max(len(values), 1)])
 
     def restore(self, entries: Entries) -> None:
         first = entries.labels[:, 1] == 0
