@@ -3,6 +3,7 @@
 from mpiprox.common.errors import InputError, RunError, Stopped
 from mpiprox.common.needs import Need
 from mpiprox.experiment.central import solve_centrally
+from mpiprox.experiment.cvxpy_solver import CvxpySolver
 from mpiprox.experiment.experiment import Experiment
 from mpiprox.network.compression import Compressor
 from mpiprox.operators import pyproximal as _pyproximal  # noqa: F401
@@ -48,6 +49,7 @@ __all__ = [
     "Cones",
     "ConvexSet",
     "Coupling",
+    "CvxpySolver",
     "ElasticNet",
     "EuclideanNorm",
     "Experiment",

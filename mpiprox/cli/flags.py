@@ -7,9 +7,15 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpiprox import __version__
-from mpiprox.cli import solving
 from mpiprox.common.errors import InputError, unknown
-from mpiprox.common.keys import KEYS, Keys, ValueKind, key_meant
+from mpiprox.common.keys import (
+    FEWEST_SOLVING_USERS,
+    KEYS,
+    SOLVING_DEFAULTS,
+    Keys,
+    ValueKind,
+    key_meant,
+)
 from mpiprox.experiment.parts import listed
 
 _WORDS = {"nargs": "+", "action": "extend"}
@@ -39,9 +45,9 @@ _SOLVE_TEXT = f"""\
 Solve a problem, alone or under mpirun, and print its status, objective and solution.
 The flags are those of `run`, but these defaults replace the ones below:
 
-  {" ".join(f"--{name} {value}" for name, value in solving.DEFAULTS.items())}
+  {" ".join(f"--{name} {value}" for name, value in SOLVING_DEFAULTS.items())}
 
-Rows of data go to {solving.FEWEST_USERS} users, or to one for each rank if that is more.
+Rows of data go to {FEWEST_SOLVING_USERS} users, or to one for each rank if that is more.
 
 examples:
   mpiprox solve --problem lp --data model.mps --solution x.csv

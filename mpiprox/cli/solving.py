@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from mpiprox.common.errors import InputError, RunError
 from mpiprox.common.file_names import require_short_enough
+from mpiprox.common.keys import FEWEST_SOLVING_USERS, SOLVING_DEFAULTS
 from mpiprox.common.status import Status
 
 if TYPE_CHECKING:
     from mpiprox.results.quantities import Quantity
     from mpiprox.results.result import Run
 
-DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
-FEWEST_USERS = 4
 #: The networks that exist for any number of users.
 _FIT_ANY_USERS = None, "ring", "path", "star", "complete"
 _MOST_LINES = 2000
@@ -25,8 +24,9 @@ def with_defaults(settings: dict[str, Any], ranks: int) -> dict[str, Any]:
 
     distributes_rows = problem_traits(settings.get("problem")).distributes_rows
     network_fits = settings.get("network") in _FIT_ANY_USERS and "schedule" not in settings
-    users = {"users": max(FEWEST_USERS, ranks)} if distributes_rows and network_fits else {}
-    return DEFAULTS | users | settings
+    count = max(FEWEST_SOLVING_USERS, ranks)
+    users = {"users": count} if distributes_rows and network_fits else {}
+    return SOLVING_DEFAULTS | users | settings
 
 
 def refuse_early(settings: dict[str, Any], solution: Path | None) -> None:

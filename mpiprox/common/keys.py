@@ -15,6 +15,9 @@ Part = Any
 Rule = Literal["metropolis", "lazy-metropolis", "max-degree", "out-degree", "given"]
 #: The `network` in which users talk to whoever holds the same coordinates.
 AMONG_HOLDERS = "holders"
+#: The defaults where the aim is an answer, and not a comparison of methods.
+SOLVING_DEFAULTS = {"algorithm": "pdhg", "tolerance": 1e-6, "iterations": 1_000_000, "samples": 1}
+FEWEST_SOLVING_USERS = 4
 
 
 class ValueKind(enum.Enum):

@@ -91,6 +91,19 @@ class Communicator:
         """`together` on the same ranks. This communicator stays usable if that one fails."""
         return together(self._mpi)
 
+    @contextlib.contextmanager
+    def first(self, count: int) -> Iterator[Communicator | None]:
+        """`together` on the first so many ranks. All must call it, and the others get None."""
+        # A split blocks, so no rank may have failed before it.
+        self.barrier()
+        is_among = self.rank < count
+        part = self._mpi.Split(is_among, self.rank)
+        try:
+            with together(MPI.Intracomm(part)) if is_among else contextlib.nullcontext() as comm:
+                yield comm
+        finally:
+            part.Free()
+
     # Point to point
 
     def send(self, data: NDArray[Any], rank: int) -> None:

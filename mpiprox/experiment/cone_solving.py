@@ -1,0 +1,139 @@
+"""Solving a cone program that all ranks have, so that all ranks get the answer."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from os.path import exists
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.common.keys import FEWEST_SOLVING_USERS, SOLVING_DEFAULTS, Keys
+from mpiprox.common.status import Status
+from mpiprox.engine import signals
+from mpiprox.experiment.build import validated
+from mpiprox.experiment.experiment import Experiment, launched
+from mpiprox.experiment.launch import run_study
+from mpiprox.experiment.runs import chosen_runs
+from mpiprox.parallel.communicator import Communicator
+from mpiprox.parallel.world import world
+from mpiprox.problems.cone_program import ConeProgram, SharedConeProgram
+
+if TYPE_CHECKING:
+    from mpiprox.results.result import Run
+
+_KEYS_OF_THE_PROBLEM = "problem", "data", "dimension"
+
+
+@dataclass(frozen=True)
+class Answer:
+    """It is the same on all ranks, except that only root has the `run`."""
+
+    status: Status
+    message: str
+    iterations: int = 0
+    #: The time of the iterations, and all the rest.
+    seconds: float = 0
+    setup_seconds: float = 0
+    #: x, and the multipliers of the linear rows and of the cones' rows. None if there is no x.
+    vectors: tuple[Floats, Floats, Floats] | None = None
+    run: "Run | None" = None
+
+
+def solve_cone_program(
+    program: ConeProgram,
+    settings: dict[str, Any],
+    mpi_comm: Any,
+    earlier: Answer | None,
+    verbose: bool,
+) -> Answer:
+    """`settings` are keys of an experiment. The run starts from the `earlier` answer if it can."""
+    mpi_comm = world() if mpi_comm is None else mpi_comm
+    # A waiting rank that died of a signal would end the job before the others have saved.
+    listening = signals.listening() if mpi_comm.size > 1 else contextlib.nullcontext()
+    with listening, launched(mpi_comm) as comm:
+        began = perf_counter()
+        keys = _keys(settings, comm.size)
+        assert keys.users
+        _require_same_everywhere(comm, program)
+        consistent = program.with_constant_rows_met(keys.tolerance or 0)
+        if consistent is None:
+            return Answer(Status.INFEASIBLE, "a constraint fails whatever the variables are")
+        shared = SharedConeProgram(consistent, keys.users)
+        start = _start(comm, keys, earlier)
+        run = _run(comm, replace(keys, problem=shared.problem, start_from=start), verbose)
+        on_root = _answer_of(run, shared, perf_counter() - began) if run else None
+        return _broadcast(comm, on_root, program)
+
+
+def _keys(settings: dict[str, Any], ranks: int) -> Keys:
+    for name in _KEYS_OF_THE_PROBLEM:
+        if name in settings:
+            raise InputError(f"the CVXPY model is the problem, so `{name}` has no effect")
+    keys = validated(Experiment.from_settings(SOLVING_DEFAULTS | settings))
+    if len(runs := chosen_runs(keys)) > 1:
+        names = ", ".join(run.name for run in runs)
+        raise InputError(f"solve makes one run, not several ({names})")
+    return replace(keys, users=keys.users or max(FEWEST_SOLVING_USERS, ranks))
+
+
+def _require_same_everywhere(comm: Communicator, program: ConeProgram) -> None:
+    checksum = program.checksum()
+    largest, minus_smallest = comm.allreduce_max(checksum, -checksum)
+    if largest != -minus_smallest:
+        raise InputError(
+            "the ranks have built different problems; give anything random a seed, or pass "
+            "comm=MPI.COMM_SELF for each rank to solve its own"
+        )
+
+
+def _start(comm: Communicator, keys: Keys, earlier: Answer | None) -> object:
+    """The value of `start_from`. A run with an output must be able to resume in another job, which
+    would lack the earlier answer."""
+    if keys.start_from is not None or keys.output is not None:
+        return keys.start_from
+    run = earlier.run if earlier else None
+    path = comm.broadcast(run.frozen_file.as_file() if run else None)
+    # Each rank reads the file, and hosts need not share their temporary folders.
+    (is_missing,) = comm.allreduce_max(path is None or not exists(path))
+    return None if is_missing else path
+
+
+def _run(comm: Communicator, keys: Keys, verbose: bool) -> "Run | None":
+    """Ranks for which there is no user only wait."""
+    assert keys.users
+    with comm.first(keys.users) as working:
+        result = run_study(working, keys, verbose=verbose) if working else None
+    return next(iter(result.values())) if result else None
+
+
+def _answer_of(run: "Run", shared: SharedConeProgram, elapsed: float) -> Answer:
+    status = Status(run.status)
+    vectors = None
+    if status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        vectors = run.solution, *_multipliers(run, shared)
+    seconds = float(run.seconds[-1])
+    # The seconds of a resumed run include those of earlier jobs.
+    setup_seconds = max(0, elapsed - seconds)
+    return Answer(status, run.message, int(run.iteration[-1]), seconds, setup_seconds, vectors, run)
+
+
+def _multipliers(run: "Run", shared: SharedConeProgram) -> tuple[Floats, Floats]:
+    """Only pdhg has one for each row. The others give NaN."""
+    users = range(shared.problem.users if run.algorithm == "pdhg" else 0)
+    return shared.row_multipliers([run.multipliers(i) for i in users])
+
+
+def _broadcast(comm: Communicator, on_root: Answer | None, program: ConeProgram) -> Answer:
+    plain = on_root and vars(replace(on_root, vectors=None, run=None))
+    received = comm.broadcast(plain)
+    answer = on_root or Answer(**received | {"status": Status(received["status"])})
+    if answer.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return answer
+    slabs, d = program.linear.matrix.shape
+    vectors = answer.vectors or (np.empty(d), np.empty(slabs), np.empty(len(program.offset)))
+    for vector in vectors:
+        comm.broadcast_array(vector)
+    return replace(answer, vectors=vectors)

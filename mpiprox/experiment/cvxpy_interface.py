@@ -1,0 +1,134 @@
+"""CVXPY's interface for solvers. Importing this module imports CVXPY."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from cvxpy import settings
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+
+from mpiprox import __version__
+from mpiprox.common.arrays import Floats
+from mpiprox.common.status import Status
+from mpiprox.experiment.cone_solving import Answer, solve_cone_program
+from mpiprox.operators.cone_product import KINDS, ConeProduct
+from mpiprox.problems.cone_program import ConeProgram
+from mpiprox.problems.program_shares import Program
+
+#: Any other run is unfinished. CVXPY calls that `user_limit`, and warns of it.
+_STATUSES = {
+    Status.OPTIMAL: settings.OPTIMAL,
+    Status.INFEASIBLE: settings.INFEASIBLE,
+    Status.UNBOUNDED: settings.UNBOUNDED,
+}
+
+
+@dataclass(frozen=True)
+class Interface(SCS):
+    """It takes only the layout of the data from SCS's interface, since `Cones` has the same.
+
+    The data say that b − A x lies in zero, nonnegative and other cones, in this order. Solvers with
+    equal fields are equal, or CVXPY would forget its last answer whenever one is made anew.
+    """
+
+    users: int | None
+    comm: Any
+
+    BOUNDED_VARIABLES = True
+    REQUIRES_CONSTR = False
+
+    def name(self) -> str:
+        return "MPIPROX"
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: dict[str, Any]) -> str:
+        return f"@misc{{mpiprox, title = {{mpiprox}}, note = {{Version {__version__}}}}}"
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: dict[str, Answer] | None = None,
+    ) -> tuple[Answer, Program]:
+        keys = {"users": self.users} | solver_opts
+        keys.pop("use_quad_obj", None)  # CVXPY has acted on it.
+        cache = {} if solver_cache is None else solver_cache
+        earlier = cache.get(self.name()) if warm_start else None
+        program = _program(data)
+        answer = solve_cone_program(program, keys, self.comm, earlier, verbose)
+        if answer.status == Status.OPTIMAL:
+            cache[self.name()] = answer
+        return answer, program.linear
+
+    def invert(self, solution: tuple[Answer, Program], inverse_data: dict[str, Any]) -> Solution:
+        answer, program = solution
+        status = _STATUSES.get(answer.status, settings.USER_LIMIT)
+        statistics = {
+            settings.NUM_ITERS: answer.iterations,
+            settings.SOLVE_TIME: answer.seconds,
+            settings.SETUP_TIME: answer.setup_seconds,
+            settings.EXTRA_STATS: {"message": answer.message, "run": answer.run},
+        }
+        if answer.vectors is None:
+            return failure_solution(status, statistics)
+        x, of_slabs, of_cones = answer.vectors
+        value = program.cost @ x + inverse_data[settings.OFFSET]
+        if program.hessian is not None:
+            value += x @ (program.hessian @ x) / 2
+        # CVXPY's duals lie in the dual cones, and ours in the polar ones.
+        duals = self._by_constraint(np.append(of_slabs, -of_cones), inverse_data)
+        return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
+
+    def _by_constraint(self, y: Floats, inverse_data: dict[str, Any]) -> dict[int, Floats]:
+        # Earlier versions of CVXPY leave it to the interface to unpack a semidefinite dual.
+        extract = getattr(self, "extract_dual_value", utilities.extract_dual_value)
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        return utilities.get_dual_values(y, extract, constraints)
+
+
+def _program(data: dict[str, Any]) -> ConeProgram:
+    dims = data[SCS.DIMS]
+    cost = data[settings.C]
+    matrix = _without_zeros(data[settings.A])
+    b = np.asarray(data[settings.B], np.float64).ravel()
+    slabs = dims.zero + dims.nonneg
+    row_bounds = np.where(np.arange(slabs) < dims.zero, b[:slabs], -np.inf), b[:slabs]
+    stuffed = data[settings.PARAM_PROB]
+    lower = np.full(len(cost), -np.inf) if stuffed.lower_bounds is None else stuffed.lower_bounds
+    upper = np.full(len(cost), np.inf) if stuffed.upper_bounds is None else stuffed.upper_bounds
+    hessian = None
+    if settings.P in data:
+        hessian = _without_zeros((data[settings.P] + data[settings.P].T) / 2)
+    linear = Program(cost, 0, hessian, matrix[:slabs], row_bounds, (lower, upper))
+    return ConeProgram(linear, -matrix[slabs:], b[slabs:], _cones(dims))
+
+
+def _cones(dims: Any) -> ConeProduct:
+    sizes_by_kind = {
+        "second-order": dims.soc,
+        "semidefinite": [order * (order + 1) // 2 for order in dims.psd],
+        "exponential": [3] * dims.exp,
+        "power": [3] * len(dims.p3d),
+    }
+    kinds = np.array([KINDS[kind] for kind, own in sizes_by_kind.items() for _ in own])
+    sizes = np.array([size for own in sizes_by_kind.values() for size in own])
+    powers = np.zeros(len(kinds))
+    powers[kinds == KINDS["power"]] = dims.p3d
+    return ConeProduct(kinds, sizes, powers)
+
+
+def _without_zeros(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    copied = scipy.sparse.csr_array(matrix, copy=True)
+    copied.sum_duplicates()
+    copied.eliminate_zeros()
+    return copied
