@@ -132,6 +132,8 @@ def test_the_manuals_three_lassos_are_one(folder):
     matrix = names["nearest"]["pdhg"].solution
     assert matrix[0, 0] == 1
     assert np.linalg.eigvalsh(matrix)[0] > -1e-6
+    small = 0.2 / np.sqrt(2)
+    assert names["w"].value == pytest.approx([small, small, 0.5 - small, 0.5 - small], rel=1e-4)
 
 
 def test_the_manuals_plants(folder):
