@@ -17,6 +17,7 @@ from mpiprox.experiment.build import validated
 from mpiprox.experiment.experiment import Experiment, launched
 from mpiprox.experiment.launch import run_study
 from mpiprox.experiment.runs import chosen_runs
+from mpiprox.operators.cones import empty_cones
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.world import world
 from mpiprox.problems.cone_program import ConeProgram, SharedConeProgram
@@ -62,10 +63,8 @@ def solve_cone_program(
         if consistent is None:
             return Answer(Status.INFEASIBLE, "a constraint fails whatever the variables are")
         shared = SharedConeProgram(consistent, keys.users)
-        start = _start(comm, keys, earlier)
-        run = _run(comm, replace(keys, problem=shared.problem, start_from=start), verbose)
-        on_root = _answer_of(run, shared, perf_counter() - began) if run else None
-        return _broadcast(comm, on_root, program)
+        keys = replace(keys, problem=shared.problem, start_from=_start(comm, keys, earlier))
+        return _broadcast(comm, _answer_on_root(comm, keys, shared, began, verbose), program)
 
 
 def _keys(settings: dict[str, Any], ranks: int) -> Keys:
@@ -101,12 +100,22 @@ def _start(comm: Communicator, keys: Keys, earlier: Answer | None) -> object:
     return None if is_missing else path
 
 
-def _run(comm: Communicator, keys: Keys, verbose: bool) -> "Run | None":
+def _answer_on_root(
+    comm: Communicator, keys: Keys, shared: SharedConeProgram, began: float, verbose: bool
+) -> Answer | None:
     """Ranks for which there is no user only wait."""
-    assert keys.users
-    with comm.first(keys.users) as working:
-        result = run_study(working, keys, verbose=verbose) if working else None
-    return next(iter(result.values())) if result else None
+    try:
+        with comm.first(shared.problem.users) as working:
+            result = run_study(working, keys, verbose=verbose) if working else None
+    except InputError as error:
+        # A projection can prove a set empty. Only the text of an error reaches the other ranks.
+        if str(error) != str(empty_cones()):
+            raise
+        return Answer(Status.INFEASIBLE, "no x puts the rows into their cones")
+    if not result:
+        return None
+    (run,) = result.values()
+    return _answer_of(run, shared, perf_counter() - began)
 
 
 def _answer_of(run: "Run", shared: SharedConeProgram, elapsed: float) -> Answer:

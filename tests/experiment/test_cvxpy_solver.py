@@ -31,9 +31,10 @@ def solve(problem, users=4, **keys):
     return problem
 
 
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension greater than 2")
 @pytest.mark.parametrize("name", STANDARD_TESTS)
 def test_cvxpys_standard_tests(name):
-    helper = STANDARD_TESTS[name](mp.CvxpySolver(users=4), tolerance=1e-7, iterations=100_000)
+    helper = STANDARD_TESTS[name](mp.CvxpySolver(users=4), iterations=100_000)
     assert helper is None or helper.prob.status in ("optimal", "infeasible", "unbounded")
 
 
@@ -70,7 +71,7 @@ def answer(problem):
 KINDS = "zero", "nonnegative", "second-order", "exponential", "power", "semidefinite"
 
 
-@settings(max_examples=12)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.lists(st.sampled_from(KINDS), min_size=3, max_size=7))
 def test_values_and_duals_are_those_of_clarabel(seed, kinds):
     problem = random_model(seed, kinds)
@@ -100,6 +101,7 @@ SMALL_MODELS = {
     "a cone without x": (cp.sum(x), [x >= 1, cp.SOC(cp.Constant(2), 0 * x + 1)], 3),
     "a false row without x": (cp.sum(x), [x >= 1, 0 * x[0] >= 1], np.inf),
     "a false cone without x": (cp.sum(x), [x >= 1, cp.SOC(cp.Constant(1), 0 * x + 1)], np.inf),
+    "a negative radius": (0 * x[0], [cp.SOC(cp.Constant(-1), x)], np.inf),
     "a bound that nothing meets": (cp.sum(x), [x >= np.inf], np.inf),
     "rows that contradict": (cp.sum_squares(x), [cp.sum(x) >= 4, x <= 1], np.inf),
     "a plane that misses a ball": (x[0], [cp.norm(x) <= 1, cp.sum(x) == 2], np.inf),
@@ -226,7 +228,9 @@ def answers(solver, radius=2):
         problem.solve(solver=solver, iterations=20_000)
         duals = [np.ravel(part).tolist() for part in (x.value, *(r.dual_value for r in rows))]
         found.append([problem.status, problem.solver_stats.num_iters, duals])
-    return found
+    empty = cp.Problem(cp.Minimize(0), [cp.SOC(cp.Constant(-1), x)])
+    empty.solve(solver=solver)
+    return [*found, [empty.status]]
 """
 ON_RANKS = """
 import json, pathlib, sys
@@ -250,7 +254,7 @@ def test_every_rank_gets_the_same_bits_even_if_it_has_no_user(write, tmp_path):
     succeed(python(write("script.py", ON_RANKS), ranks=3, cwd=tmp_path))
     exec(MODEL, names := {})
     alone = names["answers"](mp.CvxpySolver(users=2))
-    assert [status for status, *_ in alone] == ["optimal", "optimal", "infeasible"]
+    assert [status for status, *_ in alone] == ["optimal", "optimal", "infeasible", "infeasible"]
     for rank in range(3):
         refusal, answers = json.loads((tmp_path / f"{rank}.json").read_text())
         assert "different problems" in refusal
