@@ -27,6 +27,10 @@ class InputError(Failure, ValueError):
     exit_code = 2
 
 
+class EmptySet(InputError):
+    """A projection has proved that a set has no point."""
+
+
 class RunError(Failure, RuntimeError):
     """A valid experiment could not be carried through. All ranks raise it together."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Floats, Ints, norms, real_array
-from mpiprox.common.errors import InputError, unknown
+from mpiprox.common.errors import EmptySet, InputError, unknown
 from mpiprox.operators.binding import Binding, bind
 from mpiprox.operators.cone_product import KINDS, ConeProduct, order_of, triangle
 from mpiprox.operators.convex_set import ConvexSet
@@ -138,7 +138,7 @@ class Cones(ConvexSet):
 
 
 def empty_cones() -> InputError:
-    return InputError("a Cones is empty: no x puts its rows into its cones")
+    return EmptySet("a Cones is empty: no x puts its rows into its cones")
 
 
 def _unpacked(entries: Expression) -> Expression:

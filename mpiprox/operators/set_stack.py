@@ -15,7 +15,7 @@ import numpy as np
 
 from mpiprox import kernels
 from mpiprox.common.arrays import Floats, Ints, aligned_zeros, norms, offsets
-from mpiprox.common.errors import InputError
+from mpiprox.common.errors import EmptySet, InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import binding_of
@@ -147,7 +147,7 @@ class CompiledPiece(Piece):
             for part in self.sets
             if not part.exact
         }
-        return InputError("; or ".join(sorted(causes)))
+        return EmptySet("; or ".join(sorted(causes)))
 
 
 class PythonPiece(Piece):

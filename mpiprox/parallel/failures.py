@@ -2,11 +2,13 @@
 
 import os
 
-from mpiprox.common.errors import Failure, InputError, RunError, Stopped
+from mpiprox.common.errors import EmptySet, Failure, InputError, RunError, Stopped
 
 #: The iteration in which it happened (or −1), the name of its class, and its message.
 Report = tuple[int, str, str]
-_KINDS: dict[str, type[Failure]] = {kind.__name__: kind for kind in (InputError, RunError, Stopped)}
+_KINDS: dict[str, type[Failure]] = {
+    kind.__name__: kind for kind in (InputError, EmptySet, RunError, Stopped)
+}
 
 
 def described(error: BaseException, rank: int | None) -> Report:
@@ -14,7 +16,7 @@ def described(error: BaseException, rank: int | None) -> Report:
 
     `rank` is None in a job of one rank.
     """
-    # Stopped is a RunError too, so it must be tried first.
+    # A subclass comes after its base, and must be tried first.
     for name, kind in reversed(_KINDS.items()):
         if isinstance(error, kind):
             return getattr(error, "iteration", -1), name, str(error)
