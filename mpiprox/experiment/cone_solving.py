@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpiprox.common.arrays import Floats
-from mpiprox.common.errors import InputError
+from mpiprox.common.errors import EmptySet, InputError
 from mpiprox.common.keys import FEWEST_SOLVING_USERS, SOLVING_DEFAULTS, Keys
 from mpiprox.common.status import Status
 from mpiprox.engine import signals
@@ -17,7 +17,6 @@ from mpiprox.experiment.build import validated
 from mpiprox.experiment.experiment import Experiment, launched
 from mpiprox.experiment.launch import run_study
 from mpiprox.experiment.runs import chosen_runs
-from mpiprox.operators.cones import empty_cones
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.world import world
 from mpiprox.problems.cone_program import ConeProgram, SharedConeProgram
@@ -107,11 +106,8 @@ def _answer_on_root(
     try:
         with comm.first(shared.problem.users) as working:
             result = run_study(working, keys, verbose=verbose) if working else None
-    except InputError as error:
-        # A projection can prove a set empty. Only the text of an error reaches the other ranks.
-        if str(error) != str(empty_cones()):
-            raise
-        return Answer(Status.INFEASIBLE, "no x puts the rows into their cones")
+    except EmptySet as error:
+        return Answer(Status.INFEASIBLE, str(error))
     if not result:
         return None
     (run,) = result.values()

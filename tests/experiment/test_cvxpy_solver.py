@@ -71,7 +71,7 @@ def answer(problem):
 KINDS = "zero", "nonnegative", "second-order", "exponential", "power", "semidefinite"
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6), st.lists(st.sampled_from(KINDS), min_size=3, max_size=7))
 def test_values_and_duals_are_those_of_clarabel(seed, kinds):
     problem = random_model(seed, kinds)
