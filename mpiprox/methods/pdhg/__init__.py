@@ -10,7 +10,7 @@
     scaling.py         the step sizes; typical_sizes.py guesses the sizes of x and y for them, and
                        agreement.py what the network needs; norms.py estimates norms
     termination.py     the residuals, which say whether a run is optimal
-    certificates.py    proofs of infeasibility and unboundedness
+    certificates.py    proofs of infeasibility and unboundedness; propagation.py finds bounds
     screening.py       skipping rows whose duals cannot change
     short_rows.py      a faster step for short rows
     duals.py           the duals for a result and for a warm start

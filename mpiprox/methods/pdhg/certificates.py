@@ -14,6 +14,8 @@ import numpy as np
 from mpiprox.common.arrays import Floats, norms
 from mpiprox.methods.pdhg.blocks import Blocks, implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.layout import Layout
+from mpiprox.methods.pdhg.propagation import propagated
 from mpiprox.methods.pdhg.quadratics import Quadratics
 from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, totals
 from mpiprox.methods.pdhg.scaling import Scaling
@@ -42,16 +44,23 @@ class _HalfSpaces(NamedTuple):
     error_per_length: Floats
 
 
-def implied_bounds(form: CanonicalForm) -> Floats:
-    """A lower and an upper bound by coordinate, on every point that lies in all sets."""
+def implied_bounds(form: CanonicalForm) -> list[Floats]:
+    """Boxes around all feasible points: that of the bounded sets, and that with the slabs too.
+
+    The second is smaller. But a huge bound makes a huge error, so each may prove what the other
+    cannot.
+    """
     lower, upper = implied_by_blocks(form.blocks, form.layout)
     lower, negated = form.layout.maxima(lower, -upper)
-    return np.array([np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)])
+    box = np.array([np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)])
+    return [box, propagated(form.rows, form.layout, box)] if form.has_sets else [box]
 
 
-def proves_infeasibility(form: CanonicalForm, scaling: Scaling, state: State, box: Floats) -> bool:
-    """Farkas: whether the duals' move gives half-spaces around the sets whose sum misses the `box`
-    of `implied_bounds`."""
+def proves_infeasibility(
+    form: CanonicalForm, scaling: Scaling, state: State, boxes: list[Floats]
+) -> bool:
+    """Farkas: whether the duals' move gives half-spaces around the sets whose sum misses one of the
+    `implied_bounds`."""
     layout = form.layout
     x = state.average
     size = layout.norm(x) + min(1, scaling.typical_x * layout.norm(scaling.column_units))
@@ -59,7 +68,10 @@ def proves_infeasibility(form: CanonicalForm, scaling: Scaling, state: State, bo
     for blocks in form.blocks:
         _add_around_blocks(own, blocks, x, size)
     total = _HalfSpaces(*layout.totals(*own[:2], numbers=own[2:]))
+    return any(_misses(total, box, layout, x, size) for box in boxes)
 
+
+def _misses(total: _HalfSpaces, box: Floats, layout: Layout, x: Floats, size: float) -> bool:
     # ⟨normal, ·⟩ is least at this corner. Where the box is open, the normal must be zero.
     corner = np.where(total.normal > 0, box[0], box[1])
     should_be_zero = np.abs(total.normal) * np.isinf(corner)
@@ -67,9 +79,8 @@ def proves_infeasibility(form: CanonicalForm, scaling: Scaling, state: State, bo
         return False
     corner = finite_or_zero(corner)
     radius = layout.norm(np.minimum(np.abs(box).max(axis=0), _FAR * size))
-    error = total.error
     margin = layout.dot(_LEAST_MARGIN * total.normal_sizes, np.abs(corner))
-    error += margin + total.error_per_length * radius
+    error = total.error + margin + total.error_per_length * radius
     error += layout.dot(_FAR * should_be_zero + ROUNDING * total.normal_sizes, np.abs(x))
     return bool(layout.dot(total.normal, corner) - total.bound > error)
 

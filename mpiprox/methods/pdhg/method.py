@@ -94,9 +94,9 @@ class PDHG(Method[State]):
     _scaling: Scaling
     _termination: TerminationCheck
     _short_rows: ShortRows | None
-    #: Lower and upper bounds by coordinate: those in g, and those that all bounded sets imply.
+    #: Lower and upper bounds by coordinate: those in g, and those that the sets imply.
     _bounds: Floats
-    _implied_bounds: Floats
+    _implied_bounds: list[Floats]
     #: How many proxes of g and of blocks an iteration takes on this rank.
     _proxes: int
 
