@@ -12,7 +12,8 @@ from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.cones import Cones
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets
 from mpiprox.operators.implicit_sets import FixedPoints, Inequality
-from mpiprox.operators.losses import AbsoluteDeviation, Hinge, Logistic
+from mpiprox.operators.log_utility import LogUtility
+from mpiprox.operators.losses import AbsoluteDeviation, Hinge, HuberLoss, Logistic
 from mpiprox.operators.matrices import NuclearBall, NuclearNorm, PositiveSemidefinite
 from mpiprox.operators.norms import EuclideanNorm, GroupLasso, Huber
 from mpiprox.operators.objective import Objective
@@ -58,12 +59,14 @@ __all__ = [
     "HalfSpaces",
     "Hinge",
     "Huber",
+    "HuberLoss",
     "Hyperplanes",
     "Inequality",
     "InputError",
     "L1Ball",
     "LeastSquares",
     "Linear",
+    "LogUtility",
     "Logistic",
     "Method",
     "Need",

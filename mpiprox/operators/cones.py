@@ -93,7 +93,7 @@ class Cones(ConvexSet):
         normal = self._rows.transpose(residual)
         squared = norms(normal) ** 2
         if ((squared == 0) & (excess > 0)).any():
-            raise empty_cones()
+            raise EmptySet("a Cones is empty: no x puts its rows into its cones")
         return x - excess / np.where(squared > 0, squared, 1) * normal
 
     def _residual(self, levels: Floats) -> Floats:
@@ -135,10 +135,6 @@ class Cones(ConvexSet):
             return None
         cones = self.cones.starts, self.cones.kinds, self.cones.powers
         return bind("cone_rows", d, self._rows.binding(), self.offset, *cones)
-
-
-def empty_cones() -> InputError:
-    return EmptySet("a Cones is empty: no x puts its rows into its cones")
 
 
 def _unpacked(entries: Expression) -> Expression:

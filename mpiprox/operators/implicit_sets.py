@@ -44,7 +44,7 @@ class Inequality(ConvexSet):
         subgradient = self.g.subgradient(x)
         squared = norms(subgradient) ** 2
         if ((squared == 0) & (excess > 0)).any():
-            raise empty_inequality()
+            raise InputError("an Inequality is empty: the least value of g is above its level")
         return x - excess / np.where(squared > 0, squared, 1) * subgradient
 
     def conic(self, x: "Expression") -> "list[Constraint]":
@@ -54,10 +54,6 @@ class Inequality(ConvexSet):
         value = binding_of(self.g, "value", d)
         subgradient = binding_of(self.g, "subgradient", d)
         return value and subgradient and bind("inequality", d, value, subgradient, self.level)
-
-
-def empty_inequality() -> InputError:
-    return InputError("an Inequality is empty: the least value of g is above its level")
 
 
 class FixedPoints(ConvexSet):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints, nonnegative_array
 from mpiprox.common.errors import InputError
 from mpiprox.operators.binding import Binding, bind, padded
 from mpiprox.operators.linear_map import LinearMap, MatrixLike
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 #: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
 TOLERANCE = 1e-12
+_EPSILON = float(np.finfo(np.float64).eps)
+#: A close line search ends where the slope is at most this share of that at its start.
+_FLATNESS = 1e-3
 # LAPACK solves larger Newton systems faster than the kernels do.
 _LARGEST_COMPILED_SYSTEM = 128
 
@@ -167,7 +171,64 @@ class PositiveParts(KinkedLoss):
         self.low, self.high = np.zeros(self.rows.rows), np.ones(self.rows.rows)
 
 
-class Logistic(_RowLoss):
+class _SmoothLoss(_RowLoss):
+    """The φ_r have a bounded second derivative. Newton's method solves for the prox."""
+
+    #: Whether the φ_r″ jump. Newton's steps may then go round in a circle unless each goes down,
+    #: and crawl unless each ends inside the bend that stops it, where the next Hessian sees that.
+    _has_sharp_bends = False
+
+    def _derivatives(self, activities: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """φ_r′ for those rows, at their activities ⟨row_r, x⟩."""
+        raise NotImplementedError
+
+    def _curvatures(self, derivatives: Floats) -> Floats:
+        """Each φ_r″, where φ_r′ has that value."""
+        raise NotImplementedError
+
+    def _steepest(self, activities: Floats) -> float:
+        """The size of the derivatives, to which the tolerance of a prox from here refers."""
+        return 1
+
+    def subgradient(self, x: Floats) -> Floats:
+        return self.rows.transpose(self._derivatives(self.rows(x)))
+
+    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
+        """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
+        lengths = np.sqrt((rows * rows).sum(axis=1))
+        tolerance = TOLERANCE * (np.sqrt(x @ x) + step * self._steepest(rows @ x) * lengths.sum())
+
+        def residual(y: Floats) -> Floats:
+            return y - x + step * self._derivatives(rows @ y) @ rows
+
+        y = x.astype(np.float64)
+        for _ in range(500):
+            curvatures = step * self._curvatures(self._derivatives(rows @ y))
+            rounding = _EPSILON * (curvatures * lengths) @ (abs(rows) @ abs(y))
+            allowed = max(tolerance, rounding)
+            if np.linalg.norm(error := residual(y)) <= allowed:
+                return y
+            try:
+                move = _newton_direction(rows * np.sqrt(curvatures)[:, None], error)
+            except np.linalg.LinAlgError:
+                break
+            # Stop short of the lowest point along the line, unless the full step leaves little.
+            little = allowed if self._has_sharp_bends else np.linalg.norm(error) / 2
+            flat = _FLATNESS * float(error @ move) if self._has_sharp_bends else np.inf
+            after = residual(y - move)
+            if np.linalg.norm(after) > little and after @ move < 0:
+                move *= _part_to_lowest(residual, y, move, flat)
+            y -= move
+        raise unsolved(self)
+
+    def _bound(self, kind: str, use: Use, *by_row: Floats) -> Binding | None:
+        d = self.rows.columns
+        if use == "prox" and min(self.rows.rows, d) > _LARGEST_COMPILED_SYSTEM:
+            return None
+        return bind(kind, d, self._binding_of_rows(use), *map(padded, by_row))
+
+
+class Logistic(_SmoothLoss):
     """f(x) = Σ_r log(1 + exp(−labels_r ⟨rows_r, x⟩)). Newton's method solves for the prox.
 
     Args:
@@ -185,46 +246,17 @@ class Logistic(_RowLoss):
     def smoothness(self) -> float:  # type: ignore[override]
         return self.rows.squared_norm / 4
 
-    def _error_probabilities(self, activities: Floats) -> Floats:
-        """The probability that the model gives to the wrong label, for each row."""
-        return np.exp(-np.logaddexp(0, self.labels * activities))
-
     def value(self, x: Floats) -> Any:
         return np.logaddexp(0, -self.labels * self.rows(x)).sum()
 
-    def subgradient(self, x: Floats) -> Floats:
-        return self.rows.transpose(-self.labels * self._error_probabilities(self.rows(x)))
-
     def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
-        def derivatives(activities: Floats, rows: Ints) -> Floats:
-            return -self.labels[rows] * np.exp(-np.logaddexp(0, self.labels[rows] * activities))
+        return self.rows.sampled_gradient(x, uniform, self._derivatives)
 
-        return self.rows.sampled_gradient(x, uniform, derivatives)
+    def _derivatives(self, activities: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        return -self.labels[rows] * np.exp(-np.logaddexp(0, self.labels[rows] * activities))
 
-    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
-        """Damped Newton steps on y − x + step ∇f(y) = 0, whose residual bounds the error in y."""
-        allowed = TOLERANCE * (np.sqrt(x @ x) + step * np.sqrt((rows * rows).sum(axis=1)).sum())
-
-        def residual(y: Floats) -> Floats:
-            return y - x + step * (-self.labels * self._error_probabilities(rows @ y)) @ rows
-
-        y = x.astype(np.float64)
-        for _ in range(500):
-            if np.linalg.norm(error := residual(y)) <= allowed:
-                return y
-            p = self._error_probabilities(rows @ y)
-            root = rows * np.sqrt(step * p * (1 - p))[:, None]
-            try:
-                move = _newton_direction(root, error)
-            except np.linalg.LinAlgError:
-                break
-            # Keep a full step that halves the residual. Otherwise backtrack until the step does
-            # not pass the minimum along its direction.
-            if np.linalg.norm(residual(y - move)) > np.linalg.norm(error) / 2:
-                while residual(y - move) @ move < 0:
-                    move /= 2
-            y -= move
-        raise unsolved(self)
+    def _curvatures(self, derivatives: Floats) -> Floats:
+        return abs(derivatives) * (1 - abs(derivatives))
 
     def conic(self, x: Expression) -> Expression:
         import cvxpy
@@ -232,9 +264,83 @@ class Logistic(_RowLoss):
         return cvxpy.sum(cvxpy.logistic(cvxpy.multiply(-self.labels, self.rows.matrix @ x)))
 
     def _bind(self, use: Use, d: int) -> Binding | None:
-        if use == "prox" and min(self.rows.rows, d) > _LARGEST_COMPILED_SYSTEM:
-            return None
-        return bind("logistic", d, self._binding_of_rows(use), padded(self.labels))
+        return self._bound("logistic", use, self.labels)
+
+
+class HuberLoss(_SmoothLoss):
+    """f(x) = Σ_r h(⟨rows_r, x⟩ − targets_r). Newton's method solves for the prox.
+
+    As for `Huber`, h(t) = t²/2 up to |t| = delta, and h is linear beyond.
+
+    Args:
+        rows: A NumPy or SciPy sparse matrix of shape (n, d).
+        targets: Of shape (n,), or one number for all.
+        delta: The same, and not negative.
+    """
+
+    steps_by_coordinate = True
+    _has_sharp_bends = True
+
+    def __init__(self, rows: MatrixLike, targets: ArrayLike, delta: ArrayLike = 1) -> None:
+        super().__init__(rows)
+        self.targets = self.rows.one_per_row("targets", targets)
+        self.delta = self.rows.one_per_row("deltas", nonnegative_array("delta", delta, 0, 1))
+
+    @cached_property
+    def smoothness(self) -> float:  # type: ignore[override]
+        return self.rows.squared_norm
+
+    def value(self, x: Floats) -> Any:
+        activities = self.rows(x)
+        slopes = self._derivatives(activities)
+        return (slopes * (activities - self.targets - slopes / 2)).sum()
+
+    def batch_gradient(self, x: Floats, uniform: Floats) -> Floats:
+        return self.rows.sampled_gradient(x, uniform, self._derivatives)
+
+    def _derivatives(self, activities: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        return np.clip(activities - self.targets[rows], -self.delta[rows], self.delta[rows])
+
+    def _curvatures(self, derivatives: Floats) -> Floats:
+        return np.where(abs(derivatives) < self.delta, 1.0, 0.0)
+
+    def _steepest(self, activities: Floats) -> float:
+        return float(abs(self._derivatives(activities)).max(initial=0))
+
+    def conic(self, x: Expression) -> Expression:
+        import cvxpy
+
+        used = np.flatnonzero(self.delta)
+        if not len(used):
+            return cvxpy.Constant(0)
+        # CVXPY's has one width for all rows, so each residual is measured in its own width.
+        width = self.delta.max()
+        shares = self.delta[used] / width
+        residuals = (self.rows.matrix[used] @ x - self.targets[used]) / shares
+        return shares**2 / 2 @ cvxpy.huber(residuals, width)
+
+    def _bind(self, use: Use, d: int) -> Binding | None:
+        return self._bound("huber_loss", use, self.targets, self.delta)
+
+
+def _part_to_lowest(
+    gradient: Callable[[Floats], Floats], y: Floats, move: Floats, flat: float
+) -> float:
+    """By bisection, a part of the way to y − move where a convex function falls by at most `flat`.
+
+    That is just short of its lowest point on the way.
+    """
+    short = 0.0
+    long = 1.0
+    while short < (part := (short + long) / 2) < long:
+        fall = gradient(y - part * move) @ move
+        if fall < 0:
+            long = part
+        elif fall > flat:
+            short = part
+        else:
+            break
+    return part
 
 
 def _newton_direction(root: Floats, error: Floats) -> Floats:

@@ -171,6 +171,14 @@ def unsolved(f: Any) -> RunError:
     )
 
 
+def outside_domain(f: Objective) -> InputError:
+    """The error for a subgradient that is wanted where f is infinite."""
+    return InputError(
+        f"{type(unbatched(f)).__name__} has no subgradient at an estimate, which lies outside its "
+        "domain; use a method with a prox, such as proximal or pdhg"
+    )
+
+
 def has(f: Objective, method: Literal["prox", "subgradient"]) -> bool:
     """Whether f offers that method."""
     try:

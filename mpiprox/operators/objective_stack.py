@@ -18,6 +18,7 @@ from mpiprox.operators.objective import (
     Use,
     batched_objective,
     has,
+    outside_domain,
     unsolved,
 )
 from mpiprox.operators.overrides import is_plain
@@ -106,7 +107,10 @@ class ObjectiveStack:
         """v − step g, for a subgradient g at v."""
         compiled, in_python = self._dispatch("subgradient")
         if compiled:
-            kernels.compiled.each_descend(compiled, v, _by_point(step), np.empty(v.shape[2]))
+            work = np.empty(v.shape[2])
+            failed = kernels.compiled.each_descend(compiled, v, _by_point(step), work)
+            if failed is not None:
+                raise outside_domain(self.objectives()[failed // v.shape[1]])
         for user, f, name in in_python:
             g = checked_result(f.subgradient(v[user]), v.shape[1:], f"{name}.subgradient")
             v[user] -= _of_user(step, user) * g
@@ -116,7 +120,9 @@ class ObjectiveStack:
         """Write subgradients at x to `out`; with `uniform`, estimates from mini-batches."""
         compiled, in_python = self._dispatch("subgradient")
         if compiled:
-            kernels.compiled.each_slope(compiled, x, uniform, out)
+            failed = kernels.compiled.each_slope(compiled, x, uniform, out)
+            if failed is not None:
+                raise outside_domain(self.objectives()[failed // x.shape[1]])
         for user, f, name in in_python:
             if uniform is None:
                 g = f.subgradient(x[user].copy())

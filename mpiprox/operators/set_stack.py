@@ -9,7 +9,7 @@ order visits each user's sets in the user's own order.
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -20,9 +20,7 @@ from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.binding import binding_of
 from mpiprox.operators.checks import checked_result
-from mpiprox.operators.cones import Cones, empty_cones
 from mpiprox.operators.convex_set import ConvexSet, ObservedSets, project_points
-from mpiprox.operators.implicit_sets import empty_inequality
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.slabs import Slabs
 
@@ -132,22 +130,22 @@ class CompiledPiece(Piece):
         self._bindings = tuple(binding_of(part, self.d) for part in parts)
 
     def project(self, v: Floats, index: Ints, draw: int) -> None:
-        if kernels.compiled.project_drawn(self._bindings, v, index) is not None:
-            raise self._empty()
+        failed = kernels.compiled.project_drawn(self._bindings, v, index)
+        if failed is not None:
+            self._explain(v, failed)
 
     def project_cyclically(self, v: Floats, travelled: Floats) -> None:
         arguments = self._bindings, v, self.starts, travelled, np.empty(self.d)
-        if kernels.compiled.sweep_each(*arguments) is not None:
-            raise self._empty()
+        failed = kernels.compiled.sweep_each(*arguments)
+        if failed is not None:
+            self._explain(v, failed)
 
-    def _empty(self) -> InputError:
-        """A kernel fails only on an inexact set that is empty, and does not tell on which."""
-        causes = {
-            str(empty_cones() if isinstance(part, Cones) else empty_inequality())
-            for part in self.sets
-            if not part.exact
-        }
-        return EmptySet("; or ".join(sorted(causes)))
+    def _explain(self, v: Floats, failed: int) -> NoReturn:
+        """A kernel tells only at which point it failed. There the set's twin raises the cause."""
+        user, sample = divmod(failed, v.shape[1])
+        for part in self.sets[self.starts[user] : self.starts[user + 1]]:
+            project_points(part, v[user, sample])
+        raise EmptySet("an Inequality or a Cones is empty, up to rounding")
 
 
 class PythonPiece(Piece):

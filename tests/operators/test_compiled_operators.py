@@ -35,6 +35,7 @@ def objectives(rng, d):
         "norm": mp.EuclideanNorm(2, centre),
         "groups": mp.GroupLasso(groups[-2:], [0.3, 4][-len(groups[-2:]) :]),
         "huber": mp.Huber(0.7, centre),
+        "utility": mp.LogUtility(weights * (order > 0), 20 + centre),
         "variation": mp.TotalVariation(0.6),
         "quadratic": mp.Quadratic(rows.T @ rows, centre),
         "slices": mp.Sum([mp.Sliced(mp.Huber(n + 0.1), g) for n, g in enumerate(groups)]),
@@ -43,7 +44,7 @@ def objectives(rng, d):
         "positive parts": PositiveParts(rows, signs),
         "nothing": mp.Scaled(mp.EuclideanNorm(), 0),
     }
-    for loss in mp.LeastSquares, mp.Logistic, mp.Hinge, mp.AbsoluteDeviation:
+    for loss in mp.LeastSquares, mp.Logistic, mp.Hinge, mp.AbsoluteDeviation, mp.HuberLoss:
         found[loss.__name__] = loss(rows, signs)
         found[f"sparse {loss.__name__}"] = loss(sparse, signs)
         ridge = mp.ElasticNet(0, weights * (order > 0))
@@ -125,7 +126,7 @@ def test_sets_equal_their_twins_with_the_same_bits_on_all_processors(seed, d):
 
 
 @given(SEEDS, st.integers(1, 40), st.integers(1, 9), st.sampled_from([1e-6, 1e-3, 1, 1e3]))
-@pytest.mark.parametrize("loss", [mp.Hinge, mp.AbsoluteDeviation, mp.Logistic])
+@pytest.mark.parametrize("loss", [mp.Hinge, mp.AbsoluteDeviation, mp.Logistic, mp.HuberLoss])
 def test_solved_proxes_with_ties_repeated_rows_and_uneven_columns(loss, seed, n, d, step):
     rng = np.random.default_rng(seed)
     rows = rng.integers(-1, 2, (n, d)) * 10.0 ** rng.integers(-1, 3, d)

@@ -36,6 +36,14 @@ OBJECTIVES = {
     ),
     "sparse squares": (mp.LeastSquares(SPARSE, T), lambda x: cp.sum_squares(SPARSE @ x - T) / 2),
     "huber": (mp.Huber(0.7, C), lambda x: cp.sum(cp.huber(x - C, 0.7)) / 2),
+    "huber loss": (
+        mp.HuberLoss(TALL, T, 0.7),
+        lambda x: cp.sum(cp.huber(TALL @ x - T, 0.7)) / 2,
+    ),
+    "huber loss by row": (
+        mp.HuberLoss(SPARSE[:3], 1, [0.5, 0, 4]),
+        lambda x: cp.sum(cp.huber(SPARSE[[0]] @ x - 1, 0.5) + cp.huber(SPARSE[[2]] @ x - 1, 4)) / 2,
+    ),
     "variation": (mp.TotalVariation(0.8), lambda x: 0.8 * cp.tv(x)),
     "hinge": (mp.Hinge(TALL, Y), lambda x: cp.sum(cp.pos(1 - cp.multiply(Y, TALL @ x)))),
     "sparse hinge": (mp.Hinge(SPARSE, Y), lambda x: cp.sum(cp.pos(1 - cp.multiply(Y, SPARSE @ x)))),
@@ -156,7 +164,7 @@ def test_the_total_variation_prox_is_exact(signal, step):
 
 
 @given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 5), st.sampled_from([1e-3, 1, 1e3]))
-@pytest.mark.parametrize("loss", [mp.Hinge, mp.AbsoluteDeviation, mp.Logistic])
+@pytest.mark.parametrize("loss", [mp.Hinge, mp.AbsoluteDeviation, mp.Logistic, mp.HuberLoss])
 def test_losses_with_ties_and_uneven_columns(loss, seed, rows, d, step):
     rng = np.random.default_rng(seed)
     f = loss(
@@ -232,6 +240,10 @@ def test_the_helper_catches_wrong_operators(operator, words):
         (lambda: mp.AffineSubspace([[1, 1], [2, 2]], [1, 3]), "contradict"),
         (lambda: mp.Quadratic([[1, 0], [0, -1]]), "not convex"),
         (lambda: mp.Hinge(WIDE, [0, 1, 1]), "−1 or 1"),
+        (lambda: mp.HuberLoss(WIDE, 0, [1, -1, 1]), r"delta\[1\] is -1"),
+        (lambda: mp.HuberLoss(WIDE, 0, [1, 1]), "3 rows need as many deltas"),
+        (lambda: mp.LogUtility([1, -1]), r"weights\[1\] is -1"),
+        (lambda: mp.LogUtility([1, 1], [0, 0, 0]), r"dimensions \[2, 3\]"),
         (lambda: mp.GroupLasso([[0, 1], [1, 2]]), "overlapping"),
         (lambda: mp.Scaled(mp.Huber(), -1), "negative"),
         (lambda: mp.Sum([mp.WeightedL1(), mp.EuclideanNorm()]).prox(C, 1), "subgradient algorithm"),

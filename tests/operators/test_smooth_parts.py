@@ -20,6 +20,7 @@ NESTED = mp.Scaled(mp.Sum([SQUARES, mp.Shifted(mp.Sum([LOGISTIC, mp.Huber()]), 1
 OBJECTIVES = {
     "squares": SQUARES,
     "logistic": LOGISTIC,
+    "huber": mp.HuberLoss(ROWS, SIGNS, np.linspace(0, 2, 12)),
     "elastic": mp.ElasticNet([1, 2, 0, 1], 3),
     "nested": mp.Sum([NESTED, mp.WeightedL1(2, 1)]),
     "sliced": mp.Sliced(mp.Sum([mp.LeastSquares(ROWS[:, :2], 1), mp.ElasticNet()]), [3, 0]),
@@ -32,7 +33,8 @@ OBJECTIVES = {
 def test_the_parts_add_up_and_the_smooth_one_is_smooth(name, seed):
     f, (x, y) = OBJECTIVES[name], np.random.default_rng(seed).normal(size=(2, D))
     smooth, rest = f.smooth_and_rest()
-    assert (smooth is None, rest is None) == (name == "norm", name in ("squares", "logistic"))
+    assert (smooth is None) == (name == "norm")
+    assert (rest is None) == (name in ("squares", "logistic", "huber"))
     assert sum(part.value(x) for part in (smooth, rest) if part) == pytest.approx(f.value(x))
     if smooth:
         above_tangent = smooth.value(y) - smooth.value(x) - smooth.subgradient(x) @ (y - x)
@@ -55,7 +57,7 @@ def test_nested_sums_of_smooth_terms_are_smooth():
     )
 
 
-@pytest.mark.parametrize("name", ["squares", "logistic", "nested", "sliced"])
+@pytest.mark.parametrize("name", ["squares", "logistic", "huber", "nested", "sliced"])
 def test_mini_batches_have_no_bias(name):
     smooth, x = OBJECTIVES[name].smooth_and_rest()[0], RNG.normal(size=D)
     each_row = (np.arange(12)[:, None] + [0.5, 0.5]) / 12

@@ -67,7 +67,8 @@ typedef struct {
 /* A Pass with the primal-dual method's two stages after the average. */
 typedef struct { Pass pass; Agreement agreement; Ascent ascent; } DualPass;
 
-/* A routine's status. UNSOLVED means that an iterative prox did not converge. */
+/* A routine's status. UNSOLVED means that an operator has no answer, as when an iterative prox
+   does not converge. */
 enum { UNSOLVED = -2, NO_MEMORY, NOT_FINITE, FINE };
 
 /* One operator of some kind, for points of length d. A part is an array, with the length of its

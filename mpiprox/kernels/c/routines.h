@@ -23,6 +23,7 @@
 #include "cones.h"
 #include "matrix.h"
 #include "row_losses.h"
+#include "newton_prox.h"
 #include "operators.h"
 
 const Kernels TABLE = {
