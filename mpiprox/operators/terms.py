@@ -11,7 +11,7 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.checks import require_room
 from mpiprox.operators.gram import sparse_root
-from mpiprox.operators.losses import KinkedLoss, Logistic
+from mpiprox.operators.losses import HuberLoss, KinkedLoss, Logistic
 from mpiprox.operators.norms import Huber
 from mpiprox.operators.objective import Objective, unbatched
 from mpiprox.operators.overrides import is_plain
@@ -181,6 +181,8 @@ def _rows_of(f: Objective, d: int) -> RowTerms | None:
     if is_plain(f, Logistic):
         dual_bounds = np.minimum(-f.labels, 0), np.maximum(-f.labels, 0)
         return replace(RowTerms.around(f.rows.matrix, 0, *dual_bounds), logistic=True)
+    if is_plain(f, HuberLoss):
+        return RowTerms.around(f.rows.matrix, f.targets, -f.delta, f.delta, conjugate_curvature=1)
     if is_plain(f, Huber):
         return RowTerms.around(identity(d), f.centre, -f.delta, f.delta, conjugate_curvature=1)
     return None
