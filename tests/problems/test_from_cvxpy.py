@@ -55,7 +55,17 @@ OBJECTIVES = {
     "fused": (cp.tv(x) + cp.norm1(x), "Separable TotalVariation"),
     "softmax": (cp.log_sum_exp(A @ x) + cp.sum_squares(x), "LeftoverObjective Separable"),
     "norm of rows": (cp.norm(A @ x - B), "LeftoverObjective"),
-    "huber of rows": (cp.sum(cp.huber(A @ x - B)), "LeftoverObjective"),
+    "huber of rows": (cp.sum(cp.huber(A @ x - B)), "HuberLoss"),
+    "hubers": (W @ cp.huber(x - C, 2) + (Y + 1) @ cp.huber(SPARSE @ x, 0.3), "HuberLoss"),
+    "logs": (-W @ cp.log(x + 9) - cp.log(x[2] + 9), "LogUtility"),
+    "scaled logs": (
+        -cp.log1p(x[4] / 8) - cp.sum(cp.log(2 * x[[0, 0]] + 9)),
+        "LogUtility Separable",
+    ),
+    "two edges": (-cp.log(x[1] + 9) - cp.log(x[1] + 8), "LeftoverObjective LogUtility"),
+    "two edges at once": (-cp.sum(cp.log(x[[1, 1]] + [8, 9])), "LeftoverObjective"),
+    "falling log": (-cp.sum(cp.log(9 - x)), "LeftoverObjective"),
+    "log of rows": (-cp.sum(cp.log(A @ x + 30)), "LeftoverObjective"),
     "offset": (cp.sum(cp.logistic(A @ x + B)), "LeftoverObjective"),
     "signs": (cp.normNuc(cp.multiply(np.sign(M), X)), "LeftoverObjective"),
     "squared hinge": (cp.sum_squares(cp.pos(A @ x)), "LeftoverObjective"),
@@ -264,7 +274,7 @@ def test_large_constants_do_not_take_the_digits_of_a_value(expression, centre):
 
 
 def test_a_prox_by_cvxpy_far_from_the_origin():
-    near, far = (mp.from_cvxpy(x, cp.sum(cp.huber(A @ (x - c) - B))).objective for c in (0, FAR))
+    near, far = (mp.from_cvxpy(x, cp.norm(A @ (x - c) - B)).objective for c in (0, FAR))
     np.testing.assert_allclose(far.prox(FAR + C, 1) - FAR, near.prox(C, 1), atol=1e-4)
 
 
@@ -316,6 +326,18 @@ def test_utilities_outside_their_domain_are_infinite_and_the_run_finds_the_rates
         mp.from_cvxpy(rates, cp.Maximize(2 * cp.log(rates[1]))),
     ]
     assert mp.from_cvxpy(rates, cp.inv_pos(rates[0])).objective.value(-np.ones(2)) == np.inf
+    run = solved(users, tolerance=1e-6)
+    assert run.status == "optimality-conditions-met"
+    np.testing.assert_allclose(run.solution, [1, 2], atol=1e-5)
+    assert capsys.readouterr().err == ""
+
+
+def test_a_utility_that_needs_cvxpy_is_solved_with_one_warning(capsys):
+    rates = cp.Variable(2)
+    users = [
+        mp.from_cvxpy(rates, cp.Maximize(cp.log(3 - rates[1]))),
+        mp.from_cvxpy(rates, cp.Maximize(2 * cp.log(rates[1])), [rates[0] == 1]),
+    ]
     run = solved(users, tolerance=1e-6)
     assert run.status == "optimality-conditions-met"
     np.testing.assert_allclose(run.solution, [1, 2], atol=1e-5)

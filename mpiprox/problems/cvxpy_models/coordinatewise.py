@@ -28,6 +28,9 @@ class SeparableTerms:
         #: square (x − centre)²/2
         self._square, self._centre = np.zeros((2, self._d))
 
+    def add_constant(self, constant: float) -> None:
+        self._constant += constant
+
     def has_room_for_kinks(self, selection: Selection) -> bool:
         """A `Separable` has at most one kink in each coordinate."""
         own = selection.coordinates

@@ -12,7 +12,7 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.problems.cvxpy_models.affine import Affine, AffineCache, value_of
 from mpiprox.problems.cvxpy_models.unknowns import flat, reshaped
 
-Kind = Literal["abs", "pos", "square", "huber", "logistic", "norm", "nuclear", "quadratic"]
+Kind = Literal["abs", "pos", "square", "huber", "logistic", "log", "norm", "nuclear", "quadratic"]
 # `cvxpy.power` is a class in some versions, and a function in others.
 _POWER = type(cvxpy.square(cvxpy.Variable()))
 
@@ -30,10 +30,10 @@ class AtomTerm:
     def in_cvxpy(self, x: Variable) -> Expression:
         """The term as an expression again, for the kinds that may fit none of our operators."""
         inner = self.inner.rows @ x + self.inner.offset
-        if self.kind == "huber":
-            return self.weights @ cvxpy.huber(inner, self.setting)
         if self.kind == "logistic":
             return self.weights @ cvxpy.logistic(inner)
+        if self.kind == "log":
+            return self.weights @ cvxpy.log(inner)
         if self.kind == "nuclear":
             return self.weights[0] * cvxpy.normNuc(reshaped(inner, self.setting))
         assert self.kind == "norm"
@@ -99,6 +99,10 @@ class Decomposition:
             self._add_by_entry("huber", first, weights, value_of(atom.M)[0])
         elif isinstance(atom, atoms.logistic):
             self._add_by_entry("logistic", first, weights)
+        elif isinstance(atom, atoms.log1p):
+            self._add_by_entry("log", first + 1, weights)
+        elif isinstance(atom, atoms.log):
+            self._add_by_entry("log", first, weights)
         elif _is_euclidean(atom):
             inner = self._cache.affine(first)
             groups = _groups(atom)

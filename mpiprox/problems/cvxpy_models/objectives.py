@@ -7,10 +7,11 @@ import cvxpy
 import numpy as np
 import scipy.sparse
 
-from mpiprox.common.arrays import Floats, Ints
+from mpiprox.common.arrays import Floats, Ints, sums_by
 from mpiprox.common.errors import InputError
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
-from mpiprox.operators.losses import AbsoluteDeviation, Logistic, PositiveParts
+from mpiprox.operators.log_utility import LogUtility
+from mpiprox.operators.losses import AbsoluteDeviation, HuberLoss, Logistic, PositiveParts
 from mpiprox.operators.matrices import NuclearNorm
 from mpiprox.operators.norms import EuclideanNorm, GroupLasso, Huber
 from mpiprox.operators.objective import Objective
@@ -95,6 +96,10 @@ class _ObjectiveBuilder:
         self._d = len(linear)
         self._separable = SeparableTerms(linear, constant)
         self._rows: dict[str, list[Affine]] = {"abs": [], "pos": [], "square": []}
+        #: The rows of Huber's loss, with their widths.
+        self._hubers: list[tuple[Affine, Floats]] = []
+        #: By coordinate, the weight of −log(x − edge), and that edge.
+        self._log_weights, self._log_edges = np.zeros((2, self._d))
         self._norms: list[tuple[Selection, float]] = []
         self._terms: list[Objective] = []
 
@@ -109,6 +114,10 @@ class _ObjectiveBuilder:
                 self._take_quadratic(term.inner, 2 * term.weights[0] * term.setting)
             case "logistic":
                 return self._take_logistic(term)
+            case "huber":
+                self._take_huber(term)
+            case "log":
+                return self._take_logs(term)
             case _:
                 return self._take_on_coordinates(term)
         return True
@@ -155,8 +164,36 @@ class _ObjectiveBuilder:
             self._terms.append(loss if weight == 1 else Scaled(loss, weight))
         return True
 
+    def _take_huber(self, term: AtomTerm) -> None:
+        """CVXPY's function is twice ours. A weight c² is a factor c of the row and of its width."""
+        found = uniform_selection(term.inner)
+        if found and are_all_equal(term.weights):
+            selection, factor = found
+            huber = Huber(term.setting / factor, selection.centre)
+            f = Scaled(huber, 2 * term.weights[0] * factor**2)
+            self._terms.append(on_coordinates(f, selection.coordinates, self._d))
+        else:
+            factors = np.sqrt(2 * term.weights)
+            self._hubers.append((term.inner.times(factors), term.setting * factors))
+
+    def _take_logs(self, term: AtomTerm) -> bool:
+        """Logarithms of coordinates. There is room for one edge of the domain in each."""
+        selection = term.inner.selection()
+        if selection is None or (selection.factors < 0).any():
+            return False
+        own = selection.coordinates
+        edges = self._log_edges.copy()
+        edges[own] = selection.centre
+        has_moved = (edges != self._log_edges) & (self._log_weights > 0)
+        if has_moved.any() or (edges[own] != selection.centre).any():
+            return False
+        self._log_edges = edges
+        self._log_weights -= sums_by(own, term.weights, self._d)
+        self._separable.add_constant(float(term.weights @ np.log(selection.factors)))
+        return True
+
     def _take_on_coordinates(self, term: AtomTerm) -> bool:
-        """A Huber function or a norm, which we have for coordinates and not for rows."""
+        """A norm, which we have for coordinates and not for rows."""
         found = uniform_selection(term.inner, signed=term.kind == "nuclear")
         if not found or not are_all_equal(term.weights):
             return False
@@ -166,12 +203,8 @@ class _ObjectiveBuilder:
         if term.kind == "norm":
             self._norms.append((selection, weight * factor))
             return True
-        f: Objective
-        if term.kind == "huber":  # CVXPY's is twice ours
-            f = Scaled(Huber(term.setting / factor, selection.centre), 2 * weight * factor**2)
-        else:
-            f = NuclearNorm(term.setting, weight * factor)
-            f = Shifted(f, selection.centre) if selection.centre.any() else f
+        f: Objective = NuclearNorm(term.setting, weight * factor)
+        f = Shifted(f, selection.centre) if selection.centre.any() else f
         self._terms.append(on_coordinates(f, selection.coordinates, self._d))
         return True
 
@@ -182,6 +215,13 @@ class _ObjectiveBuilder:
             if parts:
                 inner = stacked(parts)
                 terms.append(losses[kind](inner.matrix(), -inner.offset))
+        if self._hubers:
+            inner = stacked([rows for rows, _ in self._hubers])
+            widths = np.concatenate([own for _, own in self._hubers])
+            terms.append(HuberLoss(inner.matrix(), -inner.offset, widths))
+        if len(used := np.flatnonzero(self._log_weights)):
+            utility = LogUtility(self._log_weights[used], -self._log_edges[used])
+            terms.append(on_coordinates(utility, used, self._d))
         return terms + self._separable.terms()
 
     def _norm_terms(self) -> list[Objective]:
