@@ -65,7 +65,9 @@ def pdlp(program, folder, rounds=1, threads=1, cap=CAP):
     )
     arguments = ROOT / "benchmarks" / "pdlp_peer.py", file, TOLERANCE, cap, rounds, threads
     command = [os.environ["PDLP_PYTHON"], *map(str, arguments)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    printed = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    # PDLP may print warnings about the program, in or out of turn.
+    return json.loads(next(line for line in printed.splitlines() if line.startswith(b"{")))
 
 
 def as_program(problem):

@@ -10,21 +10,21 @@ ortools and scipy in another environment, and name its interpreter in PDLP_PYTHO
 On the machine of docs/performance.md, Netlib's programs took this much, with pdhg on 4 users:
 
               iterations  seconds  PDLP's iterations   PDLP's seconds  Clarabel's seconds
-    afiro     768         0.057    384                 0.001           0.00033
-    adlittle  7,680       0.18     4,352               0.016           0.0013
-    boeing2   3,584       0.12     4,992               0.034           0.006
-    capri     57,344      1.4      stopped at 300,000  2.8             0.0086
-    e226      40,960      0.79     41,088              0.32            0.012
-    israel    5,120       0.16     3,456               0.029           0.0069
-    kb2       40,960      0.56     20,288              0.066           0.00074
-    lotfi     11,264      0.34     136,384             0.69            0.0061
-    sc105     3,584       0.11     3,264               0.0082          0.001
-    sc205     20,480      0.45     21,952              0.13            0.0027
-    sc50a     1,280       0.055    1,088               0.0016          0.00049
-    scfxm1    22,528      0.74     7,104               0.11            0.012
-    sctap1    5,632       0.22     2,752               0.033           0.0093
-    share2b   98,304      1.3      40,896              0.17            0.0011
-    standata  1,792       0.17     3,776               0.08            0.013
+    afiro     896         0.054    384                 0.0014          0.00023
+    adlittle  3,840       0.14     4,352               0.02            0.00095
+    boeing2   3,840       0.15     4,992               0.027           0.0056
+    capri     53,248      1.2      stopped at 300,000  2.6             0.0079
+    e226      14,336      0.52     41,088              0.44            0.009
+    israel    5,120       0.17     3,456               0.038           0.007
+    kb2       40,960      0.56     20,288              0.039           0.00079
+    lotfi     16,384      0.63     136,384             1.5             0.0063
+    sc105     3,584       0.17     3,264               0.019           0.0014
+    sc205     20,480      0.59     21,952              0.19            0.0024
+    sc50a     1,408       0.067    1,088               0.0023          0.00061
+    scfxm1    22,528      0.76     7,104               0.077           0.015
+    sctap1    5,632       0.23     2,752               0.027           0.0079
+    share2b   65,536      1.3      40,896              0.23            0.0015
+    standata  1,536       0.22     3,776               0.059           0.016
 
 Runs on raw, unstandardised data with 6 users stopped after these iterations, each within a relative
 1e-6 of Clarabel's optimal value. The data are LIBSVM's heart_scale, the Palmer penguins, and the
