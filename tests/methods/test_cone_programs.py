@@ -137,13 +137,14 @@ def test_cones_can_be_proved_infeasible_or_unbounded(kind):
     assert solve([cone, opposite], size).status == "infeasible"
 
 
-def test_a_sparse_quadratic_is_not_factorised_and_may_be_ill_conditioned(monkeypatch):
+@pytest.mark.parametrize("users", [1, 4])
+def test_a_sparse_quadratic_is_not_factorised_and_may_be_ill_conditioned(users, monkeypatch):
     """The second differences of n points have a condition number of about n²/2."""
-    n = 1000
+    n = 1000 // users
     laplacian = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
     f = mp.Quadratic(laplacian, -np.ones(n) / n**2)
     monkeypatch.setattr("mpiprox.operators.terms.sparse_root", None)
-    run = solve([mp.User(f)], n, tolerance=1e-6, iterations=30_000)
+    run = solve([mp.User(f)] * users, n, tolerance=1e-6, iterations=30_000)
     assert run.status == "optimality-conditions-met"
     t = np.arange(1, n + 1)
     assert run.solution == pytest.approx(t * (n + 1 - t) / (2 * n**2), abs=1e-6)

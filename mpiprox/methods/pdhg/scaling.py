@@ -93,7 +93,8 @@ class Scaling:
         self._mean_inverse_tau = np.where(
             of_rows + share_with_blocks > 0, of_rows + share_with_blocks * self.block_step, typical
         )
-        self._mean_square = form.total_curvature / layout.holders
+        self._mean_square = form.total_square / layout.holders
+        self._mean_of_quadratics = (form.total_curvature - form.total_square) / layout.holders
         #: The quadratics' part of 1/τ at σ_w = 1.
         self._inverse_tau_of_quadratics: Floats | float = 0.0
         if form.quadratics:
@@ -116,7 +117,9 @@ class Scaling:
     def steps_at(self, primal_weight: float, quadratic_step: float, active_blocks: Floats) -> Steps:
         """The steps at that ω and σ_w. `active_blocks` is their number, as a vector by user."""
         rule = self._agreement
-        for_squares = _AGREEMENT_PER_CURVATURE * self._mean_square / primal_weight
+        # A quadratic pulls on x only as hard as its dual follows.
+        curvature = self._mean_square + quadratic_step * self._mean_of_quadratics
+        for_squares = _AGREEMENT_PER_CURVATURE * curvature / primal_weight
         agreement = rule.ratio * self._mean_inverse_tau + for_squares
         agreement *= rule.relative_to_ring
         limit = self._inverse_tau_of_rows + active_blocks * self.block_step
