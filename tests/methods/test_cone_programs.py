@@ -144,7 +144,7 @@ def test_a_sparse_quadratic_is_not_factorised_and_may_be_ill_conditioned(users, 
     laplacian = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n))
     f = mp.Quadratic(laplacian, -np.ones(n) / n**2)
     monkeypatch.setattr("mpiprox.operators.terms.sparse_root", None)
-    run = solve([mp.User(f)] * users, n, tolerance=1e-6, iterations=30_000)
+    run = solve([mp.User(f)] * users, n, tolerance=1e-8, iterations=40_000)
     assert run.status == "optimality-conditions-met"
     t = np.arange(1, n + 1)
     assert run.solution == pytest.approx(t * (n + 1 - t) / (2 * n**2), abs=1e-6)
