@@ -23,7 +23,8 @@ def propagated(rows: RowMatrix, layout: Layout, box: Floats) -> Floats:
     is_slab[rows.cones.places] = False
     is_new = np.isfinite(box)
     for _ in range(_MOST_PASSES):
-        if not (layout.any(is_new.any(axis=0)) and layout.any(np.isinf(box).any(axis=0))):
+        is_open = np.isinf(box)
+        if not (layout.any(is_new[0] | is_new[1]) and layout.any(is_open[0] | is_open[1])):
             break
         # By user, the lower bounds and the negated upper ones, so that the tightest is the largest.
         tightest = np.full((2, *layout.shape), -np.inf)
@@ -32,7 +33,7 @@ def propagated(rows: RowMatrix, layout: Layout, box: Floats) -> Floats:
         _note_bounds(tightest, negated, np.where(is_slab, -rows.lower, np.inf), box)
         lower, negated_upper = layout.maxima(*tightest)
         found = np.array([lower, -negated_upper])
-        is_new = np.isinf(box) & np.isfinite(found)
+        is_new = is_open & np.isfinite(found)
         box = np.where(is_new, found, box)
     return box
 
