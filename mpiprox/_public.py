@@ -26,7 +26,8 @@ from mpiprox.operators.testing import check_operator
 from mpiprox.operators.total_variation import TotalVariation
 from mpiprox.problems.coupling import Coupling
 from mpiprox.problems.from_cvxpy import from_cvxpy
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
+from mpiprox.problems.user import User
 from mpiprox.reporting.reference import add_reference
 from mpiprox.reporting.report import write_report
 from mpiprox.results.reference import Reference

@@ -2,8 +2,8 @@
 
 from mpiprox.engine.study import Study
 from mpiprox.problems.built_data import BuiltData
-from mpiprox.problems.problem import User
 from mpiprox.problems.repeatable import SecondCalls
+from mpiprox.problems.user import User
 
 
 class LocalUserFound(Exception):

@@ -23,8 +23,8 @@ from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.gathering import gather_to_all
 from mpiprox.parallel.partition import Partition
 from mpiprox.problems.built_data import BuiltData
-from mpiprox.problems.problem import User
 from mpiprox.problems.traits import has_own_maker
+from mpiprox.problems.user import User
 from mpiprox.runtime.assumptions import Survey
 from mpiprox.runtime.tile import Tile
 

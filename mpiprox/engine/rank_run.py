@@ -18,11 +18,13 @@ from mpiprox.kernels import streams
 from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
 from mpiprox.parallel.gathering import gather_entries
-from mpiprox.runtime import state as states
+from mpiprox.runtime import saving
 from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.method import AnyMethod, traits_of
 from mpiprox.runtime.residuals import Residuals
+from mpiprox.runtime.state import OtherState, Saved
 from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
+from mpiprox.runtime.unaliasing import Unaliaser, arrays_in, copy_arrays
 
 
 class RankRun:
@@ -69,14 +71,14 @@ class RankRun:
         self.state = self.method.start(self.users, x)
         self.comm.lockstep.stretches += 1
         self._require_estimates("start")
-        states.copy_arrays(self.state)
+        copy_arrays(self.state)
         if duals:
             self.method.take_duals(self.users, self.state, duals)
 
         # A checkpoint is restored into a new state, so these must stay as `start` left them.
-        self._signatures = states.signatures(self._state_parts())
+        self._signatures = saving.signatures(self._state_parts())
         self._constants = _frozen_attributes(self.method)
-        self._unalias = states.Unaliaser() if states.count_arrays(self.state) > 1 else None
+        self._unalias = Unaliaser() if len(arrays_in(self.state)) > 1 else None
 
     def close(self) -> None:
         """Free the run's MPI requests."""
@@ -177,20 +179,20 @@ class RankRun:
         labels[:, 1] += self.partition.group.samples.start
         return gather_entries(self.comm, self.partition, Entries(labels, entries.values), count)
 
-    def saved_parts(self) -> dict[str, states.Saved]:
+    def saved_parts(self) -> dict[str, Saved]:
         """Everything besides x that the next iterations depend on, by its name in a checkpoint."""
         parts = self._state_parts()
-        if states.signatures(parts) != self._signatures:
-            raise states.changed_signature()
+        if saving.signatures(parts) != self._signatures:
+            raise saving.changed_signature()
         self._require_constants()
         for name, by_age in self.context.exchange.past_messages.items():
             # The oldest of the delayed messages is dropped in the next round, unread.
             by_point = by_age[:-1].transpose(1, 2, 0, 3)
             is_by_link = parse_past_name(name)[0]
             if is_by_link:
-                parts[name] = states.SavedKeyedArray.by_link(by_point, self.users.links)
+                parts[name] = saving.SavedKeyedArray.by_link(by_point, self.users.links)
             else:
-                parts[name] = states.SavedArray(by_point, self.users.shape[:2])
+                parts[name] = saving.SavedArray(by_point, self.users.shape[:2])
         return parts
 
     def restore(
@@ -211,9 +213,9 @@ class RankRun:
         try:
             for name, part in self.saved_parts().items():
                 if name not in names:
-                    raise states.OtherState(f"its checkpoint has no {name}")
+                    raise OtherState(f"its checkpoint has no {name}")
                 part.restore(read(name))
-        except states.OtherState as error:
+        except OtherState as error:
             if not may_start_afresh:
                 raise InputError(f"cannot resume run {self.plan.name}: {error}") from None
             fits = False
@@ -282,9 +284,9 @@ class RankRun:
                     "lose; keep it in the state"
                 )
 
-    def _state_parts(self) -> dict[str, states.Saved]:
+    def _state_parts(self) -> dict[str, Saved]:
         points = len(self.users.numbers), self.users.shape[1]
-        parts = states.saved_parts(self.state, points, self.users)
+        parts = saving.saved_parts(self.state, points, self.users)
         parts.pop("x", None)
         return parts
 

@@ -15,7 +15,7 @@ from mpiprox.engine.study import Study
 from mpiprox.operators.objective_stack import SeparableStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_balls, stack_sets
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 from mpiprox.runtime.assumptions import Survey, any_apart
 from mpiprox.runtime.draws import Draws

@@ -10,7 +10,8 @@ from mpiprox.network.relays import with_relays
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.gathering import gather_to_all, mean_over_users
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
+from mpiprox.problems.user import User
 from mpiprox.runtime.context import RunContext
 from mpiprox.runtime.local_users import LocalUsers
 from mpiprox.runtime.sharing import CouplingPart, Sharing

@@ -12,7 +12,7 @@ from mpiprox.network.network import Network
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.gathering import gather_to_all
 from mpiprox.parallel.partition import Partition
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 from mpiprox.problems.widening import widened, with_coupling
 
 #: A widened problem may have this many numbers in one sample of all estimates,

@@ -13,7 +13,8 @@ from mpiprox.experiment.parts import find, label, listed, split
 from mpiprox.operators import pyproximal  # noqa: F401
 from mpiprox.operators.foreign import adopted
 from mpiprox.operators.sums import Sum
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, share_of
+from mpiprox.problems.user import User
 from mpiprox.readers import array_files
 from mpiprox.readers.options import ArrayOptions
 from mpiprox.readers.single_arrays import open_array

@@ -11,7 +11,8 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.calculus import Scaled, Shifted, Sliced
 from mpiprox.operators.checks import require_room
 from mpiprox.operators.gram import sparse_root
-from mpiprox.operators.losses import HuberLoss, KinkedLoss, Logistic
+from mpiprox.operators.kinked_loss import KinkedLoss
+from mpiprox.operators.losses import HuberLoss, Logistic
 from mpiprox.operators.norms import Huber
 from mpiprox.operators.objective import Objective, unbatched
 from mpiprox.operators.overrides import is_plain

@@ -1,7 +1,8 @@
 """A checksum of what `user(i)` returns, which shows data that it has read from outside its code."""
 
 from mpiprox.common.checksums import data_checksum
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
+from mpiprox.problems.user import User
 
 #: Only this many users count, which keeps the cost to about a second.
 _MOST_USERS = 10_000

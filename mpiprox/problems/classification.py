@@ -23,8 +23,9 @@ from mpiprox.problems.data import (
     with_ones,
 )
 from mpiprox.problems.from_root import ProblemFromRoot
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User, share_of
+from mpiprox.problems.problem import DEFAULT_USERS, Problem, share_of
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user import User
 from mpiprox.readers.cells import Label, as_label
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.once import current_broadcaster

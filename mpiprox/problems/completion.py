@@ -14,8 +14,9 @@ from mpiprox.operators.sums import Sum
 from mpiprox.problems.data import shared_out
 from mpiprox.problems.from_root import ProblemFromRoot
 from mpiprox.problems.model import MatrixModel, places_among
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.problem import DEFAULT_USERS, Problem
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user import User
 from mpiprox.readers.once import current_broadcaster, once
 from mpiprox.readers.options import RatingOptions
 from mpiprox.readers.ratings import Ratings, read_ratings

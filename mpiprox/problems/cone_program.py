@@ -11,8 +11,9 @@ import numpy as np
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.cone_product import KINDS, ConeProduct
 from mpiprox.operators.cones import Cones
-from mpiprox.problems.problem import ListedUsers, Problem, User
+from mpiprox.problems.problem import ListedUsers, Problem
 from mpiprox.problems.program_shares import Program, Sharing
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -10,7 +10,7 @@ import numpy as np
 from mpiprox.common.arrays import Ints
 from mpiprox.common.errors import InputError
 from mpiprox.operators.conic import load_cvxpy
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression, Maximize, Minimize, Variable

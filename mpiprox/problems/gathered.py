@@ -6,7 +6,8 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, Ints, offsets, sums_by
 from mpiprox.problems.coupling import Coupling
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -10,8 +10,9 @@ from mpiprox.common.errors import InputError
 from mpiprox.kernels import streams
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.problem import DEFAULT_USERS, Problem
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user import User
 from mpiprox.problems.user_arrays import UserArrays, UsersFromArrays
 
 

@@ -14,9 +14,10 @@ from mpiprox.common.errors import InputError
 from mpiprox.operators.sparse_spectrum import is_semidefinite
 from mpiprox.problems.dealing import work
 from mpiprox.problems.from_root import ProblemFromRoot, UserData
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.problem import DEFAULT_USERS, Problem
 from mpiprox.problems.program_shares import Program, Share, Sharing
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user import User
 from mpiprox.readers.mps import Sense, read_mps
 from mpiprox.readers.once import once
 from mpiprox.readers.text import reading

@@ -18,9 +18,10 @@ from mpiprox.operators.slabs import Hyperplanes
 from mpiprox.problems.dealing import deal
 from mpiprox.problems.from_root import ProblemFromRoot, UserData
 from mpiprox.problems.grid_program import grid_program
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
 from mpiprox.problems.readout import Part, Readout
 from mpiprox.problems.traits import ReadyMade
+from mpiprox.problems.user import User
 from mpiprox.readers.matpower import Grid, read_matpower
 from mpiprox.readers.once import once
 from mpiprox.readers.text import reading

@@ -14,7 +14,7 @@ from mpiprox.operators.objective_stack import ObjectiveStack, stack_objectives
 from mpiprox.operators.set_stack import Labels, SetStack, stack_sets
 from mpiprox.problems.coupling import Coupling
 from mpiprox.problems.gathered import GatheredProblem
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 
 #: The points are these multiples of one random direction: near and far, and on opposite sides.
 PROBE_SIZES = 0.01, 1, -1, 1000, -1000

@@ -17,7 +17,8 @@ from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.operators.sums import Sum
 from mpiprox.problems.dealing import Dealing, deal
-from mpiprox.problems.problem import User, share_of
+from mpiprox.problems.problem import share_of
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -25,8 +25,9 @@ from mpiprox.problems.data import (
     with_ones,
 )
 from mpiprox.problems.from_root import ProblemFromRoot
-from mpiprox.problems.problem import DEFAULT_USERS, Problem, User
+from mpiprox.problems.problem import DEFAULT_USERS, Problem
 from mpiprox.problems.traits import ReadyMade, Traits
+from mpiprox.problems.user import User
 from mpiprox.readers.examples import Examples
 from mpiprox.readers.options import DataOptions
 

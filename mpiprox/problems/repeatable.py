@@ -14,8 +14,9 @@ from mpiprox.operators.convex_set import ObservedSets, project_points
 from mpiprox.operators.objective import batched_objective
 from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.probing import PROBE_SIZES
-from mpiprox.problems.problem import Problem, User
+from mpiprox.problems.problem import Problem
 from mpiprox.problems.traits import is_ready_made
+from mpiprox.problems.user import User
 
 #: How long a rank spends on second calls. Its first user is checked whatever that takes.
 _SECONDS = 0.5

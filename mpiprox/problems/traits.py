@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from mpiprox.problems.problem import ListedUsers, Problem, User
+from mpiprox.problems.problem import ListedUsers, Problem
+from mpiprox.problems.user import User
 
 Maker = TypeVar("Maker", bound=Callable[..., Problem])
 

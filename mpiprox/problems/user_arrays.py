@@ -8,8 +8,8 @@ import numpy as np
 from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.balls import Balls
 from mpiprox.operators.separable import WeightedL1
-from mpiprox.problems.problem import User
 from mpiprox.problems.traits import ReadyMade
+from mpiprox.problems.user import User
 
 
 class UserArrays(NamedTuple):

@@ -11,7 +11,7 @@ from mpiprox.common.arrays import Floats
 from mpiprox.operators.calculus import Sliced
 from mpiprox.operators.set_calculus import SlicedSet
 from mpiprox.operators.slabs import Slabs
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
 from mpiprox.operators.objective import batched_objective
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 from mpiprox.reporting.projection import Intersection
 from mpiprox.results.for_reports import Terms, first_sample_at, takes_only_proxes, takes_steps
 from mpiprox.results.reference import Reference

@@ -15,7 +15,7 @@ from mpiprox.operators.convex_set import ObservedSets
 from mpiprox.operators.objective import Objective
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.sums import leaves
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 
 _WITH_SETS = "proximal, subgradient, primal-dual and pdhg handle sets"
 _NONSMOOTH = (

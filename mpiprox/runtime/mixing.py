@@ -15,8 +15,8 @@ from mpiprox.network.links import Links
 from mpiprox.operators.checks import checked_result
 from mpiprox.parallel.exchange import NeighbourExchange
 from mpiprox.parallel.routing import Payload, Plan
-from mpiprox.runtime.state import unalias_arrays
 from mpiprox.runtime.tile import Tile, is_fused
+from mpiprox.runtime.unaliasing import unalias_arrays
 
 T = TypeVar("T")
 TileUpdate = Callable[[Tile, Floats, int], Floats]

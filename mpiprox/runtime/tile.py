@@ -14,7 +14,7 @@ from mpiprox.operators.objective_stack import ObjectiveStack
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_stack import PythonPiece, SetStack, is_in_tables
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 from mpiprox.runtime.draws import Draws
 
 F = TypeVar("F", bound=Callable[..., Floats])

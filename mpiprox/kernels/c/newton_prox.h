@@ -1,4 +1,4 @@
-/* The prox of a smooth loss over rows, as in `_SmoothLoss` of losses.py. */
+/* The prox of a smooth loss over rows, as in smooth_loss.py. */
 
 /* The prox solves y - x + step slope(y) = 0 by damped Newton steps, in the coordinates of
    `stretch_for`. There the Hessian is I + B'B, where B has the rows, weighted and stretched. */

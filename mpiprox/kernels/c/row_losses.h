@@ -33,7 +33,7 @@ INLINE int rows_slope(const Operator *f, const double *x, Batch batch, double *s
     return FINE;
 }
 
-/* As in losses.py. */
+/* As in row_loss.py. */
 #define PROX_TOLERANCE 1e-12
 
 /* An iterative prox measures its error in the variables x_j / sqrt(step_j), in which every step

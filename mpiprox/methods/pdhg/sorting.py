@@ -20,7 +20,7 @@ from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
 from mpiprox.operators.terms import QuadraticTerm, RowTerms, identity, terms_of
-from mpiprox.problems.problem import User
+from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -111,7 +111,7 @@ INLINE i64 most_wrong(const Operator *f, i64 rows, const double *t, const double
     return found;
 }
 
-/* The active-set method of losses.py. */
+/* The active-set method of kinked_loss.py. */
 ROUTINE int kinked_prox(const Operator *f, double *y, Steps step)
 {
     Matrix a = matrix_of(f->part[0]);

@@ -1,0 +1,47 @@
+"""What all losses over rows share. Their proxes are solved for, to a checked tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mpiprox.common.arrays import Floats
+from mpiprox.common.errors import InputError
+from mpiprox.operators.binding import Binding
+from mpiprox.operators.linear_map import LinearMap, MatrixLike
+from mpiprox.operators.objective import Objective, Step, Use, is_by_coordinate
+
+#: The error allowed in a prox's optimality condition, relative to ‖x‖ + step Σ ‖row‖.
+TOLERANCE = 1e-12
+
+
+class RowLoss(Objective):
+    """Σ_r φ_r(⟨row_r, x⟩) for scalar losses φ_r. A subclass solves for the prox in `_solve`."""
+
+    lipschitz = True
+
+    def __init__(self, rows: MatrixLike) -> None:
+        self.rows = LinearMap(rows)
+        self.dimension = self.rows.columns
+
+    def _signs(self, labels: ArrayLike) -> Floats:
+        signs = self.rows.one_per_row("labels", labels)
+        if (np.abs(signs) != 1).any():
+            raise InputError(f"labels must be −1 or 1, not {signs[np.abs(signs) != 1][0]:g}")
+        return signs
+
+    def prox(self, x: Floats, step: Step) -> Floats:
+        if not is_by_coordinate(step):
+            return self._solve(self.rows.dense, x, float(step))
+        # In the variables x_j / √step_j, every coordinate has the step 1.
+        stretch = np.sqrt(step)
+        return stretch * self._solve(self.rows.dense * stretch, x / stretch, 1)
+
+    def _solve(self, rows: Floats, x: Floats, step: float) -> Floats:
+        """The prox of the same loss on these rows."""
+        raise NotImplementedError
+
+    def _binding_of_rows(self, use: Use) -> Binding:
+        if use == "value":
+            return self.rows.binding()
+        return (LinearMap(self.rows.dense) if use == "prox" else self.rows).binding_with_panels()
