@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from cvxpy import settings
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -14,8 +13,7 @@ from mpiprox import __version__
 from mpiprox.common.arrays import Floats
 from mpiprox.common.status import Status
 from mpiprox.experiment.cone_solving import Answer, solve_cone_program
-from mpiprox.operators.cone_product import KINDS, ConeProduct
-from mpiprox.problems.cone_program import ConeProgram
+from mpiprox.problems.cone_data import cone_program_of
 from mpiprox.problems.program_shares import Program
 
 #: Any other run is unfinished. CVXPY calls that `user_limit`, and warns of it.
@@ -64,7 +62,7 @@ class Interface(SCS):
         keys.pop("use_quad_obj", None)  # CVXPY has acted on it.
         cache = {} if solver_cache is None else solver_cache
         earlier = cache.get(self.name()) if warm_start else None
-        program = _program(data)
+        program = cone_program_of(data)
         answer = solve_cone_program(program, keys, self.comm, earlier, verbose)
         if answer.status == Status.OPTIMAL:
             cache[self.name()] = answer
@@ -94,41 +92,3 @@ class Interface(SCS):
         extract = getattr(self, "extract_dual_value", utilities.extract_dual_value)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         return utilities.get_dual_values(y, extract, constraints)
-
-
-def _program(data: dict[str, Any]) -> ConeProgram:
-    dims = data[SCS.DIMS]
-    cost = data[settings.C]
-    matrix = _without_zeros(data[settings.A])
-    b = np.asarray(data[settings.B], np.float64).ravel()
-    slabs = dims.zero + dims.nonneg
-    row_bounds = np.where(np.arange(slabs) < dims.zero, b[:slabs], -np.inf), b[:slabs]
-    stuffed = data[settings.PARAM_PROB]
-    lower = np.full(len(cost), -np.inf) if stuffed.lower_bounds is None else stuffed.lower_bounds
-    upper = np.full(len(cost), np.inf) if stuffed.upper_bounds is None else stuffed.upper_bounds
-    hessian = None
-    if settings.P in data:
-        hessian = _without_zeros((data[settings.P] + data[settings.P].T) / 2)
-    linear = Program(cost, 0, hessian, matrix[:slabs], row_bounds, (lower, upper))
-    return ConeProgram(linear, -matrix[slabs:], b[slabs:], _cones(dims))
-
-
-def _cones(dims: Any) -> ConeProduct:
-    sizes_by_kind = {
-        "second-order": dims.soc,
-        "semidefinite": [order * (order + 1) // 2 for order in dims.psd],
-        "exponential": [3] * dims.exp,
-        "power": [3] * len(dims.p3d),
-    }
-    kinds = np.array([KINDS[kind] for kind, own in sizes_by_kind.items() for _ in own])
-    sizes = np.array([size for own in sizes_by_kind.values() for size in own])
-    powers = np.zeros(len(kinds))
-    powers[kinds == KINDS["power"]] = dims.p3d
-    return ConeProduct(kinds, sizes, powers)
-
-
-def _without_zeros(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
-    copied = scipy.sparse.csr_array(matrix, copy=True)
-    copied.sum_duplicates()
-    copied.eliminate_zeros()
-    return copied
