@@ -31,7 +31,8 @@ from mpiprox.problems.user import User
 from mpiprox.reporting.reference import add_reference
 from mpiprox.reporting.report import write_report
 from mpiprox.results.reference import Reference
-from mpiprox.results.result import Result, Run
+from mpiprox.results.result import Result
+from mpiprox.results.run import Run
 from mpiprox.runtime.algorithm import Algorithm
 from mpiprox.runtime.method import Method
 from mpiprox.runtime.residuals import Residuals

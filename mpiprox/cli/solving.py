@@ -11,7 +11,7 @@ from mpiprox.common.status import Status
 
 if TYPE_CHECKING:
     from mpiprox.results.quantities import Quantity
-    from mpiprox.results.result import Run
+    from mpiprox.results.run import Run
 
 #: The networks that exist for any number of users.
 _FIT_ANY_USERS = None, "ring", "path", "star", "complete"

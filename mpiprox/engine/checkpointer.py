@@ -14,12 +14,16 @@ from mpiprox.common.errors import Diverged, InputError
 from mpiprox.common.status import Status
 from mpiprox.engine.attributes import diverged_attributes, run_attributes
 from mpiprox.engine.distribution import LocalStudy
+from mpiprox.engine.progress import Progress
 from mpiprox.engine.rank_run import RankRun
 from mpiprox.engine.resuming import RunProgress, function_checksums, stored_progress
+from mpiprox.runtime.method import traits_of
+from mpiprox.runtime.state import OtherState
 
 # These load h5py, which ranks other than root need only to resume.
 if TYPE_CHECKING:
     from mpiprox.results.history import History
+    from mpiprox.results.stored_study import StoredRun
     from mpiprox.results.writing import GatheredPart, StudyWriter
 
 
@@ -35,6 +39,7 @@ class Checkpointer:
         #: False if the output is a temporary file.
         self.lasting = lasting
         self.path = Path(local.comm.broadcast(str(writer.path) if writer else None))
+        self._comm = local.comm
         self._study = local.study
         self._writer = writer
         self._metrics = local.metrics
@@ -65,21 +70,23 @@ class Checkpointer:
         """On root. The functions' values pile up until this is called, so call it now and then."""
         return self._functions[run.plan.name].up_to(run.k) if self._writer else {}
 
-    def restore(self, run: RankRun, history: "History | None") -> None:
+    def restore(self, run: RankRun, history: "History | None", progress: Progress) -> None:
         """Move a run from iteration 0 to where the file left it."""
         from mpiprox.results.stored_study import StoredStudy
 
-        own = run.partition.own_users, run.partition.group.samples
         with StoredStudy(self.path) as file:
             stored = file.runs[run.plan.name]
             if not stored.has_whole_checkpoint:
                 raise InputError(f"cannot resume {self.path}: it lacks all or part of /checkpoint")
-            run.restore(
-                stored.iterations,
-                stored.estimates(run.variables.rows, own[1]),
-                stored.part_names("checkpoint"),
-                lambda name: stored.part("checkpoint", name, *own),
-            )
+            # A solver of another release may have kept other duals.
+            may_differ = file.is_from_another_release and traits_of(run.method).tunes_itself
+            fits = _restore_state(run, stored, may_differ)
+            if may_differ and run.comm.allreduce_max(not fits)[0]:
+                run.start_again(stored.estimates(run.variables.rows, run.partition.group.samples))
+                progress.warn(
+                    f"run {run.plan.name} goes on from its estimates alone: {file.begun_by} began "
+                    "this file, and the duals in its checkpoint do not fit this release"
+                )
             # Root carries on all ranks' totals, and the others count from zero.
             run.counters.copy_from(stored.counters(run.comm.size) if history else Counters())
             if history:
@@ -87,6 +94,13 @@ class Checkpointer:
                 stored.copy_records(history, lambda k: k == last or self._study.records.due(k))
         # No rank may still be reading when root replaces the file.
         run.comm.barrier()
+
+    def update_names(self) -> None:
+        """For a study that has nothing left to save."""
+        # No rank may still be reading when root replaces the file.
+        self._comm.barrier()
+        if self._writer:
+            self._writer.update_names()
 
     def save(self, run: RankRun, history: "History | None", status: Status) -> str:
         """Publish a version of the file with this run as it stands. Returns the run's message."""
@@ -113,6 +127,24 @@ class Checkpointer:
         attributes["function_checksums"] = json.dumps(self.update_function_checksums(run))
         estimates = Entries.of(np.full(run.variables.stored_shape, np.nan))
         self._writer.publish(run.plan.name, attributes, history, [estimates], [], perf_counter())
+
+
+def _restore_state(run: RankRun, stored: "StoredRun", may_differ: bool) -> bool:
+    """Whether the checkpoint fits the state on this rank. It must, unless it `may_differ`."""
+    users = run.partition.own_users
+    samples = run.partition.group.samples
+    try:
+        run.restore(
+            stored.iterations,
+            stored.estimates(run.variables.rows, samples),
+            stored.part_names("checkpoint"),
+            lambda name: stored.part("checkpoint", name, users, samples),
+        )
+    except OtherState as error:
+        if not may_differ:
+            raise InputError(f"cannot resume run {run.plan.name}: {error}") from None
+        return False
+    return True
 
 
 def _gathered_parts(run: RankRun, duals: dict[str, Entries]) -> Iterator["GatheredPart"]:

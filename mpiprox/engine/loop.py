@@ -45,6 +45,7 @@ def make_runs(
     }
     unfinished = [plan for plan in study.runs if left[plan.name] is not None]
     if not unfinished:
+        checkpointer.update_names()
         progress.note(f"{checkpointer.path} is already complete; nothing to do")
     for place, plan in enumerate(unfinished):
         later = sum(left[other.name] or 0 for other in unfinished[place + 1 :])
@@ -56,7 +57,7 @@ def make_runs(
         ):
             run = RankRun(local, plan)
             if plan.name in checkpointer.stored_runs:
-                checkpointer.restore(run, history)
+                checkpointer.restore(run, history, progress)
                 progress.note(f"{plan.name}: resuming at iteration {run.k}")
             loop = RunLoop(run, history, checkpointer, progress, pacer, later, keeps_diverged)
             status = loop.finish()

@@ -20,7 +20,7 @@ from mpiprox.parallel.exchange import PAST_PREFIX, parse_past_name
 from mpiprox.parallel.gathering import gather_entries
 from mpiprox.runtime import saving
 from mpiprox.runtime.context import RunContext
-from mpiprox.runtime.method import AnyMethod, traits_of
+from mpiprox.runtime.method import AnyMethod
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.state import OtherState, Saved
 from mpiprox.runtime.steps import OwnSteps, PowerSteps, StepRule, constant
@@ -198,7 +198,8 @@ class RankRun:
     def restore(
         self, k: int, x: Floats, names: Collection[str], read: Callable[[str], Entries]
     ) -> None:
-        """Go from iteration 0 to a checkpoint, whose parts have these names."""
+        """Go from iteration 0 to a checkpoint, whose parts have these names. If they are not
+        those of the state, it raises `OtherState`."""
         self.k = k
         if "x" in self.state.__dataclass_fields__:
             object.__setattr__(self.state, "x", x)
@@ -208,21 +209,15 @@ class RankRun:
             senders = len(self.users.links) if is_by_link else len(x)
             shape = self.plan.network.max_delay + 1, senders, x.shape[1], width
             self.context.exchange.past_messages[name] = np.zeros(shape, dtype)
-        may_start_afresh = traits_of(self.method).tunes_itself
-        fits = True
-        try:
-            for name, part in self.saved_parts().items():
-                if name not in names:
-                    raise OtherState(f"its checkpoint has no {name}")
-                part.restore(read(name))
-        except OtherState as error:
-            if not may_start_afresh:
-                raise InputError(f"cannot resume run {self.plan.name}: {error}") from None
-            fits = False
-        # An earlier release may have kept other duals. The run then goes on from the estimates.
-        if may_start_afresh and self.comm.allreduce_max(not fits)[0]:
-            with self.context.uncounted(k):
-                self._start(x, {})
+        for name, part in self.saved_parts().items():
+            if name not in names:
+                raise OtherState(f"its checkpoint has no {name}")
+            part.restore(read(name))
+
+    def start_again(self, x: Floats) -> None:
+        """Go on from these estimates alone, after a `restore` that has failed on some rank."""
+        with self.context.uncounted(self.k):
+            self._start(x, {})
 
     @property
     def _is_in_first_group(self) -> bool:

@@ -73,7 +73,7 @@ def _as_file(start: Any) -> Any:
     """A Result or a Run stands for its place in its file."""
     if not hasattr(start, "frozen_file"):
         return start
-    from mpiprox.results.result import Run
+    from mpiprox.results.run import Run
 
     place = {"file": str(start.frozen_file.as_file())}
     return place | {"run": start.name} if isinstance(start, Run) else place

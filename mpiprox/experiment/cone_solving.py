@@ -22,7 +22,7 @@ from mpiprox.parallel.world import world
 from mpiprox.problems.cone_program import ConeProgram, SharedConeProgram
 
 if TYPE_CHECKING:
-    from mpiprox.results.result import Run
+    from mpiprox.results.run import Run
 
 _KEYS_OF_THE_PROBLEM = "problem", "data", "dimension"
 

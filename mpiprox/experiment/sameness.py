@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiprox import __version__
 from mpiprox.common.arrays import Floats
 from mpiprox.common.checksums import checksum
 from mpiprox.common.errors import InputError
@@ -35,11 +34,11 @@ from mpiprox.network.schedules import FunctionOfK
 from mpiprox.problems.from_root import ProblemFromRoot
 from mpiprox.problems.probing import probes_differ
 from mpiprox.results import migration
+from mpiprox.results.layout import THIS_RELEASE
 from mpiprox.results.stored_study import StoredRun, StoredStudy
 from mpiprox.runtime.method import traits_of
 from mpiprox.runtime.steps import PowerSteps
 
-_THIS_RELEASE = f"mpiprox {__version__}"
 _FIRST_ITERATIONS = 8
 #: If no record lies among the first iterations, the next one is replayed if it took this at most.
 _ROUTINE_SECONDS = 1
@@ -81,7 +80,7 @@ class Identity:
     #: See `problems.probing`. Empty for a ready-made problem, or if it cannot take the probes.
     probes: list[float] = field(default_factory=list)
     #: The release that made the first iterations.
-    begun_by: str = _THIS_RELEASE
+    begun_by: str = THIS_RELEASE
 
     @classmethod
     def of(cls, study: Study) -> "Identity":
@@ -149,7 +148,7 @@ def code_checksums(study: Study) -> dict[str, str]:
         for part, (key, built) in parts.items()
         if files.names_code(study.settings.get(key))
     }
-    versions = f"{_THIS_RELEASE}, Python {platform.python_version()}"
+    versions = f"{THIS_RELEASE}, Python {platform.python_version()}"
     return found and found | {"versions": versions}
 
 
@@ -165,7 +164,7 @@ def require_same_settings(identity: Identity, study: Study, path: Path) -> Ident
     with StoredStudy(path, verify=True) as file:
         stored = Identity.stored_in(file, any(run.method.steps != "none" for run in study.runs))
         old = stored.settings | {"iterations": study.keys.iterations}
-        if stored.begun_by != _THIS_RELEASE:
+        if stored.begun_by != THIS_RELEASE:
             old = migration.with_new_hints(old, study.settings)
         if study.has_default_network and old.get("network") == AMONG_HOLDERS:
             # That the problem is local may show only once its users are built.
@@ -235,7 +234,7 @@ def _in_words(found: Difference, run: str, edited: str | None) -> str:
 
 def _plan_replays(study: Study, path: Path, now: Identity, stored: Identity) -> _ReplayPlan:
     edited = now.edited_part(stored)
-    is_own_release = stored.begun_by == _THIS_RELEASE
+    is_own_release = stored.begun_by == THIS_RELEASE
     is_strict = is_own_release and not (edited and study.keys.accept_edits)
     until: dict[str, int | None] = {}
     with StoredStudy(path) as file:

@@ -92,6 +92,10 @@ class User:
             self.start = point.ravel()
             self.shape = point.shape if point.ndim > 1 else None
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A user that an earlier release has pickled lacks some attributes."""
+        vars(self).update(vars(User()) | state)
+
     @property
     def is_local(self) -> bool:
         """Whether its estimate is anything but a copy of x."""

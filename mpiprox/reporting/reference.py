@@ -21,7 +21,8 @@ from mpiprox.reporting import theory
 from mpiprox.results import for_reports
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.for_reports import settings_of
-from mpiprox.results.result import Result, Run, load
+from mpiprox.results.result import Result, load
+from mpiprox.results.run import Run
 
 
 def add_reference(

@@ -16,7 +16,8 @@ from mpiprox.experiment.files import flattened
 from mpiprox.reporting.page import Page
 from mpiprox.results.for_reports import experiment_of, settings_of
 from mpiprox.results.lock import Lock
-from mpiprox.results.result import Result, Run
+from mpiprox.results.result import Result
+from mpiprox.results.run import Run
 from mpiprox.sweeps.combinations import labels_of
 from mpiprox.sweeps.folder import Sweep, load
 from mpiprox.views.cases import Case, cases_of, grouped, name_by_options

@@ -10,7 +10,8 @@ from mpiprox.common.status import Status
 from mpiprox.experiment.build import problem_traits
 from mpiprox.reporting.wording import name_of
 from mpiprox.results.for_reports import at_record, findings_of, settings_of
-from mpiprox.results.result import Result, Run
+from mpiprox.results.result import Result
+from mpiprox.results.run import Run
 from mpiprox.views.cases import Case, cases_of
 from mpiprox.views.measures import seconds_by_part
 from mpiprox.views.table import Cell, Column, Table, as_bits, as_bytes, as_seconds, table_of

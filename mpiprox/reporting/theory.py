@@ -8,7 +8,7 @@ from mpiprox.problems.user import User
 from mpiprox.reporting.projection import Intersection
 from mpiprox.results.for_reports import Terms, first_sample_at, takes_only_proxes, takes_steps
 from mpiprox.results.reference import Reference
-from mpiprox.results.result import Run
+from mpiprox.results.run import Run
 
 #: Each γ under its number in the proximal algorithm's proposition.
 GAMMAS = {

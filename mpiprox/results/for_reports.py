@@ -15,7 +15,8 @@ from mpiprox.results import holdings, reference
 from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.datasets import Writer, anew
 from mpiprox.results.reference import Reference
-from mpiprox.results.result import Result, Run
+from mpiprox.results.result import Result
+from mpiprox.results.run import Run
 
 #: A run's terms of the rate propositions: for each name, a value at each snapshot.
 Terms = dict[str, Floats]

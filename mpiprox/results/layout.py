@@ -6,9 +6,12 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
+from mpiprox import __version__
 from mpiprox.common.counters import COUNTS
 from mpiprox.results.datasets import chunks
 
+#: How a file names the release that wrote it.
+THIS_RELEASE = f"mpiprox {__version__}"
 #: The newest format. It differs from the one before only in files of problems with local variables,
 #: and other files keep the earlier number, so that earlier releases can open them.
 FORMAT_VERSION = 3

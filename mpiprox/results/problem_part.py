@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections.abc import Sequence
 
 import h5py
 
@@ -9,19 +10,17 @@ from mpiprox.common.arrays import Floats
 from mpiprox.problems.model import LinearModel, MatrixModel
 from mpiprox.problems.problem import Problem
 from mpiprox.problems.readout import Part, Readout
+from mpiprox.problems.traits import is_ready_made
 from mpiprox.results.datasets import Writer, anew
 
 
 def write(file: h5py.File, problem: Problem) -> None:
     group = anew(file, "problem")
-    if problem.names is not None:
-        Writer(group).write("name", ("coordinate",), _distinct(list(map(str, problem.names))))
+    for field, (axis, given) in _given_names(problem).items():
+        if given:
+            Writer(group).write(field, (axis,), given)
     if problem.shape is not None:
         group.attrs["shape"] = problem.shape
-    if problem.coupling is not None and problem.coupling.names is not None:
-        Writer(group).write(
-            "coupling_name", ("coupling_row",), _distinct([*problem.coupling.names])
-        )
     if problem.readout is not None:
         _write_readout(group, problem.readout)
     model = problem.model
@@ -34,19 +33,42 @@ def write(file: h5py.File, problem: Problem) -> None:
             Writer(group).write("moments", ("moment", "feature"), model.moments)
 
 
+def has_names_of(file: h5py.File, problem: Problem) -> bool:
+    """Whether the file has the problem's shape, and its names for x and for the coupling."""
+    if is_ready_made(problem):
+        return True  # They follow from its settings and its data.
+    return _shape(file) == tuple(problem.shape or ()) and all(
+        _stored_names(file, field) == given for field, (_, given) in _given_names(problem).items()
+    )
+
+
+def _given_names(problem: Problem) -> dict[str, tuple[str, list[str]]]:
+    """By dataset, its axis and its names, which are empty if the problem gives none."""
+    of_coupling = None if problem.coupling is None else problem.coupling.names
+    return {
+        "name": ("coordinate", _distinct(problem.names)),
+        "coupling_name": ("coupling_row", _distinct(of_coupling)),
+    }
+
+
+def _stored_names(file: h5py.File, field: str) -> list[str]:
+    place = f"problem/{field}"
+    return file[place].asstr()[()].tolist() if place in file else []
+
+
 def _write_readout(group: h5py.Group, readout: Readout) -> None:
     group.attrs["parts"] = json.dumps(readout.parts)
     group.attrs["price_unit"] = readout.price_unit
     writer = Writer(group)
-    writer.write("price_name", ("price",), _distinct([*readout.price_names]))
+    writer.write("price_name", ("price",), _distinct(readout.price_names))
     writer.write("priced_slab", ("price", "user_and_set"), readout.priced_slabs)
 
 
-def _distinct(names: list[str]) -> list[str]:
+def _distinct(names: Sequence[str] | None) -> list[str]:
     """A name that stands again gets a number, as in "mass (2)"."""
     taken: dict[str, None] = {}
     repeats: dict[str, int] = {}
-    for name in names:
+    for name in () if names is None else map(str, names):
         unique = name
         while unique in taken:
             repeats[name] = repeats.get(name, 1) + 1
@@ -74,17 +96,15 @@ def _axes(file: h5py.File) -> list[tuple[str, ...]]:
 
 def names(file: h5py.File, dimension: int) -> list[str]:
     """Of the coordinates: the problem's own, or else such as x[2,3] or x7."""
-    if "problem/name" in file:
-        return file["problem/name"].asstr()[()].tolist()
+    if given := _stored_names(file, "name"):
+        return given
     if axes := _axes(file):
         return [f"x[{','.join(place)}]" for place in itertools.product(*axes)]
     return [f"x{j}" for j in range(1, dimension + 1)]
 
 
 def coupling_names(file: h5py.File, rows: int) -> list[str]:
-    if "problem/coupling_name" in file:
-        return file["problem/coupling_name"].asstr()[()].tolist()
-    return [f"row{r}" for r in range(1, rows + 1)]
+    return _stored_names(file, "coupling_name") or [f"row{r}" for r in range(1, rows + 1)]
 
 
 def readout(file: h5py.File) -> Readout | None:

@@ -4,35 +4,21 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import h5py
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
-
-from mpiprox.common.arrays import Floats, Ints, relative_to
-from mpiprox.common.counters import COUNTS
 from mpiprox.common.errors import InputError, unknown
-from mpiprox.problems.model import MatrixModel
-from mpiprox.results import duals, holdings, migration, problem_part, quantities, reference
-from mpiprox.results.datasets import read_numbers
-from mpiprox.results.frozen_file import FrozenFile
+from mpiprox.results import reference
 from mpiprox.results.opening import freeze
 from mpiprox.results.reference import Reference
+from mpiprox.results.run import Run
+from mpiprox.results.stored_group import StoredGroup
 from mpiprox.views import frames, summaries
 from mpiprox.views.cases import Case, cases_of
 from mpiprox.views.comparable import Comparable
-from mpiprox.views.protocols import LocalArrays
 from mpiprox.views.table import Table
 
 if TYPE_CHECKING:
     import xarray
-
-#: These read NaN by record and sample if a run did not record them.
-_BY_SAMPLE_IF_RECORDED = "objective_at_average", "worst_user_distance"
-_ESTIMATES = "x", "saved_x", "saved_v"
-#: What attributes read that earlier files lack.
-_IF_NOT_STORED = {"options": "{}", "solution_value": np.nan}
 
 
 class _NoSuchGroup(InputError, KeyError):
@@ -41,268 +27,7 @@ class _NoSuchGroup(InputError, KeyError):
     __str__ = InputError.__str__  # That of KeyError would put the message in quotes.
 
 
-class _Stored:
-    """A group of the file. Its datasets and attributes appear as attributes; arrays are read when
-    they are asked for, from the file as it was when it was loaded."""
-
-    def __init__(self, frozen_file: FrozenFile, place: str) -> None:
-        self.frozen_file = frozen_file
-        self._place = place
-
-    @property
-    def group(self) -> h5py.Group:
-        return self.frozen_file.group(self._place)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("group", "frozen_file") or name.startswith("_"):
-            raise AttributeError(name)
-        try:
-            return self._read(name)
-        except OSError as error:
-            raise InputError(f"cannot read {name} from {self.frozen_file.path}: {error}") from None
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *self.group.attrs, *self.group})
-
-    def _read(self, name: str) -> Any:
-        group = self.group
-        if (numbers := read_numbers(group, name)) is not None:
-            return numbers
-        if name in group.attrs:
-            value = group.attrs[name]
-            return value.item() if isinstance(value, np.generic) else value
-        if name not in group:
-            raise AttributeError(f"{group.name} holds no {name!r}")
-        dataset = group[name]
-        return dataset.asstr()[()] if dataset.dtype.kind == "S" else dataset[()]
-
-
-class Run(_Stored, Comparable):
-    """What one method with one step rule did. `result[name]` gives it.
-
-    A record is an iteration at which the users were measured, and a sample is one of the run's
-    independent repetitions. Every dataset and attribute of the file format is an attribute here;
-    these are the main ones.
-
-    Attributes:
-        algorithm: The method's name.
-        step: The step that was given, or else the first one.
-        status: How the run ended, such as "completed" or "optimality-conditions-met".
-        message: The same as a sentence, with advice.
-        x: Every user's last estimate, of shape (users, samples, d). With local variables it is a
-            list, in which user i has an array (samples, what it holds).
-        iteration: The k of each record, of shape (records,).
-        objective: f_i(x_i), of shape (records, users), as means over the samples.
-        feasibility: How far projecting onto its sets in turn moves x_i, in that shape.
-        disagreement: The distance from x_i to the users' average, in that shape.
-    """
-
-    algorithm: str
-    step: float
-    status: str
-    message: str
-    iteration: Ints
-    objective: Floats
-    feasibility: Floats
-    disagreement: Floats
-    x: Floats
-
-    def __init__(self, name: str, result: "Result") -> None:
-        super().__init__(result.frozen_file, f"runs/{name}")
-        self.name = name
-        self._result = result
-        self._reference = result.reference
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name in COUNTS:
-                return migration.counts_by_record(self.group, name)
-            if name in _BY_SAMPLE_IF_RECORDED:
-                return np.full(self.total_objective.shape, np.nan)
-            if name in _IF_NOT_STORED:
-                return _IF_NOT_STORED[name]
-            raise
-
-    def _read(self, name: str) -> Any:
-        values = super()._read(name)
-        if name not in _ESTIMATES or (holders := holdings.of_run(self.group)) is None:
-            return values
-        if name == "x":
-            return holdings.by_user(holders, values)
-        return [holdings.by_user(holders, snapshot) for snapshot in values]
-
-    def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *COUNTS, *_BY_SAMPLE_IF_RECORDED})
-
-    def _cases(self) -> list[Case]:
-        # The result's other runs decide which options go into this one's label.
-        return [case for case in cases_of(self._result) if case.run.name == self.name]
-
-    def _table(self) -> Table:
-        return summaries.summary(self._cases())
-
-    def to_xarray(self) -> "xarray.Dataset":
-        """An xarray dataset of the run, by `iteration`, `sample`, `user` and `coordinate`.
-
-        With local variables its `x` is by `holding`, which `holding_user` and `holding_coordinate`
-        label. An auxiliary variable has the coordinate −1.
-        """
-        return frames.dataset_of_run(*self._cases())
-
-    def _local_arrays(self) -> LocalArrays | None:
-        if (holders := holdings.read(self.group.file)) is None:
-            return None
-        is_own = ~holders.is_added
-        user = holders.user[is_own]
-        key = holders.key[is_own]
-        x = self.group["x"][()]
-        x = x[user, :, key] if holdings.of_run(self.group) is None else x[is_own]
-        if (prices := duals.prices(self.group)) is None:
-            prices = np.full(holdings.coupling_rows(self.group.file), np.nan)
-        return LocalArrays(user, np.where(key < self.solution.size, key, -1), x, prices)
-
-    @property
-    def step_name(self) -> str:
-        """The step as it was given; empty if the run worked one out, or takes none."""
-        return migration.step_name(self.group)
-
-    @property
-    def seconds(self) -> Floats:
-        """By record, how long the iterations have taken so far, as a mean over the ranks."""
-        return migration.seconds_by_record(self.group)
-
-    @property
-    def metric_history(self) -> dict[str, Floats]:
-        """Each of the problem's `metrics` by record."""
-        return migration.metric_history(self.group)
-
-    @property
-    def has_optimum(self) -> bool:
-        """Whether x* and f* are known, as `gap` and the distances need."""
-        return self._reference is not None and self._reference.x is not None
-
-    def __repr__(self) -> str:
-        return f"<Run {self.name}: {self.message}>"
-
-    @property
-    def solution(self) -> Floats:
-        """The users' last average in the first sample, of shape (d,) or the problem's `shape`."""
-        return problem_part.shaped(self.group.file, self.group["average"][-1])
-
-    @property
-    def named_solution(self) -> dict[str, float]:
-        """`solution` by the problem's names, such as an MPS file's columns; else x1, x2, …."""
-        return quantities.named_solution(self.group)
-
-    @property
-    def named_prices(self) -> dict[str, float]:
-        """`prices` by the coupling's names, or else as row1, row2, …; and the prices of a ready
-        problem, such as those at a grid's buses."""
-        if not (prices := quantities.named_prices(self.group)):
-            raise InputError(
-                f"run {self.name} has no prices; they need a coupling or a grid, and pdhg or "
-                "primal-dual stores them as it ends"
-            )
-        return prices
-
-    @property
-    def quantities(self) -> dict[str, dict[str, float]]:
-        """What `mpiprox solve` prints, by kind and then by name. The kinds are "solution", or for a
-        grid "dispatch" and "flows"; and "prices" if the run has some."""
-        return {own.title: own.values for own in quantities.of_run(self.group)}
-
-    def multipliers(self, user: int) -> list[float | Floats]:
-        """The dual of each of a user's sets, in order, in the first sample; users count from 0.
-
-        For a slab it is a number y, which stands for y times its row as that was given. For `Cones`
-        it is such a y for each row, and these lie in the polar cones. For any other set it is a
-        vector normal to the set. At a solution these vectors and a subgradient of each f_i add up
-        to zero.
-        """
-        users = self.group["objective"].shape[1]
-        if user not in range(users):
-            raise InputError(f"user is {user}; it must be from 0 to {users - 1}")
-        if (found := duals.multipliers(self.group, user)) is None:
-            raise self._lacks("multipliers")
-        return found
-
-    @property
-    def prices(self) -> Floats:
-        """The multiplier of each row of the problem's `Coupling`.
-
-        It is positive where the upper bound holds the sum back, and negative where the lower one
-        does. Raising that bound by a little lowers the optimal value by the price times as much.
-        """
-        if not holdings.coupling_rows(self.group.file):
-            raise InputError("the problem has no coupling, and so no `prices`")
-        if (found := duals.prices(self.group)) is None:
-            raise self._lacks("prices")
-        return found
-
-    def _lacks(self, what: str) -> InputError:
-        return InputError(
-            f"run {self.name} has no {what}; pdhg and primal-dual store them as they end"
-        )
-
-    def predict(self, features: ArrayLike) -> NDArray[Any]:
-        """What the solution of a ready learning problem predicts.
-
-        Args:
-            features: Rows of shape (n, features) in the data's own units, or a pandas table with
-                the same headings. For `completion`, n pairs of a row id and a column id.
-
-        Returns:
-            The n labels, targets or entries. An id that the data did not have gives NaN.
-        """
-        if (model := problem_part.model(self.group.file)) is None:
-            raise InputError("only results of svm, logistic, lasso, lad and completion can predict")
-        x = self.solution
-        if isinstance(model, MatrixModel):
-            return model.predict(x, features)
-        return model.predict(x, problem_part.names(self.group.file, len(x)), features)
-
-    @property
-    def metrics(self) -> dict[str, float]:
-        """The problem's own figures for `solution`, such as a classifier's accuracy."""
-        return json.loads(self.group.attrs["metrics"])
-
-    def _optimum(self) -> tuple[Floats, float]:
-        known = self._reference
-        if known is None or known.x is None or known.value is None:
-            raise InputError("this result has no optimum; `mpiprox reference FILE` adds it")
-        return known.x.ravel(), known.value
-
-    @property
-    def gap(self) -> Floats:
-        """The optimality gap (Σ f_i(x_i) − f*) / |f*|, by record and sample. It can be negative
-        while users disagree or are infeasible."""
-        best = self._optimum()[1]
-        return (self.total_objective - best) / relative_to(abs(best))
-
-    @property
-    def distance(self) -> Floats:
-        """‖x̄ − x*‖ / ‖x*‖ by record, for the users' average x̄ in the first sample."""
-        best = self._optimum()[0]
-        return np.linalg.norm(self.average - best, axis=1) / relative_to(np.linalg.norm(best))
-
-    @property
-    def worst_distance(self) -> float:
-        """The largest ‖x_i − x*‖ / ‖x*‖ among the last estimates."""
-        best = self._optimum()[0]
-        if (holders := holdings.of_run(self.group)) is None:
-            distances = np.linalg.norm(self.x - best, axis=2)
-        else:
-            in_x = holders.key < len(best)
-            squares = np.zeros((holders.users, self.group["x"].shape[1]))
-            errors = self.group["x"][()][in_x] - best[holders.key[in_x], None]
-            np.add.at(squares, holders.user[in_x], errors**2)
-            distances = np.sqrt(squares)
-        return float(distances.max() / relative_to(np.linalg.norm(best)))
-
-
-class Result(_Stored, Comparable, Mapping[str, Run]):
+class Result(StoredGroup, Comparable, Mapping[str, Run]):
     """The runs of an experiment by name, such as result["proximal-0.001"]. `load` opens one.
 
     It is a value: it can be pickled, and stays the same if its file is replaced or removed.
@@ -352,11 +77,11 @@ class Result(_Stored, Comparable, Mapping[str, Run]):
         """An xarray dataset like that of a `Run`, with the further axis `run`."""
         return frames.dataset_by_run(self._cases())
 
-    def part(self, name: str) -> _Stored:
+    def part(self, name: str) -> StoredGroup:
         """Another group of the file, such as "network" or "ranks"."""
         if name not in self.group:
             raise _NoSuchGroup(f"{self.path} has no group {name!r}; it has {', '.join(self.group)}")
-        return _Stored(self.frozen_file, name)
+        return StoredGroup(self.frozen_file, name)
 
     def close(self) -> None:
         """Free what this result and its runs hold, now and not when they are last used."""

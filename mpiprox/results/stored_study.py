@@ -16,9 +16,11 @@ from mpiprox.common.arrays import Entries, Floats, Ints
 from mpiprox.common.counters import COUNTS, MPI_COUNTS, TIME_PARTS, Counters
 from mpiprox.common.status import Status
 from mpiprox.network.holders import Holders
-from mpiprox.results import holdings, migration, reference
+from mpiprox.problems.problem import Problem
+from mpiprox.results import holdings, migration, problem_part, reference
 from mpiprox.results.checkpoint import read_entries, read_estimates
 from mpiprox.results.history import History
+from mpiprox.results.layout import THIS_RELEASE
 from mpiprox.results.opening import open_result
 from mpiprox.results.reference import Reference
 
@@ -57,6 +59,13 @@ class StoredStudy:
     def begun_by(self) -> str:
         """The release that made the first iterations, such as "mpiprox 0.1.0"."""
         return self._file.attrs.get("begun_by", self._file.attrs["package"])
+
+    @property
+    def is_from_another_release(self) -> bool:
+        return self.begun_by != THIS_RELEASE
+
+    def has_names_of(self, problem: Problem) -> bool:
+        return problem_part.has_names_of(self._file, problem)
 
     @property
     def holders(self) -> Holders | None:

@@ -8,7 +8,6 @@ from time import perf_counter
 import h5py
 import numpy as np
 
-from mpiprox import __version__
 from mpiprox.common.arrays import Entries, Ints
 from mpiprox.common.needs import Finding
 from mpiprox.network.graph import Graph
@@ -19,9 +18,9 @@ from mpiprox.results.atomic_file import AtomicFile
 from mpiprox.results.checkpoint import write_entries
 from mpiprox.results.datasets import Writer, anew, set_attributes
 from mpiprox.results.history import History
-from mpiprox.results.layout import FORMAT_VERSION, FORMAT_WITHOUT_HOLDINGS
+from mpiprox.results.layout import FORMAT_VERSION, FORMAT_WITHOUT_HOLDINGS, THIS_RELEASE
 from mpiprox.results.reference import Reference
-from mpiprox.results.stored_study import PartKind
+from mpiprox.results.stored_study import PartKind, StoredStudy
 
 #: A part of a run's checkpoint or duals: its group, its name, and its entries in pieces.
 GatheredPart = tuple[PartKind, str, Iterable[Entries]]
@@ -92,6 +91,15 @@ class StudyWriter:
             set_attributes(run, {"seconds_io": earlier_io_seconds + perf_counter() - began})
         self._has_published = True
 
+    def update_names(self) -> None:
+        """Give finished runs the problem's names and shape, on which no number depends."""
+        problem = self._header.problem
+        with StoredStudy(self.path) as stored:
+            if stored.has_names_of(problem):
+                return
+        with self._output.revision(fresh=False) as file:
+            problem_part.write(file, problem)
+
 
 def add_reference_to(output: AtomicFile, found: Reference) -> None:
     """For finished runs, which did not know it."""
@@ -111,7 +119,7 @@ def _write_header(file: h5py.File, header: FileHeader) -> None:
     attributes = dict(
         header.identity,
         format_version=FORMAT_WITHOUT_HOLDINGS if header.holders is None else FORMAT_VERSION,
-        package=f"mpiprox {__version__}",
+        package=THIS_RELEASE,
         mpi_library=header.mpi_library,
         kernels=", ".join(sorted(set(header.kernels))),
         run_names=json.dumps(header.run_names),

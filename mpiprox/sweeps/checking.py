@@ -154,6 +154,8 @@ class Checker:
                 continue
             else:
                 if identity.has_code_of(stored) or self._has_right_reference(path, local.study):
+                    # Taking the file up again brings its names up to date.
+                    found.is_finished &= _has_names_of(path, local.study)
                     return found
         self.warnings |= dict.fromkeys(doubts[:1])
         return checked
@@ -215,6 +217,11 @@ def _settings_checksum(identity: Identity, swept: Labels) -> str:
     # Files count by their content alone, so that a project can be moved.
     text = json.dumps(files.by_content(settings, digests), sort_keys=True)
     return checksum(text, sorted(map(str, digests.values())))
+
+
+def _has_names_of(path: Path, study: Study) -> bool:
+    with StoredStudy(path) as file:
+        return file.has_names_of(study.problem)
 
 
 def has_reference(path: Path) -> bool:

@@ -306,3 +306,16 @@ if result := run():
         f"import mpiprox, os\nassert not os.system('{sys.executable} {write('s.py', script)}')"
     )
     assert succeed(python("-c", wrapper, ranks=2)).stdout == "1\n2\n"
+
+
+def test_the_wall_time_ends_a_run_without_an_output(capsys):
+    result = mp.Experiment(
+        users=6,
+        dimension=2,
+        algorithm=["proximal", "subgradient"],
+        step=1,
+        iterations=10**9,
+        wall_time=0.01,
+    ).run()
+    assert [own.status for own in result.runs] == ["stopped"]
+    assert "stopped by the wall time" in capsys.readouterr().err

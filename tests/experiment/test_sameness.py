@@ -1,44 +1,27 @@
 """A resume or a sweep after an edit gives a fresh run's numbers, or refuses; never the old ones."""
 
 import dataclasses
-import functools
 import importlib
-import logging
-import shutil
 import sys
-import threading
 import time
 from pathlib import Path
 
-import cvxpy as cp
-import h5py
 import networkx as nx
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import mpiprox as mp
-from mpiprox.experiment import sameness
 from tests.helpers import own_code
-from tests.helpers.commands import RELEASED, assert_refused, assert_same_bits, run, succeed
-from tests.helpers.edits import LATE_EDITS, METHOD_FILE, Asking, Slots, asking_source
+from tests.helpers.commands import assert_refused, assert_same_bits, run, succeed
+from tests.helpers.edits import LATE_EDITS, METHOD_FILE, asking_source, files_in
 from tests.helpers.own_code import Damped, Near
 
 
 def experiment(algorithm, problem=None, **keys):
     keys = {"step": 1, "iterations": 30} | keys
     return mp.Experiment(problem or own_code.problem(), algorithm=algorithm, **keys)
-
-
-def files_in(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).glob("*.h5")}
-
-
-@pytest.fixture
-def too_long_to_replay(monkeypatch):
-    monkeypatch.setattr(sameness, "_LONGEST_REPLAY_SECONDS", 0)
 
 
 @pytest.mark.parametrize("iterations", [30, 40], ids=["finished", "extended"])
@@ -330,60 +313,6 @@ def test_an_edited_metric_is_refused(tmp_path):
         own(2).run()
 
 
-class Unpicklable:
-    def __reduce_ex__(self, protocol):
-        raise RuntimeError
-
-    def __getattr__(self, name):
-        raise KeyError(name)
-
-
-def long_expression():
-    return functools.reduce(lambda e, _: 0.5 * e + 1, range(600), cp.Variable())
-
-
-HELD = {
-    "table": lambda: pd.DataFrame({"a": [1.0, 2], "b": ["x", None]}),
-    "logger": lambda: logging.getLogger("held"),
-    "lock": threading.Lock,
-    "generator": lambda: (n for n in range(3)),
-    "graph": lambda: nx.path_graph(2000),
-    "nested": lambda: functools.reduce(lambda inner, _: [inner], range(5000), []),
-    "expression": long_expression,
-    "dates": lambda: np.array(["2020-01-01"], "M8[D]"),
-    "texts": lambda: np.array(["a"], "T"),
-    "objects": lambda: np.zeros(2, [("a", "O")]),
-    "huge number": lambda: 10**5000,
-    "unpicklable": Unpicklable,
-}
-
-
-@pytest.mark.parametrize("make", HELD.values(), ids=HELD)
-def test_whatever_an_objective_holds_it_runs_and_resumes(tmp_path, make, too_long_to_replay):
-    def own(iterations):
-        users = [mp.User(Near([i, 1])) for i in range(3)]
-        users[0].objective.held = make()
-        keys = {"iterations": iterations, "output": tmp_path / "r.h5", "resume": True}
-        return experiment("proximal", mp.Problem(users, 2), **keys)
-
-    own(3).run()
-    assert own(5).run().runs[0].iterations == 5
-
-
-@pytest.mark.parametrize("make", HELD.values(), ids=HELD)
-def test_whatever_a_method_holds_it_runs(make):
-    method = Damped({"damping": 0.5})
-    method.held = [make()]
-    assert experiment(method, iterations=3).run().runs[0].iterations == 3
-
-
-@pytest.mark.parametrize("bundle", [dict, Slots])
-def test_a_table_names_the_one_setting_in_which_two_methods_differ(bundle):
-    methods = [Asking(bundle(value=value), len) for value in (1, 2)]
-    summary = experiment(methods, iterations=3).run().summary()
-    assert summary.algorithm.tolist() == ["Asking held.value=1", "Asking held.value=2"]
-
-
 @pytest.mark.slow
 def test_a_file_of_code_on_several_ranks(tmp_path, write):
     def command(iterations, source, ranks):
@@ -397,51 +326,23 @@ def test_a_file_of_code_on_several_ranks(tmp_path, write):
     assert_refused(command(30, "DAMPING = 2", 2), "the method has changed", "iteration 20")
 
 
-@pytest.mark.parametrize("folder", ["format_1", "format_2"])
-def test_a_released_file_with_own_code_resumes_unless_that_was_edited(tmp_path, folder):
-    keys = {"output": shutil.copy(RELEASED / folder / "own_code.h5", tmp_path), "resume": True}
-    with pytest.raises(mp.InputError, match="has changed"):
-        own_code.experiment(slip=0.1, **keys).run()
-    for iterations in 40, 50:
-        resumed = own_code.experiment(iterations=iterations, **keys).run()
-    fresh = own_code.experiment(iterations=50).run()
-    np.testing.assert_allclose(resumed["Damped-1"].x, fresh["Damped-1"].x, rtol=1e-12)
+def test_finished_runs_take_the_names_and_the_shape_that_the_problem_has_now(tmp_path):
+    def own(names, row, shape=None):
+        user = mp.User(mp.Huber(9, centre=[1, 5]), contribution=[1, 1])
+        coupling = mp.Coupling(upper=2, names=[row])
+        problem = mp.Problem([user], names=names, coupling=coupling, shape=shape)
+        return mp.Experiment(problem, algorithm="pdhg", tolerance=1e-8)
 
+    def resumed(study):
+        return dataclasses.replace(study, output=tmp_path / "r.h5", resume=True).run()
 
-def test_a_released_sweep_with_own_code_is_not_redone_unless_that_was_edited(tmp_path):
-    folder = Path(shutil.copytree(RELEASED / "format_2" / "own_sweep", tmp_path / "s"))
-    before, summary = files_in(folder), mp.load(folder).summary()
-    assert own_code.sweep(folder).summary().file.tolist() == summary.file.tolist()
-    assert files_in(folder) == before
-    assert not set(own_code.sweep(folder, slip=0.1).summary().file) & set(before)
+    def swept(study):
+        return mp.sweep(study, {"seed": [1]}, output=tmp_path / "s")
 
-
-@pytest.mark.parametrize("what", ["mpiprox 9.9", "Python"])
-def test_a_new_version_is_no_edit(tmp_path, monkeypatch, too_long_to_replay, what):
-    keys = {"output": tmp_path / "r.h5", "resume": True}
-    own_code.experiment(iterations=10, **keys).run()
-    own_code.sweep(tmp_path / "s")
-    before = files_in(tmp_path / "s")
-    monkeypatch.setattr(sameness, "checksum", lambda *_: "from other bytecode or attributes")
-    if what == "Python":
-        monkeypatch.setattr("platform.python_version", lambda: "3.99.0")
-    else:
-        monkeypatch.setattr(sameness, "_THIS_RELEASE", what)
-    assert_same_bits(own_code.experiment(**keys).run(), own_code.experiment().run())
-    own_code.sweep(tmp_path / "s")
-    assert files_in(tmp_path / "s") == before
-
-
-def test_the_version_is_later_than_that_of_every_released_file():
-    def number(text):
-        return tuple(map(int, text.removeprefix("mpiprox ").split(".")))
-
-    for path in RELEASED.glob("format_*/*.h5"):
-        with h5py.File(path, locking=False) as file:
-            assert number(file.attrs["package"]) < number(mp.__version__)
-
-
-def test_the_wall_time_ends_a_run_without_an_output(capsys):
-    result = experiment(["proximal", "subgradient"], iterations=10**9, wall_time=0.01).run()
-    assert [own.status for own in result.runs] == ["stopped"]
-    assert "stopped by the wall time" in capsys.readouterr().err
+    for go in resumed, swept:
+        go(own(["a", "b"], "old"))
+        (run,) = go(own(["b", "a"], "new")).runs
+        assert run.named_solution == pytest.approx({"b": -1, "a": 3}, abs=1e-6)
+        assert run.named_prices == pytest.approx({"new": 2}, abs=1e-6)
+        assert go(own(None, "new", (2, 1))).runs[0].solution.shape == (2, 1)
+    assert len(files_in(tmp_path / "s")) == 1

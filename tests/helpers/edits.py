@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -72,3 +73,7 @@ class Mine(mp.Algorithm):
     def update(self, users, v, k):
         return users.prox(v, self.step(k) * (DAMPING if k > 15 and "damped" in KINDS else 1))
 """
+
+
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).glob("*.h5")}

@@ -121,3 +121,21 @@ def holdings_of(result):
     holds = np.zeros((part.user.max() + 1, part.coordinate.max() + 1), bool)
     holds[part.user, part.coordinate] = True
     return holds
+
+
+def pulled_to(centres, held, **more):
+    """User i has ‖x − centres[i]‖²/2 in what it holds."""
+    return [
+        mp.User(mp.Shifted(mp.ElasticNet(0, 1), centre), coordinates=own, **more)
+        for centre, own in zip(centres, held, strict=True)
+    ]
+
+
+def star_of(users, private=2):
+    """All hold coordinate 0, and each some of its own."""
+
+    def user(i):
+        own = range(1 + private * i, 1 + private * (i + 1))
+        return mp.User(mp.Huber(5, centre=i / users), coordinates=[0, *own])
+
+    return mp.Problem(users, 1 + private * users, user)

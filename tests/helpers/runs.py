@@ -1,7 +1,10 @@
-"""One run of a solver, in this process."""
+"""Ways to make runs, in this process."""
+
+import dataclasses
 
 import mpiprox as mp
 from mpiprox.methods.pdhg import PDHG
+from tests.helpers.commands import assert_same_bits
 
 OPTIMAL = "optimality-conditions-met"
 
@@ -34,3 +37,13 @@ def first_steps(problem, **keys):
 
     solve(problem, algorithm=Spy, iterations=0, **keys)
     return seen
+
+
+def assert_same_bits_in_stretches(study, stops, comm, alone, folder, **at_last):
+    """Run on all ranks to the first stop, on root alone to the second, and on all to the end."""
+    kept = dataclasses.replace(study, output=folder / "r.h5", resume=True)
+    dataclasses.replace(kept, iterations=stops[0]).run()
+    if comm.rank == 0:
+        dataclasses.replace(kept, iterations=stops[1]).run(alone)
+    if resumed := dataclasses.replace(kept, **at_last).run():
+        assert_same_bits(resumed, study.run(alone))

@@ -1,6 +1,5 @@
 """Cones and sparse quadratics keep their bits on any ranks and through resumes."""
 
-import dataclasses
 import shutil
 
 import numpy as np
@@ -9,7 +8,8 @@ import scipy.sparse
 
 import mpiprox as mp
 from tests.helpers import sparse_quadratic
-from tests.helpers.commands import RELEASED, assert_same_bits
+from tests.helpers.commands import RELEASED
+from tests.helpers.runs import assert_same_bits_in_stretches
 
 
 def problem(is_local):
@@ -32,12 +32,7 @@ def problem(is_local):
 @pytest.mark.parametrize("is_local", [False, True])
 def test_a_run_in_stretches_on_changing_ranks(is_local, comm, alone, folder):
     study = mp.Experiment(problem(is_local), algorithm="pdhg", samples=2, iterations=270)
-    kept = dataclasses.replace(study, output=folder / "r.h5", resume=True)
-    dataclasses.replace(kept, iterations=128).run()
-    if comm.rank == 0:
-        dataclasses.replace(kept, iterations=151).run(alone)
-    if resumed := kept.run():
-        assert_same_bits(resumed, study.run(alone))
+    assert_same_bits_in_stretches(study, (128, 151), comm, alone, folder)
 
 
 @pytest.mark.mpi

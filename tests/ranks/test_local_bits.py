@@ -10,6 +10,7 @@ from tests.helpers.commands import assert_same_bits
 from tests.helpers.overlaps import Overlap, split_program
 from tests.helpers.own_local_methods import DualAscent, Tracking, sharing_a_limit
 from tests.helpers.random_problems import Program
+from tests.helpers.runs import assert_same_bits_in_stretches
 
 COUPLED = Overlap.random(1, 7, coupled=True).problem()
 UNCOUPLED = Overlap.random(2, 7, coupled=False).problem()
@@ -42,12 +43,8 @@ CASES = {
 def test_a_run_in_stretches_on_changing_ranks(name, comm, alone, folder):
     keys = {"algorithm": "pdhg", "samples": 2, "iterations": 270, "save_estimates": [3, 200]}
     study = mp.Experiment(**keys | CASES[name])
-    kept = dataclasses.replace(study, output=folder / "r.h5", resume=True)
-    dataclasses.replace(kept, iterations=128).run()
-    if comm.rank == 0:
-        dataclasses.replace(kept, iterations=151).run(alone)
-    if resumed := dataclasses.replace(kept, groups=min(2, comm.size // 2 or 1)).run():
-        assert_same_bits(resumed, study.run(alone))
+    groups = min(2, comm.size // 2 or 1)
+    assert_same_bits_in_stretches(study, (128, 151), comm, alone, folder, groups=groups)
 
 
 @pytest.mark.mpi

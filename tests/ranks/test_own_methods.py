@@ -1,7 +1,6 @@
 """What a method of one's own can do, and what it is kept from getting wrong."""
 
 import contextlib
-import dataclasses
 from dataclasses import dataclass
 
 import networkx as nx
@@ -12,7 +11,7 @@ import mpiprox as mp
 from mpiprox.methods.proximal import Proximal
 from tests.helpers import naive
 from tests.helpers import naive_methods as loops
-from tests.helpers.commands import assert_same_bits
+from tests.helpers.runs import assert_same_bits_in_stretches
 
 USERS, D = 7, 4
 RIDGE, BALLS = loops.Ridge.random(USERS, l1=0.5), naive.Instance.random(USERS, D)
@@ -182,12 +181,7 @@ def test_any_state_has_the_same_bits_through_a_resume(settings, users, comm, alo
         theory=True,
         **settings,
     )
-    kept = dataclasses.replace(study, output=folder / "r.h5", resume=True)
-    dataclasses.replace(kept, iterations=3).run()
-    if comm.rank == 0:
-        dataclasses.replace(kept, iterations=7).run(alone)
-    if resumed := kept.run():
-        assert_same_bits(resumed, study.run(alone))
+    assert_same_bits_in_stretches(study, (3, 7), comm, alone, folder)
 
 
 def test_each_round_has_faults_of_its_own():

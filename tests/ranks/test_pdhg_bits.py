@@ -11,6 +11,7 @@ from mpiprox.methods.pdhg import screening
 from tests.helpers import naive
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.random_problems import Program, mixed_problem
+from tests.helpers.runs import assert_same_bits_in_stretches
 
 
 def fit(sets):
@@ -44,12 +45,7 @@ PROBLEMS = {
 def test_a_run_in_stretches_on_changing_ranks(name, comm, alone, folder, monkeypatch):
     monkeypatch.setattr(screening, "FEWEST_ENTRIES", 20)
     study = mp.Experiment(PROBLEMS[name], algorithm="pdhg", samples=2, iterations=340)
-    kept = dataclasses.replace(study, output=folder / "r.h5", resume=True)
-    dataclasses.replace(kept, iterations=128).run()
-    if comm.rank == 0:
-        dataclasses.replace(kept, iterations=281).run(alone)
-    if resumed := kept.run():
-        assert_same_bits(resumed, study.run(alone))
+    assert_same_bits_in_stretches(study, (128, 281), comm, alone, folder)
 
 
 @pytest.mark.mpi
