@@ -39,6 +39,12 @@ class Entries(NamedTuple):
         labels[:, 0], labels[:, 1] = np.divmod(np.arange(len(labels)), points.shape[1])
         return cls(labels, points.reshape(len(labels), -1))
 
+    @staticmethod
+    def labels_in_order(user: Ints) -> Ints:
+        """For entries in order of user: sample 0, and as the key the place among the user's."""
+        place = np.arange(len(user)) - np.searchsorted(user, user)
+        return np.stack((user, np.zeros_like(user), place), axis=1)
+
     def at(self, labels: Ints) -> Floats:
         """The values under these labels, or zeros where there is none. `self` must be sorted."""
         keys = label_keys(np.concatenate((self.labels, labels)))

@@ -177,7 +177,7 @@ class Run(StoredGroup, Comparable):
         For a slab it is a number y, which stands for y times its row as that was given. For `Cones`
         it is such a y for each row, and these lie in the polar cones. For any other set it is a
         vector normal to the set. At a solution these vectors and a subgradient of each f_i add up
-        to zero.
+        to zero. If the run is `infeasible`, they are the weights of its proof.
         """
         users = self.group["objective"].shape[1]
         if user not in range(users):

@@ -99,8 +99,7 @@ class Holdings:
     @cached_property
     def labels(self) -> Ints:
         """For `Entries`: each holding's user, sample 0, and its place among the user's."""
-        place = np.arange(len(self)) - self._tree.starts[self.user]
-        return np.stack((self.user, np.zeros_like(place), place), axis=1)
+        return Entries.labels_in_order(self.user)
 
     def among(self, holders: Holders) -> "Holdings":
         """The holdings of another list, such as one with a method's own further variables."""

@@ -17,7 +17,7 @@ def implied_box(rows, lower, upper, box):
     class Observed(PDHG):
         def start(self, users, x):
             state = super().start(users, x)
-            boxes.append(self._implied_bounds[-1])
+            boxes.append(self._implied_bounds.boxes[-1])
             return state
 
     slabs = [mp.Slabs(rows[i::2], lower[i::2], upper[i::2]) for i in range(2)]

@@ -43,39 +43,43 @@ class Bounds:
         self.lower, negated = layout.maxima(lower, negated_upper)
         self._least_given_upper = -negated
         crossing = self.lower - self._least_given_upper
-        #: Whether they alone make the problem infeasible.
-        self.contradict = layout.any(crossing > _CROSSING_BY_ROUNDING * np.abs(self.lower))
+        #: Where they cross, and whether they do anywhere, which makes the problem infeasible.
+        self.crosses = crossing > _CROSSING_BY_ROUNDING * np.abs(self.lower)
+        self.contradict = layout.any(self.crosses)
         self.upper = np.maximum(self._least_given_upper, self.lower)
         self.is_free = np.isinf(self.lower) & np.isinf(self.upper)
         #: On this rank.
         self.users_with_bounds = len({own.user for own in given})
 
-    def multipliers(self, reduced_costs: Floats) -> tuple[list[Entries], list[Entries]]:
-        """The entries of "sets" and of "normals" for `Method.duals`. Each coordinate's reduced
-        cost, which is positive at an upper bound, is shared evenly among the tightest bounds."""
-        layout = self._layout
-        counts = np.zeros(layout.shape)
-        is_at_upper = reduced_costs > 0
-        binding = np.where(is_at_upper, self._least_given_upper, self.lower)
-        tightest = []
-        for own in self._given:
-            given = np.where(
-                layout.of_user(is_at_upper, own.user)[own.columns], own.upper, own.lower
-            )
-            tightest.append(given == layout.of_user(binding, own.user)[own.columns])
-            np.add.at(layout.of_user(counts, own.user), own.columns, tightest[-1])
-        share = reduced_costs / positive_or_one(layout.totals(counts)[0])
+    def multipliers(self, lower: Floats, upper: Floats) -> tuple[list[Entries], list[Entries]]:
+        """The entries of "sets" and of "normals" for `Method.duals`, from the multipliers of the
+        lower and upper bounds by coordinate. Each is shared evenly among the tightest bounds."""
+        of_lower = self._shares(lower, self.lower, [own.lower for own in self._given])
+        of_upper = self._shares(upper, self._least_given_upper, [own.upper for own in self._given])
         sets = []
         normals = []
-        for own, is_tightest in zip(self._given, tightest, strict=True):
+        for own, values in zip(self._given, map(np.add, of_lower, of_upper), strict=True):
             labels = np.zeros((np.size(own.set_numbers), 3), np.int64)
             labels[:, 0] = own.user
             labels[:, 2] = own.set_numbers
             # Adding 0 turns −0 into 0.
-            values = is_tightest * layout.of_user(share, own.user)[own.columns] + 0.0
             if own.coefficients is None:
                 sets.append(Entries(labels, np.full((1, 1), np.nan)))
-                normals.append(layout.parts_as_entries(labels, values[None, None]))
+                normals.append(self._layout.parts_as_entries(labels, values[None, None] + 0.0))
             else:
                 sets.append(Entries(labels, (values / own.coefficients)[:, None] + 0.0))
         return sets, normals
+
+    def _shares(self, multipliers: Floats, tightest: Floats, given: list[Floats]) -> list[Floats]:
+        layout = self._layout
+        counts = np.zeros(layout.shape)
+        takes_part = []
+        for own, bounds in zip(self._given, given, strict=True):
+            is_tightest = bounds == layout.of_user(tightest, own.user)[own.columns]
+            takes_part.append(is_tightest & np.isfinite(bounds))
+            np.add.at(layout.of_user(counts, own.user), own.columns, takes_part[-1])
+        share = multipliers / positive_or_one(layout.totals(counts)[0])
+        return [
+            is_taken * layout.of_user(share, own.user)[own.columns]
+            for own, is_taken in zip(self._given, takes_part, strict=True)
+        ]

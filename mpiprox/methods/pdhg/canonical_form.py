@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiprox.common.arrays import Floats, ranges
-from mpiprox.methods.pdhg.blocks import blocks_by_width
+from mpiprox.methods.pdhg.blocks import blocks_by_width, implied_by_blocks
 from mpiprox.methods.pdhg.bounds import Bounds
 from mpiprox.methods.pdhg.coupling import CouplingTerms
 from mpiprox.methods.pdhg.layout import Layout, LocalLayout
@@ -71,6 +71,8 @@ class CanonicalForm:
         needed = bytes_needed(terms, parts.blocks, layout, whitens)
         require_memory(users, needed, "pdhg's copies of the users' rows and sets")
         self.blocks = blocks_by_width(parts.blocks, layout)
+        #: By user, the lower and upper bounds that its balls and simplices imply.
+        self.bounds_of_blocks = implied_by_blocks(self.blocks, layout)
         rows = RowMatrix(terms, layout)
 
         #: The rows that are the coupling's, in the order of its holdings.

@@ -7,17 +7,20 @@ errors, even at points or duals far larger than the present ones.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mpiprox.common.arrays import Floats, norms
-from mpiprox.methods.pdhg.blocks import Blocks, implied_by_blocks
+from mpiprox.methods.pdhg.blocks import Blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.duals import Multipliers
 from mpiprox.methods.pdhg.layout import Layout
-from mpiprox.methods.pdhg.propagation import propagated
+from mpiprox.methods.pdhg.propagation import ImpliedBounds
 from mpiprox.methods.pdhg.quadratics import Quadratics
 from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, totals
+from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, State
 from mpiprox.runtime.optimality import ROUNDING, support
@@ -25,6 +28,9 @@ from mpiprox.runtime.optimality import ROUNDING, support
 #: A sum that should be zero may be this share of its sizes. An entry of a ray that is this share of
 #: the largest is dropped.
 _ZERO = 1e-10
+#: Some entries of a dual ray vanish only slowly, as at the edge of a cone. So the ray is also tried
+#: without those below this share of the largest. Either way the proof is tested in full.
+_FADING = 1e-3
 #: The margin must be at least this share of its sizes, which is well above what counts as zero.
 _LEAST_MARGIN = 1e-9
 #: How many times larger than the present ones a far point or dual is.
@@ -44,31 +50,42 @@ class _HalfSpaces(NamedTuple):
     error_per_length: Floats
 
 
-def implied_bounds(form: CanonicalForm) -> list[Floats]:
-    """Boxes around all feasible points: that of the bounded sets, and that with the slabs too.
-
-    The second is smaller. But a huge bound makes a huge error, so each may prove what the other
-    cannot.
-    """
-    lower, upper = implied_by_blocks(form.blocks, form.layout)
-    lower, negated = form.layout.maxima(lower, -upper)
-    box = np.array([np.maximum(lower, form.bounds.lower), np.minimum(-negated, form.bounds.upper)])
-    return [box, propagated(form.rows, form.layout, box)] if form.has_sets else [box]
-
-
-def proves_infeasibility(
-    form: CanonicalForm, scaling: Scaling, state: State, boxes: list[Floats]
-) -> bool:
-    """Farkas: whether the duals' move gives half-spaces around the sets whose sum misses one of the
-    `implied_bounds`."""
+def infeasibility_proof(
+    form: CanonicalForm, scaling: Scaling, state: State, implied: ImpliedBounds
+) -> Multipliers | None:
+    """Farkas: multipliers that prove it, if the duals' move gives any. They make half-spaces around
+    the sets, whose sum misses a box around all feasible points."""
     layout = form.layout
+    if form.bounds.contradict:
+        crossing = np.where(form.bounds.crosses, 1.0, 0.0)
+        of_blocks = [np.zeros_like(blocks.y[:, IMAGE]) for blocks in form.blocks]
+        return Multipliers(np.zeros(len(form.rows)), of_blocks, -crossing, crossing)
     x = state.average
     size = layout.norm(x) + min(1, scaling.typical_x * layout.norm(scaling.column_units))
-    own = _around_slabs(form, scaling, state)
-    for blocks in form.blocks:
-        _add_around_blocks(own, blocks, x, size)
-    total = _HalfSpaces(*layout.totals(*own[:2], numbers=own[2:]))
-    return any(_misses(total, box, layout, x, size) for box in boxes)
+    around_blocks = _around_slabs(form.rows, np.zeros(len(form.rows)))
+    normals = [_add_around_blocks(around_blocks, blocks, x, size) for blocks in form.blocks]
+    for y in _cleaned_moves(form, scaling, state):
+        own = [*map(np.add, _around_slabs(form.rows, y), around_blocks)]
+        total = _HalfSpaces(*layout.totals(*own[:2], numbers=tuple(own[2:])))
+        # The last box is the smallest. But a huge bound makes a huge error, so the first one may
+        # prove what it cannot.
+        if _misses(total, implied.boxes[0], layout, x, size):
+            return _completed(form, y, normals)
+        if len(implied.boxes) > 1 and _misses(total, implied.boxes[-1], layout, x, size):
+            return _completed(form, implied.with_their_rows(y), normals)
+    return None
+
+
+def _completed(form: CanonicalForm, y: Floats, normals: list[Floats]) -> Multipliers:
+    """With the bounds' multipliers that cancel the others, and scaled so that the largest is 1."""
+    aty = form.rows.aty(y)
+    largest = form.rows.max_by_user(np.abs(y / form.row_lengths))
+    for blocks, own in zip(form.blocks, normals, strict=True):
+        blocks.add_to(aty, blocks.active, own)
+        np.maximum.at(largest, blocks.user[blocks.active], np.abs(own).max(axis=1))
+    (scale,) = maxima(form.layout.users, largest)
+    (normal,) = form.layout.totals(aty)
+    return Multipliers.of(y / scale, [own / scale for own in normals], -normal / scale)
 
 
 def _misses(total: _HalfSpaces, box: Floats, layout: Layout, x: Floats, size: float) -> bool:
@@ -85,23 +102,30 @@ def _misses(total: _HalfSpaces, box: Floats, layout: Layout, x: Floats, size: fl
     return bool(layout.dot(total.normal, corner) - total.bound > error)
 
 
-def _around_slabs(form: CanonicalForm, scaling: Scaling, state: State) -> _HalfSpaces:
+def _cleaned_moves(form: CanonicalForm, scaling: Scaling, state: State) -> Iterator[Floats]:
+    """The move of the sets' rows, without its small entries."""
     rows = form.rows
     y = rows.feasible_duals(state.rows.y[:, IMAGE] - state.rows.y[:, ANCHOR]) * rows.is_slab
     scaled = np.abs(y) / np.sqrt(scaling.row_steps)
     (largest,) = maxima(form.layout.users, rows.max_by_user(scaled))
-    # A cone's duals that were only rounding need a second projection.
-    y = rows.cones.to_polar(y * (rows.cones.max(scaled) > _ZERO * largest))
+    for share in _ZERO, _FADING:
+        yield rows.cones.to_polar(y * (scaled > share * largest))
+
+
+def _around_slabs(rows: RowMatrix, y: Floats) -> _HalfSpaces:
     normal, sizes = rows.aty_and_sizes(y)
     bounds = support(y, rows.lower, rows.upper)
     error = _LEAST_MARGIN * rows.sum_by_user(np.abs(bounds))
     return _HalfSpaces(normal, sizes, rows.sum_by_user(bounds), error, np.zeros(rows.users))
 
 
-def _add_around_blocks(own: _HalfSpaces, blocks: Blocks, x: Floats, size: float) -> None:
-    """Go far from x in the direction of a dual's move, and project that point onto the set, to p.
+def _add_around_blocks(own: _HalfSpaces, blocks: Blocks, x: Floats, size: float) -> Floats:
+    """Returns the normal of each active block.
+
+    Go far from x in the direction of a dual's move, and project that point onto the set, to p.
     The difference n is a normal near that direction, and the set has ⟨n, z − p⟩ ≤ 0. If p is wrong
-    by δ, the right side becomes δ (‖n‖ + ‖z − p‖)."""
+    by δ, the right side becomes δ (‖n‖ + ‖z − p‖).
+    """
     move = blocks.y[:, IMAGE] - blocks.y[:, ANCHOR]
     has_moved = blocks.is_set[blocks.active] & (norms(move)[:, 0] > 0)
     sets = blocks.active[has_moved]
@@ -124,6 +148,9 @@ def _add_around_blocks(own: _HalfSpaces, blocks: Blocks, x: Floats, size: float)
     own.bound[...] += blocks.sum_by_user(sets, terms.sum(axis=1))
     own.error[...] += blocks.sum_by_user(sets, error)
     own.error_per_length[...] += blocks.sum_by_user(sets, (weight * delta)[:, 0])
+    normals = np.zeros_like(move)
+    normals[has_moved] = normal
+    return normals
 
 
 def is_descent_ray(form: CanonicalForm, scaling: Scaling, state: State, move: Floats) -> bool:

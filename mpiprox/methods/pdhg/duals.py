@@ -6,6 +6,8 @@ a cone, "agreement" for u, "flows" for those of a split coupling, and "balance" 
 its initial value. Result files have these names.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpiprox.common.arrays import Entries, Floats, Ints
@@ -15,15 +17,38 @@ from mpiprox.methods.pdhg.scaling import Scaling
 from mpiprox.methods.pdhg.state import ATY, IMAGE, State, U, X
 
 
-def export_duals(form: CanonicalForm, scaling: Scaling, state: State) -> dict[str, Entries]:
-    layout = form.layout
+class Multipliers(NamedTuple):
+    """Those of a solution or of a proof of infeasibility, in the canonical form."""
+
+    rows: Floats
+    #: For each of the form's `blocks`, a vector for each active one.
+    blocks: list[Floats]
+    #: By coordinate. Those of the lower bounds are not positive.
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, rows: Floats, blocks: list[Floats], reduced_costs: Floats) -> "Multipliers":
+        return cls(rows, blocks, np.minimum(reduced_costs, 0), np.maximum(reduced_costs, 0))
+
+
+def present_multipliers(form: CanonicalForm, state: State) -> Multipliers:
     image = state.vectors[IMAGE]
     # The bounds have no duals of their own. Theirs are what stationarity leaves over.
     target = -state.with_agreement(image[ATY])
-    (reduced_costs,) = layout.totals(form.nearest_subgradients(image[X], target)[1])
-    sets, normals = form.bounds.multipliers(reduced_costs)
+    (reduced_costs,) = form.layout.totals(form.nearest_subgradients(image[X], target)[1])
+    of_blocks = [blocks.y[:, IMAGE] for blocks in form.blocks]
+    return Multipliers.of(state.rows.y[:, IMAGE], of_blocks, reduced_costs)
 
-    y = state.rows.y[:, IMAGE, None]
+
+def export_duals(
+    form: CanonicalForm, scaling: Scaling, state: State, multipliers: Multipliers
+) -> dict[str, Entries]:
+    layout = form.layout
+    image = state.vectors[IMAGE]
+    sets, normals = form.bounds.multipliers(multipliers.lower, multipliers.upper)
+
+    y = multipliers.rows[:, None]
     as_given = y / form.row_lengths[:, None]
     is_set = form.set_numbers >= 0
     is_loss = ~form.rows.is_slab
@@ -36,13 +61,13 @@ def export_duals(form: CanonicalForm, scaling: Scaling, state: State) -> dict[st
     sets.append(Entries(of_cones, np.full((len(of_cones), 1), np.nan)))
 
     terms = []
-    for blocks in form.blocks:
+    for blocks, vectors in zip(form.blocks, multipliers.blocks, strict=True):
         set_labels = blocks.labels(np.flatnonzero(blocks.is_set), by_number=True)
         sets.append(Entries(set_labels, np.full((len(set_labels), 1), np.nan)))
         labels = blocks.labels(blocks.active, by_number=True)
         of_sets = blocks.is_set[blocks.active]
-        normals.append(layout.parts_as_entries(labels[of_sets], blocks.y[of_sets, IMAGE, None]))
-        terms.append(layout.parts_as_entries(labels[~of_sets], blocks.y[~of_sets, IMAGE, None]))
+        normals.append(layout.parts_as_entries(labels[of_sets], vectors[of_sets, None]))
+        terms.append(layout.parts_as_entries(labels[~of_sets], vectors[~of_sets, None]))
 
     relative_weight = state.primal_weight / scaling.initial_primal_weight
     duals = {
@@ -115,13 +140,11 @@ def _flows_of(layout: Layout, vector: Floats) -> Floats:
 
 def _row_labels(form: CanonicalForm) -> Ints:
     """A slab's key is the number of its set, and a loss's is its place among the user's losses."""
-    labels = form.rows.labels()
+    labels = Entries.labels_in_order(form.rows.user)
     labels[:, 2] = np.where(form.set_numbers >= 0, form.set_numbers, labels[:, 2])
     return labels
 
 
 def _cone_labels(form: CanonicalForm) -> Ints:
     """The key of a cone's row is its place among the rows of all its user's cones."""
-    user = form.rows.user[form.rows.cones.places]
-    place = np.arange(len(user)) - np.searchsorted(user, user)
-    return np.stack((user, np.zeros_like(user), place), axis=1)
+    return Entries.labels_in_order(form.rows.user[form.rows.cones.places])

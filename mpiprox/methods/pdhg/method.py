@@ -7,7 +7,8 @@ from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
 from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.duals import export_duals, import_duals
+from mpiprox.methods.pdhg.duals import Multipliers, export_duals, import_duals, present_multipliers
+from mpiprox.methods.pdhg.propagation import ImpliedBounds
 from mpiprox.methods.pdhg.scaling import Scaling, Steps
 from mpiprox.methods.pdhg.screening import Screen, worth_screening
 from mpiprox.methods.pdhg.short_rows import ShortRows, short_rows
@@ -94,9 +95,9 @@ class PDHG(Method[State]):
     _scaling: Scaling
     _termination: TerminationCheck
     _short_rows: ShortRows | None
-    #: Lower and upper bounds by coordinate: those in g, and those that the sets imply.
+    #: The lower and upper bounds in g, by coordinate.
     _bounds: Floats
-    _implied_bounds: list[Floats]
+    _implied_bounds: ImpliedBounds
     #: How many proxes of g and of blocks an iteration takes on this rank.
     _proxes: int
 
@@ -107,7 +108,7 @@ class PDHG(Method[State]):
         is_screened = form.can_screen and worth_screening(form.rows)
         self._short_rows = None if is_screened else short_rows(form.rows, not form.can_screen)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
-        self._implied_bounds = certificates.implied_bounds(form)
+        self._implied_bounds = ImpliedBounds(form)
         terms = sum(int(np.count_nonzero(~blocks.is_set)) for blocks in form.blocks)
         self._proxes = form.rows.users + terms
         return State.at_start(form, x, self._scaling.initial_primal_weight)
@@ -231,6 +232,8 @@ class PDHG(Method[State]):
 
         if k % (_CHECKS_PER_CERTIFICATE * _check_interval(k - 1)) == 0:
             self._seek_certificates(state, image[X] - state.vectors[ANCHOR, X], k)
+            if state.infeasible:
+                return  # A restart would erase the move that is the proof.
             if state.ray_found_at == k:
                 self._start_again_from_zero(state, k)
                 return
@@ -278,13 +281,16 @@ class PDHG(Method[State]):
         """Notes in the state what it finds. The next termination check then gives the status."""
         form = self._form
         if form.has_sets and not state.infeasible:
-            state.infeasible = certificates.proves_infeasibility(
-                form, self._scaling, state, self._implied_bounds
-            )
+            state.infeasible = self._infeasibility_proof(state) is not None
         if not state.ray_found_at and certificates.is_descent_ray(
             form, self._scaling, state, primal_move
         ):
             state.ray_found_at = k
+
+    def _infeasibility_proof(self, state: State) -> Multipliers | None:
+        return certificates.infeasibility_proof(
+            self._form, self._scaling, state, self._implied_bounds
+        )
 
     def _start_again_from_zero(self, state: State, k: int) -> None:
         """A descent ray proves unboundedness only with a feasible point. The iterates have run far
@@ -308,7 +314,9 @@ class PDHG(Method[State]):
         return self._termination.residuals(users, state)
 
     def duals(self, users: Users, state: State) -> dict[str, Entries]:
-        return export_duals(self._form, self._scaling, state)
+        proof = self._infeasibility_proof(state) if state.infeasible else None
+        multipliers = proof or present_multipliers(self._form, state)
+        return export_duals(self._form, self._scaling, state, multipliers)
 
     def take_duals(self, users: Users, state: State, duals: dict[str, Entries]) -> None:
         import_duals(self._form, self._scaling, state, duals)

@@ -139,11 +139,6 @@ class RowMatrix:
         """A view of a user's rows, if all rows are dense."""
         return self.values.reshape(-1, self.d)[self.starts[user] : self.starts[user + 1]]
 
-    def labels(self) -> Ints:
-        """Each row's label for `Entries`: its user, sample 0, and its place among the user's."""
-        place = np.arange(len(self)) - self.starts[self.user]
-        return np.stack((self.user, np.zeros_like(self.user), place), axis=1)
-
     # Products. The "sizes" of a sum are the sum of the absolute values of its terms.
 
     def activities(self, x: Floats, sizes: Floats | None = None) -> Floats:

@@ -41,7 +41,8 @@ class RowDuals:
         self.is_screened = np.zeros(len(rows))
 
     def entries(self) -> Entries:
-        return Entries(self._rows.labels(), np.column_stack((self.y, self.is_screened)))
+        labels = Entries.labels_in_order(self._rows.user)
+        return Entries(labels, np.column_stack((self.y, self.is_screened)))
 
     def restore(self, entries: Entries) -> None:
         if len(entries.values) != len(self.y):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Bools, Floats, Ints
-from mpiprox.methods.pdhg.blocks import implied_by_blocks
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout, LocalLayout
 from mpiprox.methods.pdhg.reductions import finite_or_zero, maxima, positive_or_one, totals
@@ -88,7 +87,7 @@ def typical_sizes(
 
 def _extent_of_x(form: CanonicalForm) -> Floats:
     """By coordinate, the largest size of any kink, finite bound or bounded set."""
-    lower, upper = implied_by_blocks(form.blocks, form.layout)
+    lower, upper = form.bounds_of_blocks
     own = np.maximum(np.abs(finite_or_zero(lower)), np.abs(finite_or_zero(upper)))
     (extent,) = form.layout.maxima(np.maximum(own, np.abs(form.kink)))
     for bound in form.bounds.lower, form.bounds.upper:
