@@ -17,6 +17,11 @@ KINDS = {
     "power": POWER,
     "semidefinite": SEMIDEFINITE,
 }
+#: A residual this small beside its cone's entries is rounding, and its direction means nothing.
+_ROUNDING = 64 * np.finfo(np.float64).eps
+#: A residual r of rows x + offset with rowsᵀ r = 0 proves that no x meets the cones. But that zero
+#: may be rounding, unless r is this large: then it holds for entries a thousand times larger too.
+PROVING_SHARE = math.sqrt(1000 * _ROUNDING)
 
 
 class ConeProduct:
@@ -46,6 +51,19 @@ class ConeProduct:
         kernels.project_cones(v, self.starts, self.kinds, self.powers)
         for places in self._semidefinite_places:
             v[places] = _onto_semidefinite(v[places])
+
+    def residual(self, v: Floats) -> Floats:
+        """Vectors less their projections; zero in a cone that they miss only by rounding."""
+        nearest = v.copy()
+        for point in nearest.reshape(math.prod(v.shape[:-1]), v.shape[-1]):
+            self.project(point)
+        residual = v - nearest
+        is_met = self.lengths(residual) <= _ROUNDING * self.lengths(v)
+        return np.where(is_met.repeat(self.sizes, axis=-1), 0, residual)
+
+    def lengths(self, v: Floats) -> Floats:
+        """The norm of each cone's entries, along the last axis."""
+        return np.sqrt(np.add.reduceat(v**2, self.starts[:-1], axis=-1))
 
     def places_by_size(self, kind: int) -> Iterator[Ints]:
         """For each size of this kind of cone, where the entries are: a row for each cone."""

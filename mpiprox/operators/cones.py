@@ -11,15 +11,12 @@ from numpy.typing import ArrayLike
 from mpiprox.common.arrays import Floats, Ints, norms, real_array
 from mpiprox.common.errors import EmptySet, InputError, unknown
 from mpiprox.operators.binding import Binding, bind
-from mpiprox.operators.cone_product import KINDS, ConeProduct, order_of, triangle
+from mpiprox.operators.cone_product import KINDS, PROVING_SHARE, ConeProduct, order_of, triangle
 from mpiprox.operators.convex_set import ConvexSet
 from mpiprox.operators.linear_map import LinearMap, MatrixLike
 
 if TYPE_CHECKING:
     from cvxpy import Constraint, Expression
-
-#: A residual this small beside its cone's entries is rounding, and its direction means nothing.
-_ROUNDING = 64 * np.finfo(np.float64).eps
 
 
 class Cones(ConvexSet):
@@ -35,7 +32,8 @@ class Cones(ConvexSet):
 
     `project` does not give the nearest point. With r for how far rows x + offset is from its
     projection onto the cones, it moves x onto the half-space ⟨r, rows x + offset⟩ ≤ 0, which
-    contains the set. `pdhg` needs no projection onto the set: it works with the rows.
+    contains the set. If that half-space is clearly empty, the run ends with an error. `pdhg` needs
+    no projection onto the set: it works with the rows.
 
     Args:
         rows: A NumPy or SciPy sparse matrix of shape (n, d).
@@ -88,24 +86,16 @@ class Cones(ConvexSet):
     def project(self, x: Floats) -> Floats:
         if x.shape[-1] != self.dimension:
             raise InputError(f"the rows have dimension {self.dimension}, and x {x.shape[-1]}")
-        residual = self._residual(self._rows(x) + self.offset)
+        levels = self._rows(x) + self.offset
+        residual = self.cones.residual(levels)
         excess = norms(residual) ** 2
         normal = self._rows.transpose(residual)
         squared = norms(normal) ** 2
-        if ((squared == 0) & (excess > 0)).any():
-            raise EmptySet("a Cones is empty: no x puts its rows into its cones")
+        missed = self.cones.lengths(residual)
+        of_missed = np.where(missed > 0, self.cones.lengths(levels), 0)
+        if ((squared == 0) & (excess > norms(PROVING_SHARE * of_missed) ** 2)).any():
+            raise EmptySet("a Cones is empty, so the problem is infeasible: no x meets its cones")
         return x - excess / np.where(squared > 0, squared, 1) * normal
-
-    def _residual(self, levels: Floats) -> Floats:
-        """The levels less their projection; zero for a cone that they miss only by rounding."""
-        nearest = levels.copy()
-        for point in nearest.reshape(-1, levels.shape[-1]):
-            self.cones.project(point)
-        residual = levels - nearest
-        missed = np.add.reduceat(residual**2, self.cones.starts[:-1], axis=-1)
-        whole = np.add.reduceat(levels**2, self.cones.starts[:-1], axis=-1)
-        is_met = missed <= _ROUNDING**2 * whole
-        return np.where(is_met.repeat(self.cones.sizes, axis=-1), 0, residual)
 
     def conic(self, x: Expression) -> list[Constraint]:
         import cvxpy

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import mpiprox as mp
 from mpiprox.kernels import cone_twins
 from mpiprox.operators.cone_product import KINDS, ConeProduct
+from mpiprox.operators.set_stack import Labels, stack_sets
 from tests.helpers.kernels import each_variant
 from tests.helpers.optima import nearest
 
@@ -236,6 +237,33 @@ def test_rounding_in_a_constant_row_is_not_taken_for_an_empty_set():
         assert cones.project(np.array([height])) == pytest.approx(np.e, rel=1e-13)
     with pytest.raises(mp.InputError, match="Cones is empty"):
         mp.Cones([[0], [0], [1]], [0, -1, 0], "exponential").project(np.ones(1))
+
+
+#: Their normal rounds to zero at some of the points, which lie outside them.
+NEARLY_FLAT = {
+    "exp(x) ≤ 1e-12": (mp.Cones([[1], [0], [0]], [0, 1, 1e-12], "exponential"), -28, -15),
+    "|x| ≤ 0^0.3": (mp.Cones([[0], [0], [1]], [0, 1, 0], "power", powers=0.3), 0, 1e-3),
+    "x^0.02 ≥ 2": (mp.Cones([[1], [0], [0]], [0, 1, 2], "power", powers=0.02), 1e7, 1e9),
+}
+
+
+@pytest.mark.parametrize("name", NEARLY_FLAT)
+def test_a_normal_that_rounds_to_zero_is_not_taken_for_an_empty_set(name):
+    cones, low, high = NEARLY_FLAT[name]
+    points = np.linspace(low, high, 50)[:, None]
+    expected = cones.project(points)
+    assert np.isfinite(expected).all()
+    moved = points[None].copy()
+    (piece,) = stack_sets([[cones]], Labels(0, np.arange(1), range(50)), 1).pieces
+    piece.project(moved, np.zeros((1, 50), np.int64), 0)
+    np.testing.assert_array_equal(moved[0] == points, expected == points)
+
+
+@pytest.mark.parametrize("algorithm", ["pdhg", "proximal"])
+def test_a_run_says_that_empty_cones_make_the_problem_infeasible(algorithm):
+    user = mp.User(sets=mp.Cones([[0], [1]], [-1, 0], "second-order"), start=[0.0])
+    with pytest.raises(mp.InputError, match="Cones is empty, so the problem is infeasible"):
+        mp.Experiment(mp.Problem([user, user]), algorithm=algorithm, iterations=9).run()
 
 
 @pytest.mark.parametrize("kind", CASES)

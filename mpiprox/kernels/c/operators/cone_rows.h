@@ -1,8 +1,9 @@
 /* Cones: rows, offset, and the starts, kinds and powers of the cones, of which none is
    semidefinite. */
 
-/* As in cones.py. */
+/* As in cone_product.py. */
 #define CONE_ROUNDING (64 * DBL_EPSILON)
+#define PROVING_SHARE sqrt(1000 * CONE_ROUNDING)
 
 ROUTINE int cone_rows_project(const Operator *f, double *x, Steps unused)
 {
@@ -14,10 +15,14 @@ ROUTINE int cone_rows_project(const Operator *f, double *x, Steps unused)
     for (i64 r = 0; r < a.rows; r++) residual[r] = levels[r] = level_at(&a, r, x) + offset[r];
     project_cones(residual, cones);
     for (i64 r = 0; r < a.rows; r++) residual[r] = levels[r] - residual[r];
+    double doubt = 0;
     for (i64 n = 0; n < cones.count; n++) {
         i64 start = cones.starts[n], size = cones.starts[n + 1] - start;
-        if (length_of(residual + start, size) <= CONE_ROUNDING * length_of(levels + start, size))
+        double length = length_of(levels + start, size);
+        if (length_of(residual + start, size) <= CONE_ROUNDING * length)
             memset(residual + start, 0, size * sizeof *residual);
+        else
+            doubt = hypot(doubt, PROVING_SHARE * length);
     }
     double excess = dot(residual, residual, a.rows);
     if (excess == 0) return FINE;
@@ -25,7 +30,7 @@ ROUTINE int cone_rows_project(const Operator *f, double *x, Steps unused)
     memset(normal, 0, f->d * sizeof *normal);
     add_rows(normal, residual, &a);
     double squared = dot(normal, normal, f->d);
-    if (squared == 0) return UNSOLVED;
+    if (squared == 0) return excess > doubt * doubt ? UNSOLVED : FINE;
     add_multiple(x, -excess / squared, normal, f->d);
     return FINE;
 }
