@@ -16,7 +16,7 @@ from mpiprox.engine.grouping import fastest_groups
 from mpiprox.engine.memory import require_room_for_estimates
 from mpiprox.engine.study import PlannedRun, Study
 from mpiprox.engine.tiling import local_tiles, whole_tiles
-from mpiprox.engine.variables import LocalVariables, WholeCopies, holders_of_x
+from mpiprox.engine.variables import LocalVariables, Variables, WholeCopies, holders_of_x
 from mpiprox.network.checks import ON_LINKS
 from mpiprox.network.graph import Graph
 from mpiprox.parallel.communicator import Communicator
@@ -45,7 +45,7 @@ class LocalStudy:
     partition: Partition
     #: This rank's users, and how their estimates are kept.
     tiles: list[Tile]
-    variables: WholeCopies
+    variables: Variables
     #: On root, what the checks of the methods' assumptions found.
     findings: list[Finding]
     #: On root, any advice on the number of groups.

@@ -54,14 +54,15 @@ class WholeCopies:
         return point[0, 0]
 
 
-class LocalVariables(WholeCopies):
+class LocalVariables:
     """Each user has only what it holds. The estimates have a row for each holding, and the shape
     (holdings, samples, 1). So has a point, in which all holders of a coordinate agree.
 
     The users' auxiliaries count as further coordinates, from d on. All ranks make theirs together.
+    The members mean what those of `WholeCopies` do.
     """
 
-    holders: Holders
+    coupling: CouplingPart | None = None
     is_always_precise = True
 
     def __init__(
@@ -74,7 +75,9 @@ class LocalVariables(WholeCopies):
         network: Network | None,
     ) -> None:
         """`holders` has no relays yet. They are added if there is a `network`."""
-        super().__init__(comm, partition, study.problem.dimension)
+        self._comm = comm
+        self._partition = partition
+        self._dimension = study.problem.dimension
         self.sharing = self._sharing(holders, network)
         self.tree = tree = self.sharing.tree
         self.holders = tree.holders
@@ -114,6 +117,9 @@ class LocalVariables(WholeCopies):
         for keys, values in zip(self._reported_keys, parts, strict=True):
             x[keys] = values
         return x
+
+
+Variables = WholeCopies | LocalVariables
 
 
 def coupling_distances(coupling: CouplingPart, x: Floats) -> Floats:

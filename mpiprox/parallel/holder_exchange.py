@@ -90,10 +90,11 @@ class HolderExchange:
         """In place, on a C-ordered array (holdings, width). What MPI costs goes to `counters`."""
         nodes, phases, channel = self._workspaces.get(values.shape[1]) or self._workspace(values)
         requests = channel.requests
-        for number, phase in enumerate(phases):
-            if requests and number == 1:
+        _, meanwhile, after = phases
+        for phase in phases:
+            if requests and phase is meanwhile:
                 self._comm.start(requests)
-            elif requests and number == 2:
+            elif requests and phase is after:
                 began = perf_counter()
                 self._comm.wait_on(requests)
                 if counters:

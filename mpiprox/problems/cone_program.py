@@ -12,7 +12,7 @@ from mpiprox.common.arrays import Floats, Ints
 from mpiprox.operators.cone_product import KINDS, ConeProduct
 from mpiprox.operators.cones import Cones
 from mpiprox.problems.problem import ListedUsers, Problem
-from mpiprox.problems.program_shares import Program, Sharing
+from mpiprox.problems.program_shares import Program, ProgramShares
 from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class SharedConeProgram:
     def __init__(self, program: ConeProgram, users: int) -> None:
         self._program = program
         self._slabs = program.linear.matrix.shape[0]
-        self._sharing = Sharing(_with_a_row_for_each_cone(program), users, local=True)
+        self._sharing = ProgramShares(_with_a_row_for_each_cone(program), users, local=True)
         listed = ListedUsers([self._user(i) for i in range(users)])
         self.problem = Problem(users, len(program.linear.cost), listed)
 

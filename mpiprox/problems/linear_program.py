@@ -15,7 +15,7 @@ from mpiprox.operators.sparse_spectrum import is_semidefinite
 from mpiprox.problems.dealing import work
 from mpiprox.problems.from_root import ProblemFromRoot, UserData
 from mpiprox.problems.problem import DEFAULT_USERS, Problem
-from mpiprox.problems.program_shares import Program, Share, Sharing
+from mpiprox.problems.program_shares import Program, ProgramShares, Share
 from mpiprox.problems.traits import ReadyMade, Traits
 from mpiprox.problems.user import User
 from mpiprox.readers.mps import Sense, read_mps
@@ -73,8 +73,8 @@ def lp(
     program = outline.program
 
     @cache
-    def sharing() -> Sharing:
-        return Sharing(outline.on_root, users, local)
+    def sharing() -> ProgramShares:
+        return ProgramShares(outline.on_root, users, local)
 
     shares = UserData(lambda i: sharing().share(i), users)
 

@@ -82,11 +82,11 @@ class Share(NamedTuple):
 
 def users_of(program: Program, users: int, local: bool) -> list[User]:
     """Users whose objectives add up to the program's, and who have its constraints between them."""
-    sharing = Sharing(program, users, local)
+    sharing = ProgramShares(program, users, local)
     return [sharing.share(i).user(local) for i in range(users)]
 
 
-class Sharing:
+class ProgramShares:
     """The users' shares of a program. With `local`, a user holds only the columns that it needs."""
 
     def __init__(self, program: Program, users: int, local: bool) -> None:

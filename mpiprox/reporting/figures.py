@@ -143,8 +143,8 @@ def network(result: Result) -> Figure:
     )
     for name, point in zip(stored.name if len(owner) <= 50 else (), place, strict=False):
         axes.text(point[0], point[1], literal(name[:18]), fontsize=5.5, ha="center", va="center")
-    title = f"{len(owner)} users, coloured by rank;\n{share:.0%} of links (dark) cross ranks"
-    axes.set_title(title)
+    by_rank = f", coloured by rank;\n{share:.0%} of links (dark) cross ranks"
+    axes.set_title(f"{len(owner)} users{by_rank if owner.any() else ' on one rank'}")
     axes.set_aspect("equal", adjustable="datalim")
     axes.set_axis_off()
     return figure

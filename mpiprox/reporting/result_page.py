@@ -5,13 +5,15 @@ from functools import partial
 
 from mpiprox.common.keys import AMONG_HOLDERS
 from mpiprox.common.status import Status
+from mpiprox.network.holders import FAN_IN
+from mpiprox.problems.problem import Problem
 from mpiprox.reporting import figures, published, tables
 from mpiprox.reporting.comparison_page import BANDS, add_comparison
 from mpiprox.reporting.page import Drawing, Page
 from mpiprox.reporting.panels import Multiples, line_keys
 from mpiprox.reporting.wording import name_of, reference_line, remarks
-from mpiprox.results import quantities
-from mpiprox.results.for_reports import Terms, settings_of, terms_of
+from mpiprox.results import holdings, quantities
+from mpiprox.results.for_reports import Terms, is_widened, settings_of, terms_of
 from mpiprox.results.result import Result
 from mpiprox.views.cases import Case, cases_of, varying
 from mpiprox.views.curves import leading_measure
@@ -27,6 +29,14 @@ _MOST_ROWS = 200
 _OVER_SAMPLES = (
     "Each distance is the largest in any sample. Values of f and the optimality gap are means over "
     "the samples, but the figures that a problem adds, its own objective too, are the first one's."
+)
+_PRICES = (
+    "A price is the multiplier of a row of the coupling. It is positive where the upper bound "
+    "holds the sum back, and negative where the lower one does."
+)
+_AMONG_HOLDERS = (
+    "Every link among the holders of a coordinate or of a coupling's row. More than "
+    f"{FAN_IN} holders add up their numbers along a tree."
 )
 
 
@@ -70,9 +80,12 @@ def result_page(results: dict[str, Result], compared: list[Case]) -> Page:
 def _summary(page: Page, result: Result, cases: list[Case], prefix: str) -> None:
     """`prefix` goes in front of the names of its files."""
     settings = settings_of(result)
+    # A problem that was given as an object has only the name of its class.
+    name = name_of(settings["problem"])
+    subject = "Your own problem" if name == Problem.__name__ else f"Problem {name}"
     page.paragraph(
-        f"Problem {name_of(settings['problem'])}: users {settings['users']}, dimension "
-        f"{settings['dimension']}, samples {settings['samples']}."
+        f"{subject}: users {settings['users']}, dimension {settings['dimension']}, samples "
+        f"{settings['samples']}."
     )
     page.table(table := summary(cases), prefix)
     page.items(remarks(cases))
@@ -104,6 +117,8 @@ def _convergence(page: Page, heading: str, cases: list[Case], multiples: Multipl
     drawings: dict[str, Drawing] = {}
     shown = []
     for name, (measure, axis) in wanted.items():
+        if measure == "worst_disagreement" and all(case.always_agrees for case in cases):
+            continue
         panels = multiples.panels(measure, axis, even_if_flat=name in _ALWAYS_DRAWN)
         for n, panel in enumerate(panels, 1):
             own_name = f"{name}-{n}" if n > 1 else name
@@ -150,9 +165,11 @@ def _answer(page: Page, result: Result, prefix: str, of_file: str) -> None:
             unproved.append(name)
     if not kinds:
         return
-    page.heading("The answer" + of_file)
+    page.heading(", ".join(kinds).capitalize() + of_file)
     if unproved:
         page.paragraph(f"These runs are not shown to be optimal: {', '.join(unproved)}.")
+    if holdings.coupling_rows(result.group.file):
+        page.explain(_PRICES)
     for title, by_run in kinds.items():
         first = next(iter(by_run.values()))
         rows: list[list[Cell]] = [
@@ -175,7 +192,9 @@ def _setting(page: Page, result: Result, prefix: str, of_file: str) -> None:
     if settings["users"] <= figures.MOST_USERS_DRAWN:
         caption = "Every link that the schedule uses."
         if settings.get("network") == AMONG_HOLDERS:
-            caption = "Every link among the holders, and any that a widened run uses."
+            caption = _AMONG_HOLDERS
+            if any(map(is_widened, result.values())):
+                caption += " The default network is there too, for runs in which all hold all of x."
         page.figures({f"{prefix}network": partial(figures.network, result)}, caption)
     else:
         page.paragraph(f"Networks of more than {figures.MOST_USERS_DRAWN:,} users are not drawn.")

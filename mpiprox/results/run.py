@@ -252,7 +252,7 @@ class Run(StoredGroup, Comparable):
         if (holders := holdings.of_run(self.group)) is None:
             distances = np.linalg.norm(self.x - best, axis=2)
         else:
-            in_x = holders.key < len(best)
+            in_x = (holders.key < len(best)) & ~holders.is_added
             squares = np.zeros((holders.users, self.group["x"].shape[1]))
             errors = self.group["x"][()][in_x] - best[holders.key[in_x], None]
             np.add.at(squares, holders.user[in_x], errors**2)

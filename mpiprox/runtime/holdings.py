@@ -79,6 +79,7 @@ class Holdings:
 
     def max(self, array: ArrayLike) -> Floats:
         """The same for the maximum."""
+        # Adding 0 makes a copy in which −0 is 0, so that the order of the holders cannot show.
         return self._reduce(self._checked(array, "max") + 0.0, by_maximum=True)
 
     def total(self, array: ArrayLike) -> Floats:

@@ -21,6 +21,8 @@ Setting = tuple[Label | None, ...]
 SEED = "seed"
 #: The `step` of a run that was given none.
 DEFAULT_STEP = "default"
+#: What rounding may leave of a difference between estimates, relative to their size.
+_ROUNDING = 1e-14
 
 
 class Case:
@@ -59,6 +61,13 @@ class Case:
     def measures(self) -> dict[str, Floats]:
         with np.errstate(all="ignore"):
             return measures_of(self.run)
+
+    @cached_property
+    def always_agrees(self) -> bool:
+        """Whether its users never differ by more than rounding, as with pdhg among the holders."""
+        with np.errstate(all="ignore"):
+            rounding = _ROUNDING * np.linalg.norm(self.run.solution)
+        return bool(self.measures["worst_disagreement"].max() <= rounding < np.inf)
 
     def axis(self, name: str) -> Floats:
         if name not in self._axes:

@@ -120,15 +120,18 @@ def scale_for(lines: Sequence[Line | None]) -> Scale:
 def leading_measure(cases: Sequence[Case]) -> str:
     """The one that best shows how the runs converge."""
     names = "worst_user_distance", "distance"
-    had_by_all = (name for name in names if all(name in case.measures for case in cases))
-    return next(had_by_all, "worst_disagreement")
+    for name in names:
+        if all(name in case.measures for case in cases):
+            return name
+    always_agree = all(case.always_agrees for case in cases)
+    return "worst_feasibility" if always_agree else "worst_disagreement"
 
 
 def ranked(cases: Sequence[Case], keys: Sequence[str]) -> list[Setting]:
     """The lines' labels, best first, because the first style is the strongest."""
     groups = grouped(cases, keys)
     measure = leading_measure(cases)
-    if measure == "worst_disagreement":
+    if "distance" not in measure:
         return list(groups)
     return sorted(groups, key=lambda labels: score(groups[labels], measure))
 

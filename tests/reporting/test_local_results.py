@@ -90,3 +90,23 @@ def test_the_terms_of_the_propositions_are_refused():
     problem = mp.Problem(2, 3, lambda i: mp.User(coordinates=[i, 2]))
     with pytest.raises(mp.InputError, match="theory is for the paper's propositions"):
         mp.Experiment(problem, theory=True).run()
+
+
+def test_a_report_draws_no_disagreement_that_is_only_rounding(tmp_path):
+    users = [
+        mp.User(mp.Huber(9, i / 7), mp.HalfSpaces([-1], -i), coordinates=[0]) for i in range(7)
+    ]
+    result = mp.Experiment(mp.Problem(users), **SOLVE, record_every=1).run()
+    assert 0 < result["pdhg"].worst_disagreement.max() < 1e-13
+    page = mp.write_report(result, tmp_path / "report").read_text()
+    assert "Your own problem: users 7" in page
+    assert not list((tmp_path / "report").glob("*disagreement*"))
+    assert result.plot().get_ylabel() == "infeasibility"
+
+
+def test_the_worst_distance_leaves_out_what_a_user_only_relays():
+    users = [mp.User(mp.Shifted(mp.ElasticNet(0, 1), 9), coordinates=[j]) for j in (0, 1, 0)]
+    keys = {"algorithm": "proximal", "network": "path", "step": 5, "iterations": 1}
+    (run,) = mp.Experiment(mp.Problem(users, solution=[9, 9]), **keys).run().runs
+    furthest = max(abs(own - 9).max() for own in run.x)
+    assert run.worst_distance == pytest.approx(furthest / np.hypot(9, 9))
