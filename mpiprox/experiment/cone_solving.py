@@ -37,8 +37,9 @@ class Answer:
     #: The time of the iterations, and all the rest.
     seconds: float = 0
     setup_seconds: float = 0
-    #: x, and the multipliers of the linear rows and of the cones' rows. None if there is no x.
-    vectors: tuple[Floats, Floats, Floats] | None = None
+    x: Floats | None = None
+    #: As for `ConeProgram`. If that is infeasible, they are a Farkas certificate.
+    multipliers: Floats | None = None
     run: "Run | None" = None
 
 
@@ -58,12 +59,12 @@ def solve_cone_program(
         keys = _keys(settings, comm.size)
         assert keys.users
         _require_same_everywhere(comm, program)
-        consistent = program.with_constant_rows_met(keys.tolerance or 0)
-        if consistent is None:
-            return Answer(Status.INFEASIBLE, "a constraint fails whatever the variables are")
-        shared = SharedConeProgram(consistent, keys.users)
+        if (proof := program.contradiction(keys.tolerance or 0)) is not None:
+            message = "a constraint fails whatever the variables are"
+            return Answer(Status.INFEASIBLE, message, multipliers=proof)
+        shared = SharedConeProgram(program.with_constant_rows_met(), keys.users)
         keys = replace(keys, problem=shared.problem, start_from=_start(comm, keys, earlier))
-        return _broadcast(comm, _answer_on_root(comm, keys, shared, began, verbose), program)
+        return _broadcast(comm, _answer_on_root(comm, keys, shared, began, verbose))
 
 
 def _keys(settings: dict[str, Any], ranks: int) -> Keys:
@@ -116,29 +117,37 @@ def _answer_on_root(
 
 def _answer_of(run: "Run", shared: SharedConeProgram, elapsed: float) -> Answer:
     status = Status(run.status)
-    vectors = None
-    if status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-        vectors = run.solution, *_multipliers(run, shared)
     seconds = float(run.seconds[-1])
-    # The seconds of a resumed run include those of earlier jobs.
-    setup_seconds = max(0, elapsed - seconds)
-    return Answer(status, run.message, int(run.iteration[-1]), seconds, setup_seconds, vectors, run)
+    return Answer(
+        status,
+        run.message,
+        iterations=int(run.iteration[-1]),
+        seconds=seconds,
+        # The seconds of a resumed run include those of earlier jobs.
+        setup_seconds=max(0, elapsed - seconds),
+        x=None if status in (Status.INFEASIBLE, Status.UNBOUNDED) else run.solution,
+        multipliers=None if status == Status.UNBOUNDED else _multipliers(run, shared),
+        run=run,
+    )
 
 
-def _multipliers(run: "Run", shared: SharedConeProgram) -> tuple[Floats, Floats]:
+def _multipliers(run: "Run", shared: SharedConeProgram) -> Floats:
     """Only pdhg has one for each row. The others give NaN."""
     users = range(shared.problem.users if run.algorithm == "pdhg" else 0)
-    return shared.row_multipliers([run.multipliers(i) for i in users])
+    return shared.multipliers([run.multipliers(i) for i in users])
 
 
-def _broadcast(comm: Communicator, on_root: Answer | None, program: ConeProgram) -> Answer:
-    plain = on_root and vars(replace(on_root, vectors=None, run=None))
-    received = comm.broadcast(plain)
-    answer = on_root or Answer(**received | {"status": Status(received["status"])})
-    if answer.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return answer
-    slabs, d = program.linear.matrix.shape
-    vectors = answer.vectors or (np.empty(d), np.empty(slabs), np.empty(len(program.offset)))
-    for vector in vectors:
-        comm.broadcast_array(vector)
-    return replace(answer, vectors=vectors)
+def _broadcast(comm: Communicator, on_root: Answer | None) -> Answer:
+    plain = comm.broadcast(on_root and vars(replace(on_root, x=None, multipliers=None, run=None)))
+    answer = on_root or Answer(**plain | {"status": Status(plain["status"])})
+    x = _broadcast_vector(comm, answer.x)
+    return replace(answer, x=x, multipliers=_broadcast_vector(comm, answer.multipliers))
+
+
+def _broadcast_vector(comm: Communicator, on_root: Floats | None) -> Floats | None:
+    length = comm.broadcast(None if on_root is None else len(on_root))
+    if length is None:
+        return None
+    vector = np.empty(length) if on_root is None else on_root
+    comm.broadcast_array(vector)
+    return vector

@@ -77,17 +77,24 @@ class Interface(SCS):
             settings.SETUP_TIME: answer.setup_seconds,
             settings.EXTRA_STATS: {"message": answer.message, "run": answer.run},
         }
-        if answer.vectors is None:
-            return failure_solution(status, statistics)
-        x, of_slabs, of_cones = answer.vectors
+        duals = self._duals(answer.multipliers, len(program.row_bounds[0]), inverse_data)
+        x = answer.x
+        if x is None:
+            failure = failure_solution(status, statistics)
+            failure.dual_vars = duals
+            return failure
         value = program.cost @ x + inverse_data[settings.OFFSET]
         if program.hessian is not None:
             value += x @ (program.hessian @ x) / 2
-        # CVXPY's duals lie in the dual cones, and ours in the polar ones.
-        duals = self._by_constraint(np.append(of_slabs, -of_cones), inverse_data)
         return Solution(status, value, {inverse_data[self.VAR_ID]: x}, duals, statistics)
 
-    def _by_constraint(self, y: Floats, inverse_data: dict[str, Any]) -> dict[int, Floats]:
+    def _duals(
+        self, multipliers: Floats | None, slabs: int, inverse_data: dict[str, Any]
+    ) -> dict[int, Floats]:
+        """By constraint. CVXPY's duals lie in the dual cones, and ours in the polar ones."""
+        if multipliers is None:
+            return {}
+        y = np.append(multipliers[:slabs], -multipliers[slabs:])
         # Earlier versions of CVXPY leave it to the interface to unpack a semidefinite dual.
         extract = getattr(self, "extract_dual_value", utilities.extract_dual_value)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats, Ints
-from mpiprox.operators.cone_product import KINDS, ConeProduct
+from mpiprox.common.arrays import Bools, Floats, Ints
+from mpiprox.operators.cone_product import KINDS, PROVING_SHARE, ConeProduct
 from mpiprox.operators.cones import Cones
 from mpiprox.problems.problem import ListedUsers, Problem
 from mpiprox.problems.program_shares import Program, ProgramShares
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 class ConeProgram:
     """The program `linear`, in which `rows` x + `offset` must also lie in the `cones`.
 
-    No matrix stores a zero.
+    No matrix stores a zero. Its multipliers are those of the linear rows and then those of the
+    cones' rows, with the signs of `Run.multipliers`.
     """
 
     linear: Program
@@ -43,36 +44,53 @@ class ConeProgram:
             checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
         return checksum
 
-    def with_constant_rows_met(self, tolerance: float) -> ConeProgram | None:
-        """None if a constraint fails whatever x is, which a set would refuse as bad input.
+    def contradiction(self, tolerance: float) -> Floats | None:
+        """If a constraint fails by more than the tolerance whatever x is, multipliers that say so.
 
-        A row or cone without x that misses by no more than the tolerance is changed to be met.
+        A set would refuse such a constraint as bad input. Bounds of x that cross need no rows.
         """
         lower, upper = self.linear.row_bounds
-        for low, high in (lower, upper), self.linear.column_bounds:
-            if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
-                return None
         is_constant = np.diff(self.linear.matrix.indptr) == 0
-        if (np.maximum(lower, -upper)[is_constant] > tolerance).any():
-            return None
-        freed = np.where(is_constant, -np.inf, lower), np.where(is_constant, np.inf, upper)
+        is_too_high = (upper == -np.inf) | (is_constant & (upper < -tolerance))
+        is_too_low = (lower == np.inf) | (is_constant & (lower > tolerance))
+        of_slabs = np.where(is_too_high, 1.0, np.where(is_too_low, -1.0, 0))
+        multipliers = np.append(of_slabs, self._residuals_of_empty_cones(tolerance))
+        low, high = self.linear.column_bounds
+        bounds_cross = ((low > high) | (low == np.inf) | (high == -np.inf)).any()
+        return multipliers if bounds_cross or multipliers.any() else None
 
-        nearest = self.offset.copy()
-        self.cones.project(nearest)
-        in_constant_cone = np.repeat(np.diff(self.cone_patterns().indptr) == 0, self.cones.sizes)
-        offset = np.where(in_constant_cone, nearest, self.offset)
-        if (abs(offset - self.offset) > tolerance).any():
-            return None
+    def _residuals_of_empty_cones(self, tolerance: float) -> Floats:
+        """At x = 0, for each cone that `Cones.project` would find empty there, or that lacks x."""
+        residual = self.cones.residual(self.offset)
+        normals = self._sums_by_cone(residual) @ self.rows
+        doubt = np.where(self._lacks_x(), 0, PROVING_SHARE * self.cones.lengths(self.offset))
+        is_missed = self.cones.lengths(residual) > np.maximum(tolerance, doubt)
+        is_empty = is_missed & (abs(normals).sum(axis=1) == 0)
+        return np.where(is_empty.repeat(self.cones.sizes), residual, 0)
+
+    def with_constant_rows_met(self) -> ConeProgram:
+        """Without a `contradiction`, rows and cones that lack x miss by at most the tolerance."""
+        lower, upper = self.linear.row_bounds
+        is_constant = np.diff(self.linear.matrix.indptr) == 0
+        freed = np.where(is_constant, -np.inf, lower), np.where(is_constant, np.inf, upper)
+        # Every cone contains 0.
+        offset = np.where(self._lacks_x().repeat(self.cones.sizes), 0, self.offset)
         return replace(self, linear=replace(self.linear, row_bounds=freed), offset=offset)
 
     def cone_patterns(self) -> csr_array:
         """A row for each cone, with an entry in each column that the cone touches."""
+        return self._sums_by_cone(np.ones(len(self.offset))) @ abs(self.rows)
+
+    def _lacks_x(self) -> Bools:
+        """By cone."""
+        return np.diff(self.rows.indptr[self.cones.starts]) == 0
+
+    def _sums_by_cone(self, weights: Floats) -> csr_array:
+        """The matrix that adds up each cone's rows with these weights."""
         import scipy.sparse
 
-        count = len(self.offset)
-        stored = np.ones(count), np.arange(count), self.cones.starts
-        members = scipy.sparse.csr_array(stored, shape=(len(self.cones.sizes), count))
-        return members @ abs(self.rows)
+        stored = weights, np.arange(len(weights)), self.cones.starts
+        return scipy.sparse.csr_array(stored, shape=(len(self.cones.sizes), len(weights)))
 
 
 class SharedConeProgram:
@@ -86,17 +104,16 @@ class SharedConeProgram:
         listed = ListedUsers([self._user(i) for i in range(users)])
         self.problem = Problem(users, len(program.linear.cost), listed)
 
-    def row_multipliers(self, by_user: list[list[float | Floats]]) -> tuple[Floats, Floats]:
-        """Those of the linear rows and of the cones' rows, from each user's `Run.multipliers`."""
-        of_slabs = np.full(self._slabs, np.nan)
-        of_cones = np.full(len(self._program.offset), np.nan)
+    def multipliers(self, by_user: list[list[float | Floats]]) -> Floats:
+        """The program's, from each user's `Run.multipliers`. Those of missing users are NaN."""
+        joined = np.full(self._slabs + len(self._program.offset), np.nan)
         for i, multipliers in enumerate(by_user):
             slabs = self._slabs_of(i)
-            of_slabs[slabs] = multipliers[: len(slabs)]
+            joined[slabs] = multipliers[: len(slabs)]
             cones = self._cones_of(i).values()
             for own, y in zip(cones, multipliers[len(multipliers) - len(cones) :], strict=True):
-                of_cones[self._rows_of(own)] = y
-        return of_slabs, of_cones
+                joined[self._slabs + self._rows_of(own)] = y
+        return joined
 
     def _user(self, i: int) -> User:
         """Its slabs are its first sets, and its cones the last."""

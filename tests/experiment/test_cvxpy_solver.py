@@ -16,7 +16,8 @@ from mpiprox.experiment import cone_solving
 from tests.helpers.commands import python, succeed
 
 GROUPS = "LPs", "QPs", "SOCPs", "ECPs", "PCPs", "SDPs", "MixedCPs"
-#: One needs the solver SDPA, and the other reads data that only an interface for QPs has.
+#: One runs only if the solver SDPA is installed, and the other reads data that only an interface
+#: for QPs has. Their problems have a test below.
 FOR_OTHER_SOLVERS = "test_lp_7", "test_qp_bound_attr"
 STANDARD_TESTS = {
     name: getattr(group, name)
@@ -36,6 +37,23 @@ def solve(problem, users=4, **keys):
 def test_cvxpys_standard_tests(name):
     helper = STANDARD_TESTS[name](mp.CvxpySolver(users=4), iterations=100_000)
     assert helper is None or helper.prob.status in ("optimal", "infeasible", "unbounded")
+
+
+@pytest.mark.parametrize("name", FOR_OTHER_SOLVERS)
+def test_the_problems_of_the_standard_tests_for_other_solvers(name):
+    helper = getattr(standard, name.removeprefix("test_"))()
+    helper.solve(mp.CvxpySolver(users=4), iterations=100_000)
+    assert helper.prob.status == "optimal"
+    helper.verify_objective(places=4)
+    helper.verify_primal_values(places=4)
+
+
+INFEASIBLE = standard.StandardTestInfeasibleProblems
+
+
+@pytest.mark.parametrize("name", [name for name in vars(INFEASIBLE) if name.startswith("test_")])
+def test_cvxpys_standard_infeasible_problems(name):
+    getattr(INFEASIBLE, name)(mp.CvxpySolver(users=4))
 
 
 def random_model(seed, kinds):
@@ -99,8 +117,15 @@ SMALL_MODELS = {
     "an infinite bound": (cp.sum(x), [x >= 1, x <= np.inf], 3),
     "a row without x": (cp.sum(x), [x >= 1, 0 * x[0] + 0.1 + 0.2 == 0.3], 3),
     "a cone without x": (cp.sum(x), [x >= 1, cp.SOC(cp.Constant(2), 0 * x + 1)], 3),
+    "a huge cone without x": (
+        x[0] ** 2,
+        [cp.ExpCone(0 * x[0] + 1e12, 1e12, np.e * 1e12 - 1e-3)],
+        0,
+    ),
+    "a normal that rounds to 0": (x[0] ** 2 + x[1], [cp.ExpCone(x[1], 1, 1e-12), x >= -30], -30),
     "a false row without x": (cp.sum(x), [x >= 1, 0 * x[0] >= 1], np.inf),
     "a false cone without x": (cp.sum(x), [x >= 1, cp.SOC(cp.Constant(1), 0 * x + 1)], np.inf),
+    "a false equation without x": (cp.sum(x), [0 * x == np.array([1, 0, -1])], np.inf),
     "a negative radius": (0 * x[0], [cp.SOC(cp.Constant(-1), x)], np.inf),
     "a bound that nothing meets": (cp.sum(x), [x >= np.inf], np.inf),
     "rows that contradict": (cp.sum_squares(x), [cp.sum(x) >= 4, x <= 1], np.inf),
@@ -117,6 +142,25 @@ def test_small_and_unsolvable_models(name):
     assert problem.status == {np.inf: "infeasible", -np.inf: "unbounded"}.get(value, "optimal")
     assert problem.value == pytest.approx(value, abs=1e-5)
     assert (x.value is None) == np.isinf(value)
+    if value == np.inf and name != "a bound that nothing meets":
+        assert_farkas_certificate(problem)
+
+
+def assert_farkas_certificate(problem):
+    """With CVXPY's data, b − A x in K is impossible if y is in K*, Aᵀ y = 0 and ⟨b, y⟩ < 0."""
+    solver = mp.CvxpySolver()
+    data, chain, inverse = problem.get_problem_data(solver)
+    raw = chain.solve_via_data(problem, data, solver_opts={"iterations": 20_000})
+    duals = solver.invert(raw, inverse[-1]).dual_vars
+    y = np.concatenate([np.ravel(dual) for dual in duals.values()])
+    np.testing.assert_allclose(data["A"].T @ y, 0, atol=1e-7)
+    assert data["b"] @ y < -1e-3
+    for constraint in problem.constraints:
+        if isinstance(constraint, cp.SOC):
+            head, tail = constraint.dual_value
+            assert np.linalg.norm(tail) <= head + 1e-9
+        elif isinstance(constraint, cp.constraints.Inequality):
+            assert np.min(constraint.dual_value) >= 0
 
 
 def production():
