@@ -74,17 +74,13 @@ def from_cvxpy(rounds):
         engine(problem=mp.Problem(users["known"]), algorithm="pdhg") as known,
         engine(problem=mp.Problem(users["unknown"]), algorithm="pdhg") as unknown,
     ):
-        contenders = {"ours": stepper(ours, 640), "known": stepper(known, 640)}
-        times = in_turns(contenders | {"unknown": stepper(unknown, 1)}, rounds)
+        engines = {"ours": ours, "known": known, "unknown": unknown}
+        times = in_turns({name: stepper(own, 640) for name, own in engines.items()}, rounds)
     return [
         figure(
             "a model from CVXPY, against the same in our operators",
             times["known"] / times["ours"],
             at_most=1.2,
         ),
-        figure(
-            "the same with a loss whose prox CVXPY finds",
-            640 * times["unknown"] / times["ours"],
-            **{"ms a prox": 1e3 * times["unknown"] / len(data)},
-        ),
+        figure("the same with a loss that becomes cones", times["unknown"] / times["ours"]),
     ]

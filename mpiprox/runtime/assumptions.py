@@ -143,6 +143,8 @@ class Survey:
         return [*self._on_sets(needs), *self._on_objectives(needs), *self._on_speed(needs)]
 
     def _on_speed(self, needs: Collection[Need]) -> Iterable[Finding]:
+        if Need.CONES_AS_ROWS in needs:
+            return  # Such a method lifts those operators to cones.
         text = (
             "user {user} needs CVXPY for {found}, which is slow: each call takes milliseconds, "
             "and is accurate to four digits or more"

@@ -332,7 +332,7 @@ def test_utilities_outside_their_domain_are_infinite_and_the_run_finds_the_rates
     assert capsys.readouterr().err == ""
 
 
-def test_a_utility_that_needs_cvxpy_is_solved_with_one_warning(capsys):
+def test_a_utility_that_needs_cvxpy_warns_once_unless_pdhg_solves_it(capsys):
     rates = cp.Variable(2)
     users = [
         mp.from_cvxpy(rates, cp.Maximize(cp.log(3 - rates[1]))),
@@ -341,6 +341,8 @@ def test_a_utility_that_needs_cvxpy_is_solved_with_one_warning(capsys):
     run = solved(users, tolerance=1e-6)
     assert run.status == "optimality-conditions-met"
     np.testing.assert_allclose(run.solution, [1, 2], atol=1e-5)
+    assert capsys.readouterr().err == ""
+    solved(users, algorithm="primal-dual", iterations=1)
     assert capsys.readouterr().err.count("user 1 needs CVXPY for log, which is slow") == 1
 
 

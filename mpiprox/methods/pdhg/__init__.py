@@ -6,6 +6,7 @@
     layout.py          the users' vectors, as copies of x or as local variables
     canonical_form.py  the problem as the method sees it. sorting.py finds its parts, which are in
                        rows.py, cone_rows.py, quadratics.py, blocks.py, bounds.py and coupling.py
+    lifting.py         rows and auxiliary variables for what would need CVXPY
     variables.py       a change of variables for fitting data
     scaling.py         the step sizes; typical_sizes.py guesses the sizes of x and y for them, and
                        agreement.py what the network needs; norms.py estimates norms

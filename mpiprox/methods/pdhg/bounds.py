@@ -21,7 +21,8 @@ class GivenBounds:
     columns: Ints
     lower: Floats
     upper: Floats
-    #: The number of the box among the user's sets, or that of each slab.
+    #: The number of the box among the user's sets, or that of each slab. The edges of an
+    #: objective's domain have −1, and get no multipliers.
     set_numbers: int | Ints
     #: Each slab's one entry, as it was given; None for a box.
     coefficients: Floats | None = None
@@ -34,7 +35,7 @@ class Bounds:
     """
 
     def __init__(self, layout: Layout, given: list[GivenBounds]) -> None:
-        self._given = given
+        self._given = [own for own in given if np.all(own.set_numbers >= 0)]
         self._layout = layout
         lower, negated_upper = np.full((2, *layout.shape), -np.inf)
         for own in given:
@@ -49,7 +50,7 @@ class Bounds:
         self.upper = np.maximum(self._least_given_upper, self.lower)
         self.is_free = np.isinf(self.lower) & np.isinf(self.upper)
         #: On this rank.
-        self.users_with_bounds = len({own.user for own in given})
+        self.users_with_bounds = len({own.user for own in self._given})
 
     def multipliers(self, lower: Floats, upper: Floats) -> tuple[list[Entries], list[Entries]]:
         """The entries of "sets" and of "normals" for `Method.duals`, from the multipliers of the

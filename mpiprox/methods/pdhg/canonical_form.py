@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats, ranges
+from mpiprox.common.arrays import Floats, Ints, ranges
 from mpiprox.methods.pdhg.blocks import blocks_by_width, implied_by_blocks
 from mpiprox.methods.pdhg.bounds import Bounds
 from mpiprox.methods.pdhg.coupling import CouplingTerms
-from mpiprox.methods.pdhg.layout import Layout, LocalLayout
+from mpiprox.methods.pdhg.layout import Layout, LiftedLayout, LocalLayout
+from mpiprox.methods.pdhg.lifting import Lifted, lifted_parts
 from mpiprox.methods.pdhg.memory import bytes_needed
 from mpiprox.methods.pdhg.quadratics import Quadratics
 from mpiprox.methods.pdhg.rows import RowMatrix
@@ -14,6 +15,7 @@ from mpiprox.methods.pdhg.sorting import SortedOperators
 from mpiprox.methods.pdhg.variables import change_variables, is_worth_whitening
 from mpiprox.runtime.holdings import Holdings
 from mpiprox.runtime.memory import require_memory
+from mpiprox.runtime.private_holdings import with_private
 from mpiprox.runtime.tile import kept_users
 from mpiprox.runtime.users import Users
 
@@ -24,8 +26,9 @@ class CanonicalForm:
         g_i(x) + xᵀQ_i x/2 + Σ_r φ_r(⟨a_r, x⟩) + Σ_b h_b(x),   where within `bounds`
         g_i(x) = Σ_j l1_weight_ij |x_j − kink_ij| + linear_ij x_j + square_ij x_j²/2 + constant_i.
 
-    The φ_r are its `rows`: its losses, slabs, cones and rows of the coupling, in that order. Slabs
-    and the coupling's rows have unit length. The h_b are its `blocks`, and Q_i is in `quadratics`.
+    The φ_r are its `rows`: those of its `lifted` parts, and its losses, slabs, cones and rows of
+    the coupling, in that order. Slabs and the coupling's rows have unit length. The h_b are its
+    `blocks`, and Q_i is in `quadratics`.
     Everything is in the changed `variables`, unless its name says "original". If the `layout`
     averages, all holders of a coordinate have an equal share of its terms in g.
 
@@ -34,14 +37,20 @@ class CanonicalForm:
     """
 
     def __init__(self, users: Users) -> None:
-        self.coupling, self.layout = _coupling_and_layout(users)
+        own_users = kept_users(users.tiles)
+        widths = _widths(users)
+        #: By user.
+        self.lifted = list(map(lifted_parts, own_users, widths.tolist()))
+        self.coupling, self.layout = _coupling_and_layout(users, widths, self.lifted)
         layout = self.layout
-        parts = SortedOperators(kept_users(users.tiles), layout)
+        parts = SortedOperators(own_users, self.lifted, layout)
         if layout.averages:
             parts.agree_on_kinks()
         self.bounds = Bounds(layout, parts.bounds)
         l1_weight, amounts = layout.totals(parts.l1_weight, numbers=(parts.counts(),))
-        blocks, losses, slabs, entries, cones, quadratics = map(int, amounts)
+        blocks, losses, slabs, entries, cones, quadratics, lifted = map(int, amounts)
+        cones += lifted
+        self.has_lifted = bool(lifted)
         self.has_blocks = bool(blocks)
         self.has_cones = bool(cones)
         #: Whether there may be sets besides the bounds.
@@ -87,10 +96,13 @@ class CanonicalForm:
             self.row_lengths[self.coupling_rows] = self.coupling.lengths
             if self.coupling.is_shared:
                 rows.share(self.coupling_rows, self.coupling.rows)
+        heights = np.array([sum(part.height for part in own) for own in self.lifted])
+        self.lifted_rows = ranges(rows.starts[:-1], heights)
         is_set = rows.is_slab.copy()
+        is_set[self.lifted_rows] = False
         is_set[self.coupling_rows] = False
         is_set[rows.cones.places] = False
-        #: For each row of a cone, the number of its set.
+        #: For each row of a cone, the number of its set; −1 if it is lifted.
         self.cone_numbers = np.concatenate(parts.cone_numbers)
         self.set_numbers[is_set] = np.concatenate(parts.slab_numbers)
         self.row_lengths[is_set] = np.concatenate(parts.slab_lengths)
@@ -148,14 +160,22 @@ class CanonicalForm:
         return subgradient, rest * is_at_bound
 
 
-def _coupling_and_layout(users: Users) -> tuple[CouplingTerms | None, Layout]:
-    holdings = users.holdings
-    if not isinstance(holdings, Holdings):
-        return None, Layout(users)
+def _widths(users: Users) -> Ints:
     widths = np.empty(len(users.numbers), np.int64)
     for tile in users.tiles:
         widths[tile.members] = tile.shape[2]
-    if users.coupling is None:
-        return None, LocalLayout(users, holdings, widths)
-    coupling = CouplingTerms(users.coupling, holdings)
-    return coupling, LocalLayout(users, coupling.holdings, widths)
+    return widths
+
+
+def _coupling_and_layout(
+    users: Users, widths: Ints, lifted: list[list[Lifted]]
+) -> tuple[CouplingTerms | None, Layout]:
+    of_x = users.holdings if isinstance(users.holdings, Holdings) else None
+    coupling = CouplingTerms(users.coupling, of_x) if users.coupling is not None and of_x is not None else None
+    auxiliaries = np.array([sum(part.auxiliaries for part in own) for own in lifted])
+    holdings = with_private(users, coupling.holdings if coupling else of_x, auxiliaries)
+    if holdings is None:
+        return None, Layout(users)
+    if of_x is None:
+        return None, LiftedLayout(users, holdings)
+    return coupling, LocalLayout(users, holdings, widths)

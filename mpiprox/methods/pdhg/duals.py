@@ -2,15 +2,16 @@
 
 Besides the "sets", "normals" and "coupling" of `Method.duals`, there are "losses" and "terms" for
 the rows and blocks that are objectives, "cones" with the dual and the set's number for each row of
-a cone, "agreement" for u, "flows" for those of a split coupling, and "balance" for ω relative to
-its initial value. Result files have these names.
+a cone, "agreement" for u, "flows" for those of a split coupling and for auxiliaries, and "balance"
+for ω relative to its initial value. Lifted rows count as losses. Result files have these names.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mpiprox.common.arrays import Entries, Floats, Ints
+from mpiprox.common.arrays import Bools, Entries, Floats, Ints
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout
 from mpiprox.methods.pdhg.scaling import Scaling
@@ -51,14 +52,18 @@ def export_duals(
     y = multipliers.rows[:, None]
     as_given = y / form.row_lengths[:, None]
     is_set = form.set_numbers >= 0
-    is_loss = ~form.rows.is_slab
+    is_loss = _is_loss(form)
     row_labels = _row_labels(form)
     sets.append(Entries(row_labels[is_set], as_given[is_set]))
 
     of_cones = _cone_labels(form)
     of_cones[:, 2] = form.cone_numbers
-    of_cones = np.unique(of_cones, axis=0)
+    of_cones = np.unique(of_cones[form.cone_numbers >= 0], axis=0)
     sets.append(Entries(of_cones, np.full((len(of_cones), 1), np.nan)))
+
+    for labels, normal in _lifted_normals(form, y[:, 0]):
+        sets.append(Entries(labels, np.full((1, 1), np.nan)))
+        normals.append(layout.parts_as_entries(labels, normal[None, None]))
 
     terms = []
     for blocks, vectors in zip(form.blocks, multipliers.blocks, strict=True):
@@ -83,11 +88,12 @@ def export_duals(
         )
         duals["cones"] = Entries(_cone_labels(form), values)
     if not layout.averages:
-        duals["agreement"] = layout.as_entries(form.variables.dual_to_original(image[U])[None])
+        u = form.variables.dual_to_original(image[U])
+        duals[layout.name_of_u] = layout.as_entries(u[None])
     if form.coupling:
         duals |= form.coupling.rows.as_prices(as_given[form.coupling_rows])
-        if not form.coupling.is_shared:
-            duals["flows"] = layout.as_entries(_flows_of(layout, image[X])[None])
+    if _has_more_than_x(form):
+        duals["flows"] = layout.as_entries(_flows_of(layout, image[X])[None])
     return duals
 
 
@@ -104,10 +110,10 @@ def import_duals(
         of_slabs[rows.cones.places] = duals["cones"].at(_cone_labels(form))[:, 0]
     if form.coupling:
         of_slabs[form.coupling_rows] = form.coupling.rows.prices_in(duals)[:, 0, 0]
-        if "flows" in duals and not form.coupling.is_shared:
-            image[X] += layout.means(_flows_of(layout, layout.from_entries(duals["flows"])[0]))[0]
+    if "flows" in duals and _has_more_than_x(form):
+        image[X] += layout.means(_flows_of(layout, layout.from_entries(duals["flows"])[0]))[0]
     of_losses = duals["losses"].at(labels)[:, 0]
-    y = rows.feasible_duals(np.where(rows.is_slab, of_slabs * form.row_lengths, of_losses))
+    y = rows.feasible_duals(np.where(_is_loss(form), of_losses, of_slabs * form.row_lengths))
     state.rows.y[:, IMAGE] = y
 
     aty = rows.aty(y)
@@ -123,14 +129,36 @@ def import_duals(
         aty += quadratics.expanded(quadratics.times(quadratics.w[:, IMAGE]))
     image[ATY] = layout.pooled(aty)
 
-    if "agreement" in duals and not layout.averages:
-        image[U] = form.variables.dual_from_original(layout.from_entries(duals["agreement"])[0])
+    if layout.name_of_u in duals and not layout.averages:
+        u = layout.from_entries(duals[layout.name_of_u])[0]
+        image[U] = form.variables.dual_from_original(u)
         if form.coupling:
             # Another network has other flows, and the u_i must add up to zero for them too.
             image[U] -= layout.means(image[U])[0]
     # All users of a warm start begin at one point.
     state.average[...] = image[X, 0]
     state.primal_weight = float(duals["balance"].values[0, 0]) * scaling.initial_primal_weight
+
+
+def _is_loss(form: CanonicalForm) -> Bools:
+    is_loss = ~form.rows.is_slab
+    is_loss[form.lifted_rows] = True
+    return is_loss
+
+
+def _lifted_normals(form: CanonicalForm, y: Floats) -> Iterator[tuple[Ints, Floats]]:
+    """The label and the normal of each lifted set."""
+    for user, parts in enumerate(form.lifted):
+        first = form.rows.starts[user]
+        for part in parts:
+            if part.number is not None:
+                labels = np.array([[user, 0, part.number]])
+                yield labels, part.normal(y[first : first + part.height])
+            first += part.height
+
+
+def _has_more_than_x(form: CanonicalForm) -> bool:
+    return form.has_lifted or bool(form.coupling and not form.coupling.is_shared)
 
 
 def _flows_of(layout: Layout, vector: Floats) -> Floats:

@@ -34,6 +34,8 @@ class Layout:
     is_local = False
     #: Whether the holders of a coordinate average their Aᵀy exactly. If not, they have a dual u.
     averages = False
+    #: What a result file calls u. A warm start takes it only from a layout that stores it alike.
+    name_of_u = "agreement"
 
     def __init__(self, users: Users) -> None:
         self.users = users
@@ -155,7 +157,6 @@ class LocalLayout(Layout):
 
     def __init__(self, users: Users, holdings: Holdings, widths: Ints) -> None:
         super().__init__(users)
-        assert isinstance(users.holdings, Holdings)
         self.holdings = holdings
         self.averages = holdings.are_all_linked
         tree = holdings.sharing.tree
@@ -164,9 +165,13 @@ class LocalLayout(Layout):
         self.widths = widths
         self.holders = self.uneven_holders = holdings.holders.ravel()
         self._is_first = tree.is_first
-        user, _, place = users.holdings.labels.T
-        #: Where the holdings of the engine's x lie.
-        self.places_of_x = self.firsts[user] + place
+        #: Where one sample of the engine's x lies.
+        self._places_of_x = self._find_x()
+
+    def _find_x(self) -> Ints:
+        assert isinstance(self.users.holdings, Holdings)
+        user, _, place = self.users.holdings.labels.T
+        return (self.firsts[user] + place)[:, None]
 
     def of_user(self, vector: NDArray[_Kind], user: int) -> NDArray[_Kind]:
         first = self.firsts[user]
@@ -225,11 +230,11 @@ class LocalLayout(Layout):
 
     def from_estimates(self, x: Floats) -> Floats:
         vector = np.zeros(self.shape)
-        vector[0, self.places_of_x] = x[:, 0, 0]
+        vector[0, self._places_of_x] = x[:, 0]
         return vector
 
     def as_estimates(self, vector: Floats, samples: int) -> Floats:
-        return vector[0, self.places_of_x, None, None].repeat(samples, axis=1)
+        return vector[0, self._places_of_x][:, None].repeat(samples, axis=1)
 
     def as_entries(self, vectors: Floats) -> Entries:
         return Entries(self.holdings.labels, vectors[:, 0].T)
@@ -254,6 +259,33 @@ class LocalLayout(Layout):
 
     def entry_width(self, k: int) -> int:
         return k
+
+
+class LiftedLayout(LocalLayout):
+    """Every user has all of x, and some have auxiliaries after it, so the vectors are by holding.
+    The result is still that of users with copies of x, and has its blocks' duals in that form."""
+
+    name_of_u = "agreement by holding"
+
+    def __init__(self, users: Users, holdings: Holdings) -> None:
+        self._copies = Layout(users)
+        super().__init__(users, holdings, self._copies.widths)
+        self.averages = bool(int(__import__("os").environ.get("AVG", 0))) and self.averages
+
+    def _find_x(self) -> Ints:
+        return self.firsts[:-1, None] + np.arange(self.users.shape[2])
+
+    def parts_as_entries(self, labels: Ints, parts: Floats) -> Entries:
+        return self._copies.parts_as_entries(labels, parts)
+
+    def parts_at(self, entries: Entries, labels: Ints, width: int) -> Floats:
+        return self._copies.parts_at(entries, labels, width)
+
+    def labels_of_parts(self, entries: Entries) -> Ints:
+        return self._copies.labels_of_parts(entries)
+
+    def entry_width(self, k: int) -> int:
+        return self._copies.entry_width(k)
 
 
 def _by_coordinate(labels: Ints, width: int) -> Ints:

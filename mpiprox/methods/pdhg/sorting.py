@@ -11,6 +11,7 @@ from mpiprox.methods.pdhg.blocks import BlockSource
 from mpiprox.methods.pdhg.bounds import GivenBounds
 from mpiprox.methods.pdhg.cone_rows import ConeTerms
 from mpiprox.methods.pdhg.layout import Layout
+from mpiprox.methods.pdhg.lifting import Lifted
 from mpiprox.methods.pdhg.reductions import finite_or_zero
 from mpiprox.methods.pdhg.rows import SparseRows
 from mpiprox.operators.cones import Cones
@@ -30,12 +31,14 @@ class SortedOperators:
     """The parts of the canonical form in the original variables, as each user finds them among its
     own operators, without any message."""
 
-    def __init__(self, users: list[User], layout: Layout) -> None:
+    def __init__(self, users: list[User], lifted: list[list[Lifted]], layout: Layout) -> None:
         self._layout = layout
+        self._lifted = lifted
         self.l1_weight, self.kink, self.linear, self.square = np.zeros((4, *layout.shape))
         self.constant = np.zeros(len(users))
         #: By user, Σ |linear| + l1_weight over its separable terms, before any of them cancel.
         self.cost_sizes = np.zeros(layout.shape)
+        #: They begin with the rows of the lifted parts.
         self.losses: list[list[RowTerms]] = [[] for _ in users]
         self.slabs: list[list[RowTerms]] = [[] for _ in users]
         self.slab_numbers: list[Ints] = [np.empty(0, np.int64)]
@@ -47,13 +50,14 @@ class SortedOperators:
         self.blocks: list[BlockSource] = []
         self.bounds: list[GivenBounds] = []
         for place, (user, width) in enumerate(zip(users, layout.widths.tolist(), strict=True)):
+            self._add_lifted(place, lifted[place])
             self._add_objective(place, user.objective, width)
             self._add_sets(place, user.sets, width)
 
     def counts(self) -> Ints:
         """By user, how many it has of: sources of blocks, losses, slabs, entries in those two,
-        sets of cones, and sparse quadratics."""
-        counts = np.zeros((len(self.losses), 6), np.int64)
+        sets of cones, sparse quadratics, and lifted parts."""
+        counts = np.zeros((len(self.losses), 7), np.int64)
         for source in self.blocks:
             counts[source.user, 0] += 1
         for user, (losses, slabs) in enumerate(zip(self.losses, self.slabs, strict=True)):
@@ -61,6 +65,7 @@ class SortedOperators:
             counts[user, 2] = sum(len(terms.lower) for terms in slabs)
             counts[user, 3] = sum(terms.matrix.size for terms in losses + slabs)
             counts[user, 4] = len(self.cones[user])
+            counts[user, 6] = len(self._lifted[user])
         for user, _ in self._quadratics:
             counts[user, 5] += 1
         return counts
@@ -102,6 +107,26 @@ class SortedOperators:
             self.losses[user] += _kinks_as_rows(of_user(moved, user), of_user(self.kink, user))
         self.l1_weight -= moved
 
+    def _add_lifted(self, user: int, parts: list[Lifted]) -> None:
+        """Their auxiliaries are the user's last holdings."""
+        start, end = self._layout.firsts[user : user + 2]
+        first = end - start - sum(part.auxiliaries for part in parts)
+        for part in parts:
+            columns = np.append(np.arange(part.width), first + np.arange(part.auxiliaries))
+            first += part.auxiliaries
+            self.losses[user] += part.rows(identity(end - start)[columns])
+            self.cone_numbers.append(np.full(len(part.program.offset), -1))
+            linear = part.program.linear
+            self.linear.flat[start + columns] += linear.cost
+            self.cost_sizes.flat[start + columns] += np.abs(linear.cost)
+            self.constant[user] += linear.offset
+            if linear.hessian is not None:
+                self.square.flat[start + columns] += linear.hessian.diagonal()
+            if part.number is None:
+                self.bounds.append(
+                    GivenBounds(user, columns[: part.width], *linear.column_bounds, -1)
+                )
+
     def _add_objective(self, user: int, objective: Objective, width: int) -> None:
         of_user = self._layout.of_user
         # A dense quadratic has a factor already, and as rows it can be whitened.
@@ -115,7 +140,7 @@ class SortedOperators:
                 self._add_kinks(user, np.full(width, g.a), np.full(width, g.b))
         self.losses[user] += terms.rows
         self._quadratics += [(user, term) for term in terms.quadratics]
-        self.blocks += [BlockSource(user, n, term) for n, term in enumerate(terms.opaque)]
+        self.blocks += [BlockSource(user, n, f) for n, f in enumerate(terms.opaque) if not f._slow]
 
     def _add_kinks(self, user: int, weight: Floats, kink: Floats) -> None:
         """g_i has room for one kink in a coordinate, so a second one becomes a row."""
@@ -141,7 +166,7 @@ class SortedOperators:
             elif is_plain(part, Cones):
                 self.cones[user].append(ConeTerms.of(part))
                 self.cone_numbers.append(np.full(len(part.offset), number))
-            else:
+            elif not part._slow:
                 self.blocks.append(BlockSource(user, number, part))
             number += part.count
         if slabs:

@@ -65,6 +65,8 @@ class SavedVectors:
 
     def restore(self, entries: Entries) -> None:
         stored = self._layout.from_entries(entries)
+        if self.array.ndim > 1 and stored.size != self.array.size:
+            raise OtherState("the problem has been given other variables")
         self.array[...] = stored[0, 0] if self.array.ndim == 1 else stored.reshape(self.array.shape)
 
 
