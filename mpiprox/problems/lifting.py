@@ -34,8 +34,9 @@ def lifted_sum(terms: list[Objective], width: int) -> ConeProgram:
 
 def _compiled(x: Variable, objective: Expression, constraints: list[Constraint]) -> ConeProgram:
     """Any Hessian is diagonal, since a `quad_form` is left to the cones."""
-    # The zeros give x its columns even if nothing depends on it.
-    problem = cvxpy.Problem(cvxpy.Minimize(objective + np.zeros(x.size) @ x), constraints)
+    # SCS needs a constraint, and x its columns even if nothing depends on it.
+    always_met = np.zeros(x.size) @ x <= 1
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), [*constraints, always_met])
     options = {"use_quad_obj": cvxpy.QuadForm not in objective.atoms()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -57,16 +58,18 @@ def _compiled(x: Variable, objective: Expression, constraints: list[Constraint])
 def _domain(x: Variable, objective: Expression) -> Bounds:
     """The bounds on single coordinates outside which the objective is infinite.
 
-    The cones imply them, but an estimate meets the cones only in the limit.
+    The cones imply them, but an estimate meets the cones only in the limit. Those that would move
+    the start from zero are left out, since a resume compares the start.
     """
     edges = [own for own in objective.domain if isinstance(own, cvxpy.constraints.Inequality)]
     linear = _compiled(x, cvxpy.Constant(0), [own for own in edges if own.expr.is_affine()]).linear
     is_single = np.diff(linear.matrix.indptr) == 1
     singles = linear.matrix[is_single]
     limits = linear.row_bounds[1][is_single] / singles.data
-    is_upper = singles.data > 0
+    is_upper = (singles.data > 0) & (limits >= 0)
+    is_lower = (singles.data < 0) & (limits <= 0)
     lower = np.full(x.size, -np.inf)
     upper = np.full(x.size, np.inf)
-    np.maximum.at(lower, singles.indices[~is_upper], limits[~is_upper])
+    np.maximum.at(lower, singles.indices[is_lower], limits[is_lower])
     np.minimum.at(upper, singles.indices[is_upper], limits[is_upper])
     return lower, upper
