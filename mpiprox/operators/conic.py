@@ -17,6 +17,7 @@ from mpiprox.operators.overrides import is_plain
 
 if TYPE_CHECKING:
     import cvxpy
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
     from mpiprox.operators.conic_form import Solution
@@ -80,7 +81,7 @@ def answers(program: "cvxpy.Problem", size: float = 0) -> Iterator[Answer]:
     from mpiprox.operators.conic_form import checked_answer, corrected
 
     with _quietly():
-        data, chain, inverse = program.get_problem_data("CLARABEL", solver_opts={})
+        data, chain, inverse = program.get_problem_data(_clarabel(), solver_opts={})
         found = checked_answer(data, functools.partial(_attempt, program, chain, _TOLERANCES), size)
     if found is None:
         raise RunError("the central solver gave no reliable answer; try scaling the data")
@@ -93,6 +94,23 @@ def answers(program: "cvxpy.Problem", size: float = 0) -> Iterator[Answer]:
             return
         with _quietly():
             found = corrected(data, found, attempt, abs(program.value))
+
+
+@functools.cache
+def _clarabel() -> "ConicSolver":
+    """It gets power cones of three entries only, since it fails or crashes on longer ones."""
+    from cvxpy import PowConeND
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    cones = [cone for cone in CLARABEL.SUPPORTED_CONSTRAINTS if cone is not PowConeND]
+
+    class WithShortPowerCones(CLARABEL):
+        SUPPORTED_CONSTRAINTS = cones
+
+        def name(self) -> str:
+            return "CLARABEL_3D"
+
+    return WithShortPowerCones()
 
 
 @contextlib.contextmanager

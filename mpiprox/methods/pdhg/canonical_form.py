@@ -171,7 +171,11 @@ def _coupling_and_layout(
     users: Users, widths: Ints, lifted: list[list[Lifted]]
 ) -> tuple[CouplingTerms | None, Layout]:
     of_x = users.holdings if isinstance(users.holdings, Holdings) else None
-    coupling = CouplingTerms(users.coupling, of_x) if users.coupling is not None and of_x is not None else None
+    coupling = (
+        CouplingTerms(users.coupling, of_x)
+        if users.coupling is not None and of_x is not None
+        else None
+    )
     auxiliaries = np.array([sum(part.auxiliaries for part in own) for own in lifted])
     holdings = with_private(users, coupling.holdings if coupling else of_x, auxiliaries)
     if holdings is None:

@@ -270,7 +270,7 @@ class LiftedLayout(LocalLayout):
     def __init__(self, users: Users, holdings: Holdings) -> None:
         self._copies = Layout(users)
         super().__init__(users, holdings, self._copies.widths)
-        self.averages = bool(int(__import__("os").environ.get("AVG", 0))) and self.averages
+        self.averages = False  # Users with copies of x keep to the network's weights.
 
     def _find_x(self) -> Ints:
         return self.firsts[:-1, None] + np.arange(self.users.shape[2])
