@@ -29,7 +29,8 @@ def from_cvxpy(
     """The user whose objective and sets are those of a CVXPY model.
 
     Linear and quadratic pieces, bounds, and the atoms that mpiprox has become its own operators.
-    Anything else gets its prox or projection from CVXPY, and a run warns that this is slow.
+    `pdhg` takes anything else as cones. Other methods get its prox or projection from CVXPY, and
+    warn that this is slow.
 
     Without `variable`, the user holds only the entries that its model mentions: those that it
     indexes, as in `P[i]`, or that a constant matrix uses, as in `A @ x`. A symmetric variable is

@@ -26,5 +26,5 @@ def user(i):
 
 
 def experiment(**keys):
-    keys = {"algorithm": ["pdhg", "proximal"], "samples": 1, "step": 0.1} | keys
+    keys = {"algorithm": "pdhg", "samples": 1, "record_every": 500} | keys
     return mp.Experiment(mp.Problem(4, 4, user), **keys)
