@@ -25,7 +25,7 @@ from mpiprox.parallel.partition import Partition
 from mpiprox.problems.built_data import BuiltData
 from mpiprox.problems.traits import has_own_maker
 from mpiprox.problems.user import User
-from mpiprox.runtime.assumptions import Survey
+from mpiprox.runtime.assumptions import Survey, by_method, merged
 from mpiprox.runtime.tile import Tile
 
 #: How many of its users a rank looks at before it takes them all to hold all of x.
@@ -81,10 +81,15 @@ class LocalStudy:
         return Graph.union(parts)
 
     def relevant(self, findings: list[Finding]) -> list[Finding]:
-        """Without those on the links of a network that no run uses."""
-        if not self.study.is_among_holders or self.widened_runs:
+        """Among the holders, those on the network's links concern only the widened runs."""
+        if not self.study.is_among_holders:
             return findings
-        return [finding for finding in findings if finding.assumption not in ON_LINKS]
+        widened = {run.method_name for run in self.widened_runs}
+        return merged(
+            (method, finding)
+            for method, finding in by_method(findings)
+            if method in widened or finding.assumption not in ON_LINKS
+        )
 
 
 def distribute(comm: Communicator, study: Study, *, with_checksum: bool = False) -> LocalStudy:
@@ -156,8 +161,7 @@ def _with_local_variables(
     holders = holders_of_x(comm, partition, problem, users)
     widened_runs = [run for run in study.runs if widening.obstacle_of(run, study)]
     local_runs = [run for run in study.runs if all(run is not wide for wide in widened_runs)]
-    warnings = [widening.require_possible(run, study, holders) for run in widened_runs]
-    findings = list(dict.fromkeys(warnings))
+    findings = [widening.require_possible(run, study, holders) for run in widened_runs]
 
     network = local_runs[0].network if local_runs and not study.is_among_holders else None
     variables = LocalVariables(comm, partition, study, users, holders, network)
@@ -181,7 +185,7 @@ def _with_local_variables(
         partition,
         tiles,
         variables,
-        findings if comm.is_root else [],
+        merged(by_method(findings)) if comm.is_root else [],
         users=users if is_local else [],
         widened_runs=tuple(widened_runs),
         widened_tiles=widened_tiles,

@@ -244,9 +244,14 @@ def on_messages(
     return [Finding(name, "fails", detail, binding=False)]
 
 
-def merged(by_method: Iterable[tuple[str, Finding]]) -> list[Finding]:
+def by_method(findings: Iterable[Finding]) -> list[tuple[str, Finding]]:
+    """Findings taken apart, so that they can be `merged` anew."""
+    return [(name, replace(own, methods=())) for own in findings for name in own.methods]
+
+
+def merged(pairs: Iterable[tuple[str, Finding]]) -> list[Finding]:
     """Each finding once, with all the methods that it concerns."""
     methods: dict[Finding, dict[str, None]] = {}
-    for method, finding in by_method:
+    for method, finding in pairs:
         methods.setdefault(finding, {})[method] = None
     return [replace(finding, methods=tuple(names)) for finding, names in methods.items()]

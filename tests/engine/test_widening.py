@@ -53,3 +53,13 @@ def test_a_large_problem_is_not_widened_and_the_message_names_a_method(keys, cau
     monkeypatch.setattr(widening, "MOST_WIDENED", 100)
     with pytest.raises(mp.InputError, match=f"{cause}.*past the limit.*pdhg"):
         mp.Experiment(star_of(9), **keys).run()
+
+
+def test_each_finding_stands_once_and_names_only_the_methods_that_it_concerns():
+    found = mp.Experiment(star_of(4), algorithm=["pdhg", "primal-dual"]).check()
+    for assumption, methods in [
+        ("weights", [("primal-dual",)]),
+        ("fixed links", []),
+        ("projections", [("pdhg", "primal-dual")]),
+    ]:
+        assert [own.methods for own in found if own.assumption == assumption] == methods
