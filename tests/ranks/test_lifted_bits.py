@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mpiprox as mp
+from mpiprox.operators.conic import solve
 from tests.helpers import cvxpy_models
 from tests.helpers.commands import RELEASED
 from tests.helpers.runs import assert_same_bits_in_stretches
@@ -31,7 +32,7 @@ def test_a_run_in_stretches_on_changing_ranks(is_local, comm, alone, folder):
 
 
 @pytest.mark.mpi
-def test_a_released_checkpoint_goes_on(comm, folder):
+def test_a_released_checkpoint_goes_on(comm, folder, capsys):
     if comm.rank == 0:
         shutil.copy(RELEASED / "format_2" / "cvxpy.h5", folder)
     comm.barrier()
@@ -40,6 +41,6 @@ def test_a_released_checkpoint_goes_on(comm, folder):
         x = cp.Variable(4)
         models = [cvxpy_models.model(i, x) for i in range(4)]
         constraints = [constraint for _, own in models for constraint in own]
-        cp.Problem(cp.Minimize(sum(cost for cost, _ in models)), constraints).solve("CLARABEL")
-        assert result["pdhg"].iteration[:3].tolist() == [0, 10, 500]
+        solve(cp.Problem(cp.Minimize(sum(cost for cost, _ in models)), constraints))
+        assert "goes on from its estimates" in capsys.readouterr().err
         np.testing.assert_allclose(result["pdhg"].x, np.tile(x.value, (4, 1, 1)), atol=1e-4)
