@@ -211,7 +211,7 @@ def require_same_behaviour(
             if not are_same(local.variables.holders, file.holders):
                 raise Changed(path, "the problem has changed (its users hold other coordinates)")
         if probes_differ(now.probes, stored.probes):
-            raise Changed(path, "the problem has changed (an objective or a set differs)")
+            raise Changed(path, "the problem has changed (an objective or a constraint differs)")
         on_root = _plan_replays(local.study, path, now, stored)
     edited, tolerance, until = _ReplayPlan(*local.comm.broadcast(on_root))
     for plan in (plan for plan in local.study.runs if plan.name in until):
