@@ -103,7 +103,7 @@ def _of_merged(merged: MergedUsers, z: "Expression") -> "tuple[list[Expression],
 
     objectives = [g.conic(z) for g in merged.terms.separable]
     objectives += [loss for rows in merged.terms.rows for loss in _losses(rows, z)]
-    objectives += [sparse_conic(term.matrix, z) for term in merged.terms.quadratics]
+    objectives += [sparse_conic(matrix, z) for matrix in merged.terms.quadratics]
     constraints = constraints_of(merged.sets, z)
     for balls in merged.balls.values():
         places = np.array([own for _, own in balls])

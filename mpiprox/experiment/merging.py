@@ -19,7 +19,7 @@ from mpiprox.operators.separable import Separable
 from mpiprox.operators.set_calculus import SlicedSet
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
-from mpiprox.operators.terms import QuadraticTerm, RowTerms, Terms, identity, terms_of
+from mpiprox.operators.terms import RowTerms, Terms, identity, terms_of
 from mpiprox.problems.gathered import GatheredProblem
 
 if TYPE_CHECKING:
@@ -72,8 +72,8 @@ class MergedUsers:
         return [*self.sets, *balls, *rest]
 
     def _add(self, objective: Objective, sets: list[ConvexSet], places: Ints) -> None:
-        terms = terms_of(objective, len(places)).with_dense_as_rows()
-        self._quadratics += [(term.matrix, places) for term in terms.quadratics]
+        terms = terms_of(objective, len(places))
+        self._quadratics += [(matrix, places) for matrix in terms.quadratics]
         self._separable += [(g, places) for g in terms.separable]
         self._rows += [(rows, places) for rows in terms.rows]
         other_sets = []
@@ -134,11 +134,11 @@ class MergedUsers:
                 merged.append(RowTerms(matrix, **joined, logistic=logistic))
         return merged
 
-    def _merged_quadratics(self) -> list[QuadraticTerm]:
+    def _merged_quadratics(self) -> list["csr_array"]:
         if not self._quadratics:
             return []
         selection = identity(self._size)[np.concatenate([own for _, own in self._quadratics])]
-        return [QuadraticTerm((selection.T @ self._stacked(self._quadratics)).tocsr())]
+        return [(selection.T @ self._stacked(self._quadratics)).tocsr()]
 
     def _merged_slabs(self) -> Slabs:
         matrix = self._stacked([(slabs.matrix(), places) for slabs, places in self._slabs])

@@ -1,6 +1,5 @@
 """An objective taken apart into the kinds of terms that a solver can treat differently."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -71,34 +70,6 @@ class RowTerms:
         )
 
 
-@dataclass(frozen=True)
-class QuadraticTerm:
-    """xᵀ matrix x / 2, for a symmetric positive semidefinite matrix."""
-
-    #: In CSR form if it was given sparse, or has been sliced.
-    matrix: "Floats | csr_array"
-    #: For a matrix that was given dense, what makes the rows from the factor of its `Quadratic`.
-    dense_rows: Callable[[], RowTerms] | None = None
-    #: How many of the sum's `rows` stand before this term.
-    rows_before: int = 0
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether the matrix was given sparse."""
-        return self.dense_rows is None
-
-    def as_rows(self) -> RowTerms:
-        """The same function as a sum of squares, which takes a dense factorisation."""
-        return self.dense_rows() if self.dense_rows else _squares(sparse_root(_csr(self.matrix)))
-
-    def changed(
-        self, matrix: "Floats | csr_array", change: Callable[[RowTerms], RowTerms]
-    ) -> "QuadraticTerm":
-        """With another matrix, and the change of the rows that has the same effect."""
-        dense_rows = None if self.is_sparse else lambda: change(self.as_rows())
-        return QuadraticTerm(matrix, dense_rows, self.rows_before)
-
-
 @dataclass
 class Terms:
     """A sum of terms, by kind."""
@@ -107,27 +78,13 @@ class Terms:
     rows: list[RowTerms] = field(default_factory=list)
     #: Terms that are known only by their value and their prox.
     opaque: list[Objective] = field(default_factory=list)
-    #: A dense `Quadratic` that is shifted is among the `rows`, where its centre cancels no digits.
-    quadratics: list[QuadraticTerm] = field(default_factory=list)
-
-    def with_dense_as_rows(self) -> "Terms":
-        """The same sum, in which only the sparse quadratics are left as such."""
-        return self._with_rows_for(lambda term: not term.is_sparse)
+    #: The sparse Q of terms xᵀQx/2. A dense `Quadratic` has a factor already, and is among the
+    #: `rows`, where it can be whitened.
+    quadratics: list["csr_array"] = field(default_factory=list)
 
     def all_rows(self) -> list[RowTerms]:
-        """The rows, and all quadratics as rows."""
-        return self._with_rows_for(lambda term: True).rows
-
-    def _with_rows_for(self, is_chosen: Callable[[QuadraticTerm], bool]) -> "Terms":
-        rows = list(self.rows)
-        left = []
-        for term in self.quadratics:
-            place = term.rows_before + len(rows) - len(self.rows)
-            if is_chosen(term):
-                rows.insert(place, term.as_rows())
-            else:
-                left.append(replace(term, rows_before=place))
-        return Terms(self.separable, rows, self.opaque, left)
+        """The rows, and the quadratics as rows too, which takes a dense factorisation."""
+        return self.rows + [_squares(sparse_root(matrix)) for matrix in self.quadratics]
 
 
 def terms_of(f: Objective, d: int) -> Terms:
@@ -139,29 +96,23 @@ def terms_of(f: Objective, d: int) -> Terms:
         total = Terms()
         for inner in (terms_of(term, d) for term in f.terms):
             total.separable += inner.separable
-            for term in inner.quadratics:
-                place = len(total.rows) + term.rows_before
-                total.quadratics.append(replace(term, rows_before=place))
+            total.quadratics += inner.quadratics
             total.rows += inner.rows
             total.opaque += inner.opaque
         return total
     if is_plain(f, Scaled):
         return _scaled(terms_of(f.f, d), f.factor) if f.factor else Terms()
     if is_plain(f, Shifted):
-        return _shifted(terms_of(f.f, d).with_dense_as_rows(), np.full(d, f.centre))
+        return _shifted(terms_of(f.f, d), np.full(d, f.centre))
     if is_plain(f, Sliced):
         require_room(f.coordinates, d)
         return _embedded(terms_of(f.f, len(f.coordinates)), f.coordinates, d)
     if is_plain(f, Quadratic):
-        return Terms([Separable(linear=f.linear)], quadratics=[_quadratic_term(f)])
+        if f.hessian.sparse:
+            return Terms([Separable(linear=f.linear)], quadratics=[_csr(f.hessian.matrix)])
+        return Terms([Separable(linear=f.linear)], [_squares(f.root())])
     rows = _rows_of(f, d)
     return Terms(opaque=[f]) if rows is None else Terms(rows=[rows])
-
-
-def _quadratic_term(f: Quadratic) -> QuadraticTerm:
-    if f.hessian.sparse:
-        return QuadraticTerm(_csr(f.hessian.matrix))
-    return QuadraticTerm(f.hessian.matrix, lambda: _squares(f.root()))
 
 
 def _squares(root: "Floats | csr_array") -> RowTerms:
@@ -199,17 +150,16 @@ def _scaled(terms: Terms, c: float) -> Terms:
     scaled = Terms(opaque=[Scaled(f, c) for f in terms.opaque])
     for g in terms.separable:
         scaled.separable.append(Separable(c * g.a, g.b, c * g.linear, c * g.square, c * g.constant))
-
-    def scale(rows: RowTerms) -> RowTerms:
-        return replace(
-            rows,
-            dual_lower=c * rows.dual_lower,
-            dual_upper=c * rows.dual_upper,
-            conjugate_curvature=rows.conjugate_curvature / c,
+    for rows in terms.rows:
+        scaled.rows.append(
+            replace(
+                rows,
+                dual_lower=c * rows.dual_lower,
+                dual_upper=c * rows.dual_upper,
+                conjugate_curvature=rows.conjugate_curvature / c,
+            )
         )
-
-    scaled.rows = [scale(rows) for rows in terms.rows]
-    scaled.quadratics = [term.changed(c * term.matrix, scale) for term in terms.quadratics]
+    scaled.quadratics = [c * matrix for matrix in terms.quadratics]
     return scaled
 
 
@@ -222,11 +172,11 @@ def _shifted(terms: Terms, centre: Floats) -> Terms:
     for rows in terms.rows:
         activity = rows.matrix @ centre
         shifted.rows.append(replace(rows, lower=rows.lower + activity, upper=rows.upper + activity))
-    for term in terms.quadratics:
-        slope = term.matrix @ centre
+    for matrix in terms.quadratics:
+        slope = matrix @ centre
         constant = float((slope * centre).sum()) / 2
         shifted.separable.append(Separable(linear=-slope, constant=constant))
-        shifted.quadratics.append(term)
+        shifted.quadratics.append(matrix)
     return shifted
 
 
@@ -241,12 +191,6 @@ def _embedded(terms: Terms, coordinates: Ints, d: int) -> Terms:
     if not terms.rows and not terms.quadratics:
         return embedded
     selection = identity(d)[coordinates]
-
-    def embed(rows: RowTerms) -> RowTerms:
-        return replace(rows, matrix=_csr(rows.matrix) @ selection)
-
-    embedded.rows = [embed(rows) for rows in terms.rows]
-    for term in terms.quadratics:
-        matrix = _csr(selection.T @ _csr(term.matrix) @ selection)
-        embedded.quadratics.append(term.changed(matrix, embed))
+    embedded.rows = [replace(rows, matrix=_csr(rows.matrix) @ selection) for rows in terms.rows]
+    embedded.quadratics = [_csr(selection.T @ matrix @ selection) for matrix in terms.quadratics]
     return embedded

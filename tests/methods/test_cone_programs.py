@@ -150,11 +150,16 @@ def test_a_sparse_quadratic_is_not_factorised_and_may_be_ill_conditioned(users, 
     assert run.solution == pytest.approx(t * (n + 1 - t) / (2 * n**2), abs=1e-6)
 
 
-def test_bounds_that_are_rounded_zeros_do_not_set_the_scale():
-    """Hock and Schittkowski's problem 53, whose right-hand sides are 0."""
+@pytest.mark.parametrize(
+    ("stored_as", "in_rows", "in_bounds"),
+    [(scipy.sparse.csr_array, 0, 1e-16), (scipy.sparse.csr_array, 1e-17, 0), (np.array, 0, 0)],
+)
+def test_rounded_zeros_do_not_set_the_scale(stored_as, in_rows, in_bounds):
+    """Hock and Schittkowski's problem 53. The factor of its dense matrix has such zeros too."""
     root = np.array([[1, -1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1.0]])
-    f = mp.Quadratic(scipy.sparse.csr_array(2 * root.T @ root), -2 * root.T @ [0, 2, 1, 1])
-    rows = [[1, 3, 0, 0, 0], [0, 0, 1, 1, -2], [0, 1, 0, 0, -1]]
-    run = solve([mp.User(f, [mp.Hyperplanes(rows, [2e-16, 0, -1e-15]), mp.Box(-10, 10)])], 5)
+    f = mp.Quadratic(stored_as(2 * root.T @ root), -2 * root.T @ [0, 2, 1, 1])
+    rows = np.array([[1, 3, 0, 0, 0], [0, 0, 1, 1, -2], [0, 1, 0, 0, -1]]) + in_rows
+    planes = mp.Hyperplanes(rows, in_bounds * np.array([2, 0, -10]))
+    run = solve([mp.User(f, [planes, mp.Box(-10, 10)])], 5)
     assert run.iterations < 1000
     assert run.solution == pytest.approx(np.array([-33, 11, 27, -5, 11]) / 43, abs=1e-5)

@@ -61,10 +61,8 @@ def test_the_steps_meet_the_condition_of_the_proof(seed, graph):
     problem = mixed_problem(seed, 4) if seed % 2 else Program.random(seed).problem(4)
     form, steps = first_steps(problem, network=graph)
     rows, d = form.rows, form.rows.d
-    matrix = np.zeros((len(rows), 4, d))
-    row, column = rows.positions()
-    matrix[row, rows.user[row], column] = rows.values
-    matrix = matrix.reshape(len(rows), 4 * d)
+    matrix = np.zeros((len(rows), 4 * d))
+    matrix[rows.positions()] = rows.values
     blocks = form.count_active_blocks()[:, 0]
     claimed = matrix.T * steps.rows @ matrix + steps.blocks * np.diag(np.repeat(blocks, d))
     claimed += np.kron(np.eye(4) - naive.metropolis(4, list(graph.edges)), np.diag(steps.agreement))

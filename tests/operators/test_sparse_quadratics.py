@@ -97,7 +97,7 @@ def test_the_terms_add_up_to_the_function(seed):
     terms = terms_of(f, 6)
     rest = 2 * (f.value(x) - sum(g.value(x) for g in terms.separable))
     assert squares(terms.all_rows()) == pytest.approx(rest)
-    quadratic = sum(x @ term.matrix @ x for term in terms.quadratics)
+    quadratic = sum(x @ matrix @ x for matrix in terms.quadratics)
     assert quadratic + squares(terms.rows) == pytest.approx(rest)
 
 
@@ -107,9 +107,8 @@ def test_only_the_prox_has_a_limit_on_the_size():
     f = mp.Quadratic(path_laplacian(d), 1)
     assert f.value(x) == (d - 1) / 2 + x.sum()
     assert f.smoothness == pytest.approx(4)
-    (term,) = terms_of(2 * mp.Shifted(f, x), d).quadratics
-    assert term.is_sparse
-    assert term.matrix.nnz == 3 * d - 2
+    (matrix,) = terms_of(2 * mp.Shifted(f, x), d).quadratics
+    assert matrix.nnz == 3 * d - 2
     with pytest.raises(mp.InputError, match="past the limit of 11,585"):
         f.prox(x, 1)
     with pytest.raises(mp.InputError, match="past the limit"):

@@ -9,7 +9,8 @@ from mpiprox.common.arrays import Floats
 #: From a random start in n dimensions, so many steps fall 5% short with a probability of at most
 #: 4e-8 √n (Kuczyński and Woźniakowski, SIAM J. Matrix Anal. Appl. 13, 1992).
 _LANCZOS_STEPS = 40
-_SAFETY_FACTOR = 1.05
+#: The margin on a squared norm, whether it is estimated or exact.
+NORM_MARGIN = 1.05
 #: A vector this short is rounding: the steps have found all that the start leads to.
 _NEGLIGIBLE = 1e-10
 _BISECTIONS = 12
@@ -39,7 +40,7 @@ def largest_eigenvalues(
         off_diagonal.append(length)
         vector -= spread(diagonal[-1]) * unit
         previous = unit
-    return np.minimum(_SAFETY_FACTOR * _of_tridiagonal(diagonal, off_diagonal[1:]), 1)
+    return np.minimum(NORM_MARGIN * _of_tridiagonal(diagonal, off_diagonal[1:]), 1)
 
 
 def _of_tridiagonal(diagonal: list[Floats], off_diagonal: list[Floats]) -> Floats:

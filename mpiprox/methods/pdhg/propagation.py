@@ -99,8 +99,7 @@ class ImpliedBounds:
         of the other terms."""
         rows = self._rows
         a = sign * rows.values
-        row, column = rows.positions()
-        place = rows.firsts[rows.user[row]] + column
+        row, place = rows.positions()
         coordinate = place % rows.d
         corner = np.where(a > 0, box[0, coordinate], box[1, coordinate])
         is_open = np.isinf(corner) & (a != 0)

@@ -44,6 +44,7 @@ class Quadratics:
         blocks = [matrices[user][own][:, own] for user, own in used.items()]
         self._matrix = scipy.sparse.block_diag([*blocks, np.empty((0, 0))], format="csr")
         self._matrix.sort_indices()
+        self._absolute = abs(self._matrix)
         counts = np.diff(self._matrix.indptr).astype(np.int64)
         stored = counts, self._matrix.indices, self._matrix.data
         self._sliced = SlicedMatrix.of(np.arange(len(self._user)), *stored)
@@ -70,7 +71,7 @@ class Quadratics:
 
     def sizes(self, compact: Floats) -> Floats:
         """|Q| |compact|."""
-        return abs(self._matrix) @ np.abs(compact)
+        return self._absolute @ np.abs(compact)
 
     def squares(self, compact: Floats) -> Floats:
         """compactᵀ Q compact, by user."""

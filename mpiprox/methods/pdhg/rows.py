@@ -131,9 +131,11 @@ class RowMatrix:
         return own
 
     def positions(self) -> tuple[Ints, Ints]:
-        """The row and the column of each stored value."""
+        """The row of each stored value, and its place in a flattened vector by user. Its coordinate
+        is that place modulo d."""
         row = np.repeat(np.arange(len(self)), np.diff(self.ends))
-        return row, np.tile(np.arange(self.d), len(self)) if self.columns is None else self.columns
+        column = np.tile(np.arange(self.d), len(self)) if self.columns is None else self.columns
+        return row, self.firsts[self.user[row]] + column
 
     def dense(self, user: int) -> Floats:
         """A view of a user's rows, if all rows are dense."""

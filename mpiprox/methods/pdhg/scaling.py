@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiprox.common.arrays import Floats
+from mpiprox.common.arrays import Floats, Ints
 from mpiprox.methods.pdhg.agreement import agreement_rule
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
 from mpiprox.methods.pdhg.layout import Layout
-from mpiprox.methods.pdhg.norms import largest_eigenvalues
+from mpiprox.methods.pdhg.norms import NORM_MARGIN, largest_eigenvalues
 from mpiprox.methods.pdhg.reductions import positive_or_one, totals
 from mpiprox.methods.pdhg.rows import RowMatrix
 from mpiprox.methods.pdhg.typical_sizes import typical_sizes
@@ -23,8 +23,9 @@ from mpiprox.methods.pdhg.typical_sizes import typical_sizes
 #: Each pass takes a network-wide sum or maximum, so there are few.
 _GEOMETRIC_PASSES = 12
 _RUIZ_PASSES = 4
-#: The margin on an exact squared norm, as on an estimated one.
-_NORM_SAFETY_FACTOR = 1.05
+#: A computed matrix has 1e-17 for 0, which would outweigh the true entries in a geometric mean. So
+#: that leaves out the entries below this share of the largest ones.
+_NEGLIGIBLE = 1e-10
 #: The proof needs a strict inequality, so τ is this share of its limit, as in cuPDLPx.
 _STEP_SAFETY_FACTOR = 0.998
 #: The agreement's σ grows by this much for each unit of the users' mean `square`, since strongly
@@ -71,7 +72,7 @@ class Scaling:
         root_inverse_tau = np.sqrt(positive_or_one(column_sums))
         if form.variables.is_whitened:
             squared_norms = _exact_squared_norms(rows, self.row_steps, root_inverse_tau)
-            shortening = np.minimum(_NORM_SAFETY_FACTOR * squared_norms, 1)
+            shortening = np.minimum(NORM_MARGIN * squared_norms, 1)
         else:
             shortening = _estimated_squared_norms(form, self.row_steps, root_inverse_tau)
         #: The rows' part of 1/τ, by user and coordinate.
@@ -154,8 +155,9 @@ def _geometric_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
     """
     layout = form.layout
     rows = form.rows
-    pattern = rows.with_values((rows.values != 0) * 1.0)
-    logarithms = rows.with_values(np.log(positive_or_one(np.abs(rows.values))))
+    sizes = _without_negligible(layout, rows)
+    pattern = rows.with_values((sizes != 0) * 1.0)
+    logarithms = rows.with_values(np.log(positive_or_one(sizes)))
     row_logs = rows.cones.sum(logarithms.activities(np.ones(rows.d)))
     row_counts = positive_or_one(rows.cones.sum(pattern.activities(np.ones(rows.d))))
     ones = np.ones(len(rows))
@@ -171,22 +173,36 @@ def _geometric_factors(form: CanonicalForm) -> tuple[Floats, Floats]:
     return np.exp(by_row(by_column)), np.exp(by_column)
 
 
+def _without_negligible(layout: Layout, rows: RowMatrix) -> Floats:
+    """The sizes of the entries, with 0 for those that are negligible in both row and column."""
+    row, place = rows.positions()
+    sizes = np.abs(rows.values)
+    of_rows, of_columns = _largest_entries(layout, rows, row, place, sizes)
+    least = _NEGLIGIBLE * np.minimum(of_rows[row], of_columns[place % rows.d])
+    return np.where(sizes > least, sizes, 0)
+
+
 def _ruiz_factors(
     layout: Layout, rows: RowMatrix, by_row: Floats, by_column: Floats
 ) -> tuple[Floats, Floats]:
     """From the given factors, ones that bring the largest entry of each row and column nearer 1."""
-    row, column = rows.positions()
-    place = rows.firsts[rows.user[row]] + column
-    coordinate = place if layout.is_local else column
+    row, place = rows.positions()
+    coordinate = place % rows.d
     for _ in range(_RUIZ_PASSES):
         sizes = np.abs(rows.values) * by_row[row] * by_column[coordinate]
-        row_maxima = rows.maxima_of_rows(row, sizes)
-        own_maxima = np.zeros(layout.shape)
-        np.maximum.at(own_maxima.reshape(-1), place, sizes)
-        (column_maxima,) = layout.maxima(own_maxima)
-        by_row = by_row / np.sqrt(positive_or_one(row_maxima))
-        by_column = by_column / np.sqrt(positive_or_one(column_maxima))
+        of_rows, of_columns = _largest_entries(layout, rows, row, place, sizes)
+        by_row = by_row / np.sqrt(positive_or_one(of_rows))
+        by_column = by_column / np.sqrt(positive_or_one(of_columns))
     return by_row, by_column
+
+
+def _largest_entries(
+    layout: Layout, rows: RowMatrix, row: Ints, place: Ints, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """By row and by coordinate, from the positions and the sizes of the entries."""
+    by_user = np.zeros(layout.shape)
+    np.maximum.at(by_user.reshape(-1), place, sizes)
+    return rows.maxima_of_rows(row, sizes), layout.maxima(by_user)[0]
 
 
 def _exact_squared_norms(rows: RowMatrix, sigma: Floats, root_inverse_tau: Floats) -> Floats:

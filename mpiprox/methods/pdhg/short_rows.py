@@ -60,10 +60,10 @@ class ShortRows:
         self._shared = rows.shared
         self._cones = rows.cones
         short = np.flatnonzero(is_short)
-        row, column = rows.positions()
+        row, place = rows.positions()
         entries = np.flatnonzero(is_short[row])
         row = row[entries]
-        place = rows.firsts[rows.user[row]] + column[entries]
+        place = place[entries]
         values = rows.values[entries]
         self._forward = SlicedMatrix.of(short, np.diff(rows.ends)[short], place, values)
         by_place = np.argsort(place, kind="stable")

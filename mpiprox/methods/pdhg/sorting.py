@@ -20,7 +20,7 @@ from mpiprox.operators.objective import Objective
 from mpiprox.operators.overrides import is_plain
 from mpiprox.operators.simple_sets import Box
 from mpiprox.operators.slabs import Slabs
-from mpiprox.operators.terms import QuadraticTerm, RowTerms, identity, terms_of
+from mpiprox.operators.terms import RowTerms, identity, terms_of
 from mpiprox.problems.user import User
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class SortedOperators:
         self.cones: list[list[RowTerms]] = [[] for _ in users]
         #: For each row of a cone, the number of its set.
         self.cone_numbers: list[Ints] = [np.empty(0, np.int64)]
-        self._quadratics: list[tuple[int, QuadraticTerm]] = []
+        self._quadratics: list[tuple[int, csr_array]] = []
         self.blocks: list[BlockSource] = []
         self.bounds: list[GivenBounds] = []
         for place, (user, width) in enumerate(zip(users, layout.widths.tolist(), strict=True)):
@@ -76,8 +76,7 @@ class SortedOperators:
         import scipy.sparse
 
         sums: dict[int, csr_array] = {}
-        for user, term in self._quadratics:
-            matrix = scipy.sparse.csr_array(term.matrix)
+        for user, matrix in self._quadratics:
             sums[user] = sums[user] + matrix if user in sums else matrix.copy()
         for user, matrix in sums.items():
             matrix.sum_duplicates()
@@ -129,8 +128,7 @@ class SortedOperators:
 
     def _add_objective(self, user: int, objective: Objective, width: int) -> None:
         of_user = self._layout.of_user
-        # A dense quadratic has a factor already, and as rows it can be whitened.
-        terms = terms_of(objective, width).with_dense_as_rows()
+        terms = terms_of(objective, width)
         for g in terms.separable:
             of_user(self.linear, user)[...] += g.linear
             of_user(self.square, user)[...] += g.square
@@ -139,7 +137,7 @@ class SortedOperators:
             if g.a.any():
                 self._add_kinks(user, np.full(width, g.a), np.full(width, g.b))
         self.losses[user] += terms.rows
-        self._quadratics += [(user, term) for term in terms.quadratics]
+        self._quadratics += [(user, matrix) for matrix in terms.quadratics]
         self.blocks += [BlockSource(user, n, f) for n, f in enumerate(terms.opaque) if not f._slow]
 
     def _add_kinks(self, user: int, weight: Floats, kink: Floats) -> None:

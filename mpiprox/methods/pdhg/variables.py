@@ -143,7 +143,8 @@ def _as_dense(rows: RowMatrix) -> RowMatrix:
     if rows.columns is None:
         return rows
     matrix = np.zeros((len(rows), rows.d))
-    matrix[rows.positions()] = rows.values
+    row, place = rows.positions()
+    matrix[row, place % rows.d] = rows.values
     dense = copy.copy(rows)
     dense.ends = np.arange(len(rows) + 1) * rows.d
     dense.columns = None
