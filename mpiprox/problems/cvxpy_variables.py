@@ -14,9 +14,11 @@ from mpiprox.common.arrays import Bools, Floats, Ints, offsets
 from mpiprox.common.errors import InputError
 
 if TYPE_CHECKING:
-    from cvxpy import Variable
+    from cvxpy import Constraint, Variable
 
 Vector = TypeVar("Vector", Floats, Bools)
+#: What CVXPY gives as a constraint's `dual_value`.
+DualValue = float | Floats | list[Floats]
 _HOW_TO_SHARE = "to share it, give it to every from_cvxpy as part of `variable`"
 
 
@@ -35,6 +37,15 @@ class Mention(NamedTuple):
         if any(side is None for side in sides):
             raise InputError(f"a bound of the variable {self.variable.name()} has no value")
         return [np.broadcast_to(side, self.variable.shape).flat[self.entries] for side in sides]
+
+
+class Constraints(NamedTuple):
+    """Those of one user's model, in terms of one vector variable of this `width`."""
+
+    width: int
+    given: list[Constraint]
+    #: By the variables' attributes.
+    implied: list[Constraint]
 
 
 class Layout:

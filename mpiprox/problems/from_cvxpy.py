@@ -50,7 +50,8 @@ def from_cvxpy(
             `Coupling`.
 
     Returns:
-        A `User`. Its sets need not be in the order of the constraints.
+        A `User`. Its sets need not be in the order of the constraints, whose multipliers
+        `Problem.dual_values` gives.
 
     >>> import cvxpy as cp
     >>> x = cp.Variable(2)
@@ -62,18 +63,21 @@ def from_cvxpy(
     load_cvxpy("from_cvxpy")
     from mpiprox.problems.cvxpy_models.contributions import contribution_of
     from mpiprox.problems.cvxpy_models.objectives import objective_of
-    from mpiprox.problems.cvxpy_models.sets import sets_of
+    from mpiprox.problems.cvxpy_models.sets import checked_constraints, sets_of
     from mpiprox.problems.cvxpy_models.unknowns import Unknowns
 
     listed = constraints if isinstance(constraints, Sequence) else [constraints]
     unknowns = Unknowns(variable, [objective, *listed, contribution])
+    cost = objective_of(unknowns, objective)
+    restated = checked_constraints(unknowns, listed)
     user = User(
-        objective_of(unknowns, objective),
-        sets_of(unknowns, listed),
+        cost,
+        sets_of(unknowns, restated),
         coordinates=None if coordinates is None else _by_rows(coordinates, unknowns),
     )
     if contribution is not None:
         user.contribution = contribution_of(unknowns, contribution)
+    user._constraints = restated
     user._variables = unknowns.listed
     user._mentions = unknowns.mentions.found
     if unknowns.listed:

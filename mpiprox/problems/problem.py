@@ -6,12 +6,14 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mpiprox.common.arrays import Bools, Floats, checked_shape
 from mpiprox.common.errors import InputError
+from mpiprox.common.status import Status
 from mpiprox.operators.checks import require_room
 from mpiprox.problems import cvxpy_variables
 from mpiprox.problems.coupling import Coupling
@@ -48,6 +50,15 @@ def _laid_out(users: Sequence[User]) -> tuple[list[User], cvxpy_variables.Layout
     if len(unmentioned):
         placed[-1]._hold_fixed(unmentioned, values)
     return placed, layout
+
+
+class _Run(Protocol):
+    """What `dual_values` reads of a `Run`, which cannot be imported here."""
+
+    status: str
+    x: Floats
+
+    def multipliers(self, user: int) -> list[float | Floats]: ...
 
 
 class ListedUsers:
@@ -205,6 +216,35 @@ class Problem:
         if not parts:
             raise InputError("unpack needs a problem made from a list of users from from_cvxpy")
         cvxpy_variables.assign(parts)
+
+    def dual_values(self, run: _Run, user: int) -> list[cvxpy_variables.DualValue]:
+        """The multiplier of each constraint that `from_cvxpy` was given for a user, counted from 0.
+
+        Each has the sign and the shape of CVXPY's `dual_value`. They follow from the `multipliers`
+        of a run of this problem, by one projection onto the user's constraints that CVXPY solves.
+
+        >>> import cvxpy as cp
+        >>> x = cp.Variable()
+        >>> problem = Problem([mp.from_cvxpy(x, x**2, [x <= 5, x >= 3])])
+        >>> run = mp.Experiment(problem, algorithm="pdhg", tolerance=1e-8).run()["pdhg"]
+        >>> np.round(problem.dual_values(run, 0), 6)
+        array([0., 6.])
+        """
+        if run.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.DIVERGED):
+            raise InputError(f"the run is {run.status}, so it has no dual values")
+        multipliers = run.multipliers(user)
+        if len(run.x) != self.users:
+            raise InputError(f"the run has {len(run.x)} users, the problem {self.users}")
+        own = self.build(user)
+        if own._constraints is None:
+            raise InputError("dual_values needs a user from from_cvxpy; use run.multipliers")
+        from mpiprox.problems.cvxpy_models.multipliers import dual_values
+
+        x = run.x[user][0]
+        if own.coordinates is not None and not isinstance(run.x, list):  # The run was widened.
+            x = x[own.coordinates]
+            multipliers = [y if isinstance(y, float) else y[own.coordinates] for y in multipliers]
+        return dual_values(own, x, multipliers)
 
     def figures(self, x: Floats) -> dict[str, float]:
         """The `metrics` at a point of shape (d,), checked."""

@@ -87,6 +87,8 @@ class User:
         #: What else its CVXPY model mentions, until a `Problem` has dealt with that. These are its
         #: auxiliaries; or without `_variables`, what it will hold of x.
         self._mentions: list[cvxpy_variables.Mention] = []
+        #: Those of that model, for their multipliers.
+        self._constraints: cvxpy_variables.Constraints | None = None
         if start is not None:
             point = checked_point("start", start)
             self.start = point.ravel()

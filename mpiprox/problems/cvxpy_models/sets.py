@@ -25,10 +25,10 @@ from mpiprox.problems.cvxpy_models.leftovers import LeftoverSet
 from mpiprox.problems.cvxpy_models.mentions import is_symmetric
 from mpiprox.problems.cvxpy_models.nans import refuse_nan
 from mpiprox.problems.cvxpy_models.unknowns import Unknowns
+from mpiprox.problems.cvxpy_variables import Constraints
 
 
-def sets_of(unknowns: Unknowns, listed: Sequence[Constraint]) -> list[ConvexSet]:
-    builder = _SetBuilder(unknowns.x)
+def checked_constraints(unknowns: Unknowns, listed: Sequence[Constraint]) -> Constraints:
     for number, constraint in enumerate(listed):
         if not isinstance(constraint, cvxpy.Constraint):
             raise InputError(f"a constraint must be CVXPY's, not {type(constraint).__name__}")
@@ -38,8 +38,14 @@ def sets_of(unknowns: Unknowns, listed: Sequence[Constraint]) -> list[ConvexSet]
     implied = _of_attributes(unknowns)
     for constraint in implied:
         refuse_nan(constraint, "a variable's bound")
-    for constraint in [*listed, *implied]:
-        builder.take(unknowns.restated(constraint))
+    given = [unknowns.restated(constraint) for constraint in listed]
+    return Constraints(unknowns.d, given, [unknowns.restated(own) for own in implied])
+
+
+def sets_of(unknowns: Unknowns, restated: Constraints) -> list[ConvexSet]:
+    builder = _SetBuilder(unknowns.x)
+    for constraint in restated.given + restated.implied:
+        builder.take(constraint)
     leftovers = [unknowns.symmetrised(constraint) for constraint in builder.leftovers]
     return builder.sets() + ([LeftoverSet(leftovers, unknowns.d)] if leftovers else [])
 
