@@ -58,16 +58,15 @@ def _compiled(x: Variable, objective: Expression, constraints: list[Constraint])
 def _domain(x: Variable, objective: Expression) -> Bounds:
     """The bounds on single coordinates outside which the objective is infinite.
 
-    The cones imply them, but an estimate meets the cones only in the limit. Those that would move
-    the start from zero are left out, since a resume compares the start.
+    The cones imply them, but an estimate meets the cones only in the limit.
     """
     edges = [own for own in objective.domain if isinstance(own, cvxpy.constraints.Inequality)]
     linear = _compiled(x, cvxpy.Constant(0), [own for own in edges if own.expr.is_affine()]).linear
     is_single = np.diff(linear.matrix.indptr) == 1
     singles = linear.matrix[is_single]
     limits = linear.row_bounds[1][is_single] / singles.data
-    is_upper = (singles.data > 0) & (limits >= 0)
-    is_lower = (singles.data < 0) & (limits <= 0)
+    is_upper = singles.data > 0
+    is_lower = ~is_upper
     lower = np.full(x.size, -np.inf)
     upper = np.full(x.size, np.inf)
     np.maximum.at(lower, singles.indices[is_lower], limits[is_lower])

@@ -1,9 +1,8 @@
-"""Models from CVXPY, against CVXPY's own values and solutions."""
+"""The operators that models from CVXPY become, against CVXPY's own values and proxes."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,16 +11,8 @@ from mpiprox.common.checksums import checksum
 from mpiprox.operators.binding import binding_of
 from mpiprox.operators.conic import solve
 from mpiprox.operators.objective import batched_objective
-from mpiprox.operators.objective_stack import stack_objectives
 from mpiprox.operators.sums import leaves
-from tests.helpers.commands import python, succeed
-
-RNG = np.random.default_rng(0)
-A, B, Y = RNG.normal(size=(9, 6)), RNG.normal(size=9), RNG.choice([-1.0, 1.0], 9)
-W, C, M = 0.5 + RNG.random(6), RNG.normal(size=6), RNG.normal(size=(2, 3))
-SPARSE = scipy.sparse.csr_array(A * (abs(A) > 0.9))
-x, X, S = cp.Variable(6), cp.Variable((2, 3)), cp.Variable((3, 3), symmetric=True)
-SQUARE = cp.Variable((2, 2))
+from tests.helpers.cvxpy_data import SPARSE, SQUARE, A, B, C, M, S, W, X, Y, solved, value_at, x
 
 # Each expression, and the operators that it must become.
 OBJECTIVES = {
@@ -96,23 +87,11 @@ def kinds(operators):
     return " ".join(sorted({type(getattr(f, "inner", f)).__name__ for f in operators}))
 
 
-def value_at(expression, variable, point):
-    variable.value = point.reshape(variable.shape)
-    value, variable.value = expression.value, None
-    return value
-
-
 def nearest(variable, point, penalty=0, constraints=()):
     distance = cp.sum_squares(variable - point.reshape(variable.shape)) / 2
     assert solve(cp.Problem(cp.Minimize(penalty + distance), list(constraints))) == "optimal"
     found, variable.value = variable.value.ravel(), None
     return found
-
-
-def solved(users, **keys):
-    keys = {"algorithm": "pdhg", "tolerance": 1e-7, "iterations": 20_000} | keys
-    (run,) = mp.Experiment(mp.Problem(users), **keys).run().values()
-    return run
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
@@ -184,21 +163,6 @@ def test_random_models_keep_their_values(seed):
     assert f.value(point) == pytest.approx(value_at(total, X, point), rel=1e-10, abs=1e-12)
 
 
-def test_a_classifier_in_two_variables_needs_no_solver_and_gives_no_warning(capsys):
-    w, b, price = cp.Variable(6), cp.Variable(bounds=[-0.1, 0.1]), cp.Parameter(nonneg=True)
-    losses = [cp.sum(cp.pos(1 - cp.multiply(Y[i::3], A[i::3] @ w + b))) for i in range(3)]
-    users = []
-    for i, loss in enumerate(losses):
-        price.value = i + 1
-        users.append(mp.from_cvxpy([w, b], cp.Minimize(price * loss + cp.sum_squares(w))))
-    total = sum((i + 1) * loss for i, loss in enumerate(losses)) + 3 * cp.sum_squares(w)
-    solve(cp.Problem(cp.Minimize(total)))
-    for algorithm in "pdhg", "primal-dual":
-        found = solved(users, algorithm=algorithm).solution
-        np.testing.assert_allclose(found, [*w.value, b.value], atol=1e-5)
-    assert capsys.readouterr().err == ""
-
-
 def test_the_upper_triangle_has_its_declared_shape():
     y = cp.Variable((3, 3))
     user = mp.from_cvxpy(y, cp.sum_squares(y) + cp.sum(2 * cp.upper_tri(y)))
@@ -210,149 +174,6 @@ def test_an_affine_atom_that_cvxpy_cannot_differentiate():
     np.testing.assert_allclose(solved([user]).solution, C / 2, atol=1e-6)
 
 
-def test_bounds_that_meet_and_variables_in_another_order():
-    (box,) = mp.from_cvxpy(x, None, [x >= 3, 0.1 * x <= 0.3]).sets
-    assert box.project(C).tolist() == [3] * 6
-    with pytest.raises(mp.InputError, match="different places in x"):
-        mp.Problem([mp.from_cvxpy([x, X]), mp.from_cvxpy([X, x])])
-
-
-@given(st.integers(0, 2**32))
-def test_bounds_meet_if_only_rounding_parts_them_and_not_otherwise(seed):
-    rng = np.random.default_rng(seed)
-    point, offsets, factors = rng.normal(size=(3, 6)) * 10.0 ** rng.integers(-4, 5, (3, 6))
-    through = cp.multiply(factors, x + offsets)
-    (box,) = mp.from_cvxpy(x, None, [x == point, through == factors * (point + offsets)]).sets
-    np.testing.assert_allclose(box.project(C), point, rtol=1e-12)
-    # Large numbers in the other entries are no excuse.
-    apart = point + 1e-11 * (abs(point) + abs(offsets)) * np.eye(6)[seed % 6]
-    with pytest.raises(mp.InputError, match=rf"empty set: .* x\[{seed % 6}\]"):
-        mp.from_cvxpy(x, None, [x == point, through == factors * (apart + offsets)])
-
-
-@pytest.mark.parametrize(
-    ("constraints", "first"),
-    [
-        ([x[0] >= 0.1, x[0] + 100 <= 100.1], 0.1),
-        ([x[0] >= 0.1, x[0] <= 100.1 - 100], 0.1),
-        ([cp.abs(x[0] - 1) + 0.1 + 0.2 <= 0.3], 1),
-        ([cp.norm(x - 1) + 0.1 + 0.2 <= 0.3], 1),
-        ([np.zeros(6) @ x + 0.1 + 0.2 == 0.3], C[0]),
-        ([scipy.sparse.csr_array((2, 6)) @ x + 0.1 + 0.2 <= 0.3], C[0]),
-    ],
-)
-def test_constraints_that_hold_up_to_rounding(constraints, first):
-    (own,) = mp.from_cvxpy(x, None, constraints).sets
-    assert own.project(C)[0] == pytest.approx(first, rel=1e-13)
-
-
-FAR = 1.7e9
-
-
-@pytest.mark.parametrize(
-    ("expression", "centre"),
-    [
-        (cp.sum_squares(x - FAR), FAR),
-        (
-            3 * cp.sum_squares(x - FAR) + cp.sum_squares(2 * x - 2 * FAR - W) + cp.norm1(x - FAR),
-            FAR,
-        ),
-        (cp.sum_squares(x[[0, 0, 1]] - FAR - W[:3]), FAR),
-        (cp.quad_form(x - FAR, np.diag(W)), FAR),
-        (cp.quad_form(x - FAR, A.T @ A), FAR),
-        (cp.norm(x - FAR) ** 2 + cp.sum(cp.huber(x - FAR)), FAR),
-        (cp.sum_squares(x) + W @ cp.pos(x - 1e15), 0),
-        (W @ cp.maximum(x, [-1e15, 0, 1, -1e15, 0, 1]) - cp.sum(cp.minimum(1e15, A @ x)), 0),
-    ],
-)
-def test_large_constants_do_not_take_the_digits_of_a_value(expression, centre):
-    f, point = mp.from_cvxpy(x, expression).objective, centre + C
-    expected = pytest.approx(value_at(expression, x, point), rel=1e-6)
-    assert batched_objective(f).value(point) == expected
-    assert stack_objectives([f], 6).value(point[None, None]).item() == expected
-    assert value_at(f.conic(x), x, point) == expected
-
-
-def test_a_prox_by_cvxpy_far_from_the_origin():
-    near, far = (mp.from_cvxpy(x, cp.norm(A @ (x - c) - B)).objective for c in (0, FAR))
-    np.testing.assert_allclose(far.prox(FAR + C, 1) - FAR, near.prox(C, 1), atol=1e-4)
-
-
-def test_four_clocks_agree_on_the_time_and_know_their_spread():
-    time = cp.Variable(1)
-    users = [mp.from_cvxpy(time, cp.sum_squares(time - FAR - k)) for k in (0, 1, 2, 5)]
-    assert solved(users, tolerance=1e-6).solution_value == pytest.approx(14, rel=1e-8)
-    assert mp.solve_centrally(mp.Problem(users)).value == pytest.approx(14, rel=1e-8)
-
-
-HOLED = np.where(np.arange(6) == 4, np.nan, 1)
-
-
-@pytest.mark.parametrize(
-    ("objective", "constraints", "words"),
-    [
-        (None, [x >= 0, x[0] <= np.nan], "constraint 1 holds a NaN"),
-        (None, [x == np.full(6, np.nan)], "constraint 0 holds a NaN"),
-        (None, [x <= HOLED], r"NaN, in entry \[4\]"),
-        (None, [scipy.sparse.diags_array(HOLED) @ x <= 1], r"NaN, in entry \[4, 4\]"),
-        (None, [cp.norm(x) <= np.nan], "NaN"),
-        (None, [cp.exp(x) <= HOLED], "NaN"),
-        (None, [cp.exp(x) <= cp.sqrt(cp.Constant(-1))], "NaN"),
-        (None, [x + np.inf <= np.inf], "NaN"),
-        (None, [x / 0 <= 1], "NaN"),
-        (np.nan, [], "the objective holds a NaN"),
-        (np.nan * cp.norm(x), [], "the objective holds a NaN"),
-        (cp.log_sum_exp(x - HOLED), [], "the objective holds a NaN"),
-        (cp.sum(cp.maximum(x, np.nan)), [], "the objective holds a NaN"),
-    ],
-)
-def test_a_nan_is_named(objective, constraints, words):
-    with pytest.raises(mp.InputError, match=words):
-        mp.from_cvxpy(x, objective, constraints)
-
-
-def test_a_matrix_comes_back_as_one():
-    p = cp.Variable((3, 3), PSD=True)
-    targets = [A[:3, :3], A[3:6, :3]]
-    users = [mp.from_cvxpy(p, cp.sum_squares(p - t), [cp.trace(p) <= 1]) for t in targets]
-    solve(cp.Problem(cp.Minimize(sum(cp.sum_squares(p - t) for t in targets)), [cp.trace(p) <= 1]))
-    np.testing.assert_allclose(solved(users).solution, p.value, atol=1e-5)
-
-
-def test_utilities_outside_their_domain_are_infinite_and_the_run_finds_the_rates(capsys):
-    rates = cp.Variable(2)
-    users = [
-        mp.from_cvxpy(rates, cp.Maximize(cp.log(rates[0])), [cp.sum(rates) <= 3]),
-        mp.from_cvxpy(rates, cp.Maximize(2 * cp.log(rates[1]))),
-    ]
-    assert mp.from_cvxpy(rates, cp.inv_pos(rates[0])).objective.value(-np.ones(2)) == np.inf
-    run = solved(users, tolerance=1e-6)
-    assert run.status == "optimality-conditions-met"
-    np.testing.assert_allclose(run.solution, [1, 2], atol=1e-5)
-    assert capsys.readouterr().err == ""
-
-
-def test_a_utility_that_needs_cvxpy_warns_once_unless_pdhg_solves_it(capsys):
-    rates = cp.Variable(2)
-    users = [
-        mp.from_cvxpy(rates, cp.Maximize(cp.log(3 - rates[1]))),
-        mp.from_cvxpy(rates, cp.Maximize(2 * cp.log(rates[1])), [rates[0] == 1]),
-    ]
-    run = solved(users, tolerance=1e-6)
-    assert run.status == "optimality-conditions-met"
-    np.testing.assert_allclose(run.solution, [1, 2], atol=1e-5)
-    assert capsys.readouterr().err == ""
-    solved(users, algorithm="primal-dual", iterations=1)
-    assert capsys.readouterr().err.count("user 1 needs CVXPY for log, which is slow") == 1
-
-
-def test_only_a_method_that_needs_the_whole_prox_is_told_that_it_is_slow():
-    user = mp.from_cvxpy(x, cp.tv(x) + cp.norm1(x) + cp.sum_squares(x - C))
-    study = mp.Experiment(mp.Problem([user, user]), algorithm=["pdhg", "admm", "nids"])
-    (finding,) = (found for found in study.check() if found.assumption == "speed")
-    assert finding.methods == ("admm", "nids")
-
-
 def test_the_same_model_has_the_same_checksum():
     def user(level):
         y = cp.Variable(6)
@@ -361,42 +182,3 @@ def test_the_same_model_has_the_same_checksum():
     used = user(1)
     used.objective.prox(C, 1), used.objective.value(C), used.sets[0].project(C)
     assert checksum(used) == checksum(user(1)) != checksum(user(2))
-
-
-@pytest.mark.slow
-def test_the_bits_and_the_one_warning_on_two_ranks(write):
-    script = write(
-        "model.py",
-        "import cvxpy as cp, mpiprox as mp\n"
-        "x = cp.Variable(2)\n"
-        "def user(i): return mp.from_cvxpy(x, cp.log_sum_exp(x - i), [cp.norm(x, 3) <= 1 + i])\n"
-        "result = mp.Experiment(mp.Problem(3, 2, user), samples=2, step=1, iterations=3).run()\n"
-        "if result: print([run.x.tobytes() for run in result.values()])",
-    )
-    one, two = (succeed(python(script, ranks=ranks)) for ranks in (1, 2))
-    assert one.stdout == two.stdout != ""
-    assert two.stderr.count("which is slow") == 1
-
-
-@pytest.mark.parametrize(
-    ("arguments", "words"),
-    [
-        ((2 * x,), "needs a cvxpy.Variable"),
-        (([x, x],), "same variable twice"),
-        ((cp.Variable(2, integer=True),), "is `integer`"),
-        ((x, -cp.norm(x)), "not convex"),
-        ((x, cp.abs(x)), "one number"),
-        ((x, cp.Parameter(6) @ x), "has no value"),
-        ((x, None, [cp.norm(x) >= 1]), "not convex"),
-        ((x, None, [True]), "must be CVXPY's"),
-        ((x, None, [cp.norm(x) <= -1]), "no point"),
-        ((x, None, [cp.FiniteSet(x, [0, 1])]), "not convex"),
-        ((x, cp.transforms.indicator([x >= 0])), "cannot take indicator"),
-        ((x, cp.quad_form(x, np.diag(C), assume_PSD=True)), "not convex"),
-        ((x, None, [x <= -np.inf]), "empty"),
-        ((x, None, [x >= 1, x <= 0]), "empty"),
-    ],
-)
-def test_what_is_refused(arguments, words):
-    with pytest.raises(mp.InputError, match=words):
-        mp.from_cvxpy(*arguments)

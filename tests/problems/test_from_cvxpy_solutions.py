@@ -166,9 +166,10 @@ def test_auxiliaries_are_never_sent():
 
 
 def test_a_solution_on_the_edge_of_the_domain_has_a_value():
-    cost = -cp.sum(cp.entr(x)) + 40 * x[0]
+    cost = -cp.sum(cp.entr(x - 1)) + 40 * (x[0] - 1)
     run = by_pdhg(mp.Problem([mp.from_cvxpy(x, cost)] * 2), tolerance=1e-6)
     assert run.solution_value == pytest.approx(-6 / np.e, rel=1e-5)
+    assert not run.average[0].any()
 
 
 def test_lifted_constraints_that_do_not_meet_are_infeasible():

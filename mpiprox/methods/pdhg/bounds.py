@@ -35,7 +35,7 @@ class Bounds:
     """
 
     def __init__(self, layout: Layout, given: list[GivenBounds]) -> None:
-        self._given = [own for own in given if np.all(own.set_numbers >= 0)]
+        self.of_sets = [own for own in given if np.all(own.set_numbers >= 0)]
         self._layout = layout
         lower, negated_upper = np.full((2, *layout.shape), -np.inf)
         for own in given:
@@ -50,16 +50,16 @@ class Bounds:
         self.upper = np.maximum(self._least_given_upper, self.lower)
         self.is_free = np.isinf(self.lower) & np.isinf(self.upper)
         #: On this rank.
-        self.users_with_bounds = len({own.user for own in self._given})
+        self.users_with_bounds = len({own.user for own in self.of_sets})
 
     def multipliers(self, lower: Floats, upper: Floats) -> tuple[list[Entries], list[Entries]]:
         """The entries of "sets" and of "normals" for `Method.duals`, from the multipliers of the
         lower and upper bounds by coordinate. Each is shared evenly among the tightest bounds."""
-        of_lower = self._shares(lower, self.lower, [own.lower for own in self._given])
-        of_upper = self._shares(upper, self._least_given_upper, [own.upper for own in self._given])
+        of_lower = self._shares(lower, self.lower, [own.lower for own in self.of_sets])
+        of_upper = self._shares(upper, self._least_given_upper, [own.upper for own in self.of_sets])
         sets = []
         normals = []
-        for own, values in zip(self._given, map(np.add, of_lower, of_upper), strict=True):
+        for own, values in zip(self.of_sets, map(np.add, of_lower, of_upper), strict=True):
             labels = np.zeros((np.size(own.set_numbers), 3), np.int64)
             labels[:, 0] = own.user
             labels[:, 2] = own.set_numbers
@@ -75,12 +75,12 @@ class Bounds:
         layout = self._layout
         counts = np.zeros(layout.shape)
         takes_part = []
-        for own, bounds in zip(self._given, given, strict=True):
+        for own, bounds in zip(self.of_sets, given, strict=True):
             is_tightest = bounds == layout.of_user(tightest, own.user)[own.columns]
             takes_part.append(is_tightest & np.isfinite(bounds))
             np.add.at(layout.of_user(counts, own.user), own.columns, takes_part[-1])
         share = multipliers / positive_or_one(layout.totals(counts)[0])
         return [
             is_taken * layout.of_user(share, own.user)[own.columns]
-            for own, is_taken in zip(self._given, takes_part, strict=True)
+            for own, is_taken in zip(self.of_sets, takes_part, strict=True)
         ]

@@ -51,6 +51,8 @@ class CanonicalForm:
         blocks, losses, slabs, entries, cones, quadratics, lifted = map(int, amounts)
         cones += lifted
         self.has_lifted = bool(lifted)
+        #: Without the edges of domains, which must not move the start: a resume compares that.
+        self.bounds_of_sets = Bounds(layout, self.bounds.of_sets) if lifted else self.bounds
         self.has_blocks = bool(blocks)
         self.has_cones = bool(cones)
         #: Whether there may be sets besides the bounds.

@@ -172,7 +172,7 @@ class State:
 
         vectors = np.zeros((3, 2 if layout.averages else 3, *layout.shape))
         changed = layout.pooled(form.variables.from_original(layout.from_estimates(x)))
-        vectors[:, X] = np.clip(changed, form.bounds.lower, form.bounds.upper)
+        vectors[:, X] = np.clip(changed, form.bounds_of_sets.lower, form.bounds_of_sets.upper)
         pools_blocks = layout.averages and form.has_blocks
         return cls(
             saved_vectors=saved(vectors),
