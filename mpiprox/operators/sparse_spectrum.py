@@ -44,6 +44,17 @@ def is_semidefinite(matrix: csr_array) -> bool:
     return all(map(_is_definite, parts))
 
 
+def is_semidefinite_in_any_units(matrix: csr_array) -> bool:
+    """The same on a unit diagonal, so that a large entry cannot excuse a small negative one."""
+    from scipy.sparse import diags_array
+
+    diagonal = matrix.diagonal()
+    if abs(matrix)[diagonal <= 0].sum():
+        return False
+    scale = diags_array(np.where(diagonal > 0, diagonal, 1) ** -0.5)
+    return is_semidefinite((scale @ matrix @ scale).tocsr())
+
+
 def eigenvalue_bound(matrix: csr_array) -> float:
     """At least the largest eigenvalue of a semidefinite matrix, and at most 1% more.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiprox.common.arrays import Floats
 from mpiprox.common.errors import InputError
-from mpiprox.operators.sparse_spectrum import is_semidefinite
+from mpiprox.operators.sparse_spectrum import is_semidefinite_in_any_units
 from mpiprox.problems.dealing import work
 from mpiprox.problems.from_root import ProblemFromRoot, UserData
 from mpiprox.problems.problem import DEFAULT_USERS, Problem
@@ -105,7 +105,7 @@ def _read(path: Path, sense: Sense | None) -> _Outline:
     given = read_mps(path, sense)
     sign = -1 if given.maximise else 1
     hessian = None if given.hessian is None else sign * given.hessian
-    if hessian is not None and not is_semidefinite(hessian):
+    if hessian is not None and not is_semidefinite_in_any_units(hessian):
         shape = "concave, as it must be to be maximised" if given.maximise else "convex"
         with reading(path, "MPS"):
             raise InputError(f"its quadratic objective is not {shape}")
