@@ -156,10 +156,12 @@ def test_a_quadratic_form_of_sizes_which_cvxpy_takes_only_as_a_cone():
     np.testing.assert_allclose(run.solution, x.value, atol=1e-4)
 
 
-def test_auxiliaries_are_never_sent():
+@pytest.mark.parametrize("keys", [{}, {"compression": "top-k", "allow_violations": True}])
+def test_x_is_sent_as_in_any_run_and_auxiliaries_never(keys):
     def bits(cost):
         problem = mp.Problem([mp.from_cvxpy(x, cost + pull(x))] * 5)
-        run = mp.Experiment(problem, algorithm="pdhg", network="ring", iterations=9).run()["pdhg"]
+        study = mp.Experiment(problem, algorithm="pdhg", network="ring", iterations=9, **keys)
+        run = study.run()["pdhg"]
         return np.diff(run.bits).tolist(), np.diff(run.rounds).tolist()
 
     assert bits(cp.log_sum_exp(A @ x)) == bits(cp.sum_squares(A @ x))

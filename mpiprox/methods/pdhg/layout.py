@@ -275,6 +275,12 @@ class LiftedLayout(LocalLayout):
     def _find_x(self) -> Ints:
         return self.firsts[:-1, None] + np.arange(self.users.shape[2])
 
+    def mixed(self, vector: Floats) -> Floats:
+        """x travels as in any run with copies, through the same faults and compressor."""
+        mixed = vector.copy()
+        mixed[0, self._places_of_x] = self._copies.mixed(vector[0, self._places_of_x])
+        return mixed
+
     def parts_as_entries(self, labels: Ints, parts: Floats) -> Entries:
         return self._copies.parts_as_entries(labels, parts)
 
