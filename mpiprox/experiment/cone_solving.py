@@ -17,6 +17,7 @@ from mpiprox.experiment.build import validated
 from mpiprox.experiment.experiment import Experiment, launched
 from mpiprox.experiment.launch import run_study
 from mpiprox.experiment.runs import chosen_runs
+from mpiprox.operators.sparse_spectrum import is_semidefinite
 from mpiprox.parallel.communicator import Communicator
 from mpiprox.parallel.world import world
 from mpiprox.problems.cone_program import ConeProgram, SharedConeProgram
@@ -59,6 +60,7 @@ def solve_cone_program(
         keys = _keys(settings, comm.size)
         assert keys.users
         _require_same_everywhere(comm, program)
+        _require_convex(program)
         if (proof := program.contradiction(keys.tolerance or 0)) is not None:
             message = "a constraint fails whatever the variables are"
             return Answer(Status.INFEASIBLE, message, multipliers=proof)
@@ -85,6 +87,16 @@ def _require_same_everywhere(comm: Communicator, program: ConeProgram) -> None:
         raise InputError(
             "the ranks have built different problems; give anything random a seed, or pass "
             "comm=MPI.COMM_SELF for each rank to solve its own"
+        )
+
+
+def _require_convex(program: ConeProgram) -> None:
+    """CVXPY's own test is looser than that of a `Quadratic`, and `psd_wrap` skips it."""
+    hessian = program.linear.hessian
+    if hessian is not None and not is_semidefinite(hessian):
+        raise InputError(
+            "the matrix of a quad_form has a negative eigenvalue; if that is rounding, as from "
+            "single precision, add a small multiple of the identity"
         )
 
 

@@ -252,6 +252,14 @@ def test_wrong_keys_are_refused(keys, words):
         solve(production()[0], **keys)
 
 
+def test_a_matrix_that_only_cvxpy_takes_for_semidefinite_is_refused_with_a_remedy():
+    matrix = np.ones((3, 3)) - 5e-11 * np.eye(3)
+    with pytest.raises(mp.InputError, match=r"quad_form .* multiple of the identity"):
+        solve(cp.Problem(cp.Minimize(cp.quad_form(x, matrix)), [x >= 1]))
+    mended = cp.Problem(cp.Minimize(cp.quad_form(x, matrix + 1e-10 * np.eye(3))), [x >= 1])
+    assert solve(mended).value == pytest.approx(9)
+
+
 def test_integers_are_refused():
     n = cp.Variable(integer=True)
     with pytest.raises(cp.SolverError, match="mixed-integer"):
