@@ -87,6 +87,7 @@ class Checkpointer:
                     f"run {run.plan.name} goes on from its estimates alone: {file.begun_by} began "
                     "this file, and the duals in its checkpoint do not fit this release"
                 )
+            run.finish_restoring()
             # Root carries on all ranks' totals, and the others count from zero.
             run.counters.copy_from(stored.counters(run.comm.size) if history else Counters())
             if history:

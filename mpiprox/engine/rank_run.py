@@ -214,6 +214,11 @@ class RankRun:
                 raise OtherState(f"its checkpoint has no {name}")
             part.restore(read(name))
 
+    def finish_restoring(self) -> None:
+        """Once all ranks have their state, since the method may communicate."""
+        with self.context.uncounted(self.k):
+            self.method._follow_restored(self.users)
+
     def start_again(self, x: Floats) -> None:
         """Go on from these estimates alone, after a `restore` that has failed on some rank."""
         with self.context.uncounted(self.k):

@@ -113,6 +113,9 @@ class Method(Generic[S]):
     def take_duals(self, users: Users, state: S, duals: dict[str, Entries]) -> None:
         """Put the duals of an earlier run, perhaps on a changed problem, into a new state."""
 
+    def _follow_restored(self, users: Users) -> None:
+        """Work out again what follows from a state that has been restored. It is not counted."""
+
 
 #: The engine never looks into a method's state, so its type does not matter there.
 AnyMethod = Method[Any]

@@ -65,7 +65,7 @@ def run_with_guesses(data, iterations):
     class Observed(PDHG):
         def start(self, users, x):
             state = super().start(users, x)
-            scaling, form = self._scaling, self._form
+            scaling, form = self._setup.scaling, self._setup.form
             guesses.X, guesses.Y = scaling.typical_x, scaling.typical_dual
             guesses.c = scaling.column_units
             guesses.rho = (form.row_lengths / np.sqrt(scaling.row_steps))[form.rows.is_slab]

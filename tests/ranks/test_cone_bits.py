@@ -23,6 +23,9 @@ def problem(is_local):
         if i in (0, 4):
             kind = "exponential" if i else "semidefinite"
             sets.append(mp.Cones(rng.normal(size=(3, 6)), [1, 1, 3], kind))
+        if i == 3:  # This one is stretched at iterations 128 and 256.
+            rows = np.outer([1, 1, 0], np.eye(6)[0]) + np.outer([0, 0, 2], np.eye(6)[1])
+            sets.append(mp.Cones(rows, [1e4, -1e4, 10], "second-order"))
         return mp.User(f, sets, coordinates=range(6) if is_local else None)
 
     return mp.Problem(5, 6, user)

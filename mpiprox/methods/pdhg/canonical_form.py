@@ -5,6 +5,7 @@ import numpy as np
 from mpiprox.common.arrays import Floats, Ints, ranges
 from mpiprox.methods.pdhg.blocks import blocks_by_width, implied_by_blocks
 from mpiprox.methods.pdhg.bounds import Bounds
+from mpiprox.methods.pdhg.cone_stretches import ConeStretches
 from mpiprox.methods.pdhg.coupling import CouplingTerms
 from mpiprox.methods.pdhg.layout import Layout, LiftedLayout, LocalLayout
 from mpiprox.methods.pdhg.lifting import Lifted, lifted_parts
@@ -33,7 +34,7 @@ class CanonicalForm:
     averages, all holders of a coordinate have an equal share of its terms in g.
 
     All ranks build theirs together, and the attributes named "has" or "total" are of the whole
-    network. Only the blocks' duals change afterwards.
+    network. Only what belongs to the method's state changes afterwards.
     """
 
     def __init__(self, users: Users) -> None:
@@ -54,7 +55,6 @@ class CanonicalForm:
         #: Without the edges of domains, which must not move the start: a resume compares that.
         self.bounds_of_sets = Bounds(layout, self.bounds.of_sets) if lifted else self.bounds
         self.has_blocks = bool(blocks)
-        self.has_cones = bool(cones)
         #: Whether there may be sets besides the bounds.
         self.has_sets = bool(blocks or slabs or cones or self.coupling)
         #: Whether rows may be skipped. Shared rows and cones need the three passes of `ShortRows`.
@@ -120,6 +120,7 @@ class CanonicalForm:
         self.variables, self.rows, self.linear, self.square = change_variables(
             users, rows, parts.linear, parts.square, may_be_pivot, whitens
         )
+        self.stretches = ConeStretches(self.rows) if cones else None
         self.l1_weight = parts.l1_weight
         self.kink = parts.kink
         self.constant = parts.constant

@@ -34,9 +34,10 @@ class ConeRows:
 
     def __init__(self, terms: list[RowTerms]) -> None:
         in_cone = [isinstance(term, ConeTerms) for term in terms]
-        #: Where their rows are.
-        self.places = np.flatnonzero(np.repeat(in_cone, [len(term.lower) for term in terms]))
-        self._product = ConeProduct.joined([t.cones for t in terms if isinstance(t, ConeTerms)])
+        #: Which rows are theirs, and where those are.
+        self.has_row = np.repeat(np.array(in_cone, bool), [len(term.lower) for term in terms])
+        self.places = np.flatnonzero(self.has_row)
+        self.product = ConeProduct.joined([t.cones for t in terms if isinstance(t, ConeTerms)])
 
     def __len__(self) -> int:
         return len(self.places)
@@ -45,7 +46,7 @@ class ConeRows:
         """Project onto the polar cones, in place. That is also what lies beyond the cones."""
         if len(self):
             nearest = values[self.places]
-            self._product.project(nearest)
+            self.product.project(nearest)
             values[self.places] -= nearest
         return values
 
@@ -59,7 +60,7 @@ class ConeRows:
     def _reduced(self, operation: np.ufunc, values: Floats) -> Floats:
         if not len(self):
             return values
-        by_cone = operation.reduceat(values[self.places], self._product.starts[:-1])
+        by_cone = operation.reduceat(values[self.places], self.product.starts[:-1])
         values = values.copy()
-        values[self.places] = by_cone.repeat(self._product.sizes)
+        values[self.places] = by_cone.repeat(self.product.sizes)
         return values

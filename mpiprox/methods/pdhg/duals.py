@@ -2,8 +2,9 @@
 
 Besides the "sets", "normals" and "coupling" of `Method.duals`, there are "losses" and "terms" for
 the rows and blocks that are objectives, "cones" with the dual and the set's number for each row of
-a cone, "agreement" for u, "flows" for those of a split coupling and for auxiliaries, and "balance"
-for ω relative to its initial value. Lifted rows count as losses. Result files have these names.
+a cone, "stretches" for those of the cones, "agreement" for u, "flows" for those of a split coupling
+and for auxiliaries, and "balance" for ω relative to its initial value. Lifted rows count as losses.
+Result files have these names.
 """
 
 from collections.abc import Iterator
@@ -50,6 +51,8 @@ def export_duals(
     sets, normals = form.bounds.multipliers(multipliers.lower, multipliers.upper)
 
     y = multipliers.rows[:, None]
+    if stretches := form.stretches:
+        y = stretches.duals_after(-stretches.logarithms, y)
     as_given = y / form.row_lengths[:, None]
     is_set = form.set_numbers >= 0
     is_loss = _is_loss(form)
@@ -82,7 +85,8 @@ def export_duals(
         "terms": Entries.merged(terms, layout.entry_width(1)),
         "balance": Entries.of(np.full((form.rows.users, 1), relative_weight)),
     }
-    if form.has_cones:
+    if stretches:
+        duals["stretches"] = stretches.entries()
         values = np.hstack(
             (y[form.rows.cones.places], form.cone_numbers[:, None]), dtype=np.float64
         )
@@ -113,8 +117,10 @@ def import_duals(
     if "flows" in duals and _has_more_than_x(form):
         image[X] += layout.means(_flows_of(layout, layout.from_entries(duals["flows"])[0]))[0]
     of_losses = duals["losses"].at(labels)[:, 0]
-    y = rows.feasible_duals(np.where(_is_loss(form), of_losses, of_slabs * form.row_lengths))
-    state.rows.y[:, IMAGE] = y
+    y = np.where(_is_loss(form), of_losses, of_slabs * form.row_lengths)
+    if stretches := form.stretches:
+        y = stretches.duals_after(stretches.logarithms, y)
+    state.rows.y[:, IMAGE] = y = rows.feasible_duals(y)
 
     aty = rows.aty(y)
     for blocks in form.blocks:

@@ -1,5 +1,7 @@
 """Reflected Halpern iteration on the primal-dual hybrid gradient map, with restarts."""
 
+import math
+
 import numpy as np
 
 from mpiprox import kernels
@@ -7,13 +9,14 @@ from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
 from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
+from mpiprox.methods.pdhg.cone_stretches import ConeStretches
 from mpiprox.methods.pdhg.duals import Multipliers, export_duals, import_duals, present_multipliers
 from mpiprox.methods.pdhg.propagation import ImpliedBounds
-from mpiprox.methods.pdhg.scaling import Scaling, Steps
-from mpiprox.methods.pdhg.screening import Screen, worth_screening
-from mpiprox.methods.pdhg.short_rows import ShortRows, short_rows
+from mpiprox.methods.pdhg.reductions import totals
+from mpiprox.methods.pdhg.scaling import Steps
+from mpiprox.methods.pdhg.screening import Screen
+from mpiprox.methods.pdhg.setup import Setup
 from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, POINT, KernelArguments, State, U, X, array_of
-from mpiprox.methods.pdhg.termination import TerminationCheck
 from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
@@ -22,6 +25,9 @@ from mpiprox.runtime.users import Users
 MAJOR_ITERATION_FREQUENCY = 64
 #: Certificates are sought once in this many termination checks, since they cost as much as one.
 _CHECKS_PER_CERTIFICATE = 4
+#: New steps cost as much as a hundred iterations. So cones are stretched only at this iteration and
+#: at the later powers of two.
+_FIRST_STRETCH = 128
 
 
 class PDHG(Method[State]):
@@ -50,7 +56,8 @@ class PDHG(Method[State]):
     are diagonal matrices, which `Scaling` chooses in place of rescaling the problem. There is no
     line search. The *primal weight* ω divides τ and multiplies both σ.
 
-    **Cones and quadratics** fit into this form, as cone_rows.py and quadratics.py explain.
+    **Cones and quadratics** fit into this form, as cone_rows.py and quadratics.py explain. Now
+    and then the cones are stretched; see cone_stretches.py.
 
     **Local variables.** x_i is then what user i holds, and each coordinate has a W of its own over
     its holders. If any two holders can talk to each other, there is no u: in one round they replace
@@ -91,10 +98,7 @@ class PDHG(Method[State]):
     _traits = Traits(is_solver=True, tunes_itself=True, reads_users=True, copies_for_all_samples=17)
 
     # `start` makes these. They follow from the problem, so no checkpoint holds them.
-    _form: CanonicalForm
-    _scaling: Scaling
-    _termination: TerminationCheck
-    _short_rows: ShortRows | None
+    _setup: Setup
     #: The lower and upper bounds in g, by coordinate.
     _bounds: Floats
     _implied_bounds: ImpliedBounds
@@ -102,23 +106,20 @@ class PDHG(Method[State]):
     _proxes: int
 
     def start(self, users: Users, x: Floats) -> State:
-        self._form = form = CanonicalForm(users)
-        self._scaling = Scaling(form)
-        self._termination = TerminationCheck(users, form, self._scaling)
-        is_screened = form.can_screen and worth_screening(form.rows)
-        self._short_rows = None if is_screened else short_rows(form.rows, not form.can_screen)
+        form = CanonicalForm(users)
+        self._setup = Setup(users, form)
         self._bounds = np.array([form.bounds.lower, form.bounds.upper])
         self._implied_bounds = ImpliedBounds(form)
         terms = sum(int(np.count_nonzero(~blocks.is_set)) for blocks in form.blocks)
         self._proxes = form.rows.users + terms
-        return State.at_start(form, x, self._scaling.initial_primal_weight)
+        return State.at_start(form, x, self._setup.scaling.initial_primal_weight)
 
     def update(self, users: Users, state: State, k: int) -> State:
         """Move z by Halpern's rule, using the T(z) of the last call, and compute the new T(z).
 
         The kernels do both, a part of z at a time. kernels/pdhg_twins.py has them in NumPy.
         """
-        form = self._form
+        form = self._setup.form
         layout = form.layout
         rows = form.rows
         message = state.message
@@ -140,7 +141,7 @@ class PDHG(Method[State]):
 
         # y⁺ and Aᵀy⁺: for the short rows, for the other rows, and for the blocks.
         aty = state.new_aty
-        if short := self._short_rows:
+        if short := self._setup.short_rows:
             short.ascend(weight, message, row_coefficients, state.rows.y, aty)
         visited = short.others if short else screen.visited_rows
         if not short or len(visited):
@@ -176,8 +177,8 @@ class PDHG(Method[State]):
 
     def _make_screen(self, state: State) -> Screen:
         state.screen = Screen(
-            self._form.rows,
-            self._scaling.column_units,
+            self._setup.form.rows,
+            self._setup.scaling.column_units,
             state.rows.y,
             state.rows.is_screened,
             None if state.safe_regions is None else state.safe_regions[:, 0],
@@ -186,10 +187,10 @@ class PDHG(Method[State]):
 
     def _make_kernel_arguments(self, state: State) -> KernelArguments:
         """The steps at the present ω, and the coefficients of the two proxes at those steps."""
-        form = self._form
+        form = self._setup.form
         rows = form.rows
         active = array_of(state.active_blocks) if state.active_blocks else None
-        steps = self._scaling.steps_at(
+        steps = self._setup.scaling.steps_at(
             state.primal_weight,
             state.quadratic_step or 1,
             form.count_active_blocks() if active is None else active,
@@ -211,7 +212,7 @@ class PDHG(Method[State]):
 
     def _major_iteration(self, users: Users, state: State, steps: Steps, k: int) -> None:
         """Decide on a restart, from one network-wide sum. Now and then, seek a certificate too."""
-        form = self._form
+        form = self._setup.form
         layout = form.layout
         image = state.vectors[IMAGE]
         violated_balls = [blocks.most_violated_balls(image[X]) for blocks in form.blocks]
@@ -251,7 +252,7 @@ class PDHG(Method[State]):
             if not layout.averages:
                 # The u_i add up to zero but for rounding, which must not pile up.
                 image[U] -= of_x_and_u[U] / layout.holders
-            initial = self._scaling.initial_primal_weight
+            initial = self._setup.scaling.initial_primal_weight
             state.primal_weight = restarts.next_primal_weight(
                 state.primal_weight, initial, squared_norms, is_stuck
             )
@@ -260,12 +261,36 @@ class PDHG(Method[State]):
                     state.quadratic_step, squared_norms
                 )
             self._restart(state, k)
+        if form.stretches and k >= _FIRST_STRETCH and k.bit_count() == 1:
+            self._stretch_cones(users, state, form.stretches, k)
         if state.screen and state.screen.users:
             state.screen.refit(state.message)
 
+    def _stretch_cones(self, users: Users, state: State, stretches: ConeStretches, k: int) -> None:
+        """If that is worth new steps and a restart. ω keeps its ratio to ‖y‖/‖x‖."""
+        y = state.rows.y[:, IMAGE]
+        change = stretches.wanted_change(users, self._setup.form.rows, state.vectors[IMAGE, X], y)
+        if change is None:
+            return
+        before = self._squared_norms(users, state)
+        y[...] = stretches.duals_after(change, y)
+        stretches.logarithms += change
+        self._setup.follow_stretches(users)
+        after = self._squared_norms(users, state)
+        if before.dual and after.primal:
+            state.primal_weight *= math.sqrt(
+                (after.dual / after.primal) / (before.dual / before.primal)
+            )
+        self._restart(state, k)
+
+    def _squared_norms(self, users: Users, state: State) -> restarts.SquaredNorms:
+        steps = self._make_kernel_arguments(state).steps
+        (norms,) = totals(users, restarts.squared_norms(self._setup.form, state, steps))
+        return restarts.SquaredNorms(*norms)
+
     def _recount_blocks(self, state: State) -> None:
         if state.active_blocks:
-            array_of(state.active_blocks)[...] = self._form.count_active_blocks()
+            array_of(state.active_blocks)[...] = self._setup.form.count_active_blocks()
 
     def _restart(self, state: State, k: int) -> None:
         state.vectors[POINT] = state.vectors[ANCHOR] = state.vectors[IMAGE]
@@ -279,17 +304,17 @@ class PDHG(Method[State]):
 
     def _seek_certificates(self, state: State, primal_move: Floats, k: int) -> None:
         """Notes in the state what it finds. The next termination check then gives the status."""
-        form = self._form
+        form = self._setup.form
         if form.has_sets and not state.infeasible:
             state.infeasible = self._infeasibility_proof(state) is not None
         if not state.ray_found_at and certificates.is_descent_ray(
-            form, self._scaling, state, primal_move
+            form, self._setup.scaling, state, primal_move
         ):
             state.ray_found_at = k
 
     def _infeasibility_proof(self, state: State) -> Multipliers | None:
         return certificates.infeasibility_proof(
-            self._form, self._scaling, state, self._implied_bounds
+            self._setup.form, self._setup.scaling, state, self._implied_bounds
         )
 
     def _start_again_from_zero(self, state: State, k: int) -> None:
@@ -301,7 +326,7 @@ class PDHG(Method[State]):
                 array[...] = 0
         state.vectors[IMAGE, X] = np.clip(0, *self._bounds)
         state.screen = None
-        state.primal_weight = self._scaling.initial_primal_weight
+        state.primal_weight = self._setup.scaling.initial_primal_weight
         self._restart(state, k)
 
     # The rest of the contract with the engine
@@ -311,17 +336,23 @@ class PDHG(Method[State]):
         return (k // interval + 1) * interval
 
     def assess(self, users: Users, state: State) -> Residuals:
-        return self._termination.residuals(users, state)
+        return self._setup.residuals(users, state)
 
     def duals(self, users: Users, state: State) -> dict[str, Entries]:
         proof = self._infeasibility_proof(state) if state.infeasible else None
-        multipliers = proof or present_multipliers(self._form, state)
-        return export_duals(self._form, self._scaling, state, multipliers)
+        multipliers = proof or present_multipliers(self._setup.form, state)
+        return export_duals(self._setup.form, self._setup.scaling, state, multipliers)
 
     def take_duals(self, users: Users, state: State, duals: dict[str, Entries]) -> None:
-        import_duals(self._form, self._scaling, state, duals)
+        if (stretches := self._setup.form.stretches) and "stretches" in duals:
+            stretches.restore(duals["stretches"])
+            self._setup.follow_stretches(users)
+        import_duals(self._setup.form, self._setup.scaling, state, duals)
         self._recount_blocks(state)
         self._restart(state, 0)
+
+    def _follow_restored(self, users: Users) -> None:
+        self._setup.follow_stretches(users)
 
     def own_step(self, state: State) -> float:
         return 1 / state.primal_weight

@@ -120,6 +120,23 @@ class RowMatrix:
         changed.values = values
         return changed
 
+    def as_sparse(self) -> csr_array:
+        """With each row's columns numbered among its own user's coordinates."""
+        import scipy.sparse
+
+        row, place = self.positions()
+        stored = self.values, place - self.firsts[self.user[row]], self.ends
+        return scipy.sparse.csr_array(stored, shape=(len(self), self.d))
+
+    def with_cone_rows(self, matrix: csr_array, bounds: Floats) -> RowMatrix:
+        """With other entries, and with the cones' part of these bounds by row."""
+        changed = copy.copy(self)
+        changed.ends, changed.columns, changed.values = _compressed([matrix], all_dense=False)
+        changed.lower = np.where(self.cones.has_row, bounds, self.lower)
+        changed.upper = np.where(self.cones.has_row, bounds, self.upper)
+        changed.combined_bound = np.where(self.cones.has_row, np.abs(bounds), self.combined_bound)
+        return changed
+
     def of_user(self, user: int) -> RowMatrix:
         """For products with the rows of one user that holds all of x. Arrays by row still have an
         entry for every row."""

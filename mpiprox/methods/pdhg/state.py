@@ -118,6 +118,8 @@ class State:
     #: w and σ_w, if any user has a quadratic.
     quadratic_duals: InEverySample | None
     quadratic_step: float | None
+    #: How the cones are stretched, if there are any. The duals are those of the stretched rows.
+    stretches: InEverySample | None
     #: If the layout averages and there are blocks, the mean number of active ones among the holders
     #: of each coordinate. It is kept because working it out takes a round.
     active_blocks: InEverySample | None
@@ -181,6 +183,7 @@ class State:
             block_duals=InEverySample(BlockDuals(form), samples),
             quadratic_duals=InEverySample(form.quadratics, samples) if form.quadratics else None,
             quadratic_step=1.0 if form.quadratics else None,
+            stretches=InEverySample(form.stretches, samples) if form.stretches else None,
             active_blocks=saved(form.count_active_blocks()) if pools_blocks else None,
             safe_regions=np.zeros((users, 1, d + 1)) if form.can_screen else None,
             primal_weight=primal_weight,

@@ -63,16 +63,9 @@ class TerminationCheck:
         self._cost_sizes = form.total_cost_size + np.where(needs_no_floor, 0, typical_cost)
         self._zero_is_feasible_and_free = optimality.zero_is_feasible_and_free(users)
 
-    def residuals(self, users: Users, state: State) -> Residuals:
-        form = self._form
-        (average,) = form.layout.means(state.vectors[IMAGE, X])
-        x = np.clip(average, form.bounds.lower, form.bounds.upper)  # It may be out by rounding.
-        activities, sizes = form.rows.activities_and_sizes(x)
-        excess = form.rows.excess(activities)
-        violations = [blocks.violations(x) for blocks in form.blocks]
-        candidate = _Candidate(x, activities, sizes, excess, violations)
-
-        primal = self._primal_residual(users, state, candidate)
+    def residuals(self, users: Users, state: State, least_primal: float) -> Residuals:
+        candidate = self._candidate(state)
+        primal = max(least_primal, self._primal_residual(users, state, candidate))
         if state.infeasible:
             return Residuals(primal, math.inf, math.inf, Status.INFEASIBLE)
         if state.ray_found_at:
@@ -87,6 +80,17 @@ class TerminationCheck:
             polished = self._kkt_terms(state, candidate, y).residuals(primal)
             return min(found, polished, key=lambda residuals: residuals.worst)
         return found
+
+    def primal_residual(self, users: Users, state: State) -> float:
+        return self._primal_residual(users, state, self._candidate(state))
+
+    def _candidate(self, state: State) -> _Candidate:
+        form = self._form
+        (average,) = form.layout.means(state.vectors[IMAGE, X])
+        x = np.clip(average, form.bounds.lower, form.bounds.upper)  # It may be out by rounding.
+        activities, sizes = form.rows.activities_and_sizes(x)
+        violations = [blocks.violations(x) for blocks in form.blocks]
+        return _Candidate(x, activities, sizes, form.rows.excess(activities), violations)
 
     def _primal_residual(self, users: Users, state: State, candidate: _Candidate) -> float:
         """The worst of four measures. A large bound or coordinate that plays no part in a violation
