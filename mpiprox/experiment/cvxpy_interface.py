@@ -35,7 +35,9 @@ class Interface(SCS):
     users: int | None
     comm: Any
 
-    BOUNDED_VARIABLES = True
+    # Bounds come as rows. A solver that takes them apart also gets bounds on CVXPY's auxiliaries,
+    # and CVXPY 1.9 makes those of |Ax/3| both 0.
+    BOUNDED_VARIABLES = False
     REQUIRES_CONSTR = False
 
     def name(self) -> str:

@@ -20,13 +20,11 @@ def cone_program_of(data: dict[str, Any]) -> ConeProgram:
     b = np.asarray(data[settings.B], np.float64).ravel()
     slabs = dims.zero + dims.nonneg
     row_bounds = np.where(np.arange(slabs) < dims.zero, b[:slabs], -np.inf), b[:slabs]
-    stuffed = data[settings.PARAM_PROB]
-    lower = np.full(len(cost), -np.inf) if stuffed.lower_bounds is None else stuffed.lower_bounds
-    upper = np.full(len(cost), np.inf) if stuffed.upper_bounds is None else stuffed.upper_bounds
+    no_bound = np.full(len(cost), np.inf)
     hessian = None
     if settings.P in data:
         hessian = _without_zeros((data[settings.P] + data[settings.P].T) / 2)
-    linear = Program(cost, 0, hessian, matrix[:slabs], row_bounds, (lower, upper))
+    linear = Program(cost, 0, hessian, matrix[:slabs], row_bounds, (-no_bound, no_bound))
     return ConeProgram(linear, -matrix[slabs:], b[slabs:], _cones(dims))
 
 

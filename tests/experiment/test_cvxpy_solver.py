@@ -16,9 +16,9 @@ from mpiprox.experiment import cone_solving
 from tests.helpers.commands import python, succeed
 
 GROUPS = "LPs", "QPs", "SOCPs", "ECPs", "PCPs", "SDPs", "MixedCPs"
-#: One runs only if the solver SDPA is installed, and the other reads data that only an interface
-#: for QPs has. Their problems have a test below.
-FOR_OTHER_SOLVERS = "test_lp_7", "test_qp_bound_attr"
+#: One runs only if the solver SDPA is installed, and the others only with an interface that takes
+#: bounds apart from rows. Their problems have a test below.
+FOR_OTHER_SOLVERS = "test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"
 STANDARD_TESTS = {
     name: getattr(group, name)
     for group in (getattr(standard, f"StandardTest{kind}") for kind in GROUPS)
@@ -115,6 +115,11 @@ SMALL_MODELS = {
     "nothing to do": (0 * x[0], [], 0),
     "one row, and a variable in none": (x[0] + x[1] + x[2] ** 2, [x[0] + x[1] >= 2], 2),
     "an infinite bound": (cp.sum(x), [x >= 1, x <= np.inf], 3),
+    "an auxiliary that CVXPY bounds wrongly": (
+        cp.norm1(np.array([[1, -2, 3], [1, 1, -1]]) @ x / 3),
+        [x[0] + x[1] - x[2] == 3],
+        1,
+    ),
     "a row without x": (cp.sum(x), [x >= 1, 0 * x[0] + 0.1 + 0.2 == 0.3], 3),
     "a cone without x": (cp.sum(x), [x >= 1, cp.SOC(cp.Constant(2), 0 * x + 1)], 3),
     "a huge cone without x": (

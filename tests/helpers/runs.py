@@ -32,7 +32,7 @@ def first_steps(problem, **keys):
     class Spy(PDHG):
         def start(self, users, x):
             state = super().start(users, x)
-            seen.extend((self._setup.form, self._make_kernel_arguments(state).steps))
+            seen.extend((self._setup.form, self._setup.make_kernel_arguments(state).steps))
             return state
 
     solve(problem, algorithm=Spy, iterations=0, **keys)

@@ -46,17 +46,13 @@ def test_the_solution_and_the_duals_are_those_of_the_given_rows(kind, holding):
     assert run.multipliers(1)[0] @ np.array(rows) == pytest.approx([slope, -1], rel=1e-5)
 
 
-@pytest.mark.parametrize("earlier", EPIGRAPHS)
-@pytest.mark.parametrize("kind", ["second-order", "exponential"])
-def test_a_warm_start_with_the_stretches_of_any_cone(earlier, kind):
-    first = mp.Experiment(
-        least_t(earlier, 1000), algorithm="pdhg", samples=1, iterations=3000
-    ).run()
-    run = solve(least_t(kind, 900), start_from=first)
+@pytest.mark.parametrize("kind", EPIGRAPHS)
+def test_a_warm_start_takes_over_the_stretches(kind):
+    first = mp.Experiment(least_t(kind, 1000), algorithm="pdhg", samples=1, iterations=3000).run()
+    run = solve(least_t(kind, 990), start_from=first)
     assert run.status == OPTIMAL
-    assert run.solution_value == pytest.approx(EPIGRAPHS[kind][2](900)[0], rel=1e-5)
-    if earlier == kind:
-        assert run.iterations < solve(least_t(kind, 900)).iterations
+    assert run.solution_value == pytest.approx(EPIGRAPHS[kind][2](990)[0], rel=1e-5)
+    assert run.iterations <= solve(least_t(kind, 990)).iterations / 2
 
 
 def test_a_cone_that_is_touched_at_its_very_edge_does_not_hold_the_run_up():
@@ -89,3 +85,11 @@ def test_any_stretch_keeps_the_points_of_the_cones_and_what_the_duals_stand_for(
     np.testing.assert_allclose(rows.aty(stretched), given_rows.aty(y), atol=1e-10)
     assert stretched @ rows.lower == pytest.approx(y @ given_rows.lower)
     np.testing.assert_allclose(rows.feasible_duals(stretched.copy()), stretched, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1e2, 1e4])
+def test_a_small_row_of_a_cone_is_not_violated_unseen(size):
+    """diag(size (x₁ + x₂), (x₁ − x₂)/size) ⪰ 0 needs x₁ ≥ x₂, whatever the size."""
+    cone = mp.Cones([[size, size], [0, 0], [1 / size, -1 / size]], 0, "semidefinite")
+    user = mp.User(sets=[cone, mp.HalfSpaces(np.eye(2) + 0.1, 9)], start=[1, 1.5])
+    assert solve(mp.Problem([user]), iterations=0).primal_residual > 1e-3

@@ -146,6 +146,10 @@ class CanonicalForm:
         by_user = self.layout.spread(counts)
         return self.layout.pooled(by_user) if self.has_blocks else by_user
 
+    def unstretched(self, y: Floats) -> Floats:
+        """The duals of the cones' rows as they were given, with those of the other rows."""
+        return self.stretches.duals_after(-self.stretches.logarithms, y) if self.stretches else y
+
     def separable_values(self, x: Floats) -> Floats:
         """g_i by user, at one x or at each user's own. The bounds are not checked."""
         terms = self.l1_weight * np.abs(x - self.kink) + (self.linear + self.square * x / 2) * x

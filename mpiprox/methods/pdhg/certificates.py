@@ -79,7 +79,7 @@ def infeasibility_proof(
 def _completed(form: CanonicalForm, y: Floats, normals: list[Floats]) -> Multipliers:
     """With the bounds' multipliers that cancel the others, and scaled so that the largest is 1."""
     aty = form.rows.aty(y)
-    largest = form.rows.max_by_user(np.abs(y / form.row_lengths))
+    largest = form.rows.max_by_user(np.abs(form.unstretched(y) / form.row_lengths))
     for blocks, own in zip(form.blocks, normals, strict=True):
         blocks.add_to(aty, blocks.active, own)
         np.maximum.at(largest, blocks.user[blocks.active], np.abs(own).max(axis=1))

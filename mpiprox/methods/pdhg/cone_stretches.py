@@ -32,15 +32,17 @@ if TYPE_CHECKING:
 
 _Rows = TypeVar("_Rows", Floats, "csr_array")
 
-#: The logarithms of factors: the least by which any cone must want to change, and the least and
-#: the most by which one is changed at a time.
+#: The logarithms of two factors: the least by which some cone must want to change, and the most by
+#: which one is changed at a time.
 _WORTH_NEW_STEPS = math.log(4)
-_LEAST_CHANGE = math.log(2)
 _MOST_CHANGE = math.log(100)
+#: A cone's *levels* are its rows' values. It is stretched only if that divides the norm of its
+#: levels times that of its duals by this.
+_LEAST_GAIN = 2
 #: Without a solution the stretches might grow for ever.
 _MOST_STRETCH = math.log(1e8)
-#: A cone may be touched exactly at an edge, where no stretch is enough. So one is stretched only
-#: until the norms of its levels and its duals, multiplied, are this share of a typical cone's.
+#: A cone may be touched exactly at an edge, where no stretch is enough. So that product is brought
+#: down only to this share of a typical cone's.
 _MINOR_SHARE = 0.1
 #: For the same reason, a diagonal entry counts as at least this share of its matrix's largest.
 _LEAST_DIAGONAL = 1e-4
@@ -86,18 +88,32 @@ class ConeStretches:
     def wanted_change(self, users: Users, rows: RowMatrix, x: Floats, y: Floats) -> Floats | None:
         """The change of the `logarithms` that suits x and the duals y of the stretched `rows`; or
         None if it is small on all ranks."""
-        levels = np.abs(self._turn_back @ (rows.activities(x) - _apexes(rows))) * rows.cones.has_row
-        duals = np.abs(self._turn @ y)
-        total, count = totals(users, rows.sum_by_user(levels * duals), self._counts)
-        products = np.sqrt(rows.cones.sum(levels**2) * rows.cones.sum(duals**2))
+        levels = (rows.activities(x) - _apexes(rows)) * rows.cones.has_row
+        terms = np.abs((self._turn_back @ levels) * (self._turn @ y))
+        total, count = totals(users, rows.sum_by_user(terms), self._counts)
         minor = _MINOR_SHARE * total / positive_or_one(count)
-        room = np.clip(_log_ratio(products, minor) / 2, 0, _MOST_CHANGE)
+        before = self._norms(levels) * self._norms(y)
+        change = self._evening_change(levels, y, _log_ratio(before, minor) / 2)
+
+        new_levels = self._applied(self._stretch(change), levels)
+        after = self._norms(new_levels) * self._norms(self.duals_after(change, y))
+        change *= after * _LEAST_GAIN < before
+        (largest,) = maxima(users, rows.max_by_user(np.abs(change)))
+        return change if largest > _WORTH_NEW_STEPS else None
+
+    def _norms(self, by_row: Floats) -> Floats:
+        """That of each cone's part, in all its rows."""
+        return np.sqrt(self._given.cones.sum(by_row**2))
+
+    def _evening_change(self, levels: Floats, y: Floats, room: Floats) -> Floats:
+        """One that makes the entries of each cone's duals alike, as far as there is room."""
+        room = np.clip(room, 0, _MOST_CHANGE)
+        duals = np.abs(self._turn @ y)
 
         def limited(places: Ints, wanted: Floats) -> Floats:
             present = self.logarithms[places]
             allowed = np.clip(wanted, -room[places], room[places])
-            allowed = np.clip(allowed, -_MOST_STRETCH - present, _MOST_STRETCH - present)
-            return allowed * (np.abs(allowed) > _LEAST_CHANGE)
+            return np.clip(allowed, -_MOST_STRETCH - present, _MOST_STRETCH - present)
 
         change = np.zeros(len(y))
         for p in self._rotated, self._power:
@@ -107,10 +123,9 @@ class ConeStretches:
         for places in self._semidefinite:
             i, j, _ = triangle(places.shape[1])
             diagonal = places[:, i == j]
-            wanted = _log_ratio(_shares(duals[diagonal]), _shares(levels[diagonal])) / 2
+            wanted = _log_ratio(_shares(duals[diagonal]), _shares(np.abs(levels[diagonal]))) / 2
             change[diagonal] = limited(diagonal, wanted - wanted.mean(axis=1, keepdims=True))
-        (largest,) = maxima(users, rows.max_by_user(np.abs(change)))
-        return change if largest > _WORTH_NEW_STEPS else None
+        return change
 
     def _stretch(self, logarithms: Floats) -> csr_array:
         """The maps of all cones as one matrix. Any `logarithms` give valid ones."""

@@ -50,9 +50,7 @@ def export_duals(
     image = state.vectors[IMAGE]
     sets, normals = form.bounds.multipliers(multipliers.lower, multipliers.upper)
 
-    y = multipliers.rows[:, None]
-    if stretches := form.stretches:
-        y = stretches.duals_after(-stretches.logarithms, y)
+    y = form.unstretched(multipliers.rows)[:, None]
     as_given = y / form.row_lengths[:, None]
     is_set = form.set_numbers >= 0
     is_loss = _is_loss(form)
@@ -85,8 +83,8 @@ def export_duals(
         "terms": Entries.merged(terms, layout.entry_width(1)),
         "balance": Entries.of(np.full((form.rows.users, 1), relative_weight)),
     }
-    if stretches:
-        duals["stretches"] = stretches.entries()
+    if form.stretches:
+        duals["stretches"] = form.stretches.entries()
         values = np.hstack(
             (y[form.rows.cones.places], form.cone_numbers[:, None]), dtype=np.float64
         )

@@ -1,7 +1,5 @@
 """Reflected Halpern iteration on the primal-dual hybrid gradient map, with restarts."""
 
-import math
-
 import numpy as np
 
 from mpiprox import kernels
@@ -9,14 +7,12 @@ from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
 from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
-from mpiprox.methods.pdhg.cone_stretches import ConeStretches
 from mpiprox.methods.pdhg.duals import Multipliers, export_duals, import_duals, present_multipliers
 from mpiprox.methods.pdhg.propagation import ImpliedBounds
-from mpiprox.methods.pdhg.reductions import totals
 from mpiprox.methods.pdhg.scaling import Steps
 from mpiprox.methods.pdhg.screening import Screen
 from mpiprox.methods.pdhg.setup import Setup
-from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, POINT, KernelArguments, State, U, X, array_of
+from mpiprox.methods.pdhg.state import ANCHOR, IMAGE, POINT, State, U, X, array_of
 from mpiprox.runtime.method import Method, Traits
 from mpiprox.runtime.residuals import Residuals
 from mpiprox.runtime.users import Users
@@ -25,9 +21,6 @@ from mpiprox.runtime.users import Users
 MAJOR_ITERATION_FREQUENCY = 64
 #: Certificates are sought once in this many termination checks, since they cost as much as one.
 _CHECKS_PER_CERTIFICATE = 4
-#: New steps cost as much as a hundred iterations. So cones are stretched only at this iteration and
-#: at the later powers of two.
-_FIRST_STRETCH = 128
 
 
 class PDHG(Method[State]):
@@ -124,7 +117,7 @@ class PDHG(Method[State]):
         rows = form.rows
         message = state.message
         steps, primal_coefficients, row_coefficients = (
-            state.kernel_arguments or self._make_kernel_arguments(state)
+            state.kernel_arguments or self._setup.make_kernel_arguments(state)
         )
         j = k - state.restarted_at
         weight = j / (j + 1)
@@ -185,29 +178,6 @@ class PDHG(Method[State]):
         )
         return state.screen
 
-    def _make_kernel_arguments(self, state: State) -> KernelArguments:
-        """The steps at the present ω, and the coefficients of the two proxes at those steps."""
-        form = self._setup.form
-        rows = form.rows
-        active = array_of(state.active_blocks) if state.active_blocks else None
-        steps = self._setup.scaling.steps_at(
-            state.primal_weight,
-            state.quadratic_step or 1,
-            form.count_active_blocks() if active is None else active,
-        )
-        tau = 1 / steps.inverse_tau
-        # Once a ray is known, only a feasible point is still sought, so the cost is dropped.
-        of_g = [tau, 0 * form.linear if state.ray_found_at else form.linear]
-        if not form.is_linear:
-            shrink = 1 / (1 + tau * form.square)
-            of_g += [shrink, tau * form.l1_weight * shrink, form.kink]
-        of_rows = [steps.rows, rows.lower, rows.upper]
-        if rows.has_losses:
-            damping = 1 / (1 + steps.rows * rows.conjugate_curvature)
-            of_rows += [rows.dual_lower, rows.dual_upper, damping, rows.is_logistic * 1.0]
-        state.kernel_arguments = KernelArguments(steps, np.stack(of_g), np.stack(of_rows, axis=1))
-        return state.kernel_arguments
-
     # Restarts
 
     def _major_iteration(self, users: Users, state: State, steps: Steps, k: int) -> None:
@@ -261,32 +231,10 @@ class PDHG(Method[State]):
                     state.quadratic_step, squared_norms
                 )
             self._restart(state, k)
-        if form.stretches and k >= _FIRST_STRETCH and k.bit_count() == 1:
-            self._stretch_cones(users, state, form.stretches, k)
+        if self._setup.stretch_cones(users, state, k):
+            self._restart(state, k)
         if state.screen and state.screen.users:
             state.screen.refit(state.message)
-
-    def _stretch_cones(self, users: Users, state: State, stretches: ConeStretches, k: int) -> None:
-        """If that is worth new steps and a restart. ω keeps its ratio to ‖y‖/‖x‖."""
-        y = state.rows.y[:, IMAGE]
-        change = stretches.wanted_change(users, self._setup.form.rows, state.vectors[IMAGE, X], y)
-        if change is None:
-            return
-        before = self._squared_norms(users, state)
-        y[...] = stretches.duals_after(change, y)
-        stretches.logarithms += change
-        self._setup.follow_stretches(users)
-        after = self._squared_norms(users, state)
-        if before.dual and after.primal:
-            state.primal_weight *= math.sqrt(
-                (after.dual / after.primal) / (before.dual / before.primal)
-            )
-        self._restart(state, k)
-
-    def _squared_norms(self, users: Users, state: State) -> restarts.SquaredNorms:
-        steps = self._make_kernel_arguments(state).steps
-        (norms,) = totals(users, restarts.squared_norms(self._setup.form, state, steps))
-        return restarts.SquaredNorms(*norms)
 
     def _recount_blocks(self, state: State) -> None:
         if state.active_blocks:

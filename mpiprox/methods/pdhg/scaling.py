@@ -64,7 +64,10 @@ class Scaling:
         row_factors, column_factors = _scaling_factors(form)
 
         # Pock and Chambolle: in the scaled matrix, σ and τ are 1 over the row and column sums.
-        row_sums = rows.cones.max(rows.activities_and_sizes(column_factors)[1])
+        own_sums = rows.activities_and_sizes(column_factors)[1]
+        row_sums = rows.cones.max(own_sums)
+        #: A row's size as a share of the largest in its cone; 1 if it is empty, or in no cone.
+        self.shares_of_cones = np.where(own_sums > 0, own_sums / positive_or_one(row_sums), 1)
         column_sums = layout.pooled(rows.aty_and_sizes(row_factors)[1]) / column_factors
         #: σ of each row at ω = 1. One over its root is the row's unit.
         self.row_steps = row_factors / positive_or_one(row_sums)

@@ -109,9 +109,12 @@ class TerminationCheck:
         squared_violation, squared_bound = totals(users, *squares)
         of_all_slabs = math.sqrt(squared_violation) / (1 + math.sqrt(squared_bound))
 
-        # 2. Each slab or cone by itself.
-        floors = np.where(rows.cones.max(bound) > self._scaling.noise, bound, self._row_floors(x))
-        ratios = violation / rows.cones.max(candidate.activity_sizes + floors)
+        # 2. Each slab, and each row of a cone in proportion to its size.
+        shares = np.maximum(self._scaling.shares_of_cones, _FLOOR**2)
+        has_bound = rows.cones.max(bound) > self._scaling.noise
+        floors = np.where(has_bound, bound, shares * self._row_floors(x))
+        sizes = candidate.activity_sizes + floors
+        ratios = violation / np.maximum(sizes, shares * rows.cones.max(sizes))
         if form.coupling and not form.coupling.is_shared:
             ratios[form.coupling_rows] = self._of_split_rows(x, violation, floors)
         worst = rows.max_by_user(ratios)
