@@ -13,6 +13,7 @@ GROUPS = {
     "local variables": [RANKS / "test_local_bits.py"],
 }
 GROUPS["engine"] = [file for file in FILES if not any(file in own for own in GROUPS.values())]
+QUICK_GROUPS = "other methods", "local variables"
 ONLY_NEEDED_PLUGINS = "--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "pytest_timeout"
 
 
@@ -21,7 +22,7 @@ ONLY_NEEDED_PLUGINS = "--disable-plugin-autoload", "-p", "pytest_mpi", "-p", "py
 @pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "group",
-    [pytest.param(name, marks=pytest.mark.slow if "standard" in name else ()) for name in GROUPS],
+    [pytest.param(name, marks=() if name in QUICK_GROUPS else pytest.mark.slow) for name in GROUPS],
 )
 def test_the_mpi_tests_pass(group, ranks):
     # A failure on one rank must end the others, so stop at the first and abort through mpi4py.

@@ -47,7 +47,7 @@ class ConeProgram:
     def contradiction(self, tolerance: float) -> Floats | None:
         """If a constraint fails by more than the tolerance whatever x is, multipliers that say so.
 
-        A set would refuse such a constraint as bad input. Bounds of x that cross need no rows.
+        A set would refuse such a constraint as bad input.
         """
         lower, upper = self.linear.row_bounds
         is_constant = np.diff(self.linear.matrix.indptr) == 0
@@ -55,9 +55,7 @@ class ConeProgram:
         is_too_low = (lower == np.inf) | (is_constant & (lower > tolerance))
         of_slabs = np.where(is_too_high, 1.0, np.where(is_too_low, -1.0, 0))
         multipliers = np.append(of_slabs, self._residuals_of_empty_cones(tolerance))
-        low, high = self.linear.column_bounds
-        bounds_cross = ((low > high) | (low == np.inf) | (high == -np.inf)).any()
-        return multipliers if bounds_cross or multipliers.any() else None
+        return multipliers if multipliers.any() else None
 
     def _residuals_of_empty_cones(self, tolerance: float) -> Floats:
         """At x = 0, for each cone that `Cones.project` would find empty there, or that lacks x."""

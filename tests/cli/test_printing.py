@@ -136,6 +136,7 @@ def test_steps_and_swept_objects_are_told_apart_too(tmp_path):
     assert [run.step for run in done.select(algorithm="Mine rate=0.2").runs] == [0.2, 0.2]
 
 
+@pytest.mark.slow
 def test_a_report_shows_its_progress_and_starts_with_the_accuracy(tmp_path, slow_clock):
     succeed(call("run", *SMALL, "--output", "a.h5", cwd=tmp_path))
     succeed(call("reference", "a.h5", cwd=tmp_path))

@@ -53,6 +53,7 @@ def test_the_matrix_and_its_test_error_are_those_of_cvxpy(write, users, options)
     assert found.named_solution["x[100,9]"] == found.solution[5, 2]
 
 
+@pytest.mark.slow
 def test_the_commands_on_three_ranks(write, tmp_path):
     data = write("u.base", TRAIN.to_csv(sep="\t", header=False, index=False))
     test = write(

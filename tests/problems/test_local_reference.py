@@ -89,6 +89,7 @@ def user_by_user(problem, prices=None):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @given(st.integers(0, 10**6))
+@pytest.mark.slow
 def test_it_agrees_with_cvxpy_and_its_prices_close_the_duality_gap(seed):
     problem = random_problem(seed)
     found = mp.solve_centrally(problem)

@@ -77,6 +77,7 @@ def test_a_sweep_solves_each_coupling_anew_and_keeps_its_prices(tmp_path):
     assert len(list(folder.glob("*.h5"))) == 3
 
 
+@pytest.mark.slow
 def test_a_report_shows_local_and_widened_runs_together(tmp_path):
     keys = {"algorithm": ["pdhg", "proximal"], "iterations": 20, "output": tmp_path / "r.h5"}
     result = mp.add_reference(mp.Experiment(chain(), **keys).run(), chain())
@@ -92,6 +93,7 @@ def test_the_terms_of_the_propositions_are_refused():
         mp.Experiment(problem, theory=True).run()
 
 
+@pytest.mark.slow
 def test_a_report_draws_no_disagreement_that_is_only_rounding(tmp_path):
     users = [
         mp.User(mp.Huber(9, i / 7), mp.HalfSpaces([-1], -i), coordinates=[0]) for i in range(7)

@@ -138,6 +138,7 @@ def test_a_report_on_four_results_has_all_that_any_release_wrote(tmp_path):
     assert [int(row["user messages"]) for row in rows] == sent
 
 
+@pytest.mark.slow
 def test_a_report_has_its_files_even_where_nothing_has_happened(tmp_path):
     result = mp.add_reference(small_result(tmp_path / "start.h5", iterations=0))
     assert_written(

@@ -15,6 +15,7 @@ def onto_all_balls(point):
     return nearest(point, constraints=inside_all_balls)
 
 
+@pytest.mark.slow
 def test_the_reference_gives_gaps_distances_and_the_terms_of_the_propositions():
     settings = {"step": 1, "samples": 2, "iterations": 3, "theory": True}
     plain = mp.Experiment(INSTANCE.problem(), **settings).run()

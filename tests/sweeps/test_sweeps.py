@@ -57,6 +57,7 @@ def test_it_goes_on_after_a_signal_to_one_rank_and_a_kill_and_jobs_share_it(tmp_
     assert_equal_to_single_runs(folder, 1000)
 
 
+@pytest.mark.slow
 def test_only_what_is_missing_is_done_and_each_problem_is_solved_once(tmp_path, monkeypatch):
     from mpiprox.sweeps import references
 

@@ -181,8 +181,9 @@ def _without_negligible(layout: Layout, rows: RowMatrix) -> Floats:
     row, place = rows.positions()
     sizes = np.abs(rows.values)
     of_rows, of_columns = _largest_entries(layout, rows, row, place, sizes)
-    least = _NEGLIGIBLE * np.minimum(of_rows[row], of_columns[place % rows.d])
-    return np.where(sizes > least, sizes, 0)
+    is_kept = sizes > _NEGLIGIBLE * of_rows[row]
+    is_kept |= sizes > _NEGLIGIBLE * of_columns[place % rows.d]
+    return sizes * is_kept
 
 
 def _ruiz_factors(
@@ -190,9 +191,9 @@ def _ruiz_factors(
 ) -> tuple[Floats, Floats]:
     """From the given factors, ones that bring the largest entry of each row and column nearer 1."""
     row, place = rows.positions()
-    coordinate = place % rows.d
     for _ in range(_RUIZ_PASSES):
-        sizes = np.abs(rows.values) * by_row[row] * by_column[coordinate]
+        sizes = np.abs(rows.values) * by_row[row]
+        sizes *= by_column[place % rows.d]
         of_rows, of_columns = _largest_entries(layout, rows, row, place, sizes)
         by_row = by_row / np.sqrt(positive_or_one(of_rows))
         by_column = by_column / np.sqrt(positive_or_one(of_columns))
