@@ -19,7 +19,7 @@ methods. A central solver is faster to high accuracy on all three.
 
     problem               iterations  1e-2   1e-4    1e-6    last   the paper's methods
     lp, cost 1e6, x 1e-3  200,000     8,000  24,000  32,000  3e-12  1e3
-    lp, cost 1e-5, x 1e4  200,000     4,000  12,000  24,000  2e-11  1
+    lp, cost 1e-5, x 1e4  200,000     4,000  12,000  24,000  6e-15  1
     facility, x 1e5       10,000      2,000  2,200   2,400   2e-10  8e-1
 
 Three problems did most to shape the rules of primal-dual. To repeat these, run `mpiprox run

@@ -5,23 +5,23 @@ place of the paper's L1 objective or of its balls, and a loss has 50 rows for ea
 machine of docs/performance.md:
 
     operator                                       a step, against L1 and balls
-    Box, SecondOrderCone, Huber                    1.1×
-    EuclideanNorm, Simplex, L1Ball                 1.2×
-    GroupLasso with 5 groups                       1.3×
+    Box, SecondOrderCone                           1.1×
+    EuclideanNorm, Huber, Simplex, L1Ball          1.2×
+    GroupLasso with 5 groups                       1.5×
     AffineSubspace with 5 rows                     1.5×
-    TotalVariation                                 2.3×
-    LeastSquares, by its prox and by its gradient  1.8×, 2.6×
-    Logistic and Hinge, by their subgradients      3.0×, 2.6×
+    TotalVariation                                 2.1×
+    LeastSquares, by its prox and by its gradient  2.0×, 2.9×
+    Logistic and Hinge, by their subgradients      3.5×, 3.1×
 
 The proxes that are solved for get cheaper as the steps fall, so they are timed over the first 100
 iterations. A Logistic prox with more than 128 rows and more than 128 columns stays with LAPACK.
 
     prox               a step of one user  against the same method in NumPy
-    Logistic           6.4 µs              27× faster
-    Hinge              6.0 µs              106× faster
-    AbsoluteDeviation  17 µs               99× faster
+    Logistic           9.7 µs              54× faster
+    Hinge              7.3 µs              191× faster
+    AbsoluteDeviation  20 µs               141× faster
 
-If one of the paper's 48 users gets an objective or a set in Python, the run takes up to 1.14 times
+If one of the paper's 48 users gets an objective or a set in Python, the run takes up to 1.10 times
 as long, apart from that operator's own calls.
 """
 

@@ -1,9 +1,9 @@
 """Strong and weak scaling, growth of the problem, and a model that projects to more cores.
 
 The model is fitted to growth in users and in samples on one and two ranks. On the machine of
-docs/performance.md, an iteration takes 3.8 µs + 1.1 ns for each number that a rank holds + 15 µs a
-message + 0.16 ns a byte. On the other points at which no ranks share a core, the model's median
-error is 22% and its largest 52%.
+docs/performance.md, an iteration takes 8.2 µs + 1.4 ns for each number that a rank holds + 15 µs a
+message + 0.22 ns a byte. On the other points at which no ranks share a core, the model's median
+error is 17% and its largest 37%.
 """
 
 import numpy as np
