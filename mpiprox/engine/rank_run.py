@@ -83,7 +83,7 @@ class RankRun:
         # A checkpoint is restored into a new state, so these must stay as `start` left them.
         self._signatures = saving.signatures(self._state_parts())
         self._constants = _frozen_attributes(self.method)
-        self._unalias = Unaliaser() if len(arrays_in(self.state)) > 1 else None
+        self._unalias = Unaliaser().check if len(arrays_in(self.state)) > 1 else None
 
     def close(self) -> None:
         """Free the run's MPI requests."""

@@ -1,6 +1,7 @@
 """The objectives of several users, applied at once to an array of shape (users, samples, d)."""
 
 import contextlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -62,7 +63,6 @@ class ObjectiveStack:
         self._given = objectives
         self.dimension = dimension
         self._by_use: dict[Use, _Dispatch] = {}
-        self._last_chosen: dict[Use, tuple[Bools, _Dispatch]] = {}
         self._parts: dict[bool, tuple[Part, Part]] = {}
 
     def objectives(self) -> list[Objective]:
@@ -90,12 +90,7 @@ class ObjectiveStack:
                 if compiled[user] is None
             ]
             self._by_use[use] = _Dispatch(compiled if any(compiled) else None, in_python)
-        if chosen is None:
-            return self._by_use[use]
-        # Local steps bring the same array again and again, and nobody writes to it.
-        if use not in self._last_chosen or self._last_chosen[use][0] is not chosen:
-            self._last_chosen[use] = chosen, self._by_use[use].among(chosen)
-        return self._last_chosen[use][1]
+        return self._by_use[use] if chosen is None else self._by_use[use].among(chosen)
 
     def rows_taken(self, batch: int | None = None) -> Ints:
         """By user, the rows of data that a subgradient goes through, or a batch of that size."""
@@ -144,16 +139,15 @@ class ObjectiveStack:
         self, x: Floats, out: Floats, uniform: Floats | None = None, chosen: Bools | None = None
     ) -> None:
         """Write subgradients at x to `out`; with `uniform`, estimates from mini-batches."""
-        if chosen is None:
-            compiled, in_python = self._by_use.get("subgradient") or self._dispatch("subgradient")
-        else:
-            compiled, in_python = self._dispatch("subgradient", chosen)
-            out.fill(0)
+        compiled, in_python = self._by_use.get("subgradient") or self._dispatch("subgradient")
         if compiled:
-            failed = kernels.compiled.each_slope(compiled, x, uniform, out)
+            failed = kernels.compiled.each_slope(compiled, x, uniform, out, chosen)
             if failed is not None:
                 raise outside_domain(self.objectives()[failed // x.shape[1]])
         for user, f, name in in_python:
+            if chosen is not None and not chosen[user]:
+                out[user] = 0
+                continue
             if uniform is None:
                 g = f.subgradient(x[user].copy())
                 source = f"{name}.subgradient"
@@ -174,40 +168,38 @@ class ObjectiveStack:
 
     def value_where_defined(self, x: Floats) -> Floats:
         """`value` for points that may lie outside a domain: NaN where a user's code fails."""
-        with np.errstate(all="ignore"):
-            with contextlib.suppress(Exception):
-                return self.value(x)
-            # Point by point, so that it does not matter which points share a rank.
-            values = np.empty(x.shape[:2])
-            compiled, in_python = self._dispatch("value")
-            if compiled:
-                kernels.compiled.each_value(compiled, x, values)
-            for user, f, _ in in_python:
-                values[user] = [_value_or_nan(f, point) for point in x[user]]
-        return values
+        return self._where_defined(lambda stack, points: stack.value(points), x, x.shape[:2])
 
     def subgradient_where_defined(self, x: Floats) -> Floats:
         """The same for subgradients."""
-        slopes = np.empty(x.shape)
+        return self._where_defined(_new_subgradients, x, x.shape)
+
+    def _where_defined(
+        self, call: Callable[["ObjectiveStack", Floats], Floats], x: Floats, shape: tuple[int, ...]
+    ) -> Floats:
         with np.errstate(all="ignore"):
             with contextlib.suppress(Exception):
-                self.subgradient(x, slopes)
-                return slopes
-            for user, f in enumerate(self.objectives()):
-                alone = ObjectiveStack([f], self.dimension)
-                for point, slope in zip(x[user], slopes[user], strict=True):
-                    try:
-                        alone.subgradient(point[None, None], slope[None, None])
-                    except Exception:
-                        slope.fill(np.nan)
-        return slopes
+                return call(self, x)
+            found = np.full(shape, np.nan)
+            for user, alone in enumerate(self._each_alone):
+                with contextlib.suppress(Exception):
+                    found[user] = call(alone, x[user, None])[0]
+                    continue
+                # Point by point, so that it does not matter which points share a rank.
+                for sample, point in enumerate(x[user]):
+                    with contextlib.suppress(Exception):
+                        found[user, sample] = call(alone, point[None, None])[0, 0]
+        return found
+
+    @cached_property
+    def _each_alone(self) -> list["ObjectiveStack"]:
+        return [ObjectiveStack([f], self.dimension) for f in self.objectives()]
 
 
-def _value_or_nan(f: Objective, point: Floats) -> float:
-    try:
-        return checked_result(f.value(point[None].copy()), (1,), "value").item()
-    except Exception:
-        return np.nan
+def _new_subgradients(stack: ObjectiveStack, x: Floats) -> Floats:
+    slopes = np.empty(x.shape)
+    stack.subgradient(x, slopes)
+    return slopes
 
 
 def _split(f: Objective, all_as_smooth: bool) -> Split:

@@ -29,7 +29,7 @@ class Encoded(NamedTuple):
     codec: Codec
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Message:
     """An array that is ready to be sent. Its sender counts it as `value`."""
 

@@ -58,7 +58,7 @@ class Unaliaser:
         self._state: object = None
         self._fields: list[tuple[object, str, object]] = []
 
-    def __call__(self, state: object) -> None:
+    def check(self, state: object) -> None:
         if state is self._state and self._holds_the_same():
             return
         if type(state) is not self._kind:

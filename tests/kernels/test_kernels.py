@@ -261,4 +261,4 @@ def test_the_streams_of_points_are_those_of_their_labels():
 def test_a_gradient_names_the_first_point_that_fails_in_either_direction():
     bindings = (mp.LogUtility()._bind("subgradient", 1),) * 4
     x = np.array([1.0, -1, -1, 1]).reshape(4, 1, 1)
-    assert [_compiled.each_slope(bindings, x, None, x.copy()) for _ in range(2)] == [1, 1]
+    assert [_compiled.each_slope(bindings, x, None, x.copy(), None) for _ in range(2)] == [1, 1]

@@ -12,14 +12,17 @@ static int agrees(Call *call, char letter, i64 size)
     return SIZE(letter) == size;
 }
 
+static int has_type(PyArrayObject *array, char kind)
+{
+    if (kind == 'I' || kind == 'J')
+        return PyArray_ISSIGNED(array) && PyArray_ITEMSIZE(array) == (kind == 'I' ? 8 : 4);
+    return PyArray_TYPE(array) == (kind == 'B' ? NPY_BOOL : NPY_DOUBLE);
+}
+
 static int fits(Call *call, PyObject *object, char kind, char flag, const char *letters, int axes)
 {
     PyArrayObject *array = (PyArrayObject *)object;
-    if (!PyArray_Check(object) || PyArray_NDIM(array) != axes) return 0;
-    if (kind == 'I' || kind == 'J'
-            ? !PyArray_ISSIGNED(array) || PyArray_ITEMSIZE(array) != (kind == 'I' ? 8 : 4)
-            : PyArray_TYPE(array) != NPY_DOUBLE)
-        return 0;
+    if (!PyArray_Check(object) || PyArray_NDIM(array) != axes || !has_type(array, kind)) return 0;
     if (!(flag == '!' ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array))) return 0;
     for (int axis = 0; axis < axes; axis++)
         if (!agrees(call, letters[axis], PyArray_DIM(array, axis))) return 0;
@@ -28,8 +31,8 @@ static int fits(Call *call, PyObject *object, char kind, char flag, const char *
 
 /* Checks the arguments against a signature, which has a word for each. A word has three parts:
 
-     type   F, I, J: an array of float64, int64 or int32. N: a float64 array, or one number, which
-            goes to `number`. O: an operator. T: a tuple. -: anything.
+     type   F, I, J, B: an array of float64, int64, int32 or bool. N: a float64 array, or one
+            number, which goes to `number`. O: an operator. T: a tuple. -: anything.
      flag   ! if it is written to, ? if it may be None, or nothing.
      axes   a letter for each. Axes with the same letter must be equally long. An operator's one
             axis is the length of its points.
@@ -62,7 +65,8 @@ static int unpack(Call *call, PyObject *const *args, Py_ssize_t count, const cha
         } else {
             PyErr_Format(PyExc_ValueError,
                          "kernel argument %d is not a C-ordered %s array of the right shape", n + 1,
-                         kind == 'I' ? "int64" : kind == 'J' ? "int32" : "float64");
+                         kind == 'I' ? "int64" : kind == 'J' ? "int32"
+                         : kind == 'B' ? "bool" : "float64");
             return 0;
         }
     }

@@ -94,33 +94,39 @@ static int travel(const Operator *f, double *x, double *before, double *travelle
 FOR_EACH_POINT(each_value, "Tu Fusd F!us", 1,
     APPLY(user, value, place, kind->value(f, x, (double *)ARG(2) + place)))
 
-/* Those of the next user in that direction that has an operator. */
-static const double *upcoming_panels(PyObject *operators, i64 user, int direction)
+/* Those of the next user in that direction that works. */
+static const double *upcoming_panels(PyObject *operators, const npy_bool *works, i64 user,
+                                     int direction)
 {
     for (user += direction; 0 <= user && user < PyTuple_GET_SIZE(operators); user += direction)
-        if (PyTuple_GET_ITEM(operators, user) != Py_None)
-            return panels_in(PyTuple_GET_ITEM(operators, user));
+        if (!works || works[user]) return panels_in(PyTuple_GET_ITEM(operators, user));
     return NULL;
 }
 
 static PyObject *slopes_in_turn(PyObject *const *args, const Call *call, int direction)
 {
     const i64 users = SIZE('u'), samples = SIZE('s'), d = SIZE('d');
+    const npy_bool *works = ARG(4);
     for (i64 user = direction > 0 ? 0 : users - 1; 0 <= user && user < users; user += direction) {
-        if (PyTuple_GET_ITEM(args[0], user) == Py_None) continue;
+        if (works && !works[user]) {
+            memset((double *)ARG(3) + user * samples * d, 0, samples * d * sizeof(double));
+            continue;
+        }
         for (i64 s = 0, place = user * samples; s < samples; s++, place++) {
             const double *x = (double *)ARG(1) + place * d;
             Batch batch = {ARG(2) ? (double *)ARG(2) + place * SIZE('b') : NULL, SIZE('b')};
-            if (s == samples - 1) batch.upcoming = upcoming_panels(args[0], user, direction);
+            if (s == samples - 1) batch.upcoming = upcoming_panels(args[0], works, user, direction);
             APPLY(user, slope, place, kind->slope(f, x, batch, (double *)ARG(3) + place * d));
         }
     }
     Py_RETURN_NONE;
 }
 
-/* Every other call goes through the users backwards, to begin with the data that the call before
+/* The last argument, if given, says which users work; the others get a slope of 0.
+
+   Every other call goes through the users backwards, to begin with the data that the call before
    has left in the cache. After a failure it goes forwards, to name the first point that fails. */
-BEGIN(each_slope, "Tu Fusd F?usb F!usd", 1)
+BEGIN(each_slope, "Tu Fusd F?usb F!usd B?u", 1)
     static _Thread_local int direction = 1;
     if (!run_pending()) return NULL;
     PyObject *failed = slopes_in_turn(args, call, direction = -direction);
