@@ -110,8 +110,11 @@ class LinearMap:
     @property
     def longest_squared_row(self) -> float:
         """The largest ‖row‖², or 0 if there are no rows."""
-        squares = self.matrix.multiply(self.matrix) if self.sparse else self.matrix**2
-        return float(np.asarray(squares.sum(axis=1)).max(initial=0))
+        return float(np.asarray(self.squares().sum(axis=1)).max(initial=0))
+
+    def squares(self) -> Any:
+        """The matrix with each entry squared. It is sparse if the matrix is."""
+        return self.matrix.multiply(self.matrix) if self.sparse else self.matrix**2
 
     def sampled_gradient(
         self, x: Floats, uniform: Floats, derivatives: Callable[[Floats, Ints], Floats]

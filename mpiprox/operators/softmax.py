@@ -148,8 +148,7 @@ class Softmax(OverRows):
 
     @cached_property
     def _squares(self) -> Floats:
-        matrix = self.rows.matrix
-        return matrix.multiply(matrix) if self.rows.sparse else matrix * matrix
+        return self.rows.squares()
 
     def _newton_direction(
         self, chances: Floats, stretch: Floats, pull: Floats, error: Floats

@@ -76,11 +76,6 @@ class RunContext:
             tile.meter = self.meter
             tile.state = None
 
-    @property
-    def active(self) -> Bools | None:
-        """The rank's users that work, of shape (users, 1, 1); None for all. See `Meter.only`."""
-        return self.meter.active
-
     def begin_iteration(self, k: int) -> None:
         """The rounds and random numbers that follow are those of iteration k, from the first."""
         self.exchange.k = k

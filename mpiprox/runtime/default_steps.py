@@ -95,6 +95,11 @@ def tracking_step(users: Users, steps_before_mixing: bool = False) -> float:
 
     The proved bounds are far too small, and no one fraction of 1/L suits all networks.
     """
+    return _tracking_fraction(users, steps_before_mixing) / largest_smoothness(users)
+
+
+def _tracking_fraction(users: Users, steps_before_mixing: bool) -> float:
+    """That step times L."""
 
     def stable_fraction(weights: Weights) -> float:
         affordable = _affordable_iterations(weights)
@@ -105,7 +110,7 @@ def tracking_step(users: Users, steps_before_mixing: bool = False) -> float:
         fine = np.minimum(1, coarse * 2 ** (np.arange(7, -1, -1) / 8))
         return _largest_stable(kept, fine, length, steps_before_mixing)
 
-    return _SAFETY * users.from_weights(stable_fraction) / largest_smoothness(users)
+    return _SAFETY * users.from_weights(stable_fraction)
 
 
 def sampled_tracking_step(users: Users) -> float:
@@ -116,7 +121,7 @@ def sampled_tracking_step(users: Users) -> float:
     """
     smoothness = largest_smoothness(users)
     ratio = max(float(users.max(users.row_smoothness).max()) / smoothness, 1)
-    longest = tracking_step(users) * smoothness
+    longest = _tracking_fraction(users, steps_before_mixing=False)
     if ratio > 1:
         steps = min(longest, 1 / (3 * ratio)) * 2 ** (-np.arange(40) / 4)
         # A row's term varies by up to L (L′ − L) ‖x − x*‖², and so does its entry in the table.

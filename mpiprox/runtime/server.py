@@ -49,7 +49,7 @@ class Server:
         require_share(share)
         if Need.SERVER not in context.needs:
             raise InputError("a method that calls users.server must have Need.SERVER in its needs")
-        if context.active is not None:
+        if context.meter.active is not None:
             raise InputError(
                 "a server draws from all users, so its round cannot be made while some sleep, or "
                 "inside users.only; give it a share"

@@ -154,6 +154,11 @@ class Tile:
         return Work(self.members, gradients=1, row_gradients=self.objective.rows_taken())
 
     @cached_property
+    def _work_of_one_projection(self) -> Work:
+        """What one projection by each user that has sets costs."""
+        return Work(self.members, projections=self.sets.counts > 0)
+
+    @cached_property
     def _projection_work(self) -> Work:
         return Work(self.members, projections=(self.sets.counts > 0) * self.projections)
 

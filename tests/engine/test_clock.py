@@ -14,7 +14,8 @@ import mpiprox as mp
 from mpiprox.experiment.runs import METHODS
 from mpiprox.kernels import streams
 from mpiprox.methods.fedavg import FedAvg
-from tests.helpers.clocks import D, State, clocks, graphs, regression
+from mpiprox.runtime.state import Estimates
+from tests.helpers.clocks import D, clocks, graphs, regression
 from tests.helpers.event_queue import Programs, Times
 from tests.helpers.overlaps import pulled_to
 from tests.helpers.runs import only_run
@@ -29,7 +30,7 @@ class Assorted(mp.Method):
     steps = "none"
 
     def start(self, users, x):
-        return State(x)
+        return Estimates(x)
 
     def update(self, users, state, k):
         x = state.x
@@ -153,7 +154,7 @@ class AmongHolders(mp.Method):
     steps = "none"
 
     def start(self, users, x):
-        return State(x)
+        return Estimates(x)
 
     def update(self, users, state, k):
         users.gradient(state.x)

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpiprox as mp
+from mpiprox.runtime.state import Estimates
 from tests.helpers.runs import OPTIMAL, only_run
 from tests.helpers.smooth_problems import Fussy, Own, chain, random_rows, regression
 
@@ -17,22 +18,17 @@ ROWS, TARGETS = random_rows()
 KEYS = {"algorithm": "nids", "samples": 1, "iterations": 2000, "tolerance": 1e-8}
 
 
-@dataclasses.dataclass
-class State:
-    x: np.ndarray
-
-
 class LocalSteps(mp.Method):
     """Its users agree after every iteration, on a point that is biased."""
 
     def start(self, users, x):
-        return State(x)
+        return Estimates(x)
 
     def update(self, users, state, k):
         x = state.x
         for _ in range(3):
             x = x - self.step(k) * users.gradient(x)
-        return State(np.broadcast_to(users.mean(x), x.shape).copy())
+        return Estimates(np.broadcast_to(users.mean(x), x.shape).copy())
 
 
 class Still(LocalSteps):

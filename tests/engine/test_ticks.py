@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import mpiprox as mp
 from mpiprox.kernels import streams
-from tests.helpers.clocks import Averaging, State, clocks, graphs
+from mpiprox.runtime.state import Estimates
+from tests.helpers.clocks import Averaging, clocks, graphs
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.event_queue import Times, without_waiting
 from tests.helpers.overlaps import pulled_to
@@ -144,10 +145,10 @@ class Summing(mp.Method):
     steps = "none"
 
     def start(self, users, x):
-        return State(x + users.mean(x))
+        return Estimates(x + users.mean(x))
 
     def update(self, users, state, k):
-        return State(state.x + users.mean(state.x))
+        return Estimates(state.x + users.mean(state.x))
 
 
 class Steady(Summing):

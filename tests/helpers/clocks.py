@@ -7,6 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import mpiprox as mp
+from mpiprox.runtime.state import Estimates
 
 D = 3
 
@@ -18,24 +19,19 @@ def regression(rows):
 
 
 @dataclasses.dataclass
-class State:
-    x: np.ndarray
-
-
-@dataclasses.dataclass
 class Averaging(mp.Method):
     """One gradient step, or two in odd iterations, and then a round."""
 
     uneven: bool = True
 
     def start(self, users, x):
-        return State(x)
+        return Estimates(x)
 
     def update(self, users, state, k):
         x = state.x
         for _ in range(1 + k % 2 * self.uneven):
             x = x - self.step(k) * users.gradient(x)
-        return State(users.mix(x))
+        return Estimates(users.mix(x))
 
 
 @st.composite

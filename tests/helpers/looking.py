@@ -1,17 +1,11 @@
 """Trying the calls of `Users` from inside a run."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 import mpiprox as mp
+from mpiprox.runtime.state import Estimates
 
 COUNTS = "gradients", "batch_gradients", "row_gradients", "proxes", "projections"
-
-
-@dataclass
-class State:
-    x: np.ndarray
 
 
 def with_users(problem, look, handles=(), needs=(mp.Need.LOCAL_SOLVES,)):
@@ -21,7 +15,7 @@ def with_users(problem, look, handles=(), needs=(mp.Need.LOCAL_SOLVES,)):
         steps = "none"
 
         def start(self, users, x):
-            return State(x)
+            return Estimates(x)
 
         def update(self, users, state, k):
             look(users, state.x)

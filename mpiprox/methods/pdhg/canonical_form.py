@@ -142,12 +142,17 @@ class CanonicalForm:
         #: Whether the g_i of this rank are linear within the bounds.
         self.is_linear = not (self.square.any() or self.l1_weight.any())
 
+    def own_blocks(self, active: bool) -> Ints:
+        """By user, how many of its blocks are active, or how many are not."""
+        counts = np.zeros(self.rows.users, np.int64)
+        for blocks in self.blocks:
+            users = blocks.user[blocks.active] if active else np.delete(blocks.user, blocks.active)
+            counts += np.bincount(users, minlength=len(counts))
+        return counts
+
     def count_active_blocks(self) -> Floats:
         """As a vector by user. If the layout averages, that takes a round."""
-        counts = np.zeros(self.rows.users)
-        for blocks in self.blocks:
-            counts += np.bincount(blocks.user[blocks.active], minlength=len(counts))
-        by_user = self.layout.spread(counts)
+        by_user = self.layout.spread(self.own_blocks(active=True).astype(np.float64))
         return self.layout.pooled(by_user) if self.has_blocks else by_user
 
     def unstretched(self, y: Floats) -> Floats:

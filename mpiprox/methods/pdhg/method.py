@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiprox import kernels
-from mpiprox.common.arrays import Entries, Floats, Ints
+from mpiprox.common.arrays import Entries, Floats
 from mpiprox.common.needs import Need
 from mpiprox.methods.pdhg import certificates, restarts
 from mpiprox.methods.pdhg.canonical_form import CanonicalForm
@@ -158,7 +158,7 @@ class PDHG(Method[State]):
             blocks.ascend(weight, message, steps.blocks, aty)
             users.counters.projections += int(blocks.is_set[blocks.active].sum())
         if clock := users._context.clock:
-            rows_and_blocks = np.diff(screen.visited_starts) + _count_blocks(form, active=True)
+            rows_and_blocks = np.diff(screen.visited_starts) + form.own_blocks(active=True)
             clock.compute(np.maximum(rows_and_blocks, 1))
         if layout.averages:
             layout.pooled(aty)
@@ -190,7 +190,7 @@ class PDHG(Method[State]):
         image = state.vectors[IMAGE]
         violated_balls = [blocks.most_violated_balls(image[X]) for blocks in form.blocks]
         if clock := users._context.clock:
-            clock.compute(_count_blocks(form, active=False))
+            clock.compute(form.own_blocks(active=False))
         own_new_blocks = np.zeros(form.rows.users)
         for blocks, violated in zip(form.blocks, violated_balls, strict=True):
             users.counters.projections += len(blocks) - len(blocks.active)
@@ -315,12 +315,3 @@ def _check_interval(k: int) -> int:
     """The iterations between termination checks: 64 at first, and from k = 1,024 on a power of two
     between k/16 and k/8. So checks cost little, and a run goes on at most an eighth too long."""
     return max(MAJOR_ITERATION_FREQUENCY, 2 ** (k.bit_length() - 4))
-
-
-def _count_blocks(form: CanonicalForm, active: bool) -> Ints:
-    """By user, how many of its blocks are active, or how many are not."""
-    counts = np.zeros(form.rows.users, np.int64)
-    for blocks in form.blocks:
-        users = blocks.user[blocks.active] if active else np.delete(blocks.user, blocks.active)
-        counts += np.bincount(users, minlength=len(counts))
-    return counts

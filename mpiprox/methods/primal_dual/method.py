@@ -119,9 +119,7 @@ class PrimalDual(Method[Tiled]):
         kernels.ascend_agreement(x, sigma_0, self._inverse_uptime, tau, state.z, v)
         for piece, index, probability in state.favoured.at(k):
             state.duals[piece].ascend(x, (index, probability, sigma_over_p, tau), state.z, v)
-        tile.counters.projections += tile.users_with_sets
-        if clock := tile.meter.clock:
-            clock.compute(np.minimum(tile.sets.counts, 1), users=tile.members)
+        tile.meter.charge(tile._work_of_one_projection)
         return tile.prox(v, tau)
 
     def _make_steps(self, state: TileState) -> Steps:
