@@ -17,6 +17,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import sys
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,10 +25,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiprox.common.arrays import Floats
+from mpiprox.common.console import write
 from mpiprox.common.errors import InputError, RunError
 from mpiprox.common.status import Status
 from mpiprox.experiment.central_program import CentralProgram
 from mpiprox.experiment.polishing import polish
+from mpiprox.experiment.separable_data import has_separable_data
 from mpiprox.experiment.smooth_reference import MOST_COORDINATES, minimise
 from mpiprox.experiment.smooth_sum import NotSmooth, SmoothSum
 from mpiprox.experiment.whitening import whitening_axes
@@ -43,6 +46,10 @@ from mpiprox.runtime.own_problem import without_conic_form
 #: An error of f*, relative to it, that needs no further correction.
 _PRECISE = 1e-8
 _MOST_SOLVES = 6
+_NO_MINIMISER = (
+    "the data are separable, at least in part, so f has no minimiser; f* is its infimum, but the "
+    "distance to x* means nothing without a ridge penalty"
+)
 
 
 class _Optimum(NamedTuple):
@@ -69,6 +76,9 @@ def solve_users(problem: GatheredProblem) -> Reference:
     if best is None:
         return Reference(status, None, None, seconds)
     x = best.z[: problem.dimension]
+    if has_separable_data(problem):
+        write(sys.stderr, f"mpiprox: warning: {_NO_MINIMISER}\n")
+        best = best._replace(x_error=max(best.x_error, float(np.linalg.norm(x))))
     return Reference(status, x, best.value, seconds, best.x_error, best.value_error, best.prices)
 
 

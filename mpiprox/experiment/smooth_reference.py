@@ -248,8 +248,9 @@ def _require_right_gradient(newton: _Newton) -> None:
 def _is_level_far_out(newton: _Newton, start: Floats) -> bool:
     """Whether, along some line, f has fallen on the way to the point and does not rise beyond it.
 
-    The lines are the way from the start, its part in which f is straight, and each of its
-    coordinates. Along a line of minimisers, f is level to both sides.
+    The lines are the way from the start, its part in which f is straight, each of its coordinates,
+    and together all those in which f does not rise ahead. Along a line of minimisers, f is level
+    to both sides.
     """
     total = newton.total
     curvature = newton.curvature
@@ -257,11 +258,16 @@ def _is_level_far_out(newton: _Newton, start: Floats) -> bool:
     way = np.where(newton.free, newton.z - start, 0)
     flat = curvature.flat_axes
     in_units = np.divide(way, curvature.units**2, out=np.zeros_like(way), where=curvature.units > 0)
-    moves = np.vstack((way, (flat @ in_units) @ flat, np.diag(way)))
+    ends = total.values(np.array([newton.z, start]))
+    negligible = _NEGLIGIBLE * np.abs(ends).sum()
+
+    def rises(moves: Floats) -> Floats:
+        return (total.values(newton.z + moves) - ends[0]).sum(axis=1)
+
+    is_level = rises(100 * np.diag(way)) <= negligible
+    moves = np.vstack((way, (flat @ in_units) @ flat, np.diag(way), np.where(is_level, way, 0)))
     beyond = newton.z + 100 * moves
     is_inside = ((total.lower <= beyond) & (beyond <= total.upper)).all(axis=1)
-    ends = total.values(np.array([newton.z, start]))
-    ahead = (total.values(beyond) - ends[0]).sum(axis=1)
-    behind = (total.values(newton.z - moves) - ends[0]).sum(axis=1)
-    has_fallen = behind > _NEGLIGIBLE * np.abs(ends).sum()
-    return bool((is_inside & has_fallen & (ahead < _NEGLIGIBLE * behind)).any())
+    behind = rises(-moves)
+    stays_low = rises(100 * moves) < _NEGLIGIBLE * behind
+    return bool((is_inside & (behind > negligible) & stays_low).any())

@@ -38,6 +38,7 @@ def assert_is_within_its_estimate(found, x, value, allowed=1e-10):
     size = np.linalg.norm(x) or 1
     assert np.linalg.norm(found.x - x) <= found.x_error + 1e-15 * size <= allowed * size
     assert abs(found.value - value) <= 4 * found.value_error + 1e-15 * abs(value)
+    assert found.value_error <= allowed * (abs(value) or 1)
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)
@@ -112,12 +113,17 @@ def logistic(rows, labels):
     return hidden(regression(rows, labels, loss=mp.Logistic))
 
 
+def two_classes(rows, labels):
+    return mp.Softmax(rows, labels > 0, classes=2)
+
+
 PARTLY_SEPARABLE = np.column_stack((ROWS, (LABELS > 0) & (np.arange(24) < 9)))
 TURN = np.linalg.qr(random_rows(1, (4, 4))[0])[0]
 REFUSED = {
     "separable": (logistic(ROWS, np.sign(ROWS.sum(axis=1))), "no minimiser"),
     "partly separable": (logistic(PARTLY_SEPARABLE, LABELS), "no minimiser"),
     "the same, turned": (logistic(PARTLY_SEPARABLE @ TURN, LABELS), "no minimiser"),
+    "softmax": (hidden(regression(PARTLY_SEPARABLE, LABELS, loss=two_classes)), "no minimiser"),
     "linear": (alone(lambda x: x, np.ones_like), "no minimiser"),
     "a sloping valley": (
         alone(lambda x: np.diff(x) ** 2 + 1e-3 * x[0], lambda x: 2 * (x - x[::-1]) + [1e-3, 0]),
@@ -141,6 +147,32 @@ def test_there_is_a_message_in_place_of_a_wrong_solution(name):
     problem, words = REFUSED[name]
     with pytest.raises(mp.RunError, match=f"there is no reference: .*{words}"):
         mp.solve_centrally(problem)
+
+
+@pytest.mark.parametrize("loss", [mp.Logistic, two_classes])
+def test_a_built_in_loss_without_a_minimiser_gives_its_infimum_and_a_warning(loss, capfd):
+    # The last column tells some rows apart for certain, so in the limit they cost nothing.
+    others = PARTLY_SEPARABLE[:, -1] == 0
+    infimum = mp.solve_centrally(regression(ROWS[others], LABELS[others], loss=loss)).value
+    assert not capfd.readouterr().err
+    for rows, labels, value in (PARTLY_SEPARABLE, LABELS, infimum), (ROWS, np.sign(ROWS[:, 0]), 0):
+        found = mp.solve_centrally(regression(rows, labels, loss=loss))
+        assert found.value == pytest.approx(value, abs=1e-6)
+        assert found.x_error >= np.linalg.norm(found.x)
+        assert capfd.readouterr().err.count("no minimiser") == 1
+        mp.solve_centrally(regression(rows, labels, loss=loss, ridge=1e-3))
+        assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(("first", "l2", "warns"), [(0, 0, True), (0, 1, False), (50, 0, False)])
+def test_one_species_of_iris_is_separable_from_the_other_two(first, l2, warns, tmp_path, capfd):
+    from sklearn.datasets import load_iris
+
+    rows, species = load_iris(return_X_y=True)
+    np.savez(data := tmp_path / "iris.npz", X=rows[first:], y=species[first:])
+    problem = {"name": "multinomial", "l2": l2}
+    mp.add_reference(mp.Experiment(problem, data, users=3, algorithm="nids", iterations=1).run())
+    assert ("no minimiser" in capfd.readouterr().err) == warns
 
 
 @pytest.mark.parametrize(
@@ -167,4 +199,4 @@ def test_results_and_sweeps_measure_small_distances_by_it(tmp_path):
     (swept,) = mp.sweep(study, {"seed": [0]}, output=tmp_path / "sweep").runs
     (run,) = mp.add_reference(study.run(), problem).runs
     assert 0 < run.worst_distance < 1e-9
-    assert swept.worst_user_distance[-1, 0] == pytest.approx(run.worst_distance)
+    assert swept.worst_user_distance[-1, 0] == pytest.approx(run.worst_distance, abs=0)
