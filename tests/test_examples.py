@@ -135,6 +135,9 @@ def test_one_file_and_two_commands_draw_the_federated_figures(tmp_path):
     succeed(call("report", output, cwd=tmp_path))
     statuses = {name: own.status for name, own in mp.load(output).items()}
     assert {name for name in statuses if statuses[name] != runs.OPTIMAL} == {"fedavg"}
+    fedavg = mp.load(output)["fedavg"]
+    assert fedavg.status == "completed"
+    assert fedavg.gradient_norm[-1] < fedavg.gradient_norm[0] / 10
     for axis in "rounds", "row-gradients", "simulated-time":
         assert (tmp_path / "fed-report" / f"against-{axis}.png").read_bytes().startswith(b"\x89PNG")
 

@@ -121,7 +121,7 @@ def test_admm_is_at_the_optimum_sooner_if_nobody_waits_for_a_slow_user():
 
 
 def test_users_that_start_together_have_not_agreed_before_all_have_stepped():
-    problem = mp.Problem([mp.User(mp.Huber(1, centre=[c]), start=[0]) for c in (0, 0, 1)])
+    problem = mp.Problem([mp.User(mp.WeightedL1(1, [c]), start=[0]) for c in (0, 0, 1)])
     keys = {"clock": NO_WAIT | {"slow": 2}, "tolerance": 1e-6, "step": 1, "iterations": 9}
     assert only_run(problem, algorithm="admm", **keys).status == "completed"
 

@@ -8,6 +8,7 @@ from tests.helpers import naive_methods as loops
 from tests.helpers.naive_networks import USERS
 
 ITERATIONS, STEP, K, D = 6, 0.02, 3, 4
+IDLE = {"name": "sleep", "probability": 0.3, "idle": True}
 F = loops.Ridge.random(USERS)
 
 

@@ -23,6 +23,10 @@ class Ridge:
         a = rng.normal(size=(users, rows, d))
         return cls(a, a @ rng.normal(size=d) + rng.normal(size=(users, rows)), l1)
 
+    def gradient(self, i, x):
+        """Without the L1 term."""
+        return self.hessian(i) @ x - self.b[i] @ self.a[i]
+
     def problem(self):
         users, _, d = self.a.shape
 

@@ -50,10 +50,6 @@ class Plants:
         """By user and place, with these terms added."""
         return np.clip(-(self.cost + linear) / (self.curvature + square), -1, 1)
 
-    def shares(self, x):
-        """The contributions, over the typical norm of a user's part of the row."""
-        return self.unit_gain * x[:, -1]
-
     @property
     def unit_gain(self):
         return self.gain / self._unit

@@ -314,3 +314,7 @@ def test_users_that_start_at_one_point_do_not_stop_there_for_agreeing():
     problem = mp.Problem(3, 1, lambda i: mp.User(mp.LeastSquares([[1]], i), start=[5]))
     (run,) = mp.Experiment(problem, algorithm="gradient-tracking", tolerance=1e-9).run().runs
     assert (run.status, run.solution) == ("optimality-conditions-met", pytest.approx([1]))
+    # Here no gradient can judge the run.
+    problem = mp.Problem(3, 1, lambda i: mp.User(mp.WeightedL1(1, i), start=[1.5]))
+    keys = {"step": 1, "tolerance": 1e-9, "iterations": 3}
+    assert mp.Experiment(problem, algorithm="proximal", **keys).run().runs[0].iterations == 3

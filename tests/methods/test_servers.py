@@ -1,6 +1,7 @@
 """The defaults of the methods with local steps, and what a server or idle users rule out."""
 
 import dataclasses
+import math
 
 import networkx as nx
 import numpy as np
@@ -10,6 +11,7 @@ import mpiprox as mp
 from mpiprox.runtime.conditioning import condition_number
 from tests.helpers.federated import (
     BOTH,
+    IDLE,
     D,
     F,
     experiment,
@@ -17,8 +19,7 @@ from tests.helpers.federated import (
     method_of,
 )
 from tests.helpers.naive_networks import USERS
-
-IDLE = {"name": "sleep", "probability": 0.3, "idle": True}
+from tests.helpers.runs import only_run
 
 
 def test_with_unequal_rows_the_defaults_minimise_the_sum():
@@ -44,6 +45,30 @@ def test_the_default_step_allows_for_a_small_batch(name):
     study = mp.Experiment(problem, algorithm={"name": name, "batch": 1}, samples=1, iterations=300)
     for run in study.run().values():
         np.testing.assert_allclose(run.solution, 1, atol=0.1)
+        assert np.diff(run.gradients).sum() == 0 < run.batch_gradients[-1]
+        assert np.diff(run.row_gradients).tolist() == np.diff(run.batch_gradients).tolist()
+
+
+@pytest.mark.parametrize("method", ["fedavg", {"name": "scaffold", "batch": 2}])
+def test_a_falling_default_step_keeps_bias_or_noise_from_stalling_a_run(method):
+    def gradient_norms(**keys):
+        keys |= {"samples": 8, "iterations": 6000, "record_every": 6000}
+        run = only_run(F.problem(), algorithm=method, **keys)
+        return run.step, run.gradient_norm[-1].mean()
+
+    first_step, falling = gradient_norms()
+    assert falling < gradient_norms(step=first_step)[1] / 2
+
+
+def test_how_rarely_the_users_talk_follows_from_the_condition_number():
+    """It is 256, and on this ring the gap of (I + W)/2 is 1/3."""
+    rows = np.diag([1, 0.5, 0.2, 1 / 16])
+    problem = mp.Problem(4, D, lambda i: mp.User(mp.LeastSquares(rows, np.full(D, i))))
+    keys = {"network": "ring", "samples": 1, "iterations": 3000, "record_every": 3000}
+    scaffold = only_run(problem, algorithm="scaffold", **keys)
+    assert np.diff(scaffold.gradients) == 3000 * 4 * math.sqrt(256)
+    proxskip = only_run(problem, algorithm="proxskip", **keys)
+    assert proxskip.rounds[-1] == pytest.approx(3000 / math.sqrt(256 / 3), rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -125,6 +125,7 @@ def test_the_whole_problem_and_its_metrics_are_the_same_for_every_split(write, n
     if name not in ("lasso", "lad"):
         options["test"] = data
     found = []
+    first_users = set()
     for split in "consecutive", "random", "label", "dirichlet", "owner":
         problem = built(data, name, owner="site", split=split, **options)
         users = [problem.build(i) for i in range(problem.users)]
@@ -133,8 +134,10 @@ def test_the_whole_problem_and_its_metrics_are_the_same_for_every_split(write, n
         # An svm's slack variables keep the order of the file's rows.
         slabs = [part.matrix() @ x for user in users for part in user.sets]
         value = sum(user.objective.value(x) for user in users)
+        first_users.add(slabs[0].tobytes() if slabs else users[0].objective.value(x))
         found.append([value, *problem.figures(x).values(), *sorted(np.concatenate([[], *slabs]))])
     np.testing.assert_allclose(found[1:], [found[0]] * 4, rtol=1e-12)
+    assert len(first_users) >= 4
 
 
 def test_owners_are_the_users_in_sorted_order_or_in_that_of_a_network_of_them(write, tmp_path):

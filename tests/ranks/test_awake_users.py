@@ -7,13 +7,11 @@ import pytest
 
 import mpiprox as mp
 from mpiprox.kernels.streams import uniform
-from tests.helpers import naive_methods as loops
+from tests.helpers.federated import IDLE, STEP, F
 from tests.helpers.naive_networks import PAPER, USERS, sleeping
 from tests.helpers.runs import assert_same_bits_in_stretches
 
-ITERATIONS, STEP = 8, 0.02
-IDLE = {"name": "sleep", "probability": 0.3, "idle": True}
-F = loops.Ridge.random(USERS)
+ITERATIONS = 8
 
 
 def awake(k):
@@ -32,30 +30,26 @@ def iterates(first, step):
     return found
 
 
-def gradient(i, x):
-    return F.hessian(i) @ x - F.b[i] @ F.a[i]
-
-
 def proximal(k, i, w, x):
     return (F.prox(i, w[i] @ x, STEP / (k + 1)),)
 
 
 def dgd(k, i, w, x):
-    return (w[i] @ x - STEP / (k + 1) * gradient(i, x[i]),)
+    return (w[i] @ x - STEP / (k + 1) * F.gradient(i, x[i]),)
 
 
 def tracking(k, i, w, x, t):
     new = w[i] @ x - STEP * t[i]
-    return new, w[i] @ t + gradient(i, new) - gradient(i, x[i])
+    return new, w[i] @ t + F.gradient(i, new) - F.gradient(i, x[i])
 
 
 def momentum(k, i, w, x, velocity):
-    own = velocity[i] / 2 - STEP / (k + 1) * gradient(i, w[i] @ x)
+    own = velocity[i] / 2 - STEP / (k + 1) * F.gradient(i, w[i] @ x)
     return w[i] @ x + own, own
 
 
 def lagging(k, i, w, x, mean):
-    return (x[i] + mean[i]) / 2 - STEP * gradient(i, x[i]), x.mean(axis=0)
+    return (x[i] + mean[i]) / 2 - STEP * F.gradient(i, x[i]), x.mean(axis=0)
 
 
 @dataclasses.dataclass
@@ -95,7 +89,7 @@ class Lagging(mp.Method):
 CASES = {
     "proximal": ("proximal", lambda i, x: (x,), proximal),
     "dgd": ("dgd", lambda i, x: (x,), dgd),
-    "tracking": ("gradient-tracking", lambda i, x: (x, gradient(i, x)), tracking),
+    "tracking": ("gradient-tracking", lambda i, x: (x, F.gradient(i, x)), tracking),
     "own algorithm": (Momentum, lambda i, x: (x, 0 * x), momentum),
     "own method": (Lagging, lambda i, x: (x, 0 * x), lagging),
 }

@@ -1,5 +1,6 @@
 """Rounds with a server, the bits of sums, and fedavg, scaffold and proxskip against plain loops."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -24,10 +25,6 @@ from tests.helpers.naive_networks import RING, USERS
 from tests.helpers.runs import assert_same_bits_in_stretches
 
 
-def gradient(i, x):
-    return F.hessian(i) @ x - F.b[i] @ F.a[i]
-
-
 def chosen(k, count):
     return np.argsort(uniform(0, "method 1", 0, 0, k, count=USERS))[:count]
 
@@ -40,7 +37,7 @@ def fedavg(count, compress):
         for i in chosen(k, count):
             y = x
             for _ in range(K):
-                y = y - STEP * gradient(i, y)
+                y = y - STEP * F.gradient(i, y)
             moves.append(compress(y - x))
         x = x + np.mean(moves, axis=0)
 
@@ -53,7 +50,7 @@ def scaffold(count, compress):
         for i in chosen(k, count):
             y = x
             for _ in range(K):
-                y = y - STEP * (gradient(i, y) - own[i] + c)
+                y = y - STEP * (F.gradient(i, y) - own[i] + c)
             own[i] += compress((x - y) / (K * STEP) - c)
             moves.append(compress(y - x))
         x = x + np.mean(moves, axis=0)
@@ -73,6 +70,8 @@ def test_every_iterate_and_count_with_a_server(loop, vectors, share, count, kept
             "messages": 2 * count,
             "bits": count * vectors * (64 * D + bits_up),
             "gradients": count * K,
+            # The ridge stands in D further rows.
+            "row_gradients": count * K * (F.a.shape[1] + D),
             "sums": 0,
             "sum_bits": 0,
         }.items():
@@ -84,7 +83,7 @@ def test_every_iterate_of_proxskip(p):
     x, h, rounds = F.start(1), np.zeros((USERS, D)), 0
     expected = [x]
     for k in range(ITERATIONS):
-        x = z = np.array([x[i] - STEP * (gradient(i, x[i]) - h[i]) for i in range(USERS)])
+        x = z = np.array([x[i] - STEP * (F.gradient(i, x[i]) - h[i]) for i in range(USERS)])
         if uniform(0, "method 1", 0, 0, k)[0] < p:
             x = (z + RING @ z) / 2
             h = h + p / STEP * (x - z)
@@ -158,3 +157,25 @@ def test_a_sum_among_holders_has_a_tree_for_each_coordinate():
     study = mp.Experiment(problem, algorithm=method, step=1, network="path", iterations=1)
     for run in (study.run() or {}).values():
         assert (run.sums[-1], run.sum_bits[-1]) == (1, 2 * 64 * (4 + 1))
+
+
+@dataclasses.dataclass
+class WithBatch:
+    x: np.ndarray
+    batch: object
+
+
+class KeepsItsBatch(mp.Method):
+    """Each batch serves three iterations."""
+
+    def start(self, users, x):
+        return WithBatch(x, users.batch(2))
+
+    def update(self, users, state, k):
+        batch = state.batch if k % 3 else users.batch(2)
+        return WithBatch(users.mix(state.x) - STEP * users.gradient(state.x, batch), batch)
+
+
+@pytest.mark.mpi
+def test_a_batch_in_the_state_outlasts_a_resume(comm, alone, folder):
+    assert_same_bits_in_stretches(experiment(KeepsItsBatch), (1, 4), comm, alone, folder)
