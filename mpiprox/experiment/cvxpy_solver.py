@@ -16,7 +16,7 @@ def CvxpySolver(users: int | None = None, comm: Any = None) -> "Solver":
     the answer. `solver_stats.extra_stats` has the run's "message", and on rank 0 the "run".
 
     The duals of an `infeasible` problem are a Farkas certificate, unless the message says that a
-    `Cones` is empty.
+    `Cones` is empty. CVXPY drops them before its version 1.9.
 
     After a `Parameter` has changed, the run starts from the last optimal answer, which is kept in a
     temporary file. It starts cold with `warm_start=False`, with an `output`, or if the ranks do not

@@ -1,7 +1,6 @@
 """The gradient's norm as a measure, and the test of optimality that smooth problems get."""
 
 import dataclasses
-import shutil
 
 import h5py
 import numpy as np
@@ -87,12 +86,8 @@ def test_a_file_without_the_measure_has_it_from_its_resume_on(tmp_path):
     keys = {"algorithm": "nids", "samples": 1, "resume": True}
     study = mp.Experiment(regression(ROWS, TARGETS), output=tmp_path / "a.h5", **keys)
     dataclasses.replace(study, iterations=3).run().close()
-    with h5py.File(tmp_path / "a.h5") as new, h5py.File(tmp_path / "b.h5", "w") as old:
-        old.attrs.update(new.attrs)
-        for name in new:
-            new.copy(name, old)
-        del old["runs/nids/gradient_norm"]
-    shutil.move(tmp_path / "b.h5", tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        del file["runs/nids/gradient_norm"]
     run = dataclasses.replace(study, iterations=5).run()["nids"]
     assert list(np.isnan(run.gradient_norm[:, 0])) == [True] * 4 + [False] * 2
 

@@ -16,6 +16,8 @@ from mpiprox.experiment import cone_solving
 from tests.helpers.commands import python, succeed
 
 GROUPS = "LPs", "QPs", "SOCPs", "ECPs", "PCPs", "SDPs", "MixedCPs"
+#: Before 1.9, CVXPY drops the duals of an infeasible problem, and has fewer standard problems.
+IS_RECENT = tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9)
 #: One runs only if the solver SDPA is installed, and the others only with an interface that takes
 #: bounds apart from rows. Their problems have a test below.
 FOR_OTHER_SOLVERS = "test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"
@@ -39,7 +41,7 @@ def test_cvxpys_standard_tests(name):
     assert helper is None or helper.prob.status in ("optimal", "infeasible", "unbounded")
 
 
-@pytest.mark.parametrize("name", FOR_OTHER_SOLVERS)
+@pytest.mark.parametrize("name", FOR_OTHER_SOLVERS if IS_RECENT else ["test_lp_7"])
 def test_the_problems_of_the_standard_tests_for_other_solvers(name):
     helper = getattr(standard, name.removeprefix("test_"))()
     helper.solve(mp.CvxpySolver(users=4), iterations=100_000)
@@ -48,12 +50,12 @@ def test_the_problems_of_the_standard_tests_for_other_solvers(name):
     helper.verify_primal_values(places=4)
 
 
-INFEASIBLE = standard.StandardTestInfeasibleProblems
+if IS_RECENT:
+    INFEASIBLE = standard.StandardTestInfeasibleProblems
 
-
-@pytest.mark.parametrize("name", [name for name in vars(INFEASIBLE) if name.startswith("test_")])
-def test_cvxpys_standard_infeasible_problems(name):
-    getattr(INFEASIBLE, name)(mp.CvxpySolver(users=4))
+    @pytest.mark.parametrize("name", [n for n in vars(INFEASIBLE) if n.startswith("test_")])
+    def test_cvxpys_standard_infeasible_problems(name):
+        getattr(INFEASIBLE, name)(mp.CvxpySolver(users=4))
 
 
 def random_model(seed, kinds):
@@ -72,7 +74,7 @@ def random_model(seed, kinds):
         "nonnegative": lambda: near([1, 1]) >= 0,
         "second-order": lambda: cp.SOC(near([1])[0], near([0, 0])),
         "exponential": lambda: cp.ExpCone(near([0]), near([1]), near([2])),
-        "power": lambda: cp.PowCone3D(near([1]), near([1]), near([0]), rng.uniform(0.2, 0.8)),
+        "power": lambda: cp.PowCone3D(*(near([v])[0] for v in (1, 1, 0)), rng.uniform(0.2, 0.8)),
         "semidefinite": lambda: near([1, 0, 1])[[0, 1, 1, 2]].reshape((2, 2), order="C") >> 0,
     }
     root = np.eye(3) + 0.3 * rng.normal(size=(3, 3))
@@ -160,7 +162,7 @@ def assert_farkas_certificate(problem):
     y = np.concatenate([np.ravel(dual) for dual in duals.values()])
     np.testing.assert_allclose(data["A"].T @ y, 0, atol=1e-7)
     assert data["b"] @ y < -1e-3
-    for constraint in problem.constraints:
+    for constraint in problem.constraints if IS_RECENT else []:
         if isinstance(constraint, cp.SOC):
             head, tail = constraint.dual_value
             assert np.linalg.norm(tail) <= head + 1e-9
@@ -267,7 +269,7 @@ def test_a_matrix_that_only_cvxpy_takes_for_semidefinite_is_refused_with_a_remed
 
 def test_integers_are_refused():
     n = cp.Variable(integer=True)
-    with pytest.raises(cp.SolverError, match="mixed-integer"):
+    with pytest.raises(cp.SolverError, match="mixed-integer" if IS_RECENT else "no conic solvers"):
         solve(cp.Problem(cp.Minimize(n), [n >= 0.5]))
 
 
