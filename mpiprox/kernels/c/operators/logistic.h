@@ -10,9 +10,8 @@ INLINE double doubt_at(double t)
 
 INLINE double logistic_derivative(const Operator *f, i64 row, double level)
 {
-    double label = ((const double *)f->part[1])[row], margin = label * level;
-    /* Clipping each side by itself would compile to more instructions. */
-    return -label * doubt_at(copysign(smaller(700, fabs(margin)), margin));
+    double label = ((const double *)f->part[1])[row];
+    return -label * doubt_at(clipped(label * level, -700, 700));
 }
 
 INLINE double logistic_loss(const Operator *f, i64 row, double level)
