@@ -141,6 +141,14 @@ class Evaluations:
         self._meter.charge(self._work_in_sets)
         return self._rests_in_sets.prox(points(x, self.shape, "prox_in_sets"), step)
 
+    def _any_has_rest_or_set(self) -> bool:
+        """In the whole network, so that no state's form depends on the ranks. Only the simulation
+        needs to know, so this is not counted as a network-wide sum. All ranks call it."""
+        found = np.array([self._users_with_sets + len(self._rests)])
+        self._context.comm.lockstep.sums += 1
+        self._context.comm.tree_allreduce(found, np.maximum, self._context.partition.group.ranks)
+        return bool(found[0])
+
     def _added_terms(
         self, linear: ArrayLike, square: ArrayLike, row_square: ArrayLike
     ) -> AddedTerms:

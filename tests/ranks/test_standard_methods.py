@@ -14,6 +14,7 @@ from tests.helpers import naive
 from tests.helpers import naive_methods as loops
 from tests.helpers.commands import assert_same_bits
 from tests.helpers.naive_networks import NETWORKS, PAPER, USERS
+from tests.helpers.runs import assert_same_bits_in_stretches
 
 ITERATIONS = 7
 SMOOTH, COMPOSITE = loops.Ridge.random(USERS), loops.Ridge.random(USERS, l1=0.5)
@@ -141,3 +142,11 @@ def test_compression_shrinks_what_mpi_carries(algorithm, comm):
         # Ten numbers of eight bytes with ten places of one, for a hundred numbers.
         assert 800 * short.mpi_bytes == 90 * plain.mpi_bytes
         assert short.bits.tolist() == (90 * 8 * short.messages).tolist()
+
+
+@pytest.mark.mpi
+def test_nids_keeps_one_state_on_all_ranks_if_only_one_user_has_a_rest(comm, alone, folder):
+    users = [mp.User(mp.Huber(1, centre=[i, -i])) for i in range(5)]
+    problem = mp.Problem([*users, mp.User(mp.WeightedL1(0.5))])
+    study = mp.Experiment(problem, algorithm="nids", iterations=8)
+    assert_same_bits_in_stretches(study, (2, 5), comm, alone, folder)
