@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The checks that need root on Debian, or take long: Slurm, two hosts, a full disk, 300 kills,
+# The checks that need root on Debian, or take long: Slurm, two hosts, a full disk, 350 kills,
 # Open MPI and Intel MPI, the newest Python, and other ways to install. Arguments go to pytest.
 set -euo pipefail
 [ "$(id -u)" = 0 ] || { echo "these checks need root" >&2; exit 2; }

@@ -33,6 +33,8 @@ STUDIES = [
     ROWS | {"algorithm": "push-diging", "network": "exponential"},
     ROWS | {"algorithm": "admm", "faults": "loss", "samples": 1},
     ROWS | {"algorithm": "choco", "compression": "top-k"},
+    ROWS | {"algorithm": "scaffold", "clock": "random"},
+    ROWS | {"algorithm": "gt-saga"},
 ]
 
 
