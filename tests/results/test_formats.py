@@ -71,6 +71,14 @@ def test_a_checkpoint_of_format_2_keeps_its_counts_and_converges(tmp_path, file)
         assert abs(resumed.gap[-1]).max() < 1e-5 < abs(mp.load(path)[name].gap[0]).min()
 
 
+def test_a_checkpoint_of_nids_goes_on_without_the_z_that_a_smooth_problem_does_not_need(tmp_path):
+    path = Path(shutil.copy(RELEASED / "format_2" / "smooth.h5", tmp_path))
+    repeated = mp.Experiment.from_file(path, iterations=20).run()["nids"]
+    resumed = mp.Experiment.from_file(path, output=path, resume=True, iterations=20).run()["nids"]
+    np.testing.assert_allclose(resumed.x, repeated.x, rtol=1e-12)
+    assert resumed.worst_disagreement[-1] > 1e-6
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_released_checkpoint_resumes_with_the_answer_to_a_new_question(tmp_path, write, version):
     ring = write("ring.csv", "0,1\n1,2\n2,0\n")
