@@ -1,7 +1,7 @@
 """Large networks: the time to start, and memory.
 
 On the machine of docs/performance.md, a command with 6,474 users and a hub of degree 1,458 starts
-in 1.4 s on 2 ranks. A million users take 8.1 times the seconds of 100,000, and 4.5 times the
+in 0.9 s on 2 ranks. A million users take 7.6 times the seconds of 100,000, and 4.5 times the
 memory. On the larger rank its own users' data are then 520 MB, their estimates 80, and the whole
 graph with its weights 180. The rest is routing, records on their way to the file, and libraries.
 """

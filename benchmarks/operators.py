@@ -5,24 +5,23 @@ place of the paper's L1 objective or of its balls, and a loss has 50 rows for ea
 machine of docs/performance.md:
 
     operator                                       a step, against L1 and balls
-    EuclideanNorm                                  0.8×
-    Box, SecondOrderCone                           1.0×
-    Huber, Simplex, L1Ball                         1.1×
+    Box, SecondOrderCone, Huber                    1.0×
+    EuclideanNorm, Simplex, L1Ball                 1.1×
     GroupLasso with 5 groups                       1.2×
     AffineSubspace with 5 rows                     1.2×
-    TotalVariation                                 1.7×
-    LeastSquares, by its prox and by its gradient  1.6×, 2.0×
-    Logistic and Hinge, by their subgradients      2.4×, 2.3×
+    TotalVariation                                 1.9×
+    LeastSquares, by its prox and by its gradient  1.6×, 2.5×
+    Logistic and Hinge, by their subgradients      2.9×, 2.6×
 
 The proxes that are solved for get cheaper as the steps fall, so they are timed over the first 100
 iterations. A Logistic prox with more than 128 rows and more than 128 columns stays with LAPACK.
 
     prox               a step of one user  against the same method in NumPy
-    Logistic           8.9 µs              53× faster
-    Hinge              7.5 µs              166× faster
-    AbsoluteDeviation  21 µs               150× faster
+    Logistic           8.7 µs              42× faster
+    Hinge              6.7 µs              149× faster
+    AbsoluteDeviation  18 µs               129× faster
 
-If one of the paper's 48 users gets an objective or a set in Python, the run takes up to 1.10 times
+If one of the paper's 48 users gets an objective or a set in Python, the run takes up to 1.07 times
 as long, apart from that operator's own calls.
 """
 

@@ -4,7 +4,7 @@ Our time covers checking the file, parsing it, and taking all of its rows as arr
 uses as many threads as it does by default.
 
 The whole command makes ten proximal iterations of lasso on a CSV file of 200,000 rows. On the
-machine of docs/performance.md it takes 2.1 s on one rank, and 3.0 s on eight. The cost of the text
+machine of docs/performance.md it takes 2.2 s on one rank, and 3.6 s on eight. The cost of the text
 is that time less the same on a .npy file. As a difference of noisy times, it shows only that more
 ranks add little.
 """

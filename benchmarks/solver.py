@@ -10,21 +10,21 @@ ortools and scipy in another environment, and name its interpreter in PDLP_PYTHO
 On the machine of docs/performance.md, Netlib's programs took this much, with pdhg on 4 users:
 
               iterations  seconds  PDLP's iterations   PDLP's seconds  Clarabel's seconds
-    afiro     896         0.068    384                 0.00069         0.00021
-    adlittle  3,840       0.14     4,352               0.012           0.00085
-    boeing2   3,840       0.12     4,992               0.024           0.005
-    capri     53,248      1        stopped at 300,000  2.4             0.0074
-    e226      14,336      0.34     41,088              0.38            0.0082
-    israel    5,120       0.19     3,456               0.023           0.006
-    kb2       40,960      0.81     20,288              0.038           0.0012
-    lotfi     16,384      0.36     136,384             0.8             0.0057
-    sc105     3,584       0.11     3,264               0.0087          0.0011
-    sc205     20,480      0.39     21,952              0.09            0.0032
-    sc50a     1,408       0.07     1,088               0.0023          0.00039
-    scfxm1    22,528      0.88     7,104               0.11            0.01
-    sctap1    5,632       0.19     2,752               0.027           0.0069
-    share2b   65,536      0.81     40,896              0.14            0.0013
-    standata  1,536       0.13     3,776               0.077           0.0098
+    afiro     896         0.047    384                 0.00067         0.00029
+    adlittle  3,840       0.093    4,352               0.011           0.00084
+    boeing2   3,840       0.098    4,992               0.025           0.0049
+    capri     53,248      1        stopped at 300,000  2.3             0.0079
+    e226      14,336      0.32     41,088              0.34            0.0084
+    israel    5,120       0.13     3,456               0.025           0.0062
+    kb2       40,960      0.42     20,288              0.036           0.00074
+    lotfi     16,384      0.3      136,384             0.73            0.0039
+    sc105     3,584       0.091    3,264               0.009           0.00085
+    sc205     20,480      0.35     21,952              0.093           0.002
+    sc50a     1,408       0.081    1,088               0.0022          0.00038
+    scfxm1    22,528      0.58     7,104               0.072           0.0095
+    sctap1    5,632       0.27     2,752               0.043           0.0072
+    share2b   65,536      0.82     40,896              0.12            0.0014
+    standata  1,536       0.13     3,776               0.053           0.014
 
 Runs on raw, unstandardised data with 6 users stopped after these iterations, each within a relative
 1e-6 of Clarabel's optimal value. The data are LIBSVM's heart_scale, the Palmer penguins, and the
