@@ -29,7 +29,7 @@ Three problems did most to shape the rules of primal-dual. To repeat these, run 
     problem                                           iterations  error in        worst
     the paper's, 40 seeds with 2 samples each         10,000      distance to x*  4e-6
     Netlib's AFIRO, 4 users, 40 samples               50,000      objective       1e-8
-    svm on LIBSVM's heart_scale, 6 users, 40 samples  50,000      objective       1.1e-4
+    svm on LIBSVM's heart_scale, 6 users, 40 samples  50,000      objective       2e-4
 """
 
 import tempfile
