@@ -35,7 +35,7 @@ class NIDS(Method[SmoothState]):
     """
 
     needs = Need.SYMMETRIC, Need.FIXED, Need.COMPOSITE, Need.LOCAL_SOLVES
-    copies = 8
+    copies = 6
     _traits = Traits(copies_for_all_samples=2)
 
     def default_step(self, users: Users) -> float:
